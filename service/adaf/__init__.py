@@ -1,0 +1,54 @@
+"""Synchronise and decode a massive-MIMO OFDM uplink, with no server.
+
+The names in ``__all__`` are the public Python interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from adaf.phy.cell import Cell, User
+    from adaf.phy.errors import InputError
+    from adaf.phy.pilots import qpsk_pilot, zadoff_chu_pilot
+    from adaf.phy.receiver import Receiver
+    from adaf.phy.results import Detection, Estimate
+    from adaf.phy.training import train
+    from adaf.simulation.scenario import Scenario
+    from adaf.simulation.simulator import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Cell",
+    "Detection",
+    "Estimate",
+    "InputError",
+    "Receiver",
+    "Scenario",
+    "User",
+    "qpsk_pilot",
+    "simulate",
+    "train",
+    "zadoff_chu_pilot",
+]
+
+# Loaded on first use, so that `adaf --help` imports no numerical library.
+_HOMES = {
+    "Cell": "phy.cell",
+    "Detection": "phy.results",
+    "Estimate": "phy.results",
+    "InputError": "phy.errors",
+    "Receiver": "phy.receiver",
+    "Scenario": "simulation.scenario",
+    "User": "phy.cell",
+    "qpsk_pilot": "phy.pilots",
+    "simulate": "simulation.simulator",
+    "train": "phy.training",
+    "zadoff_chu_pilot": "phy.pilots",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'adaf' has no attribute {name!r}")
+    return getattr(import_module(f"adaf.{_HOMES[name]}"), name)

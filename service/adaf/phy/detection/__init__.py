@@ -1,0 +1,1 @@
+"""Equalisers and phase tracking for the data blocks."""

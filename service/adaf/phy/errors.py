@@ -1,0 +1,44 @@
+"""Refusals and doubts, each with a stable code."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Input that cannot be processed. `detail` names the field, what came and what was expected."""
+
+    def __init__(self, code: str, detail: str) -> None:
+        super().__init__(code, detail)
+        self.code = code
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """A doubt about a result that still stands: one entry of `warnings`."""
+
+    code: str
+    detail: str
+
+
+def check_number(field: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
+    """Refuse anything but a finite number from `low` to `high`."""
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (number and abs(value) < 1e300 and low <= value <= high):  # type: ignore[arg-type, operator]
+        raise InputError("invalid_value", f"{field} is {value!r}; expected a finite number{_span(low, high)}")
+
+
+def check_integer(field: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
+    """Refuse anything but an integer from `low` to `high`."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
+        raise InputError("invalid_value", f"{field} is {value!r}; expected an integer{_span(low, high)}")
+
+
+def _span(low: float, high: float) -> str:
+    if high < math.inf:
+        return f" from {low:g} to {high:g}"
+    return f" of at least {low:g}" if low > -math.inf else ""

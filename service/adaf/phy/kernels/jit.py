@@ -1,0 +1,62 @@
+"""The decorator that compiles a kernel, and the folder that keeps the result."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordering lets sums vectorise. NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, without the GIL, and cache the machine code on disk."""
+    theirs, folder = numba.config.CACHE_DIR, _cache_folder()
+    # Numba reads this while it decorates; restoring it leaves the host program's own kernels alone.
+    numba.config.CACHE_DIR = folder or theirs
+    try:
+        options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "cache": folder is not None}
+        return cast(Function, numba.njit(function, **options))
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+@cache
+def _cache_folder() -> str | None:
+    """Return a writable folder, or None to compile in memory.
+
+    Numba checks only a kernel's own file for changes, so the name covers the files that kernels share.
+    A read-only cache (a container image) is copied, because Numba will not read where it cannot write.
+    """
+    shared = b"".join(Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "blas.py"))
+    root = os.environ.get("ADAF_KERNEL_CACHE") or platformdirs.user_cache_dir("adaf")
+    folder = Path(root, f"kernels-{hashlib.sha256(shared).hexdigest()[:12]}")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return _scratch_copy(folder)
+    return str(folder)
+
+
+def _scratch_copy(folder: Path) -> str | None:
+    try:
+        scratch = tempfile.mkdtemp(prefix="adaf-kernels-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        for source in folder.glob("*/*"):
+            target = Path(scratch, source.parent.name, source.name)
+            target.parent.mkdir(exist_ok=True)
+            shutil.copyfile(source, target)
+    except OSError:
+        return None
+    return scratch

@@ -1,0 +1,77 @@
+"""The signal model of one cell, and what every method precomputes from it.
+
+A block is Y = Σₖ E(φₖ) Bₖ Hₖ + noise, [N, M]: E is the CFO's rotation, Bₖ [N, L] holds the delayed
+copies of user k's time signal, and Hₖ [L, M] its taps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from adaf.phy.arrays import Complex, Integer, Real
+from adaf.phy.cell import Cell
+
+# Guard bands leave tap combinations that send almost nothing; below this amplitude they are dropped.
+_RANK_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class PilotBasis:
+    """The numerical range of B: B ≈ vectors.T @ diag(gains) @ mixing.
+
+    `vectors` [L', N] (the paper's V, as rows) and `mixing` [L', L] have orthonormal rows.
+    """
+
+    vectors: Complex
+    gains: Real
+    mixing: Complex
+
+
+class CellModel:
+    """A cell seen through the antennas in use. Blocks passed to methods hold only those columns."""
+
+    def __init__(self, cell: Cell, antennas: Integer | None = None) -> None:
+        self.cell = cell
+        self.antennas: Integer = np.arange(cell.num_antennas) if antennas is None else antennas
+
+    @cached_property
+    def pilot_bases(self) -> list[PilotBasis]:
+        bases = []
+        for user in self.cell.users:
+            left, gains, right = np.linalg.svd(self.convolution_matrix(user.pilot), full_matrices=False)
+            rank = int((gains > _RANK_TOLERANCE * gains[0]).sum())
+            bases.append(PilotBasis(np.ascontiguousarray(left[:, :rank].T), gains[:rank], right[:rank]))
+        return bases
+
+    @cached_property
+    def tap_responses(self) -> Complex:
+        """Each tap's frequency response on the active subcarriers, [L, A]."""
+        cell = self.cell
+        responses: Complex = np.exp(-2j * np.pi * np.outer(cell.delays, cell.bins) / cell.num_subcarriers)
+        return responses
+
+    @property
+    def block_turn(self) -> float:
+        """The phase in radians that a CFO of 1 adds from one block to the next, prefix included."""
+        return 2 * np.pi * (1 + self.cell.cp_length / self.cell.num_subcarriers)
+
+    def time_signal(self, symbols: Complex) -> Complex:
+        """Turn symbols [..., A] into time samples [..., N] by the unitary inverse FFT."""
+        grid = np.zeros((*symbols.shape[:-1], self.cell.num_subcarriers), symbols.dtype)
+        grid[..., self.cell.bins] = symbols
+        samples: Complex = fft.ifft(grid, norm="ortho", overwrite_x=True)
+        return samples
+
+    def convolution_matrix(self, symbols: Complex) -> Complex:
+        """Return the paper's B [..., N, L] for symbols [..., A]."""
+        size = self.cell.num_subcarriers
+        lags = (np.arange(size)[:, None] - self.cell.delays) % size
+        return self.time_signal(symbols.astype(np.complex128))[..., lags]
+
+    def rotation(self, cfo: Real | float) -> Complex:
+        """Return the diagonal of the paper's E, [..., N], for CFOs [...]."""
+        size = self.cell.num_subcarriers
+        diagonal: Complex = np.exp(2j * np.pi * np.multiply.outer(cfo, np.arange(size) / size))
+        return diagonal

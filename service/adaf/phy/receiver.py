@@ -1,0 +1,140 @@
+"""The receiver: checks samples once, runs a method, and shapes its results."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from adaf.phy.arrays import Complex
+from adaf.phy.cell import Cell
+from adaf.phy.detection.demapper import demap
+from adaf.phy.diagnosis import diagnose
+from adaf.phy.errors import InputError, check_number
+from adaf.phy.estimators import DEFAULT_METHOD, METHODS, build_estimator
+from adaf.phy.estimators.protocol import Estimator, Fit, Search, UserFit
+from adaf.phy.framing import Layout, to_frame
+from adaf.phy.model import CellModel
+from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
+from adaf.phy.screening import Screened, screen
+
+
+class Receiver:
+    """Estimates CFOs and detects data for one cell.
+
+    What depends only on the cell is computed on first use and kept. Threads may share a receiver.
+    """
+
+    def __init__(self, cell: Cell) -> None:
+        self.cell = cell
+        models = lru_cache(maxsize=2)(partial(_model_without, cell))
+        self._model: Callable[[tuple[int, ...]], CellModel] = models
+        self._estimator: Callable[[str, tuple[int, ...]], Estimator] = lru_cache(maxsize=len(METHODS) + 1)(
+            lambda method, dropped: build_estimator(method, models(dropped))
+        )
+
+    def estimate(
+        self,
+        training_block: ArrayLike,
+        *,
+        method: str = DEFAULT_METHOD,
+        user_ids: Sequence[str] | None = None,
+        max_cfo: float = 0.5,
+        include_weights: bool = True,
+        ignore_antennas: Sequence[int] = (),
+        layout: Layout | None = None,
+    ) -> Estimate:
+        """Find each user's CFO, within ±`max_cfo` subcarrier spacings, from one block [N, M].
+
+        `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
+        """
+        search = self._search(user_ids, max_cfo, include_weights)
+        framed = to_frame(
+            training_block, self.cell, layout, field="training_block", max_cfo=max_cfo, max_blocks=1
+        )
+        clean = screen(framed.frame, self.cell, ignore_antennas, field="training_block")
+        fit = self._estimator(method, clean.dropped).estimate(clean.frame[0], search)
+        self._review(fit, clean, search)
+        users = tuple(
+            self._estimate_of(k, user, clean) for k, user in zip(search.users, fit.users, strict=True)
+        )
+        return Estimate(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
+
+    def detect(
+        self,
+        frame: ArrayLike,
+        *,
+        method: str = DEFAULT_METHOD,
+        user_ids: Sequence[str] | None = None,
+        max_cfo: float = 0.5,
+        include_llrs: bool = False,
+        include_equalized: bool = False,
+        ignore_antennas: Sequence[int] = (),
+        layout: Layout | None = None,
+    ) -> Detection:
+        """Synchronise on a frame [B, N, M], training block first, and detect its B-1 data blocks.
+
+        `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
+        """
+        search = self._search(user_ids, max_cfo, include_weights=False)
+        framed = to_frame(frame, self.cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
+        clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
+        fit = self._estimator(method, clean.dropped).detect(clean.frame, search)
+        self._review(fit, clean, search)
+        users = tuple(
+            self._detection_of(k, user, include_llrs, include_equalized)
+            for k, user in zip(search.users, fit.users, strict=True)
+        )
+        return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
+
+    def _search(self, user_ids: Sequence[str] | None, max_cfo: float, include_weights: bool) -> Search:
+        check_number("max_cfo (subcarrier spacings)", max_cfo, 1e-6, self.cell.num_subcarriers / 2)
+        if not self.cell.users:
+            raise InputError("no_users", "the cell has 0 users; expected at least 1")
+        return Search(self.cell.user_indices(user_ids), float(max_cfo), include_weights)
+
+    def _review(self, fit: Fit, clean: Screened, search: Search) -> None:
+        if fit.suspect or any(user.status == "not_detected" for user in fit.users):
+            diagnose(self._model(clean.dropped), clean.frame[0], search, fit)
+
+    def _estimate_of(self, index: int, fit: UserFit, clean: Screened) -> UserEstimate:
+        user_id = self.cell.users[index].user_id
+        if fit.cfo is None:
+            return UserEstimate(user_id, fit.status)
+        weights = None if fit.weights is None else self._weights_for_caller(fit.weights, clean)
+        cfo_hz = fit.cfo * self.cell.subcarrier_spacing_hz
+        return UserEstimate(user_id, fit.status, fit.cfo, cfo_hz, fit.cfo_std, fit.sinr_db, weights)
+
+    def _weights_for_caller(self, weights: Complex, clean: Screened) -> Complex:
+        """Undo the screening, so that the weights apply to the block as it was sent."""
+        scaled = weights * np.float32(clean.gain)
+        if not clean.dropped:
+            return scaled
+        full = np.zeros((self.cell.num_antennas, weights.shape[1]), np.complex64)
+        full[self._model(clean.dropped).antennas] = scaled
+        return full
+
+    def _detection_of(
+        self, index: int, fit: UserFit, include_llrs: bool, include_equalized: bool
+    ) -> UserDetection:
+        user_id = self.cell.users[index].user_id
+        if fit.cfo is None or fit.data is None:
+            return UserDetection(user_id, fit.status)
+        decided = demap(fit.data, self.cell.modulation, include_llrs)
+        return UserDetection(
+            user_id,
+            fit.status,
+            cfo=fit.cfo,
+            cfo_hz=fit.cfo * self.cell.subcarrier_spacing_hz,
+            cfo_std=fit.cfo_std,
+            sinr_db=decided.sinr_db,
+            evm=decided.evm,
+            symbols=decided.symbols,
+            bits=decided.bits,
+            llrs=decided.llrs,
+            equalized=fit.data.values if include_equalized else None,
+        )
+
+
+def _model_without(cell: Cell, dropped: tuple[int, ...]) -> CellModel:
+    return CellModel(cell, np.delete(np.arange(cell.num_antennas), dropped) if dropped else None)

@@ -1,0 +1,64 @@
+"""What the receiver returns. A value that could not be measured is None."""
+
+from dataclasses import dataclass
+
+from adaf.phy.arrays import Complex, Integer, Real
+from adaf.phy.errors import Notice
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class UserEstimate:
+    """One user's result from the training block.
+
+    `status` is "ok" or says why not. `cfo` and its standard deviation `cfo_std` are in subcarrier
+    spacings. `sinr_db` is the SINR to expect of equalised data symbols. `weights` is complex64
+    [M, Q]: each branch of `block @ weights` has noise and interference of unit power.
+    """
+
+    user_id: str
+    status: str
+    cfo: float | None = None
+    cfo_hz: float | None = None
+    cfo_std: float | None = None
+    sinr_db: float | None = None
+    weights: Complex | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class UserDetection:
+    """One user's result from a frame.
+
+    `symbols` (complex64 [B-1, A]) are the nearest constellation points to `equalized`. `bits` (uint8)
+    and `llrs` (float32, positive for bit 0) are [B-1, A × bits per symbol]. `evm` is the RMS distance
+    from `equalized` to `symbols`, as a ratio. `sinr_db` is measured on the data, wrong decisions allowed for.
+    """
+
+    user_id: str
+    status: str
+    cfo: float | None = None
+    cfo_hz: float | None = None
+    cfo_std: float | None = None
+    sinr_db: float | None = None
+    evm: float | None = None
+    symbols: Complex | None = None
+    bits: Integer | None = None
+    llrs: Real | None = None
+    equalized: Complex | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Estimate:
+    """The users' estimates, in the cell's order."""
+
+    method: str
+    users: tuple[UserEstimate, ...]
+    warnings: tuple[Notice, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Detection:
+    """The users' data, in the cell's order."""
+
+    method: str
+    users: tuple[UserDetection, ...]
+    warnings: tuple[Notice, ...]

@@ -1,0 +1,1 @@
+"""Channels, impairments and the paper's scenarios."""
