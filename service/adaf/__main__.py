@@ -1,0 +1,3 @@
+from adaf.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line. Commands import numerical libraries only when they run."""

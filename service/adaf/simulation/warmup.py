@@ -1,0 +1,14 @@
+"""Compiles or loads every kernel, by decoding a small frame."""
+
+from adaf.phy.receiver import Receiver
+from adaf.simulation.scenario import Scenario
+from adaf.simulation.simulator import simulate
+
+
+def warm_kernels() -> None:
+    scenario = Scenario(aoa_deg=(60, 110), num_antennas=16, num_subcarriers=32, num_taps=3)
+    simulation = simulate(scenario, snr_db=20, num_blocks=3)
+    receiver = Receiver(simulation.cell)
+    for method in ("adaf", "joint"):
+        receiver.estimate(simulation.frame[0], method=method)
+        receiver.detect(simulation.frame, method=method, include_llrs=True)
