@@ -1,0 +1,1 @@
+"""One file a format. A released file never changes."""
