@@ -1,0 +1,56 @@
+"""The adaf service's SDK: NumPy arrays in, typed results out.
+
+The names in ``__all__`` are the public interface. Submodules are internal.
+"""
+
+from adaf_client.client import AsyncClient, Client
+from adaf_client.errors import (
+    AdafError,
+    ApiError,
+    AuthenticationError,
+    ConflictError,
+    InvalidRequestError,
+    LimitError,
+    NotFoundError,
+    RequestTimeoutError,
+    TransportError,
+    UnavailableError,
+)
+from adaf_client.models.base import Notice
+from adaf_client.models.cells import Cell, CellPage, GeneratedPilot, StoredCell, User
+from adaf_client.models.receiver import Detection, Estimate, Sounding, Training, UserDetection, UserEstimate
+from adaf_client.models.simulation import Scenario, Simulation
+from adaf_client.tensors import decode_tensor, encode_tensor
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdafError",
+    "ApiError",
+    "AsyncClient",
+    "AuthenticationError",
+    "Cell",
+    "CellPage",
+    "Client",
+    "ConflictError",
+    "Detection",
+    "Estimate",
+    "GeneratedPilot",
+    "InvalidRequestError",
+    "LimitError",
+    "NotFoundError",
+    "Notice",
+    "RequestTimeoutError",
+    "Scenario",
+    "Simulation",
+    "Sounding",
+    "StoredCell",
+    "Training",
+    "TransportError",
+    "UnavailableError",
+    "User",
+    "UserDetection",
+    "UserEstimate",
+    "decode_tensor",
+    "encode_tensor",
+]

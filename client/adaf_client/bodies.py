@@ -1,0 +1,79 @@
+"""The two encodings of a body.
+
+JSON carries tensors as base64. The binary body is the header's length (8 bytes, little-endian), the same
+JSON with an `offset` in place of each tensor's `data`, and then the raw tensors.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pydantic_core
+from pydantic import BaseModel
+
+from adaf_client.errors import InvalidRequestError
+from adaf_client.tensors import PayloadReader, PayloadWriter, encode_tensor
+
+JSON = "application/json"
+BINARY = "application/vnd.adaf.tensors"
+
+_PREFIX = 8
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+
+# Writes a document as JSON, and calls the function for each value that it does not know.
+Dumper = Callable[[Any, Callable[[Any], Any]], bytes]
+
+
+def _dump(document: Any, fallback: Callable[[Any], Any]) -> bytes:
+    if isinstance(document, BaseModel):
+        document = document.model_dump(exclude_unset=True)
+    return pydantic_core.to_json(document, fallback=fallback)
+
+
+def write_body(document: Any, *, binary: bool, dump: Dumper = _dump) -> bytes:
+    """Encode a document whose tensors are NumPy arrays."""
+    payload = PayloadWriter() if binary else None
+
+    def fallback(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return encode_tensor(value, payload)
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, BaseModel):
+            return dict(value)
+        raise TypeError(f"cannot send a value of type {type(value).__name__}")
+
+    header = dump(document, fallback)
+    if payload is None:
+        return header
+    # Spaces put the tensors on a 16-byte boundary, so that readers need not copy them.
+    header += b" " * (-(_PREFIX + len(header)) % 16)
+    return b"".join([len(header).to_bytes(_PREFIX, "little"), header, *payload.parts])
+
+
+def split_body(body: bytes | bytearray, *, binary: bool) -> tuple[bytes | bytearray, PayloadReader | None]:
+    """Return a body's JSON text, and the raw tensors after it if it is binary."""
+    if not binary:
+        return body, None
+    end = _PREFIX + int.from_bytes(body[:_PREFIX], "little")
+    if end > len(body):
+        raise InvalidRequestError(
+            "invalid_body",
+            f"the binary body has {len(body)} bytes; expected the JSON header's length in the first "
+            f"{_PREFIX} (little-endian), and then at least that many",
+            400,
+        )
+    # Arrays over a bytearray can be written to, as callers expect.
+    buffer = body if isinstance(body, bytearray) else bytearray(body)
+    return body[_PREFIX:end], PayloadReader(memoryview(buffer)[end:])
+
+
+def read_json(text: bytes | bytearray) -> Any:
+    """Parse JSON. NaN and Infinity pass, so that the field's own check can name them."""
+    if text.startswith(_BYTE_ORDER_MARK):
+        text = text[len(_BYTE_ORDER_MARK) :]
+    try:
+        return pydantic_core.from_json(text, cache_strings="keys")
+    except ValueError as error:
+        detail = f"the body cannot be parsed ({error}); expected JSON in UTF-8"
+        raise InvalidRequestError("invalid_json", detail, 400) from None

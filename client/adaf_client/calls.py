@@ -1,0 +1,200 @@
+"""Each of the SDK's operations, as a description of its request. The clients send them."""
+
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack
+from urllib.parse import quote
+
+from pydantic import BaseModel
+
+from adaf_client.models.base import CellId, Health, Request, UserId
+from adaf_client.models.cells import Cell, CellPage, StoredCell, User
+from adaf_client.models.receiver import (
+    DetectBatchRequest,
+    Detection,
+    DetectionBatch,
+    DetectRequest,
+    Estimate,
+    EstimateBatch,
+    EstimateBatchRequest,
+    EstimateRequest,
+    Sounding,
+    Training,
+    TrainRequest,
+)
+from adaf_client.models.simulation import Scenario, SimulateRequest, Simulation
+from adaf_client.tensors import Array
+from adaf_client.validation import parse
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Call(Generic[Result]):
+    """A request, and how to read its reply. `repeatable` means that doing it twice does no harm."""
+
+    method: str
+    path: str
+    reply: type[BaseModel] | None
+    body: BaseModel | None = None
+    query: Mapping[str, str | int | None] = field(default_factory=dict)
+    headers: Mapping[str, str | None] = field(default_factory=dict)
+    repeatable: bool = True
+    pick: Callable[[Any], Result] = field(default=lambda reply: reply)
+
+
+class SampleOptions(TypedDict, total=False):
+    max_cfo: float
+    ignore_antennas: Sequence[int]
+    axes: str | None
+    start: int | Literal["auto"] | None
+    num_blocks: int | None
+    prefix: bool | None
+
+
+class MethodOptions(SampleOptions, total=False):
+    method: str
+    user_ids: Sequence[str] | None
+
+
+class EstimateOptions(MethodOptions, total=False):
+    include_weights: bool
+
+
+class DetectOptions(MethodOptions, total=False):
+    include_llrs: bool
+    include_equalized: bool
+
+
+class _Address(Request):
+    cell_id: CellId
+    user_id: UserId | None
+
+
+def put_cell(
+    cell_id: str, cell: Cell | Mapping[str, Any], *, if_match: str | None = None, create_only: bool = False
+) -> Call[StoredCell]:
+    """Create or replace a cell. Users keep their training where their ids and angles are unchanged.
+
+    `if_match` is the `etag` of the cell as it was read. `create_only` refuses to replace a cell.
+    """
+    headers = {"If-Match": if_match, "If-None-Match": "*" if create_only else None}
+    return Call("PUT", _path(cell_id), StoredCell, parse(Cell, cell), headers=headers, repeatable=False)
+
+
+def get_cell(cell_id: str) -> Call[StoredCell]:
+    """Return a cell, with its pilots' values and its users' present angles."""
+    return Call("GET", _path(cell_id), StoredCell)
+
+
+def delete_cell(cell_id: str, *, if_match: str | None = None) -> Call[None]:
+    """Delete a cell and its training."""
+    return Call("DELETE", _path(cell_id), None, headers={"If-Match": if_match}, repeatable=False)
+
+
+def list_cells(*, after: str | None = None, limit: int = 100) -> Call[CellPage]:
+    """Return one page of cells. Pass its `next_after` as `after` for the next."""
+    return Call("GET", "/cells", CellPage, query={"after": after, "limit": limit})
+
+
+def put_user(
+    cell_id: str, user: User | Mapping[str, Any], *, if_match: str | None = None
+) -> Call[StoredCell]:
+    """Add or replace one user. The others keep their training."""
+    body = parse(User, user)
+    path = _path(cell_id, body.user_id)
+    return Call("PUT", path, StoredCell, body, headers={"If-Match": if_match}, repeatable=False)
+
+
+def delete_user(cell_id: str, user_id: str, *, if_match: str | None = None) -> Call[StoredCell]:
+    """Remove one user. The others keep their training."""
+    return Call(
+        "DELETE", _path(cell_id, user_id), StoredCell, headers={"If-Match": if_match}, repeatable=False
+    )
+
+
+def train(
+    cell_id: str,
+    *,
+    soundings: Mapping[str, Array] | Sequence[Sounding] | None = None,
+    training_block: Array | None = None,
+    forgetting: float | None = None,
+    if_match: str | None = None,
+    idempotency_key: str | None = None,
+    **options: Unpack[SampleOptions],
+) -> Call[Training]:
+    """Learn the users' angles and covariances from `soundings` (user id: [N, M] or [B, N, M]) or one block.
+
+    `forgetting` is the weight that earlier training keeps. Each call gets an idempotency key of its own,
+    so that a retry counts once; pass one to repeat a call safely yourself.
+    """
+    fields: dict[str, Any] = {"soundings": soundings, "training_block": training_block, **options}
+    if isinstance(soundings, Mapping):
+        fields["soundings"] = [{"user_id": user_id, "block": block} for user_id, block in soundings.items()]
+    if forgetting is not None:
+        fields["forgetting"] = forgetting
+    headers = {"If-Match": if_match, "Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+    return Call(
+        "POST", "/train", Training, parse(TrainRequest, {"cell_id": cell_id, **fields}), headers=headers
+    )
+
+
+def estimate(cell_id: str, training_block: Array, **options: Unpack[EstimateOptions]) -> Call[Estimate]:
+    """Find each user's CFO and beamformers from one block [N, M]."""
+    body = parse(EstimateRequest, {"cell_id": cell_id, "training_block": training_block, **options})
+    return Call("POST", "/estimate", Estimate, body)
+
+
+def estimate_batch(
+    cell_id: str, training_blocks: Iterable[Array], **options: Unpack[EstimateOptions]
+) -> Call[list[Estimate]]:
+    """Estimate from many blocks, each on its own, in one request."""
+    body = parse(EstimateBatchRequest, {"cell_id": cell_id, "training_blocks": training_blocks, **options})
+    return Call("POST", "/estimate/batch", EstimateBatch, body, pick=attrgetter("results"))
+
+
+def detect(cell_id: str, frame: Array, **options: Unpack[DetectOptions]) -> Call[Detection]:
+    """Synchronise on a frame [B, N, M], training block first, and decode its data blocks."""
+    return Call(
+        "POST", "/detect", Detection, parse(DetectRequest, {"cell_id": cell_id, "frame": frame, **options})
+    )
+
+
+def detect_batch(
+    cell_id: str, frames: Iterable[Array], **options: Unpack[DetectOptions]
+) -> Call[list[Detection]]:
+    """Decode many frames, each on its own, in one request."""
+    body = parse(DetectBatchRequest, {"cell_id": cell_id, "frames": frames, **options})
+    return Call("POST", "/detect/batch", DetectionBatch, body, pick=attrgetter("results"))
+
+
+def simulate(
+    preset: str | None = None,
+    *,
+    scenario: Scenario | Mapping[str, Any] | None = None,
+    cell_id: str | None = None,
+    snr_db: float | None = 10.0,
+    num_blocks: int = 2,
+    seed: int = 0,
+) -> Call[Simulation]:
+    """Simulate a frame of a preset ("fig3", "fig4", "fig5", "fig7"), a scenario or a stored cell.
+
+    With a preset, `scenario` holds changes to it. `snr_db=None` adds no noise. Nothing is stored.
+    """
+    source = {"preset": preset, "scenario": scenario, "cell_id": cell_id}
+    body = parse(SimulateRequest, {**source, "snr_db": snr_db, "num_blocks": num_blocks, "seed": seed})
+    return Call("POST", "/simulate", Simulation, body)
+
+
+def ready() -> Call[Health]:
+    """Return the service's release, or raise `UnavailableError` while it cannot take work."""
+    return Call("GET", "/readyz", Health)
+
+
+def _path(cell_id: str, user_id: str | None = None) -> str:
+    parse(_Address, {"cell_id": cell_id, "user_id": user_id})
+    segments = ["cells", cell_id] + ([] if user_id is None else ["users", user_id])
+    # Unescaped, an id of ".." would name the parent route.
+    return "".join("/" + quote(segment, safe="").replace(".", "%2E") for segment in segments)

@@ -1,0 +1,156 @@
+"""The field types and base classes of the wire models."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
+
+from adaf_client.tensors import (
+    MAX_DIMENSIONS,
+    REPLY_DTYPES,
+    SAMPLE_DTYPES,
+    Array,
+    as_samples,
+    decode_tensor,
+    encode_tensor,
+)
+from adaf_client.validation import Refusal
+
+Item = TypeVar("Item")
+
+
+class Request(BaseModel):
+    """What a caller writes. Unknown fields are errors."""
+
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, hide_input_in_errors=True)
+
+    def _require_one(self, *names: str) -> None:
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) != 1:
+            raise Refusal(
+                "conflicting_fields" if given else "missing_field",
+                f"{' and '.join(given) or 'none'} given; expected exactly one of {[*names]}",
+            )
+
+
+class Reply(BaseModel):
+    """What the service writes. Later releases may add fields."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True, hide_input_in_errors=True)
+
+
+def _whole(value: object) -> object:
+    """MATLAB and JavaScript do not tell 64.0 from 64."""
+    if isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer()):
+        return int(value)
+    return value
+
+
+def one_fault(expected: str) -> WrapValidator:
+    """Make a union fail once, and not once per member."""
+
+    def check(value: object, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(expected) from None
+
+    return WrapValidator(check)
+
+
+Integer = Annotated[int, Field(strict=True, gt=-(2**53), lt=2**53), BeforeValidator(_whole)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Flag = Annotated[bool, Field(strict=True)]
+Items = Annotated[list[Item], Field(fail_fast=True)]
+CellId = Annotated[
+    str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f/]+$", examples=["lab"])
+]
+UserId = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$", examples=["u0"])]
+Method = Literal["adaf", "joint", "jsfa", "ug", "rmce-iic"]
+Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
+
+
+class Tensor(Request):
+    """An array of little-endian values. `ci16` is interleaved int16, I first, and its shape counts pairs."""
+
+    dtype: Literal["complex64", "complex128", "ci16", "float32", "uint8"]
+    """Samples are `complex64`, `complex128` or `ci16`. Replies also use `float32` and `uint8`."""
+    shape: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=MAX_DIMENSIONS)]
+    """The size of each axis."""
+    data: str = ""
+    """Base64. Line breaks, URL-safe letters and missing padding are accepted."""
+    offset: Annotated[int, Field(ge=0)] = 0
+    """In a binary body, in place of `data`: where the values start, in bytes after the JSON header."""
+    order: Literal["C", "F"] = "C"
+    """`C` is row-major. `F` is column-major, as MATLAB keeps arrays."""
+
+
+def read_samples(value: object, info: ValidationInfo) -> Array:
+    if isinstance(value, np.ndarray):
+        return as_samples(value)
+    return decode_tensor(value, SAMPLE_DTYPES, info.context)
+
+
+def _read_result(value: object, info: ValidationInfo) -> Array:
+    return value if isinstance(value, np.ndarray) else decode_tensor(value, REPLY_DTYPES, info.context)
+
+
+def write_value(value: object, info: SerializationInfo) -> Any:
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_none=True)
+    return encode_tensor(value) if isinstance(value, np.ndarray) and info.mode_is_json() else value
+
+
+Samples = Annotated[
+    Array, PlainValidator(read_samples, json_schema_input_type=Tensor | str), PlainSerializer(write_value)
+]
+Result = Annotated[
+    Array, PlainValidator(_read_result, json_schema_input_type=Tensor), PlainSerializer(write_value)
+]
+
+
+class Notice(Reply):
+    """A doubt about a result that still stands."""
+
+    code: str
+    """Stable. Later releases may add codes."""
+    detail: str
+    """What was seen, and what to do about it."""
+
+
+class Problem(Reply):
+    """An RFC 9457 problem document."""
+
+    type: str = "about:blank"
+    """Always `about:blank`: `code` tells problems apart."""
+    title: str
+    """The HTTP status in words."""
+    status: int
+    """The HTTP status."""
+    code: str
+    """Stable. Later releases may add codes."""
+    detail: str
+    """Names the field, the value that came and the value that was expected."""
+    request_id: str | None = None
+    """Finds the request in the service's log."""
+
+
+class Health(Reply):
+    """The answer to a health check."""
+
+    status: str
+    """`ok`."""
+    version: str
+    """The service's release."""

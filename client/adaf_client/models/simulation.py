@@ -1,0 +1,141 @@
+"""Frames with known answers."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import model_validator
+
+from adaf_client.models.base import (
+    CellId,
+    Integer,
+    Items,
+    Modulation,
+    Number,
+    Reply,
+    Request,
+    Result,
+    one_fault,
+)
+from adaf_client.models.cells import Cell
+from adaf_client.models.receiver import Sounding
+from adaf_client.validation import Refusal
+
+Preset = Literal["fig3", "fig4", "fig5", "fig7"]
+
+
+class Scenario(Request):
+    """Users around a linear array, under the one-ring channel. Lists hold one value per user.
+
+    A field that is left out or null takes the preset's value, or else the default in its description.
+    """
+
+    aoa_deg: Items[Number] | None = None
+    """The users' mean angles. Needed unless there is a preset."""
+    num_antennas: Integer | None = None
+    """M (128)."""
+    num_subcarriers: Integer | None = None
+    """N (64)."""
+    num_taps: Integer | None = None
+    """L (10)."""
+    cp_length: Integer | None = None
+    """In samples (16)."""
+    subcarrier_spacing_hz: Number | None = None
+    """As in a cell (15000)."""
+    antenna_spacing: Number | None = None
+    """In wavelengths (0.5)."""
+    first_tap: Integer | None = None
+    """The first tap's delay (0)."""
+    modulation: Modulation | None = None
+    """Of the data blocks (`16qam`)."""
+    active_subcarriers: Items[Integer] | None = None
+    """FFT bins (all)."""
+    angular_spread_deg: Annotated[Number | Items[Number] | None, one_fault("a number or a list of them")] = (
+        None
+    )
+    """The sectors' half-width: one value or a list (10)."""
+    max_cfo: Number | None = None
+    """CFOs are drawn uniformly within ± this (0.2)."""
+    cfo: Items[Number] | None = None
+    """The CFOs, in place of drawn ones."""
+    cfo_drift: Number | None = None
+    """Each CFO moves by this much over the frame, up or down (0)."""
+    power_db: Items[Number] | None = None
+    """Received powers. The SNR is that of a 0 dB user (0)."""
+    delay_profile: Items[Number] | None = None
+    """The relative linear power of each of the L taps (uniform)."""
+    num_paths: Integer | None = None
+    """Rays per tap and cluster (50)."""
+    angle_error_deg: Number | None = None
+    """The angles stated in the cell are wrong by up to this (0)."""
+    side_cluster_aoa_deg: Items[Number] | None = None
+    """A second cluster per user (none)."""
+    side_cluster_power_db: Number | None = None
+    """Relative to the main cluster (0)."""
+    side_cluster_spread_deg: Number | None = None
+    """The side clusters' half-width (2)."""
+    phase_error_deg: Number | None = None
+    """Each antenna's phase is off by up to this; 180 is uncalibrated (0)."""
+    gain_error_db: Number | None = None
+    """Each antenna's gain is off by up to this (0)."""
+    silent_users: Items[Integer] | None = None
+    """Indices of users who are sounded but send nothing in the frame (none)."""
+    pilots: Literal["qpsk", "zadoff-chu"] | None = None
+    """The kind of pilots (`qpsk`)."""
+
+
+class SimulateRequest(Request):
+    """A preset, a scenario, a preset with changes, or a stored cell."""
+
+    preset: Preset | None = None
+    """The layout of one of the paper's figures."""
+    scenario: Scenario | None = None
+    """A layout of your own, or changes to the preset."""
+    cell_id: CellId | None = None
+    """A stored cell, whose users all have angles."""
+    snr_db: Number | None = 10.0
+    """A 0 dB user's symbol power over the noise power, per antenna. Null adds no noise."""
+    num_blocks: Integer = 2
+    """B, the training block included."""
+    seed: Integer = 0
+    """One seed gives one result."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.preset is not None:
+            self._require_one("preset", "cell_id")
+        else:
+            self._require_one("preset", "scenario", "cell_id")
+            if self.scenario is not None and self.scenario.aoa_deg is None:
+                raise Refusal("missing_field", "scenario.aoa_deg is missing; expected angles, or a preset")
+        return self
+
+
+class Truth(Reply):
+    """What was sent. Users are in the cell's order."""
+
+    cfo: list[float]
+    """At the frame's start, in subcarrier spacings."""
+    cfo_drift: list[float]
+    """How far each CFO has moved at the frame's end."""
+    aoa_deg: list[float]
+    """The true mean angles."""
+    symbols: Result
+    """complex64 `[K, B-1, A]`."""
+    bits: Result
+    """uint8 `[K, B-1, A × bits per symbol]`."""
+    channels: Result
+    """complex64 `[K, L, M]`: the taps."""
+    noise_variance: float
+    """Per sample and antenna."""
+
+
+class Simulation(Reply):
+    """A cell, a frame, and the answers."""
+
+    cell: Cell
+    """Ready to `PUT`."""
+    frame: Result
+    """complex64 `[B, N, M]`, training block first."""
+    soundings: list[Sounding]
+    """Each user alone, under fading of its own; ready for `/train`."""
+    truth: Truth
+    """What was sent."""
