@@ -1,0 +1,51 @@
+# Each target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.14 python; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: help demo serve test lint dev kernels clean
+
+help: ## List these targets
+	@sed -n 's/^\([a-z]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
+
+demo: $(VENV)/.run ## Synchronise and decode nine users through a real server
+	@$(BIN)/adaf demo
+
+serve: $(VENV)/.run ## Run the service and its console on this machine
+	@$(BIN)/adaf serve
+
+test: kernels ## Run the tests; ARGS go to pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(ARGS)
+
+lint: dev ## Check style, types and import layers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+dev: $(VENV)/.dev ## Install the project with every extra and the development tools
+
+# Compiled once here, or every test worker would compile them.
+kernels: dev
+	$(BIN)/python -c 'from adaf.simulation.warmup import warm_kernels; warm_kernels()'
+
+clean: ## Remove the environment and the tools' caches; stored cells stay
+	rm -rf $(VENV) build dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+
+$(VENV)/.made:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or later was not found; name one with PYTHON=..." >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
+
+$(VENV)/.run: pyproject.toml constraints.txt $(VENV)/.made
+	@echo "Installing adaf into $(VENV); the first time takes a minute or two."
+	$(INSTALL) --editable '.[captures,plot]'
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt $(VENV)/.made
+	@echo "Installing adaf and its development tools into $(VENV); the first time takes a few minutes."
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ $(VENV)/.run
