@@ -1,18 +1,50 @@
 """Turns samples as they were recorded into a frame [B, N, M]."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.arrays import Complex
+from adaf.phy.arrays import Array, Complex
 from adaf.phy.cell import Cell
-from adaf.phy.errors import InputError, Notice
+from adaf.phy.errors import InputError, Notice, check_integer
+from adaf.phy.timing import Stream, find_block, pilot_gain, search_work
+
+AXES = ("NM", "MN", "BNM", "BMN", "NBM", "NMB", "MBN", "MNB")
+# One call searches for some seconds at most.
+_MAX_SEARCH_WORK = 1 << 29
 
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """How samples are arranged, where their shape does not say."""
+    """How samples are arranged, where their shape does not say. None leaves a field to be worked out.
+
+    Attributes:
+        axes: The order of the axes: B for blocks, N for time samples, M for antennas, as in "MN".
+        start: The sample of a continuous stream at which the training block's prefix begins, counted
+            from 0, or "auto" to find it from the pilots.
+        num_blocks: The blocks to take. What follows them is ignored.
+        prefix: Whether each block still has its cyclic prefix.
+    """
+
+    axes: str | None = None
+    start: int | Literal["auto"] | None = None
+    num_blocks: int | None = None
+    prefix: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.axes is not None and self.axes not in AXES:
+            raise InputError("invalid_value", f"axes is {self.axes!r}; expected one of {[*AXES]}")
+        if self.start is not None and self.start != "auto":
+            check_integer('start (a sample, or "auto")', self.start, 0)
+        if self.num_blocks is not None:
+            check_integer("num_blocks", self.num_blocks, 1)
+        if self.prefix is not None and not isinstance(self.prefix, bool):
+            raise InputError("invalid_value", f"prefix is {self.prefix!r}; expected true or false")
+
+
+_UNSTATED = Layout()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,11 +63,164 @@ def to_frame(
     min_blocks: int = 1,
     max_blocks: int | None = None,
 ) -> Framed:
-    array = np.asarray(samples)
-    frame = array[None] if array.ndim == 2 else array
-    block = (cell.num_subcarriers, cell.num_antennas)
-    if frame.shape[1:] != block or not min_blocks <= len(frame) <= (max_blocks or len(frame)):
-        raise InputError(
-            "wrong_shape", f"{field} has shape {list(array.shape)}; expected blocks of {list(block)}"
+    """Return `samples` as blocks without prefixes: a view where that is possible."""
+    layout = layout or _UNSTATED
+    array = _complex_array(samples, field)
+    if array.ndim == 1 and cell.num_antennas == 1 and layout.axes is None:
+        array = array[:, None]
+    axes = read_axes(array.shape, cell, layout, field)
+    array = array.transpose([axes.index(letter) for letter in "BNM" if letter in axes])
+    if layout.num_blocks is not None:
+        check_integer(f"num_blocks of {field}", layout.num_blocks, min_blocks, max_blocks or np.inf)
+    if array.ndim == 3:
+        framed = Framed(array[: layout.num_blocks, array.shape[1] - cell.num_subcarriers :])
+    else:
+        framed = _cut_stream(array, cell, layout, field, max_cfo, max_blocks)
+    count, least = len(framed.frame), layout.num_blocks or min_blocks
+    if count < least:
+        wanted = (
+            f"num_blocks, {least}" if layout.num_blocks else f"at least {least}, the training block first"
         )
-    return Framed(frame)
+        raise InputError(
+            "wrong_shape", f"{_has(field, np.shape(samples))}: {count} block(s); expected {wanted}"
+        )
+    if max_blocks is not None and count > max_blocks:
+        raise InputError(
+            "wrong_shape",
+            f"{_has(field, np.shape(samples))}: {count} blocks; expected {max_blocks} of "
+            f"{[cell.num_subcarriers, cell.num_antennas]}, or num_blocks={max_blocks} to ignore the rest",
+        )
+    return framed
+
+
+def read_axes(shape: tuple[int, ...], cell: Cell, layout: Layout, field: str) -> str:
+    """Return the order of axes that fits `shape`. Where [B, N, M] or [N, M] fits, that is the one."""
+    size, antennas = cell.num_subcarriers, cell.num_antennas
+    lengths = {None: (size, size + cell.cp_length), False: (size,), True: (size + cell.cp_length,)}
+    fitting = []
+    for axes in AXES if layout.axes is None else (layout.axes,):
+        if len(axes) == len(shape) and shape[axes.index("M")] == antennas:
+            rows = shape[axes.index("N")]
+            if rows >= size if len(axes) == 2 else rows in lengths[layout.prefix]:
+                fitting.append(axes)
+    if not fitting:
+        raise InputError("wrong_shape", _misfit(shape, cell, layout, field))
+    if len(fitting) > 1 and fitting[0] not in ("NM", "BNM"):
+        raise InputError(
+            "ambiguous_layout", f"{_has(field, shape)}, which fits each of {fitting}; state axes"
+        )
+    if len(shape) == 3 and layout.start not in (None, 0):
+        raise InputError(
+            "wrong_shape", f"{_has(field, shape)}; with start, expected a stream of [samples, {antennas}]"
+        )
+    return fitting[0]
+
+
+def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: float) -> tuple[int, int]:
+    """Return the training block's first sample after its prefix, and the samples from block to block."""
+    size, prefix = cell.num_subcarriers, cell.cp_length
+    if layout.start == "auto":
+        body = find_block(stream, cell, max_cfo)
+        if body is None:
+            raise InputError(
+                "pilots_not_found",
+                f"no training block was found in the {len(stream)} samples of {field}; check the pilots, "
+                "max_cfo and the order of I and Q, or state start to have the block diagnosed",
+            )
+        return body, size + (0 if layout.prefix is False else prefix)
+    start = layout.start or 0
+    if len(stream) - start < size + (prefix if layout.prefix else 0):
+        raise InputError(
+            "wrong_shape",
+            f"{field} has {len(stream)} samples and start is {start}; expected a whole block from there on",
+        )
+    stated = layout.prefix
+    skip = prefix if (_has_prefix(stream, cell, layout, field, max_cfo) if stated is None else stated) else 0
+    return start + skip, size + skip
+
+
+def _has_prefix(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: float) -> bool:
+    """Tell from the length where that is enough, and otherwise from where the pilots are."""
+    size, prefix = cell.num_subcarriers, cell.cp_length
+    start = layout.start if isinstance(layout.start, int) else 0
+    length = len(stream) - start
+    if prefix == 0 or (length == size and layout.start is None):
+        return False
+    whole = [length % size == 0, length % (size + prefix) == 0]
+    if length >= size + prefix and (layout.start is not None or whole == [False, True]):
+        return True
+    blocks = [stream[first : first + size] for first in (start, start + prefix)]
+    bare, prefixed = (pilot_gain(block, cell, max_cfo) if len(block) == size else 0 for block in blocks)
+    if max(bare, prefixed) > 1.3 * min(bare, prefixed):
+        return prefixed > bare
+    if whole == [True, False] and not prefixed:
+        return False
+    code, reason = ("ambiguous_layout", "either way") if bare else ("wrong_shape", "neither way")
+    raise InputError(
+        code,
+        f"{field} has {length} samples per antenna; expected blocks of {size}, or of {size + prefix} with "
+        f'the prefix, and the pilots fit {reason}. State prefix, and start (a sample, or "auto")',
+    )
+
+
+def _cut_stream(
+    stream: Complex, cell: Cell, layout: Layout, field: str, max_cfo: float, max_blocks: int | None
+) -> Framed:
+    size = cell.num_subcarriers
+    if len(stream) == size and layout.start is None and not layout.prefix:
+        return Framed(stream[None])
+    searched = stream[: _MAX_SEARCH_WORK // search_work(cell, max_cfo)] if layout.start == "auto" else stream
+    body, period = locate(searched, cell, layout, field, max_cfo)
+    windows = np.lib.stride_tricks.sliding_window_view(stream[body:], size, axis=0)
+    frame = windows[::period].transpose(0, 2, 1)[: layout.num_blocks or max_blocks]
+    warnings = []
+    if layout.start == "auto":
+        warnings.append(Notice("start_found", f"{field} was read with start={body + size - period}"))
+    if layout.num_blocks is None and (count := _live_blocks(frame)) < len(frame):
+        detail = f"the last {len(frame) - count} block(s) of {field} are silent, and were ignored"
+        warnings.append(Notice("trailing_samples", f"{detail}; state num_blocks to choose"))
+        frame = frame[:count]
+    return Framed(frame, tuple(warnings))
+
+
+def _live_blocks(frame: Complex) -> int:
+    """Count the blocks up to the last with a fair part of the second's power (pilots may be boosted)."""
+    if len(frame) < 3:
+        return len(frame)
+    with np.errstate(all="ignore"):
+        floor, count = 0.3 * np.var(frame[1], axis=0, dtype=np.complex128).real.sum(), len(frame)
+        while np.var(frame[count - 1], axis=0, dtype=np.complex128).real.sum() < floor:
+            count -= 1
+    return count
+
+
+def _complex_array(samples: ArrayLike, field: str) -> Array:
+    try:
+        array = np.asarray(samples)
+    except ValueError:
+        raise InputError("wrong_shape", f"{field} has rows of unequal length; expected an array") from None
+    if array.dtype.kind != "c":
+        raise InputError(
+            "not_complex", f"{field} holds {array.dtype} values; expected complex I + jQ samples"
+        )
+    return array
+
+
+def _has(field: str, shape: tuple[int, ...]) -> str:
+    return f"{field} has shape {list(shape)}"
+
+
+def _misfit(shape: tuple[int, ...], cell: Cell, layout: Layout, field: str) -> str:
+    size, antennas, active = cell.num_subcarriers, cell.num_antennas, len(cell.bins)
+    stated = [
+        f"{name}={value}" for name in ("axes", "prefix") if (value := getattr(layout, name)) is not None
+    ]
+    detail = _has(field, shape) + (f" and {', '.join(stated)}" if stated else "")
+    detail += f"; expected blocks of [{size}, {antennas}] (num_subcarriers, num_antennas)"
+    if antennas not in shape:
+        return f"{detail}, but no axis has {antennas} antennas"
+    if active < size and active in shape and active != antennas:
+        return (
+            f"{detail}. {active} is the number of active subcarriers: send time samples, from before the FFT"
+        )
+    return f"{detail}, or of [{size + cell.cp_length}, {antennas}] with the prefix"

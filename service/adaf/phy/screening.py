@@ -1,18 +1,30 @@
-"""Checks samples once, and brings them to the scale and type that the methods expect."""
+"""Checks samples once, and brings them to the scale and type that the methods expect.
+
+One kernel scales a frame and measures it. Only a frame whose measurements look odd is examined further.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.arrays import Complex
+from adaf.phy import faults
+from adaf.phy.arrays import Complex, Integer
 from adaf.phy.cell import Cell
-from adaf.phy.errors import InputError, Notice
+from adaf.phy.errors import InputError, Notice, check_integer
+from adaf.phy.kernels.survey import survey
+
+# Powers that single precision sums safely, and amplitudes for which it can hold the weights.
+_SAFE_POWER = (1e-24, 1e24)
+_AMPLITUDE_RANGE = (1e-30, 1e30)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Screened:
-    """`frame` is the input times `gain`, without the `dropped` antennas: C-contiguous complex64."""
+    """`frame` is the input times `gain`, without the `dropped` antennas: C-contiguous complex64.
+
+    A DC offset, if one is found, has been taken off.
+    """
 
     frame: Complex
     gain: float
@@ -21,12 +33,93 @@ class Screened:
 
 
 def screen(frame: Complex, cell: Cell, ignore_antennas: Sequence[int], *, field: str) -> Screened:
-    dropped = tuple(sorted(ignore_antennas))
-    kept = np.delete(frame, dropped, axis=2) if dropped else frame
-    power = np.vdot(kept, kept).real / kept.size
-    if not np.isfinite(power):
-        raise InputError("non_finite", f"{field} has NaN or infinity; expected finite samples")
-    if power == 0:
+    """Refuse a frame [B, N, M] that cannot be used, and warn of faults in one that can."""
+    ignored = _ignored(ignore_antennas, cell.num_antennas)
+    antennas = np.arange(cell.num_antennas)
+    warnings: tuple[Notice, ...] = ()
+    if ignored:
+        antennas = np.delete(antennas, ignored)
+        frame = frame.take(antennas, axis=2)
+        warnings = (Notice("antennas_ignored", f"{faults.name_antennas(ignored)} left out, as asked"),)
+    scaled, gain, odd = _scale(frame, cell)
+    if gain is None:
+        peak = _checked_peak(frame, antennas, field)
+        scaled, gain, odd = _scale(frame / np.float64(peak), cell)
+        gain = (gain or 1.0) / peak
+    if len(frame) > 1 and scaled[0, 0, 0] == 0 and not scaled[0].any():
+        raise InputError("all_zeros", f"the first block of {field} is all zeros; expected the training block")
+    if not odd:
+        return Screened(scaled, gain, ignored, warnings)
+
+    repaired, kept, found = faults.repair(scaled, cell, antennas, odd, field)
+    if not found:
+        return Screened(scaled, gain, ignored, warnings)
+    scaled, regain, _ = _scale(repaired, cell)
+    if regain is None:
+        raise InputError("all_zeros", f"{field} holds nothing but its faults: {found[0].detail}")
+    dropped = tuple(np.setdiff1d(np.arange(cell.num_antennas), kept).tolist())
+    return Screened(scaled, gain * regain, dropped, (*warnings, *found))
+
+
+def _scale(frame: Complex, cell: Cell) -> tuple[Complex, float | None, faults.Signs]:
+    """Return the frame at unit power, the gain (None if it cannot be found so), and what looks odd."""
+    if frame.dtype != np.complex64 or not (frame.flags.c_contiguous and frame.flags.aligned):
+        with np.errstate(over="ignore", invalid="ignore"):
+            frame = frame.astype(np.complex64, order="C")
+    rows = len(frame) * frame.shape[1]
+    values = frame.reshape(rows, -1).view(np.float32)
+    # Requests arrive read-only. Treating all input so keeps the kernel to one signature.
+    values.flags.writeable = False
+    scaled, powers = np.empty(values.shape, np.float32), np.empty(frame.shape[2])
+    power, offset, worst_offset, pile, weakest, strongest = survey(values, scaled, powers)
+    result = scaled.view(np.complex64).reshape(frame.shape)
+    if not _SAFE_POWER[0] < power < _SAFE_POWER[1]:
+        return result, None, faults.Signs.NONE
+    signs = faults.Signs.NONE
+    # An active subcarrier at DC puts this share of the power into the mean.
+    share = cell.num_subcarriers / (len(cell.bins) * rows)
+    if offset > 2 * share or worst_offset > min(14 * share, 0.9):
+        signs |= faults.Signs.OFFSET
+    if pile >= 4:
+        signs |= faults.Signs.PILE
+    if weakest == 0 or (strongest > 3 * weakest and faults.power_outliers(powers).any()):
+        signs |= faults.Signs.OUTLIER
+    return result, power**-0.5, signs
+
+
+def _ignored(ignore_antennas: Sequence[int], count: int) -> tuple[int, ...]:
+    if len(ignore_antennas) == 0:
+        return ()
+    for antenna in ignore_antennas:
+        check_integer("an entry of ignore_antennas (counted from 0)", antenna, 0, count - 1)
+    ignored = tuple(sorted({int(antenna) for antenna in ignore_antennas}))
+    if len(ignored) == count:
+        raise InputError(
+            "invalid_value", f"ignore_antennas names all {count} antennas; expected at least one left"
+        )
+    return ignored
+
+
+def _checked_peak(frame: Complex, antennas: Integer, field: str) -> float:
+    """Return the largest I or Q value of a frame whose power was out of range, or say what is wrong."""
+    bad = ~np.isfinite(frame)
+    if bad.any():
+        block, sample, column = np.unravel_index(np.argmax(bad), bad.shape)
+        kind = "NaN" if np.isnan(frame[block, sample, column]) else "infinity"
+        place = f"sample {sample}" + (f" of block {block}" if len(frame) > 1 else "")
+        raise InputError(
+            "non_finite",
+            f"{field} has {kind} at antenna {antennas[column]}, {place} (counted from 0, after the prefix; "
+            f"{bad.sum()} such in all); expected finite samples, or that antenna in ignore_antennas",
+        )
+    peak = float(max(np.abs(frame.real).max(), np.abs(frame.imag).max()))
+    if peak == 0:
         raise InputError("all_zeros", f"{field} is all zeros; expected received samples")
-    gain = float(power) ** -0.5
-    return Screened(np.ascontiguousarray(kept * gain, np.complex64), gain, dropped, ())
+    low, high = _AMPLITUDE_RANGE
+    if not low <= peak <= high:
+        raise InputError(
+            "invalid_value",
+            f"{field} peaks at about 1e{np.log10(peak):.0f}; expected {low:g} to {high:g}. Such values "
+            "usually mean that the bytes were read as the wrong type or in the wrong byte order",
+        )
+    return peak

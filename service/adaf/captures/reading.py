@@ -1,0 +1,148 @@
+"""Opens any capture as complex samples."""
+
+import glob
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from adaf.captures import formats
+from adaf.captures.documents import check_keys
+from adaf.captures.hdf5 import read_hdf5
+from adaf.captures.matlab import read_mat
+from adaf.captures.numpy_files import read_npy, read_npz
+from adaf.captures.raw import read_raw
+from adaf.captures.samples import Index, Samples, Workspace, from_interleaved, from_pairs, reading, stacked
+from adaf.captures.sigmf_files import read_sigmf, read_sigmf_archive
+from adaf.phy.errors import InputError
+
+_READERS: dict[str, Callable[[Path, Workspace], dict[str, Samples]]] = {
+    "npy": read_npy,
+    "npz": read_npz,
+    "mat": read_mat,
+    "hdf5": read_hdf5,
+    "sigmf": read_sigmf,
+    "sigmf-archive": read_sigmf_archive,
+}
+
+
+@contextmanager
+def open_capture(
+    paths: Sequence[Path],
+    *,
+    num_antennas: int,
+    file_format: str | None = None,
+    array: str | None = None,
+    allow_real: bool = False,
+    max_bytes: float = math.inf,
+) -> Iterator[Samples]:
+    """Open one file, or one file per antenna. Nothing is read until the result is.
+
+    `array` names a variable or data set, and may end in an index, as in `Data/Pilot_Samples[0,0]`.
+    `num_antennas` is how many take turns in a single raw file. `allow_real` takes real values as they
+    are, and not as I and Q. `max_bytes` limits what is unpacked.
+    """
+    files, workspace = _expand(paths), Workspace(max_bytes)
+    with workspace.cleanup:
+        parts = []
+        for path in files:
+            with reading(str(path)):
+                kind = formats.identify(path, file_format)
+            with reading(str(path), kind):
+                if kind in formats.RAW:
+                    arrays = {"": read_raw(path, kind, num_antennas if len(files) == 1 else 1)}
+                else:
+                    arrays = _READERS[kind](path, workspace)
+            parts.append(_choose(path, arrays, array, kind, allow_real))
+        if len(parts) == 1:
+            yield parts[0]
+        else:
+            yield stacked(f"{files[0]} and the {len(files) - 1} files after it", [p.squeeze() for p in parts])
+
+
+def _expand(paths: Sequence[Path]) -> list[Path]:
+    """Expand patterns and UHD's numbered names, and put antenna 100 after antenna 99."""
+    files = []
+    for path in paths:
+        numbered = glob.escape(str(path.parent / path.stem)) + ".[0-9][0-9]*" + glob.escape(path.suffix)
+        matches = [] if path.exists() else glob.glob(str(path)) or glob.glob(numbered)
+        files += sorted(map(Path, matches)) or [path]
+    if len(set(files)) < len(files):
+        raise InputError("invalid_value", "a file is named twice; expected one file per antenna")
+
+    def pieces(path: Path) -> list[str]:
+        return re.split(r"(\d+)", str(path))
+
+    # A shell sorts as text. Any other order was chosen by hand, and stands.
+    as_text = (sorted(files, key=str), sorted(files, key=lambda path: re.sub(r"[\W_]", "", str(path))))
+    if files in as_text and all(pieces(path)[0::2] == pieces(files[0])[0::2] for path in files):
+        files.sort(key=lambda path: [int(number) for number in pieces(path)[1::2]])
+    return files
+
+
+def _choose(path: Path, arrays: Mapping[str, Samples], array: str | None, kind: str, real: bool) -> Samples:
+    key, bracket, index = (array or "").partition("[")
+    key = key.strip().strip("/")
+    joined = {name: _as_complex(from_pairs(samples), kind, real) for name, samples in arrays.items()}
+    usable = {name: samples for name, samples in joined.items() if samples is not None and samples.size}
+    if key:
+        if "" in arrays:
+            raise InputError("invalid_value", f"array is {key!r}, but {path} holds one array, with no name")
+        check_keys(f"the choice of array in {path}", {key: None}, arrays)
+        usable = {name: samples for name, samples in usable.items() if name == key}
+        arrays = {key: arrays[key]}
+    elif not real:
+        # Counters and settings are integers too, so arrays that are stored as complex come first.
+        stored = [
+            name for name in usable if from_pairs(arrays[name]).dtype.kind == "c" and usable[name].size > 1
+        ]
+        usable = {name: usable[name] for name in stored or usable}
+    if not usable:
+        pickled = any(samples.dtype.hasobject for samples in arrays.values())
+        raise InputError(
+            "not_complex",
+            f"{path} holds {_listing(arrays) or 'no arrays'}; expected complex samples, or I and Q in turn "
+            f"along the last axis{'. Pickled objects are never loaded' if pickled else ''}",
+        )
+    if len(usable) > 1:
+        raise InputError("several_arrays", f"{path} holds {_listing(usable)}; name the array to use")
+    (samples,) = usable.values()
+    return _indexed(samples, index) if bracket else samples
+
+
+def _as_complex(samples: Samples, kind: str, allow_real: bool) -> Samples | None:
+    if samples.dtype.kind == "c":
+        return samples
+    if samples.dtype.kind not in "iuf" or not samples.shape:
+        return None
+    if allow_real:
+        return samples
+    last = samples.shape[-1]
+    interleaved = samples.dtype.kind == "i" and kind != "mat" and last % 2 == 0
+    return from_interleaved(samples) if (last == 2 and samples.size > 2) or interleaved else None
+
+
+def _indexed(samples: Samples, text: str) -> Samples:
+    """Apply an index such as `0, :, 2:5]`, counted from 0 as in NumPy."""
+    index: list[Index] = []
+    try:
+        for step in text.removesuffix("]").split(","):
+            first, colon, last = (part.strip() for part in step.partition(":"))
+            index.append(slice(int(first or 0), int(last) if last else None) if colon else int(first))
+        if len(index) <= len(samples.shape) and (chosen := samples[tuple(index)]).size:
+            return chosen
+    except (ValueError, IndexError):
+        pass
+    raise InputError(
+        "invalid_value",
+        f"the index [{text} selects nothing of {samples.name}, which has shape {list(samples.shape)}; "
+        "expected integers from 0 and ranges, as in [0,:,2:5]",
+    )
+
+
+def _listing(arrays: Mapping[str, Samples]) -> str:
+    entries = [
+        f"{name!r} {samples.describe()}" if name else samples.describe() for name, samples in arrays.items()
+    ]
+    return ", ".join(entries[:20]) + (f" and {len(entries) - 20} more" if len(entries) > 20 else "")

@@ -1,0 +1,167 @@
+"""SigMF recordings: pairs, archives and collections. A collection's streams are antennas, in its order."""
+
+import json
+import tarfile
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaf.captures.documents import decode_text
+from adaf.captures.samples import Samples, Workspace, from_pairs, mapped, need, stacked
+from adaf.phy.arrays import Array
+from adaf.phy.errors import InputError, check_integer, check_number
+
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+
+
+class _Extent(NamedTuple):
+    path: Path
+    offset: int
+    size: int
+
+
+@dataclass(frozen=True)
+class _Folder:
+    """A folder or an archive. `find` gives a member's bytes, or None; names cannot lead out of it."""
+
+    label: str
+    find: Callable[[str], _Extent | None]
+
+    def extent(self, name: str) -> _Extent:
+        outside = PurePosixPath(name).is_absolute() or ".." in PurePosixPath(name).parts or "\\" in name
+        if outside or (extent := self.find(name)) is None:
+            raise InputError(
+                "unreadable_file", f"{self.label}{name} is missing; the SigMF recording needs it"
+            )
+        return extent
+
+    def document(self, name: str) -> Any:
+        path, offset, size = self.extent(name)
+        return json.loads(decode_text(np.fromfile(path, np.uint8, size, offset=offset).tobytes(), name))
+
+
+def read_sigmf(path: Path, workspace: Workspace) -> dict[str, Samples]:
+    """Open a collection, or a pair by either of its files."""
+
+    def find(name: str) -> _Extent | None:
+        file = path.parent / name
+        return _Extent(file, 0, file.stat().st_size) if file.is_file() else None
+
+    folder = _Folder(str(path).removesuffix(path.name), find)
+    if path.suffix == COLLECTION:
+        return {"": _collection(folder, path.name)}
+    return {"": _recording(folder, path.stem + META)}
+
+
+def read_sigmf_archive(path: Path, workspace: Workspace) -> dict[str, Samples]:
+    members = _zip_members(path, workspace) if _starts(path, b"PK\3\4") else _tar_members(path, workspace)
+    folder = _Folder(f"{path}:", lambda name: members[name]() if name in members else None)
+    for suffix, read in ((COLLECTION, partial(_collection, members=list(members))), (META, _recording)):
+        if names := [name for name in members if name.endswith(suffix) and "/._" not in f"/{name}"]:
+            return {name.removesuffix(suffix): read(folder, name) for name in names}
+    raise InputError("unreadable_file", f"{path} holds no {META} file; expected a SigMF archive")
+
+
+def write_sigmf(path: Path, stream: Array, sample_rate: float) -> None:
+    """Write [T, M] as a pair, an archive, or a collection with one pair per antenna, as `path` ends."""
+    sigmf = need("sigmf")
+    if path.suffix == COLLECTION:
+        names = [f"{path.stem}.{antenna:02d}{META}" for antenna in range(stream.shape[1])]
+        for name, column in zip(names, stream.T, strict=True):
+            write_sigmf(path.with_name(name), column[:, None], sample_rate)
+        sigmf.SigMFCollection(names, base_path=path.parent).tofile(path, overwrite=True)
+        return
+    recording = sigmf.fromarray(np.ascontiguousarray(stream, "<c8"))
+    recording.set_global_info({"core:num_channels": stream.shape[1], "core:sample_rate": sample_rate})
+    if path.suffix in (META, DATA):
+        path.with_suffix(DATA).write_bytes(recording.data_buffer.getbuffer())
+        path.with_suffix(META).write_text(recording.dumps() + "\n")
+    else:
+        recording.archive(path, overwrite=True)
+
+
+def _recording(folder: _Folder, name: str) -> Samples:
+    sigmf, label = need("sigmf"), folder.label + name
+    recording = sigmf.SigMFFile(metadata=folder.document(name))
+    field = recording.get_global_field
+    channels, rate = field("core:num_channels"), field("core:sample_rate")
+    check_integer(f"core:num_channels of {label}", channels, 1)
+    if rate is not None:
+        check_number(f"core:sample_rate of {label}", rate, 0)
+    kind = sigmf.sigmffile.dtype_info(field("core:datatype"))
+    if not kind["is_complex"]:
+        raise InputError("not_complex", f"{label} has type {field('core:datatype')}; expected a complex one")
+    header, *later = [capture.get("core:header_bytes", 0) for capture in recording.get_captures()] or [0]
+    if any(later):
+        raise InputError("unreadable_file", f"{label} has headers between its captures; expected none")
+    skipped = header + field("core:trailing_bytes", 0)
+    for count in (header, skipped - header):
+        check_integer(f"a count of header or trailing bytes in {label}", count, 0)
+    dataset = field("core:dataset") or PurePosixPath(name).stem + DATA
+    path, offset, size = folder.extent(str(PurePosixPath(name).parent / dataset))
+    length, rest = divmod(size - skipped, kind["sample_size"] * channels)
+    if rest or length <= 0:
+        raise InputError(
+            "truncated_file",
+            f"the data of {label} is empty or cut short: {size} bytes for {channels} channel(s)",
+        )
+    stated = field("core:sha512")
+    if stated and stated.lower() != sigmf.hashing.calculate_sha512(filename=path, offset=offset, size=size):
+        raise InputError(
+            "truncated_file", f"the data of {label} is cut short or changed: core:sha512 differs"
+        )
+    samples = mapped(label, path, offset + header, kind["sample_dtype"], (length, channels))
+    return replace(from_pairs(samples), sample_rate=rate)
+
+
+def _collection(folder: _Folder, name: str, members: list[str] | None = None) -> Samples:
+    collection = need("sigmf").SigMFCollection(metadata=folder.document(name), skip_checksums=True)
+    streams = []
+    for stream in collection.get_collection_field("core:streams", []):
+        # Early versions of the standard give each stream as a list of its name and hash.
+        file = (stream["name"] if isinstance(stream, dict) else stream[0]).removesuffix(META) + META
+        # In an archive, each recording may have a folder of its own.
+        inside = [member for member in members or () if f"/{member}".endswith(f"/{file}")]
+        streams.append(_recording(folder, inside[0] if inside else file))
+    if not streams:
+        raise InputError("unreadable_file", f"{folder.label}{name} lists no core:streams; expected some")
+    return stacked(folder.label + name, streams)
+
+
+def _starts(path: Path, *marks: bytes) -> bool:
+    with path.open("rb") as file:
+        return file.read(8).startswith(marks)
+
+
+def _tar_members(path: Path, workspace: Workspace) -> dict[str, Callable[[], _Extent]]:
+    archive = workspace.cleanup.enter_context(tarfile.open(path))  # noqa: SIM115
+    compressed = _starts(path, b"\x1f\x8b", b"\xfd7zXZ", b"BZh")
+
+    def extent(member: tarfile.TarInfo) -> _Extent:
+        if not (compressed or member.issparse()):
+            return _Extent(path, member.offset_data, member.size)
+        content: Any = archive.extractfile(member)
+        return _Extent(workspace.unpack(f"{path}:{member.name}", content, member.size), 0, member.size)
+
+    members: dict[str, Callable[[], _Extent]] = {}
+    for member in archive:
+        # Listing a compressed archive inflates it, so the limit applies before each step.
+        workspace.admit(str(path), member.offset_data + member.size)
+        if member.isfile():
+            members[str(PurePosixPath(member.name))] = partial(extent, member)
+    return members
+
+
+def _zip_members(path: Path, workspace: Workspace) -> dict[str, Callable[[], _Extent]]:
+    archive = workspace.cleanup.enter_context(zipfile.ZipFile(path))
+
+    def extent(member: zipfile.ZipInfo) -> _Extent:
+        size = member.file_size
+        return _Extent(workspace.unpack(f"{path}:{member.filename}", archive.open(member), size), 0, size)
+
+    return {member.filename: partial(extent, member) for member in archive.infolist()}

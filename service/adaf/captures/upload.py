@@ -1,0 +1,108 @@
+"""Reads a capture that came from someone else, in a process of its own.
+
+The MATLAB and HDF5 libraries are compiled code, which a crafted file can crash, stall or make allocate
+without end. Run as a module, this is that process: a request in, and an array or a refusal out.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from adaf.captures import formats
+from adaf.phy.arrays import Complex
+from adaf.phy.errors import InputError
+
+_REFUSED = 3
+# The interpreter with NumPy, SciPy and HDF5 loaded.
+_BASE_BYTES = 512 * 2**20
+
+
+def read_upload(
+    data: bytes,
+    filename: str,
+    *,
+    num_antennas: int,
+    max_bytes: int,
+    file_format: str | None = None,
+    array: str | None = None,
+    timeout_s: float = 30.0,
+) -> Complex:
+    """Return the complex samples in a file's bytes, without axes of length 1, or raise `InputError`.
+
+    Only the suffix of `filename` is used. `max_bytes` limits the decoded size. No other file is opened.
+    """
+    kind, suffix = formats.suffix_of(filename)
+    if (file_format or kind) == "sigmf":
+        raise InputError(
+            "linked_file", "a SigMF pair or collection is several files; expected a .sigmf archive"
+        )
+    options = {
+        "num_antennas": num_antennas,
+        "file_format": file_format,
+        "array": array,
+        "max_bytes": max_bytes,
+    }
+    with TemporaryDirectory(prefix="adaf-") as folder:
+        name = "upload" + (suffix if kind else "")
+        Path(folder, name).write_bytes(data)
+        try:
+            done = subprocess.run(
+                [sys.executable, "-m", __name__, name],
+                input=json.dumps(options).encode(),
+                capture_output=True,
+                cwd=folder,
+                env=_environment(folder),
+                timeout=timeout_s,
+            )
+        except subprocess.TimeoutExpired:
+            raise InputError("unreadable_file", f"the upload was not read within {timeout_s:g} s") from None
+    if done.returncode == _REFUSED:
+        raise InputError(*json.loads(done.stdout))
+    if done.returncode:
+        raise InputError(
+            "unreadable_file", "the upload is damaged, or needs too much memory: its reader failed"
+        )
+    samples: Complex = np.load(io.BytesIO(done.stdout), allow_pickle=False)
+    return samples
+
+
+def _environment(folder: str) -> dict[str, str]:
+    """Pass on no keys or database address, and keep temporary files where the caller removes them."""
+    needed = {name: value for name, value in os.environ.items() if name in ("LD_LIBRARY_PATH", "SYSTEMROOT")}
+    search = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+    return needed | {
+        "PYTHONPATH": search,
+        "TMPDIR": folder,
+        "OPENBLAS_NUM_THREADS": "1",
+        "HDF5_PLUGIN_PRELOAD": "::",
+    }
+
+
+def _serve(path: Path, options: dict[str, Any]) -> None:
+    from adaf.captures.reading import open_capture
+    from adaf.captures.samples import Workspace
+
+    if sys.platform == "linux":
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (_BASE_BYTES + 4 * options["max_bytes"],) * 2)
+    try:
+        with open_capture([path], **options) as samples:
+            Workspace(options["max_bytes"]).admit(samples.name, 8 * samples.size)
+            result = io.BytesIO()
+            np.save(result, np.asarray(samples.squeeze(), np.complex64))
+    except InputError as error:
+        print(json.dumps([error.code, error.detail]))
+        sys.exit(_REFUSED)
+    sys.stdout.buffer.write(result.getbuffer())
+
+
+if __name__ == "__main__":
+    _serve(Path(sys.argv[1]), json.load(sys.stdin))

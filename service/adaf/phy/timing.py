@@ -1,0 +1,83 @@
+"""Finds the training block in a stream of samples."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from adaf.phy.arrays import Complex
+from adaf.phy.cell import Cell
+from adaf.phy.pilot_search import (
+    STRONG_EVIDENCE,
+    Scan,
+    cfo_grid,
+    linear_shares,
+    pilot_grids,
+    scan,
+    strongest_directions,
+)
+
+_DIRECTIONS = 12
+
+
+class Stream(Protocol):
+    """Samples [T, M] that are only ever sliced, a few blocks at a time: an array, or a file read on demand."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> Any: ...
+
+
+def search_work(cell: Cell, max_cfo: float) -> int:
+    """Return the values that `find_block` transforms for each sample that it passes."""
+    return len(cell.users) * len(cfo_grid(max_cfo, 0.5)) * min(cell.num_antennas, _DIRECTIONS)
+
+
+def find_block(stream: Stream, cell: Cell, max_cfo: float) -> int | None:
+    """Return the first sample, after its prefix, of the first training block in `stream` [T, M]."""
+    size, grids = cell.num_subcarriers, pilot_grids(cell)
+    hop = max(4 * size, 1024)
+    for first in range(0, len(stream) - size + 1, hop):
+        piece = _tamed(stream[first : first + hop + 3 * size])
+        shares = linear_shares(strongest_directions(piece, _DIRECTIONS), grids, cell, cfo_grid(max_cfo, 0.5))
+        floor = min(np.median(shares), len(grids) * cell.num_taps / size)
+        # Several frames may lie in one piece, so take the first peak that comes near the highest.
+        rise = int(np.argmax(shares >= floor + 0.7 * (shares.max() - floor)))
+        peak = rise + int(np.argmax(shares[rise : rise + size]))
+        if peak >= hop + size // 2:
+            continue
+        found = _scan_block(piece[peak : peak + size], cell, max_cfo)
+        delay = _best_delay(found, cell)
+        if found.joint_evidence(delay) > STRONG_EVIDENCE:
+            return int(np.clip(first + peak + delay, 0, len(stream) - size))
+    return None
+
+
+def pilot_gain(block: Complex, cell: Cell, max_cfo: float) -> float:
+    """Return the part of a block [N, M] that the pilots explain, or 0 if chance would explain as much."""
+    found = _scan_block(_tamed(block), cell, max_cfo)
+    return float(found.gains()[:, 0].sum()) if found.joint_evidence(0) > STRONG_EVIDENCE / 2 else 0.0
+
+
+def _scan_block(block: Complex, cell: Cell, max_cfo: float) -> Scan:
+    return scan(block, pilot_grids(cell), cell, cfo_grid(max_cfo))
+
+
+def _best_delay(found: Scan, cell: Cell) -> int:
+    """Choose among the delays near 0 that fit about equally well, as a channel shorter than L allows.
+
+    The latest of them puts the first path on the first tap. That path belongs at delay 0.
+    """
+    reach = min(cell.num_taps, cell.num_subcarriers // 4)
+    delays = np.arange(-reach, reach + 1)
+    gains = np.maximum(found.gains()[:, delays], 0).sum(axis=0)
+    level = delays[gains >= (1 - 0.3 / max(cell.num_taps, 3)) * gains.max()]
+    return int(max(level[-1] + min(cell.first_tap, 0), level[0]))
+
+
+def _tamed(samples: Complex) -> Complex:
+    """Give every antenna zero mean and equal weight, so that faults named later cannot hide the pilots."""
+    values = np.nan_to_num(np.asarray(samples, np.complex128), nan=0, posinf=0, neginf=0)
+    values /= np.maximum(np.abs(values.real), np.abs(values.imag)).max(axis=0) + 1e-300
+    values -= values.mean(axis=0)
+    tamed: Complex = values / (np.sqrt(np.mean(np.abs(values) ** 2, axis=0)) + 1e-12)
+    return tamed.astype(np.complex64)
