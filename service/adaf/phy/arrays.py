@@ -1,5 +1,6 @@
-"""Array type names. Shapes are given in docstrings."""
+"""Array type names, and padding. Shapes are given in docstrings."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,3 +10,11 @@ Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Integer = NDArray[np.integer[Any]]
 Array = NDArray[Any]
+
+
+def stack_padded(arrays: Sequence[Array], dtype: type) -> Array:
+    """Stack arrays whose first axes differ in length, padding with zeros."""
+    out: Array = np.zeros((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), dtype)
+    for target, array in zip(out, arrays, strict=True):
+        target[: len(array)] = array
+    return out

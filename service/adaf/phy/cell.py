@@ -124,6 +124,12 @@ class Cell:
                 )
         return sorted(known[user_id] for user_id in user_ids)
 
+    def check_search(self, max_cfo: float) -> None:
+        """Refuse a search for users that this cell cannot give."""
+        check_number("max_cfo (subcarrier spacings)", max_cfo, 1e-6, self.num_subcarriers / 2)
+        if not self.users:
+            raise InputError("no_users", "the cell has 0 users; expected at least 1")
+
     def _check_numerology(self) -> None:
         check_integer("num_antennas", self.num_antennas, 1)
         check_integer("num_subcarriers", self.num_subcarriers, 4)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from adaf.phy.arrays import Complex, Integer, Real
+from adaf.phy.arrays import Complex, Integer, Real, stack_padded
 from adaf.phy.cell import Cell
 
 # Guard bands leave tap combinations that send almost nothing; below this amplitude they are dropped.
@@ -27,6 +27,12 @@ class PilotBasis:
     vectors: Complex
     gains: Real
     mixing: Complex
+
+    @cached_property
+    def to_taps(self) -> Complex:
+        """The matrix [L, L'] that turns coefficients of `vectors` into taps, damped where the gain is tiny."""
+        inverse: Complex = self.mixing.conj().T * self.gains / (self.gains**2 + (1e-3 * self.gains[0]) ** 2)
+        return inverse
 
 
 class CellModel:
@@ -52,6 +58,22 @@ class CellModel:
         responses: Complex = np.exp(-2j * np.pi * np.outer(cell.delays, cell.bins) / cell.num_subcarriers)
         return responses
 
+    @cached_property
+    def pilot_vectors(self) -> Complex:
+        """Every user's V, padded with zero rows to [K, L, N]."""
+        return stack_padded([basis.vectors for basis in self.pilot_bases], np.complex128)
+
+    @cached_property
+    def pilot_responses(self) -> Complex:
+        """The channel response that each row of `pilot_vectors` stands for, on a sample of the subcarriers."""
+        responses = self.tap_responses[:, :: max(1, len(self.cell.bins) // max(21, self.cell.num_taps))]
+        return stack_padded([basis.to_taps.T @ responses for basis in self.pilot_bases], np.complex128)
+
+    @cached_property
+    def beam_shift(self) -> Complex:
+        """The signs [M] that move an FFT across the antennas onto the paper's grid of beams."""
+        return (1 - 2 * (np.arange(self.cell.num_antennas) % 2)).astype(np.complex64)
+
     @property
     def block_turn(self) -> float:
         """The phase in radians that a CFO of 1 adds from one block to the next, prefix included."""
@@ -75,3 +97,9 @@ class CellModel:
         size = self.cell.num_subcarriers
         diagonal: Complex = np.exp(2j * np.pi * np.multiply.outer(cfo, np.arange(size) / size))
         return diagonal
+
+    def centred_rotation(self, cfo: Real) -> Complex:
+        """Return `rotation` with zero phase at the block's middle, where a CFO error adds no mean phase."""
+        size = self.cell.num_subcarriers
+        centred: Complex = self.rotation(cfo) * np.exp(-1j * np.pi * cfo * (size - 1) / size)[..., None]
+        return centred

@@ -10,7 +10,6 @@ from adaf.phy.arrays import Complex
 from adaf.phy.cell import Cell
 from adaf.phy.detection.demapper import demap
 from adaf.phy.diagnosis import diagnose
-from adaf.phy.errors import InputError, check_number
 from adaf.phy.estimators import DEFAULT_METHOD, METHODS, build_estimator
 from adaf.phy.estimators.protocol import Estimator, Fit, Search, UserFit
 from adaf.phy.framing import Layout, to_frame
@@ -88,9 +87,7 @@ class Receiver:
         return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
 
     def _search(self, user_ids: Sequence[str] | None, max_cfo: float, include_weights: bool) -> Search:
-        check_number("max_cfo (subcarrier spacings)", max_cfo, 1e-6, self.cell.num_subcarriers / 2)
-        if not self.cell.users:
-            raise InputError("no_users", "the cell has 0 users; expected at least 1")
+        self.cell.check_search(max_cfo)
         return Search(self.cell.user_indices(user_ids), float(max_cfo), include_weights)
 
     def _review(self, fit: Fit, clean: Screened, search: Search) -> None:

@@ -12,7 +12,8 @@ class UserEstimate:
 
     `status` is "ok" or says why not. `cfo` and its standard deviation `cfo_std` are in subcarrier
     spacings. `sinr_db` is the SINR to expect of equalised data symbols. `weights` is complex64
-    [M, Q]: each branch of `block @ weights` has noise and interference of unit power.
+    [M, Q], strongest branch first. In each branch of `block @ weights`, what the user's pilot does not
+    explain has unit energy, and is uncorrelated with the other branches' (exactly so for "adaf").
     """
 
     user_id: str

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, overload
 
 import numba
 import platformdirs
@@ -19,14 +19,27 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` on first use, without the GIL, and cache the machine code on disk."""
+@overload
+def kernel(function: Function, /) -> Function: ...
+@overload
+def kernel(*, signatures: list[str]) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, signatures: list[str] | None = None) -> Any:
+    """Compile a function on first use, without the GIL, and cache the machine code on disk.
+
+    With `signatures` it is compiled at once, and not again for each layout or constant it is called with.
+    """
+    if function is None:
+        return lambda function: _compile(function, signatures)
+    return _compile(function, None)
+
+
+def _compile(function: Any, signatures: list[str] | None) -> Any:
     theirs, folder = numba.config.CACHE_DIR, _cache_folder()
     # Numba reads this while it decorates; restoring it leaves the host program's own kernels alone.
     numba.config.CACHE_DIR = folder or theirs
     try:
         options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "cache": folder is not None}
-        return cast(Function, numba.njit(function, **options))
+        return numba.njit(signatures, no_cfunc_wrapper=True, **options)(function)
     finally:
         numba.config.CACHE_DIR = theirs
 

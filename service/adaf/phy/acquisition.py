@@ -1,0 +1,156 @@
+"""Finds each user alone, in a subspace of its own, by ADAF's cost; and judges what was found."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from adaf.phy.arrays import Complex
+from adaf.phy.kernels import adaf as kernels
+from adaf.phy.model import CellModel
+from adaf.phy.subspace import Subspace, most_branches
+
+# The search runs this far past `max_cfo`, so that noise does not push a CFO near the edge out of range.
+EDGE_MARGIN = 0.05
+
+# Evidence, in standard deviations of what noise and other users give by chance.
+_DETECTED = 5.0
+_CONVINCING = 12.0
+_AMBIGUOUS = 1.5
+
+
+@dataclass(slots=True, eq=False)
+class Peak:
+    """One user's best CFO. `score` is the evidence for it, in standard deviations above chance.
+
+    `weak` marks a peak that could be a side lobe or a chance fit. `energy` is what the pilot explains.
+    `sinr` and `weights` [M, Q] are there only if weights were asked for.
+    """
+
+    status: str
+    cfo: float
+    cfo_std: float
+    score: float
+    weak: bool
+    energy: float
+    sinr: float | None = None
+    weights: Complex | None = None
+
+
+class Acquisition:
+    """The search for the users that `subspaces` lists, by their index in the cell."""
+
+    def __init__(self, model: CellModel, subspaces: Mapping[int, Subspace]) -> None:
+        cell, users = model.cell, range(len(model.cell.users))
+        self._model, self._users = model, set(subspaces)
+        counts = [len(subspaces[user].rows) if user in subspaces else 0 for user in users]
+        self._starts = np.cumsum([0, *counts])
+        self._ranks = np.array([len(basis.gains) for basis in model.pilot_bases])
+        self._branches = np.array([min(counts[user], most_branches(model, user)) for user in users])
+        self.reduced = [user for user in users if self._branches[user] < counts[user]]
+
+        self._rows = np.zeros((self._starts[-1], len(model.antennas)), np.complex64)
+        self._columns = np.full(self._starts[-1], -1)
+        for user, subspace in subspaces.items():
+            span = slice(*self._starts[user : user + 2])
+            self._rows[span] = subspace.rows
+            if subspace.beams is not None:
+                self._columns[span] = subspace.beams
+        # Directions that are not DFT beams are applied by a product, and follow the beams' columns.
+        dense = self._columns < 0
+        self._dense = self._rows[dense].T if dense.any() else None
+        self._columns[dense] = cell.num_antennas + np.arange(dense.sum())
+
+        chance = [_chance(len(cell.bins), *pair) for pair in zip(self._ranks, self._branches, strict=True)]
+        self._convincing = np.array([mean + _CONVINCING * spread for mean, spread in chance])
+        self._facts = [
+            (int(start), int(rank), int(branches), *stats, float(np.sum(basis.gains**2)) / cell.num_taps)
+            for start, rank, branches, stats, basis in zip(
+                self._starts, self._ranks, self._branches, chance, model.pilot_bases, strict=False
+            )
+        ]
+
+    def __contains__(self, user: int) -> bool:
+        return user in self._users
+
+    def find(
+        self, block: Complex, users: Sequence[int], max_cfo: float, *, weights: bool, tolerance: float = 1e-4
+    ) -> list[Peak]:
+        """Search `block` [N, M] for each of `users`. `tolerance` is the last step's square over the peak's width's."""
+        signals = beam_signals(self._model, block)
+        if self._dense is not None:
+            signals = np.concatenate([signals, block @ self._dense], axis=1)
+        limit = max_cfo + EDGE_MARGIN
+        # A wide search can hold several good peaks (Zadoff-Chu pilots trade CFO for delay), so it tries them all.
+        convincing = self._convincing if limit < 0.75 else self._convincing + np.inf
+        flat = np.empty(self._rows.size if weights else 0, np.complex64)
+        table = kernels.solve(
+            signals,
+            self._columns,
+            self._rows,
+            self._starts,
+            self._branches,
+            self._model.pilot_vectors,
+            self._ranks,
+            self._model.pilot_responses,
+            convincing,
+            np.array(users, np.int64),
+            limit,
+            tolerance,
+            flat,
+        )
+        return [self._judge(user, row, limit, flat) for user, row in zip(users, table.tolist(), strict=True)]
+
+    def _judge(self, user: int, row: list[float], limit: float, flat: Complex) -> Peak:
+        cell, antennas = self._model.cell, self._rows.shape[1]
+        start, rank, branches, mean, spread, pilot_energy = self._facts[user]
+        excess = row[kernels.EVIDENCE] - mean
+        score = excess / spread
+        # Noise fills all N dimensions, interference only the active ones.
+        samples = math.sqrt(cell.num_subcarriers * len(cell.bins))
+        spare = max(samples - rank - branches, 1.0)
+        # G's peak errs as the likelihood's does, and by the distance between the two.
+        variance = 1 / (spare * max(row[kernels.CURVATURE], 1e-9)) + 0.6 * row[kernels.OFFSET] ** 2
+        if not score > _DETECTED:
+            status = "not_detected"
+        elif abs(row[kernels.CFO]) >= limit:
+            status = "cfo_out_of_range"
+        elif row[kernels.EVIDENCE] - row[kernels.RIVAL] < _AMBIGUOUS * spread:
+            status = "ambiguous_cfo"
+        else:
+            status = "ok"
+        # The pilot's first side lobe holds 5% of each branch's energy.
+        weak = score < _CONVINCING or excess < 0.07 * min(rank, branches)
+        peak = Peak(status, row[kernels.CFO], math.sqrt(variance), score, weak, row[kernels.SIGNAL])
+        if len(flat):
+            peak.weights = flat[antennas * start : antennas * (start + branches)].reshape(antennas, branches)
+            # The weights were fitted to this block, so it flatters them; data will not.
+            best = max(spare * row[kernels.BRANCH_GAIN] - branches * rank, 1e-9) / pilot_energy
+            adapted = best * (spare + 1) / (spare + branches)
+            peak.sinr = adapted / (row[kernels.FADING] * (1 + rank / pilot_energy * (1 + branches / adapted)))
+        return peak
+
+
+def beam_signals(model: CellModel, block: Complex) -> Complex:
+    """Return the output of every DFT beam, [N, M], by one FFT across the antennas."""
+    size = model.cell.num_antennas
+    if block.shape[1] < size:
+        full = np.zeros((len(block), size), block.dtype)
+        full[:, model.antennas] = block
+        block = full
+    signals: Complex = fft.ifft(block * model.beam_shift, norm="ortho", overwrite_x=True)
+    return signals
+
+
+def _chance(samples: int, rank: int, branches: int) -> tuple[float, float]:
+    """Return the mean and deviation of the evidence when the user is silent (Wilks' lambda).
+
+    The deviation is floored, because with few degrees of freedom the tail is exponential.
+    """
+    total = samples - np.arange(rank)
+    left = np.maximum(total - branches, 1)
+    mean = float(np.sum(special.digamma(total) - special.digamma(left)))
+    spread = math.sqrt(np.sum(special.polygamma(1, left) - special.polygamma(1, total)))
+    return mean, spread * (1 + 1 / math.sqrt(rank * max(branches, 1)))

@@ -1,0 +1,48 @@
+"""Reads a user's sector off its spatial covariance."""
+
+import numpy as np
+from scipy import fft
+
+from adaf.phy.arrays import Complex, Real
+
+_POINTS_PER_BEAM = 8
+# The sector ends where the spectrum falls under this share of its level inside.
+_EDGE = 0.25
+
+
+def angular_spectrum(covariance: Complex) -> Real:
+    """Return the power [G] that a covariance E[hᴴh] has at the spatial frequencies g / G."""
+    size = len(covariance)
+    lags = np.array([np.trace(covariance, -lag) for lag in range(size)], np.complex128)
+    spectrum: Real = 2 * fft.fft(lags, _POINTS_PER_BEAM * size).real - lags[0].real
+    return spectrum
+
+
+def fit_sector(covariance: Complex, spacing: float, previous_deg: float | None) -> tuple[float, float]:
+    """Return the mean angle and half-width, in degrees, of the strongest cluster.
+
+    Edges locate a cluster better than its centroid, which fades with it. Above half a wavelength of
+    spacing several angles look alike, and the one nearest `previous_deg` (or broadside) is taken.
+    """
+    spectrum = angular_spectrum(covariance)
+    points = len(spectrum)
+    # The spectrum is circular; cut it at its emptiest place.
+    cut = (
+        int(np.argmin(np.convolve(np.tile(spectrum, 2), np.ones(points // 8), "valid")[:points]))
+        + points // 16
+    )
+    spectrum = np.roll(spectrum, -cut)
+    first, last, level = 0, points, spectrum @ spectrum / spectrum.sum()
+    for _ in range(3):
+        gains = np.concatenate([[0], np.cumsum(spectrum - _EDGE * level)])
+        last = int(np.argmax(gains - np.minimum.accumulate(gains)))
+        first = int(np.argmin(gains[:last]))
+        level = spectrum[first:last].mean()
+    edges = (np.array([last, first]) + cut - 0.5) / points
+
+    aliases = edges.mean() - np.round(edges.mean()) + np.arange(-np.ceil(spacing), np.ceil(spacing) + 1)
+    wanted = spacing * np.cos(np.radians(90.0 if previous_deg is None else previous_deg))
+    unreal = np.maximum(np.abs(aliases) - spacing - 0.25 / len(covariance), 0)
+    centre = aliases[np.argmin(np.abs(aliases - wanted) + 1e3 * unreal)]
+    low, high = np.degrees(np.arccos(np.clip((edges - edges.mean() + centre) / spacing, -1, 1)))
+    return float(low + high) / 2, float(high - low) / 2

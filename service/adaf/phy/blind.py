@@ -1,0 +1,46 @@
+"""Finds a user whose direction is unknown or misstated, by trying every part of the array's view."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from adaf.phy.acquisition import Acquisition, Peak
+from adaf.phy.arrays import Complex
+from adaf.phy.model import CellModel
+from adaf.phy.priors import OVERSAMPLING, Prior, ray_grid
+from adaf.phy.subspace import beam_subspace, most_branches
+
+
+class BlindSearch:
+    """ADAF's search over half-overlapping sectors, and over the whole array for users spread across it."""
+
+    def __init__(self, model: CellModel) -> None:
+        size, users = model.cell.num_antennas, range(len(model.cell.users))
+        width = max(2, min(size // 3, *(3 * most_branches(model, user) // 4 for user in users)))
+        sectors = [np.arange(size)]
+        if size > 2 * width:
+            sectors += [(start + np.arange(width)) % size for start in range(0, size, width // 2)]
+        self._model, self._sectors = model, sectors
+        self._searches = [
+            Acquisition(model, dict.fromkeys(users, beam_subspace(model, beams))) for beams in sectors
+        ]
+
+    def find(self, block: Complex, users: Sequence[int], max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
+        """Return the best peak of each user that is found, and a prior that covers the sector it was in."""
+        peaks = [
+            search.find(block, users, max_cfo, weights=False, tolerance=0.1) for search in self._searches
+        ]
+        found = {}
+        for user, tries in zip(users, zip(*peaks, strict=True), strict=True):
+            best = int(np.argmax([peak.score for peak in tries]))
+            if tries[best].status != "not_detected":
+                found[user] = tries[best], self._prior(best)
+        return found
+
+    def _prior(self, sector: int) -> Prior:
+        size = self._model.cell.num_antennas
+        beams = np.zeros(size)
+        beams[self._sectors[sector]] = 1
+        spectrum = np.roll(np.repeat(beams, OVERSAMPLING), -OVERSAMPLING * size // 2)
+        none = np.empty((0, len(self._model.antennas)), np.complex128)
+        return Prior.of(spectrum / spectrum.sum(), none, ray_grid(self._model))

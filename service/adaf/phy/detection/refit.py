@@ -1,0 +1,63 @@
+"""Refits the channels with detected data as further pilots."""
+
+import numpy as np
+
+from adaf.phy.arrays import Complex, Real
+from adaf.phy.detection.solver import conjugate_gradients
+from adaf.phy.joint_fit import JointFit
+from adaf.phy.kernels.delays import spread
+from adaf.phy.kernels.joint import POWER
+
+# The weight that earlier blocks keep at each update after the first, so that a fading channel is followed.
+_MEMORY = 0.5
+
+
+class ChannelRefit:
+    """LMMSE taps from the blocks seen so far, under the priors of the training block's fit."""
+
+    def __init__(self, fit: JointFit) -> None:
+        self._model, self._noise = fit.roster.model, fit.noise
+        _, _, self._directions, powers, _ = fit.roster.packed
+        self.pilots = np.stack([self._model.cell.users[user].pilot for user in fit.roster.users])[:, None]
+        pilot_energy = self._model.cell.num_taps * np.linalg.norm(self.pilots, axis=2) ** 2
+        variances = fit.table[:, POWER, None] * powers / pilot_energy
+        self._damping = (fit.noise / np.maximum(variances, 1e-9 * fit.noise))[:, None]
+        self._gram: Complex | float = 0.0
+        self._cross: Complex | float = 0.0
+
+    def update(self, blocks: Complex, symbols: Complex, doubts: Real, cfos: Real, taps: Complex) -> Complex:
+        """Return `taps` [K, L, M] refitted with `blocks` [B, N, M], in which the users sent `symbols` [K, B, A].
+
+        The symbols carry their block's phase. `doubts` [K] is the energy of what is uncertain in them.
+        """
+        model, (users, length, antennas) = self._model, taps.shape
+        rotations = model.centred_rotation(cfos).astype(np.complex64)
+        sent = spread(model.time_signal(symbols), rotations, model.cell.delays).reshape(users * length, -1)
+        matched, own = sent.conj(), np.arange(users)
+        gram = (matched @ sent.T).astype(np.complex128)
+        responses = model.tap_responses
+        gram.reshape(users, length, users, length)[own, :, own] += np.multiply.outer(
+            doubts / responses.shape[1], responses.conj() @ responses.T
+        )
+        # Guard bands make the Gram matrix singular to within its rounding.
+        gram[np.diag_indices_from(gram)] *= 1 + 1e-6
+        self._gram = gram = gram + _MEMORY * self._gram
+        self._cross = cross = matched @ blocks.reshape(-1, antennas) + _MEMORY * self._cross
+
+        values, vectors = np.linalg.eigh(gram.reshape(users, length, users, length)[own, :, own])
+        inward, scaling = self._directions.conj().transpose(0, 2, 1), 1 / (values[..., None] + self._damping)
+
+        def normal(x: Complex) -> Complex:
+            mixed = gram @ (x @ self._directions).reshape(-1, antennas)
+            applied: Complex = mixed.reshape(taps.shape) @ inward + self._damping * x
+            return applied
+
+        def precondition(x: Complex) -> Complex:
+            scaled: Complex = vectors @ (scaling * (vectors.conj().transpose(0, 2, 1) @ x))
+            return scaled
+
+        start = (taps @ inward).astype(np.complex128)
+        target = cross.reshape(taps.shape) @ inward - normal(start)
+        step = conjugate_gradients(normal, precondition, target, 0.01 * self._noise * start.size)
+        refitted: Complex = (start + step) @ self._directions
+        return refitted.astype(np.complex64)

@@ -1,0 +1,36 @@
+"""Preconditioned conjugate gradients on arrays of any shape.
+
+SciPy's stops on the residual's norm. Here the error that matters is the one in the fitted signal, which
+the preconditioned norm tracks and the plain one does not when users' powers differ.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from adaf.phy.arrays import Complex
+
+_MAX_STEPS = 40
+
+
+def conjugate_gradients(
+    apply: Callable[[Complex], Complex],
+    precondition: Callable[[Complex], Complex],
+    target: Complex,
+    tolerance: float,
+) -> Complex:
+    """Solve apply(x) = target, for a Hermitian positive `apply`, to a preconditioned squared norm of `tolerance`."""
+    solution, heading, residual = np.zeros_like(target), np.zeros_like(target), target.copy()
+    previous = np.inf
+    for count in range(_MAX_STEPS):
+        scaled = precondition(residual)
+        norm = float(np.vdot(residual, scaled).real)
+        if not norm > (tolerance if count else 0):
+            break
+        heading = scaled + norm / previous * heading
+        response = apply(heading)
+        length = norm / float(np.vdot(heading, response).real)
+        solution += length * heading
+        residual -= length * response
+        previous = norm
+    return solution

@@ -1,0 +1,68 @@
+"""The paper's method: angle-domain adaptive filtering, one user at a time."""
+
+import math
+
+from adaf.phy.acquisition import Acquisition, Peak
+from adaf.phy.arrays import Complex
+from adaf.phy.detection.mrc import Branches, detect_users
+from adaf.phy.errors import Notice
+from adaf.phy.estimators.protocol import Fit, Search, UserFit
+from adaf.phy.estimators.verdicts import status_notices
+from adaf.phy.model import CellModel
+from adaf.phy.subspace import user_subspace
+
+
+class Adaf:
+    """Maximises G over each user's CFO, then combines its noise-equalised branches by MRC."""
+
+    def __init__(self, model: CellModel) -> None:
+        self._model = model
+        subspaces = {index: user_subspace(model, index) for index in range(len(model.cell.users))}
+        self._acquisition = Acquisition(model, {index: known for index, known in subspaces.items() if known})
+
+    def estimate(self, block: Complex, search: Search) -> Fit:
+        return self._report(self._find(block, search), search)
+
+    def detect(self, frame: Complex, search: Search) -> Fit:
+        peaks = self._find(frame[0], search)
+        fit = self._report(peaks, search)
+        found = [
+            Branches(user, peak.cfo, peak.cfo_std, peak.weights[:, : self._model.cell.num_taps])
+            for user, peak in peaks.items()
+            if peak.status == "ok" and peak.weights is not None
+        ]
+        results = dict(zip(search.users, fit.users, strict=True))
+        for branches, data in zip(found, detect_users(self._model, frame, found), strict=True):
+            results[branches.user].data = data
+        return fit
+
+    def _find(self, block: Complex, search: Search) -> dict[int, Peak]:
+        known = [user for user in search.users if user in self._acquisition]
+        return dict(
+            zip(known, self._acquisition.find(block, known, search.max_cfo, weights=True), strict=True)
+        )
+
+    def _report(self, peaks: dict[int, Peak], search: Search) -> Fit:
+        users = [_user_fit(peaks.get(user), search.include_weights) for user in search.users]
+        warnings = status_notices(self._model.cell, search, users)
+        reduced = [
+            self._model.cell.users[user].user_id for user in self._acquisition.reduced if user in peaks
+        ]
+        if reduced:
+            warnings.append(
+                Notice(
+                    "branches_reduced",
+                    f"users {reduced} have more directions than one block of {len(self._model.cell.bins)} pilots "
+                    "can adapt, so only the strongest were kept; method 'joint' has no such limit",
+                )
+            )
+        return Fit(users, warnings, any(peak.weak or peak.status != "ok" for peak in peaks.values()))
+
+
+def _user_fit(peak: Peak | None, include_weights: bool) -> UserFit:
+    if peak is None:
+        return UserFit("untrained")
+    if peak.status != "ok":
+        return UserFit(peak.status)
+    sinr_db = 10 * math.log10(peak.sinr) if peak.sinr else None
+    return UserFit("ok", peak.cfo, peak.cfo_std, sinr_db, peak.weights if include_weights else None)

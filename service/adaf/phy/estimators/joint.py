@@ -1,0 +1,125 @@
+"""The default method: ADAF's estimate, refined by fitting all users together under a spatial prior."""
+
+import math
+
+import numpy as np
+
+from adaf.phy.acquisition import EDGE_MARGIN
+from adaf.phy.arrays import Complex
+from adaf.phy.detection.joint import decode_frame
+from adaf.phy.detection.refit import ChannelRefit
+from adaf.phy.errors import Notice
+from adaf.phy.estimators.protocol import Fit, Search, UserFit
+from adaf.phy.estimators.verdicts import status_notices
+from adaf.phy.joint_fit import JointFit
+from adaf.phy.joint_search import JointSearch, Outcome
+from adaf.phy.kernels.combining import beamformers, symbol_errors
+from adaf.phy.kernels.joint import HINDRANCE
+from adaf.phy.model import CellModel
+
+# A user with less than this share of its energy where the cell says has moved, or was misdescribed.
+_MISPLACED = 0.25
+_MUCH_UNEXPLAINED = 0.5
+
+
+class Joint:
+    """Every user of the cell is modelled, whether or not it is reported."""
+
+    def __init__(self, model: CellModel) -> None:
+        self._model, self.search = model, JointSearch(model)
+
+    def estimate(self, block: Complex, search: Search) -> Fit:
+        outcome = self.search.run(block, search.max_cfo)
+        return self.report(outcome, self._user_fits(outcome.fit, search.include_weights), search)
+
+    def detect(self, frame: Complex, search: Search) -> Fit:
+        outcome, fits = self.search.run(frame[0], search.max_cfo), {}
+        if fit := outcome.fit:
+            seen = frame if fit.whitener is None else frame @ fit.whitener
+            decoded = decode_frame(
+                self._model, seen, fit.cfos, fit.cfo_stds(), fit.taps(), fit.noise, ChannelRefit(fit)
+            )
+            for user, (data, cfo, cfo_std) in zip(fit.roster.users, decoded, strict=True):
+                fits[user] = UserFit("ok", cfo, cfo_std, data=data)
+        return self.report(outcome, fits, search)
+
+    def report(self, outcome: Outcome, fits: dict[int, UserFit], search: Search) -> Fit:
+        """Give each user its status, and say what casts doubt on the whole."""
+        cell = self._model.cell
+        users = [self._judged(user, outcome, fits.get(user), search.max_cfo) for user in search.users]
+        doubts = self._doubts(outcome)
+        warnings = status_notices(cell, search, users) + doubts
+        guessed = [cell.users[k].user_id for k in search.users if k not in self.search.stated]
+        if guessed and not any(warning.code == "untrained" for warning in warnings):
+            detail = (
+                f"users {guessed} have no angles or training, so their directions came from this block alone"
+            )
+            warnings.append(Notice("untrained", f"{detail}; train the cell for faster and surer results"))
+        shaky = any(peak.weak or peak.status != "ok" for peak in outcome.peaks.values())
+        return Fit(
+            users, warnings, bool(doubts) or shaky or any(fit.status == "cfo_out_of_range" for fit in users)
+        )
+
+    def _judged(self, user: int, outcome: Outcome, fit: UserFit | None, max_cfo: float) -> UserFit:
+        if fit is None or fit.cfo is None or user not in outcome.peaks:
+            unplaced = user in self.search.shared_pilot and user not in self.search.stated
+            return UserFit("untrained" if unplaced else "not_detected")
+        if abs(fit.cfo) > max_cfo + EDGE_MARGIN:
+            return UserFit("cfo_out_of_range")
+        return UserFit("ambiguous_cfo") if outcome.peaks[user].status == "ambiguous_cfo" else fit
+
+    def _user_fits(self, fit: JointFit | None, include_weights: bool) -> dict[int, UserFit]:
+        if fit is None:
+            return {}
+        users, taps, antennas = fit.channels.shape
+        responses = self._model.pilot_responses[list(fit.roster.users), :taps]
+        # The data also meet every user's channel errors, this user's included.
+        excess = fit.table[:, HINDRANCE] * (1 + taps / len(self._model.cell.bins))
+        errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise) * excess
+        fits = [
+            UserFit("ok", cfo, std, -10 * math.log10(error))
+            for cfo, std, error in zip(
+                fit.cfos.tolist(), fit.cfo_stds().tolist(), errors.tolist(), strict=True
+            )
+        ]
+        if include_weights:
+            weights = np.empty((users, antennas, taps), np.complex64)
+            counts = beamformers(fit.channels, len(fit.block) * fit.noise * (1 + fit.crowding()), weights)
+            for result, branches, count in zip(fits, weights, counts.tolist(), strict=True):
+                result.weights = (
+                    branches[:, :count] if fit.whitener is None else fit.whitener @ branches[:, :count]
+                )
+        return dict(zip(fit.roster.users, fits, strict=True))
+
+    def _doubts(self, outcome: Outcome) -> list[Notice]:
+        fit, doubts = outcome.fit, []
+        if fit is None:
+            return []
+        if not fit.settled:
+            doubts.append(Notice("not_converged", "the joint fit had not settled; errors may exceed cfo_std"))
+        if outcome.foreign > _MUCH_UNEXPLAINED:
+            doubts.append(
+                Notice(
+                    "unexplained_signal",
+                    f"the block holds signal {10 * math.log10(outcome.foreign):+.0f} dB from the noise that no "
+                    "user's pilot explains: an interferer, a user missing from the cell, or echoes beyond the taps",
+                )
+            )
+        if outcome.learned and (names := self._misplaced(fit)):
+            doubts.append(
+                Notice(
+                    "direction_mismatch",
+                    f"users {names} arrive mostly from outside their stated or trained directions; the results "
+                    "allow for that, but correct the angles or train again",
+                )
+            )
+        return doubts
+
+    def _misplaced(self, fit: JointFit) -> list[str]:
+        names = []
+        for user, rows in zip(fit.roster.users, fit.plain(fit.channels), strict=True):
+            if prior := self.search.stated.get(user):
+                main = prior.modes.directions[prior.modes.powers > 0.01 * prior.modes.powers[0]]
+                if np.linalg.norm(rows @ main.conj().T) ** 2 < _MISPLACED * np.linalg.norm(rows) ** 2:
+                    names.append(self._model.cell.users[user].user_id)
+        return names

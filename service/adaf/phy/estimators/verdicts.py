@@ -1,0 +1,25 @@
+"""The warnings that explain a user's status."""
+
+from collections.abc import Sequence
+
+from adaf.phy.cell import Cell
+from adaf.phy.errors import Notice
+from adaf.phy.estimators.protocol import Search, UserFit
+
+_ADVICE = {
+    "untrained": "have no angles; train the cell, give aoa_deg, or use method 'joint'",
+    "cfo_out_of_range": "fit best at the edge of the search, max_cfo = {max_cfo:g}; raise max_cfo",
+    "ambiguous_cfo": "fit two CFOs within ±{max_cfo:g} equally well, as when a Zadoff-Chu pilot trades CFO for "
+    "delay or two users share a pilot; lower max_cfo or change the pilots",
+}
+
+
+def status_notices(cell: Cell, search: Search, fits: Sequence[UserFit]) -> list[Notice]:
+    notices = []
+    for status, advice in _ADVICE.items():
+        names = [
+            cell.users[k].user_id for k, fit in zip(search.users, fits, strict=True) if fit.status == status
+        ]
+        if names:
+            notices.append(Notice(status, f"users {names} {advice.format(max_cfo=search.max_cfo)}"))
+    return notices

@@ -1,0 +1,134 @@
+"""The state of one block's joint fit: who is in it, their CFOs, channels and priors, and the residual."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, special
+
+from adaf.phy.arrays import Complex, Real, stack_padded
+from adaf.phy.kernels import joint as kernels
+from adaf.phy.model import CellModel
+from adaf.phy.priors import Prior
+
+# A block has unit power, and the fit works down from this guess at its noise.
+_FIRST_NOISE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    """Users (indices into the cell) and their priors, packed as the kernel takes them."""
+
+    model: CellModel
+    users: tuple[int, ...]
+    priors: tuple[Prior, ...]
+
+    @cached_property
+    def packed(self) -> tuple[Complex, Real, Complex, Real, Real]:
+        bases = [self.model.pilot_bases[user] for user in self.users]
+        modes = [prior.modes for prior in self.priors]
+        return (
+            stack_padded([basis.vectors for basis in bases], np.complex64),
+            stack_padded([basis.gains**2 / np.sum(basis.gains**2) for basis in bases], np.float64),
+            stack_padded([each.directions for each in modes], np.complex64),
+            stack_padded([each.powers for each in modes], np.float64),
+            stack_padded([each.footprint for each in modes], np.float32),
+        )
+
+
+class JointFit:
+    """Y ≈ Σₖ (Vₖ ⊙ rotation(φₖ))ᵀ channels[k], with time centred on the block.
+
+    With a `whitener` [M, M], the block, the channels and the residual are all seen through it.
+    """
+
+    def __init__(
+        self, block: Complex, roster: Roster, cfos: Sequence[float], energies: Sequence[float]
+    ) -> None:
+        self.block, self.roster = block, roster
+        self.whitener: Complex | None = None
+        self.table = np.zeros((len(cfos), kernels.COLUMNS))
+        self.table[:, kernels.CFO], self.table[:, kernels.POWER] = cfos, energies
+        self.channels = np.zeros((*roster.packed[1].shape, block.shape[1]), np.complex64)
+        self.noise, self.settled = _FIRST_NOISE, False
+        self.residual = np.empty_like(block)
+        self.leftovers, self.errors = np.empty_like(self.channels), np.zeros(roster.packed[3].shape)
+
+    @property
+    def cfos(self) -> Real:
+        return self.table[:, kernels.CFO]
+
+    def refine(self, rounds: int) -> None:
+        self.errors = np.zeros(self.roster.packed[3].shape)
+        self.noise, self.settled = kernels.refine(
+            self.block,
+            *self.roster.packed,
+            len(self.roster.model.cell.bins),
+            rounds,
+            self.noise,
+            self.table,
+            self.channels,
+            self.residual,
+            self.leftovers,
+            self.errors,
+        )
+
+    def strained(self) -> bool:
+        """Say whether the residual holds more of some user's pilot than noise would: a prior is missing energy."""
+        _, delay_powers, *_ = self.roster.packed
+        taps, antennas = np.count_nonzero(delay_powers, axis=1), self.block.shape[1]
+        beams = fft.fft(self.leftovers, norm="ortho").view(np.float32)
+        spectra = np.einsum("klm,klm->km", beams, beams)
+        spectra = (spectra[:, ::2] + spectra[:, 1::2]) / self.noise
+        freedom = self.table[:, kernels.FREEDOM]
+        taken = (freedom.sum() - freedom) / (self.block.size - freedom)
+        expected = (1 - taken) * (taps * antennas - freedom) + 1
+        in_one_beam = spectra.max(axis=1) > special.gammainccinv(taps, 0.02 / spectra.size)
+        return bool(np.any(in_one_beam | (spectra.sum(axis=1) > 1.1 * expected + 4 * np.sqrt(expected))))
+
+    def crowding(self) -> float:
+        """Return the users' channel errors over the noise, averaged over all directions."""
+        return float(self.errors.sum() / (self.noise * self.block.shape[1]))
+
+    def cfo_stds(self) -> Real:
+        """Return the curvature's standard deviations, widened where the residual is loud along a user's channel."""
+        users, taps, antennas = self.channels.shape
+        rows = self.channels.reshape(-1, antennas)
+        seen = (rows.conj() @ self.residual.T).view(np.float32).reshape(users, -1)
+        own = rows.view(np.float32).reshape(users, -1)
+        samples = len(self.residual) - taps
+        local = np.einsum("ki,ki->k", seen, seen) / (
+            np.einsum("ki,ki->k", own, own) * samples * self.noise + 1e-30
+        )
+        # A channel refit absorbs part of a CFO change: about L/A of it.
+        information = self.table[:, kernels.INFORMATION] * (1 - taps / len(self.roster.model.cell.bins))
+        stds: Real = np.sqrt(np.maximum(local, 1) / np.maximum(information, 1e-3))
+        return stds
+
+    def taps(self) -> Complex:
+        """Return the users' taps [K, L, M], for rotations that start at the block's first sample."""
+        model = self.roster.model
+        bases = (model.pilot_bases[user] for user in self.roster.users)
+        turned = self.channels * model.centred_rotation(self.cfos)[:, :1, None]
+        return np.stack(
+            [basis.to_taps @ rows[: len(basis.gains)] for basis, rows in zip(bases, turned, strict=True)]
+        )
+
+    def alone(self, slot: int) -> Complex:
+        """Return the block with all users but one taken out."""
+        pilot = self.roster.packed[0][slot] * self.roster.model.centred_rotation(self.cfos)[slot]
+        return self.residual + (pilot.T @ self.channels[slot]).astype(np.complex64)
+
+    def see_through(self, block: Complex, whitener: Complex, grid: Complex) -> None:
+        """Go on with the fit on `block @ whitener`."""
+        self.channels = self.plain(self.channels) @ whitener
+        self.block, self.whitener = block @ whitener, whitener
+        priors = tuple(
+            Prior.of(prior.spectrum, prior.trained, grid, whitener) for prior in self.roster.priors
+        )
+        self.roster = Roster(self.roster.model, self.roster.users, priors)
+
+    def plain(self, rows: Complex) -> Complex:
+        """Return rows [..., M] as the antennas saw them."""
+        return rows if self.whitener is None else rows @ np.linalg.inv(self.whitener)

@@ -1,0 +1,173 @@
+"""Runs the joint fit of one block: who is there, which priors to use, and when to stop."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from adaf.phy.acquisition import Acquisition, Peak
+from adaf.phy.arrays import Complex
+from adaf.phy.blind import BlindSearch
+from adaf.phy.interference import Interference
+from adaf.phy.joint_fit import JointFit, Roster
+from adaf.phy.kernels import joint as kernels
+from adaf.phy.learning import relearn
+from adaf.phy.model import CellModel
+from adaf.phy.priors import Prior, ray_grid, stated_prior
+from adaf.phy.subspace import user_subspace
+
+_ROUNDS = 25
+_LESSONS = 10
+_PASSES = 6
+_CROWDED = 2.0  # Channel errors this far above the noise: tighter priors are worth learning.
+_INSIGNIFICANT = 3.0
+_ROUGH = 0.3  # ADAF's tolerance. The fit moves each CFO anyway.
+
+
+@dataclass(eq=False)
+class Outcome:
+    """The fit (None if nobody was found), and each fitted user's peak, which carries its status.
+
+    `foreign` is the power of signal that belongs to no user, over the noise's.
+    """
+
+    fit: JointFit | None = None
+    peaks: dict[int, Peak] = field(default_factory=dict)
+    learned: bool = False
+    foreign: float = 0.0
+
+
+class JointSearch:
+    """A block that fits its cell costs one acquisition and one fit. All else runs only on evidence of need."""
+
+    def __init__(self, model: CellModel) -> None:
+        self._model, users = model, range(len(model.cell.users))
+        self.stated = {user: prior for user in users if (prior := stated_prior(model, user))}
+        self._acquisition = Acquisition(
+            model, {k: found for k in self.stated if (found := user_subspace(model, k))}
+        )
+        self._everyone = Roster(model, tuple(self.stated), tuple(self.stated.values()))
+        # Only direction tells apart users who share a pilot, so none of them can be looked for blindly.
+        self.shared_pilot = {user for pair in model.cell.lookalikes for user in pair}
+
+    def run(self, block: Complex, max_cfo: float) -> Outcome:
+        outcome, dropped = Outcome(), set[int]()
+        arrivals = self._look(block, list(range(len(self._model.cell.users))), max_cfo, everywhere=False)
+        if not arrivals:
+            arrivals = self._look(block, list(self.stated), max_cfo, everywhere=True)
+        for _ in range(_PASSES if arrivals else 0):
+            fit = outcome.fit = self._regroup(block, outcome, arrivals)
+            fit.refine(_ROUNDS)
+            arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
+            if arrivals:
+                continue
+            if fit.strained() or fit.crowding() > _CROWDED or self._unstated(fit):
+                self._learn(fit, outcome)
+                arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
+            faint = fit.table[:, kernels.SIGNIFICANCE] < _INSIGNIFICANT
+            for slot in np.flatnonzero(faint):
+                dropped.add(fit.roster.users[slot])
+                outcome.peaks.pop(fit.roster.users[slot])
+                arrivals.pop(fit.roster.users[slot], None)
+            if not outcome.peaks:
+                return Outcome()
+            if not arrivals and not faint.any():
+                return outcome
+        if outcome.fit:
+            outcome.fit.settled = False
+        return outcome
+
+    @cached_property
+    def _blind(self) -> BlindSearch:
+        return BlindSearch(self._model)
+
+    @cached_property
+    def _grid(self) -> Complex:
+        return ray_grid(self._model)
+
+    def _unstated(self, fit: JointFit) -> bool:
+        roster = fit.roster
+        return any(
+            self.stated.get(k) is not prior for k, prior in zip(roster.users, roster.priors, strict=True)
+        )
+
+    def _look(
+        self, block: Complex, users: list[int], max_cfo: float, *, everywhere: bool
+    ) -> dict[int, tuple[Peak, Prior]]:
+        """Search where the cell says; then all around, for users it says nothing of, or for all that are left."""
+        known = [user for user in users if user in self.stated]
+        peaks = self._acquisition.find(block, known, max_cfo, weights=False, tolerance=_ROUGH)
+        found = {
+            k: (peak, self.stated[k])
+            for k, peak in zip(known, peaks, strict=True)
+            if peak.status != "not_detected"
+        }
+        lost = [
+            k
+            for k in users
+            if k not in found and k not in self.shared_pilot and (everywhere or k not in known)
+        ]
+        return found | self._blind.find(block, lost, max_cfo) if lost else found
+
+    def _latecomers(self, fit: JointFit, dropped: set[int], max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
+        """Look for the missing users again, now that the others are out of the way."""
+        absent = [
+            k for k in range(len(self._model.cell.users)) if k not in fit.roster.users and k not in dropped
+        ]
+        if not absent:
+            return {}
+        return self._look(
+            fit.residual, absent, max_cfo, everywhere=Interference.of(fit.residual).over_noise > 0
+        )
+
+    def _second_look(self, fit: JointFit, outcome: Outcome, max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
+        """Search again for users whose peak was doubtful, and return those that belong at another CFO."""
+        moved = {}
+        for slot, user in enumerate(fit.roster.users):
+            if outcome.peaks[user].weak or outcome.peaks[user].status != "ok":
+                for peak, _ in self._look(fit.alone(slot), [user], max_cfo, everywhere=False).values():
+                    if peak.score > outcome.peaks[user].score:
+                        outcome.peaks[user] = peak
+                        if abs(peak.cfo - fit.cfos[slot]) > 0.3:
+                            moved[user] = peak, fit.roster.priors[slot]
+        return moved
+
+    def _regroup(self, block: Complex, outcome: Outcome, arrivals: dict[int, tuple[Peak, Prior]]) -> JointFit:
+        """Start a fit of the arrivals and of the users who stay, keeping what was learned of them."""
+        members = {user: (prior, peak.cfo, peak.energy) for user, (peak, prior) in arrivals.items()}
+        if old := outcome.fit:
+            for user, prior, row in zip(old.roster.users, old.roster.priors, old.table, strict=True):
+                if user in outcome.peaks and user not in members:
+                    members[user] = (prior, row[kernels.CFO], row[kernels.POWER])
+        outcome.peaks |= {user: peak for user, (peak, _) in arrivals.items()}
+        users = tuple(sorted(members))
+        priors, cfos, energies = zip(*(members[user] for user in users), strict=True)
+        if old and old.whitener is not None:
+            priors = tuple(Prior.of(prior.spectrum, prior.trained, self._grid) for prior in priors)
+        roster = self._everyone if priors == self._everyone.priors else Roster(self._model, users, priors)
+        return JointFit(block, roster, cfos, energies)
+
+    def _learn(self, fit: JointFit, outcome: Outcome) -> None:
+        outcome.learned = True
+        self._study(fit)
+        interference = Interference.of(fit.residual)
+        outcome.foreign = interference.over_noise
+        if outcome.foreign > 1:
+            block = fit.block
+            # The first fit absorbed some of the interferer. The second leaves all of it to be measured.
+            for _ in range(2):
+                fit.see_through(block, interference.whitener(), self._grid)
+                fit.refine(_ROUNDS)
+                self._study(fit)
+                interference = Interference.of(fit.plain(fit.residual))
+            outcome.foreign = max(interference.over_noise, outcome.foreign)
+
+    def _study(self, fit: JointFit) -> None:
+        for _ in range(_LESSONS):
+            before = fit.noise
+            changed = relearn(fit, self._grid)
+            fit.refine(3)
+            if not changed and fit.noise > 0.93 * before:
+                break
+        if not fit.settled:
+            fit.refine(_ROUNDS)

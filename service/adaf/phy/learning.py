@@ -1,0 +1,118 @@
+"""Learns the users' priors from the block itself, when those that the cell states do not fit it.
+
+This is sparse Bayesian learning. The residual in a user's pilot basis, looked at along one ray, has a
+power that the present priors predict. Rays in use are rescaled by the ratio of the two; where the ratio
+is significantly high, rays are added. The prediction allows for what a prior already spans, so the side
+lobes of a strong cluster add none, and the covariance keeps the low rank that separates the users.
+"""
+
+import numpy as np
+from scipy import linalg, ndimage, special
+
+from adaf.phy.arrays import Array, Complex, Real
+from adaf.phy.joint_fit import JointFit, Roster
+from adaf.phy.kernels import joint as kernels
+from adaf.phy.priors import OVERSAMPLING, Prior
+
+_FALSE_GROWTH = 0.03  # The chance, per user and width, that noise alone adds rays.
+_WORTH_A_ROUND = 4.0  # Growth, in units of the noise, that calls for another look.
+_IRRELEVANT = 0.03  # A ray that fits less than this share of one unknown is dropped.
+
+
+def relearn(fit: JointFit, grid: Complex) -> bool:
+    """Update the fit's priors once, and say whether any had to grow or was far too wide."""
+    roster = fit.roster
+    _, delay_powers, directions, _, _ = roster.packed
+    size, antennas = fit.block.shape
+    # What any one user sees as noise: the true noise, and all users' channel errors.
+    doubts = (np.sqrt(fit.errors / fit.noise)[..., None].astype(np.float32) * directions)[fit.errors > 0]
+    covariance = doubts.conj().T @ doubts + np.eye(antennas)
+    root = linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(antennas), lower=True).conj().T
+    rays = grid if fit.whitener is None else grid @ fit.whitener
+    white_rays = rays @ root
+    # Another user's missing energy raises the residual for all. Only an excess over that is this user's.
+    loudness = _power(fit.residual @ rays.conj().T, axis=0) / (size * fit.noise * _power(white_rays, axis=1))
+
+    priors, changed = [], False
+    for slot, prior in enumerate(roster.priors):
+        strong = delay_powers[slot] > 0.2 * delay_powers[slot, 0]
+        scale = fit.table[slot, kernels.POWER] * delay_powers[slot, strong].mean() / fit.noise
+        leftovers = _settled_leftovers(fit, slot, strong) / np.sqrt(fit.noise)
+        trained = prior.trained if fit.whitener is None else prior.trained @ fit.whitener
+        factor = (np.sqrt(scale * prior.modes.powers)[:, None] * prior.modes.directions) @ root
+        expected = _unexplained(np.concatenate([white_rays, trained @ root]), factor)
+        ratios = _power(leftovers @ np.concatenate([rays, trained]).conj().T, axis=0) / (
+            len(leftovers) * expected
+        )
+        points = len(grid)
+        spectrum, moved = _update_spectrum(
+            scale * prior.spectrum, ratios[:points], expected[:points], loudness, len(leftovers)
+        )
+        # Trained vectors keep their directions; a fade in one block should not erase any.
+        vectors = prior.trained * np.sqrt(scale * np.clip(ratios[points:], 0.2, 5))[:, None]
+        total = spectrum.sum() + _power(vectors, axis=1).sum()
+        if total > 0:
+            prior = Prior.of(spectrum / total, vectors / np.sqrt(total), grid, fit.whitener)
+            fit.table[slot, kernels.POWER] *= total / scale
+        priors.append(prior)
+        changed |= moved
+    fit.roster = Roster(roster.model, roster.users, tuple(priors))
+    return changed
+
+
+def _settled_leftovers(fit: JointFit, slot: int, rows: Array) -> Complex:
+    """Return the residual in a user's pilot basis as a fully converged fit would leave it.
+
+    Along a strong direction that is far smaller than the solver's tolerance, but follows from the channel.
+    """
+    modes, leftovers = fit.roster.priors[slot].modes, fit.leftovers[slot, rows].astype(np.complex128)
+    variances = fit.table[slot, kernels.POWER] * np.outer(fit.roster.packed[1][slot, rows], modes.powers)
+    inside = leftovers @ modes.directions.conj().T
+    settled = (inside + fit.channels[slot, rows] @ modes.directions.conj().T) / (1 + variances / fit.noise)
+    corrected: Complex = leftovers + (settled - inside) @ modes.directions
+    return corrected
+
+
+def _unexplained(rows: Complex, factor: Complex) -> Real:
+    """Return a (I + factorᴴ factor)⁻¹ aᴴ for each of the `rows` a."""
+    lower = np.linalg.cholesky(factor @ factor.conj().T + np.eye(len(factor)))
+    spanned = linalg.solve_triangular(lower, factor, lower=True, check_finite=False) @ rows.conj().T
+    total = _power(rows, axis=1)
+    return np.maximum(total - _power(spanned, axis=0), 1e-13 * total + 1e-300)
+
+
+def _update_spectrum(
+    spectrum: Real, ratios: Real, expected: Real, loudness: Real, rows: int
+) -> tuple[Real, bool]:
+    """Return the new spectrum, in units of the noise, and whether it moved significantly."""
+    beams = len(spectrum) / OVERSAMPLING
+    growth = np.zeros_like(spectrum)
+    # Narrow windows find rays and edges; wide ones find energy that is spread thin.
+    width = 1
+    while width <= len(spectrum):
+        samples = rows * max(1, (width + 1) / OVERSAMPLING) if width > 1 else rows
+        threshold = special.gammainccinv(samples, _FALSE_GROWTH / beams) / samples
+        level = np.maximum(_smooth(loudness, width), 1)
+        excess = np.where(growth > 0, level, ratios)
+        significant = _smooth(excess, width) > (threshold + 0.05) * level
+        found = ndimage.maximum_filter1d(significant, min(width, 3), mode="wrap") & (growth == 0)
+        growth[found] = (np.maximum(_smooth(excess, width) - 0.8 * level, 0) / expected)[found] / OVERSAMPLING
+        width = 3 if width == 1 else 4 * width + 1
+    window = 3 if rows >= 6 else 2 * (12 // rows) + 1
+    shares = spectrum * expected
+    rescale = np.clip(_smooth(ratios, window), 0.02, 4)
+    kept = np.where((shares * rescale < _IRRELEVANT) & (rescale < 1), 0, spectrum * rescale)
+    too_wide = np.sum(shares[rescale < 0.2]) > 0.15 * shares.sum() + 0.5
+    return np.where(growth > 0, spectrum + growth, kept), bool(
+        np.sum(growth * expected) > _WORTH_A_ROUND or too_wide
+    )
+
+
+def _smooth(values: Real, width: int) -> Real:
+    smoothed: Real = ndimage.uniform_filter1d(values, width, mode="wrap")
+    return smoothed
+
+
+def _power(values: Complex, axis: int) -> Real:
+    power: Real = (values.real**2 + values.imag**2).sum(axis=axis, dtype=np.float64)
+    return power
