@@ -1,0 +1,137 @@
+"""Kill the server with SIGKILL during writes, again and again, and look for a lost write."""
+
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import click
+import httpx
+
+from adaf.api.launch import local_server
+from adaf.cells.store import CellStore
+from benchmarks.drills.common import connect, database, ok, report, seconds_until, store_option, workload
+
+# Every so many rounds, PostgreSQL crashes along with the service.
+_CRASH_EVERY = 5
+_MAX_WRITES_A_ROUND = 2000
+
+
+class Trainer:
+    """Trains one cell. After a kill it sends the unanswered call again, with the same key."""
+
+    def __init__(self):
+        self.acknowledged = 0
+        self._body = workload().train("trained")
+
+    def write(self, http):
+        reply = ok(http.post("/train", json=self._body, headers={"Idempotency-Key": str(self.acknowledged)}))
+        assert reply["version"] == self.acknowledged + 2, "an update was lost, or counted twice"
+        self.acknowledged += 1
+
+    def verify(self, store):
+        stored = store.get("trained")
+        updates = stored.version - 1
+        assert updates - self.acknowledged in (0, 1), "an acknowledged update was lost"
+        assert [user.training.weight for user in stored.cell.users] == [updates] * 2, "a write was torn"
+        return updates - self.acknowledged
+
+
+class Replacer:
+    """Replaces one cell, with the write's number in its subcarrier spacing."""
+
+    def __init__(self):
+        self.acknowledged = 0
+
+    def write(self, http):
+        ok(
+            http.put(
+                "/cells/replaced", json=workload().cell | {"subcarrier_spacing_hz": self.acknowledged + 1}
+            )
+        )
+        self.acknowledged += 1
+
+    def verify(self, store):
+        cell = store.get("replaced").cell
+        ahead = int(cell.subcarrier_spacing_hz) - self.acknowledged
+        assert ahead in (0, 1), "an acknowledged replacement was lost"
+        assert len(cell.users) == 2, "a write was torn"
+        return ahead
+
+
+class Churner:
+    """Creates a cell, deletes it, and goes on to the next."""
+
+    def __init__(self):
+        self.acknowledged = 0
+        self._step = 0
+
+    def write(self, http):
+        path = f"/cells/churn-{self._step // 2}"
+        ok(http.delete(path) if self._step % 2 else http.put(path, json=workload().cell))
+        self._step += 1
+        self.acknowledged += 1
+
+    def verify(self, store):
+        found = [cell.cell_id for cell in store.page().cells if cell.cell_id.startswith("churn-")]
+        assert found in ([], [f"churn-{self._step // 2}"]), "an acknowledged delete was lost"
+        # Existence alone cannot tell a lost creation from an unanswered delete, so the other writers do that.
+        ahead = int(len(found) != self._step % 2)
+        self._step += ahead
+        return ahead
+
+
+def kill_rounds(url, rounds, postgres=None):
+    chance, writers, unanswered = random.Random(0), [Trainer(), Replacer(), Churner()], 0
+    for index in range(rounds):
+        with local_server(url, wait_until_ready=False) as server, connect(server.url) as http:
+            if index == 0:
+                ok(http.put("/cells/trained", json=workload().cell))
+            _write_until_killed(writers, http, server.process, chance.uniform(0, 0.3))
+        if postgres and index % _CRASH_EVERY == 0:
+            postgres.stop()
+            postgres.start()
+        with CellStore(url) as store:
+            # Waits for any transaction that the dead server left in PostgreSQL.
+            store.restore([])
+            unanswered += sum(writer.verify(store) for writer in writers)
+    acknowledged = sum(writer.acknowledged for writer in writers)
+    return {"rounds": rounds, "acknowledged_and_kept": acknowledged, "committed_but_unanswered": unanswered}
+
+
+def _write_until_killed(writers, http, process, delay):
+    def keep_writing(writer):
+        with suppress(httpx.TransportError):
+            for _ in range(_MAX_WRITES_A_ROUND):
+                writer.write(http)
+
+    goals = [(writer, writer.acknowledged + 2) for writer in writers]
+    with ThreadPoolExecutor(len(writers)) as pool:
+        running = [pool.submit(keep_writing, writer) for writer in writers]
+        try:
+            seconds_until(
+                lambda: (
+                    any(task.done() for task in running) or all(w.acknowledged >= goal for w, goal in goals)
+                ),
+                patience=300,
+            )
+            time.sleep(delay)
+            stopped_early = any(task.done() for task in running)
+        finally:
+            process.kill()
+    for task in running:
+        task.result()
+    assert not stopped_early, "a writer stopped before the kill"
+
+
+@click.command(help=__doc__)
+@click.option("--rounds", default=50, type=click.IntRange(1, 1000), show_default=True)
+@store_option
+def main(rounds, stores):
+    for kind in stores:
+        with database(kind) as (url, postgres):
+            report(kind, kill_rounds(url, rounds, postgres))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""Archives, and the commands that move them in and out of a store."""
+
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from hypothesis import given
+from hypothesis import strategies as st
+
+from adaf.cells.archive import is_archive, read_archive, write_archive
+from adaf.cells.store import CellStore
+from adaf.cli.main import main
+from adaf.phy.errors import InputError
+from tests.cells.helpers import contents, plain_cell, refused, trained_cell
+
+
+@pytest.fixture
+def archive(tmp_path):
+    path = tmp_path / "cells.adaf"
+    write_archive(path, [("a", trained_cell()), ("b", plain_cell())])
+    return path
+
+
+def adaf(*arguments):
+    return CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def assert_fails(result, cause):
+    assert result.exit_code != 0
+    (line,) = result.output.splitlines()
+    assert cause in line
+
+
+def rewrite(path, name, data):
+    with zipfile.ZipFile(path) as source:
+        members = {member: source.read(member) for member in source.namelist()} | {name: data}
+    with zipfile.ZipFile(path, "w") as target:
+        for member, content in members.items():
+            target.writestr(member, content)
+
+
+def test_import_then_export_gives_the_same_file(archive, url, store, tmp_path):
+    assert "Imported 2 cells" in adaf("import", archive, "--database", url).output
+    assert contents(store.get("a").cell) == contents(trained_cell())
+    copy = tmp_path / "copy.adaf"
+    assert "Exported 2 cells" in adaf("export", copy, "--database", url).output
+    assert copy.read_bytes() == archive.read_bytes()
+    adaf("export", copy, "--database", url, "--cell", "b")
+    assert [cell_id for cell_id, _ in read_archive(copy)] == ["b"]
+
+
+def test_an_import_is_all_or_nothing(archive, url, store):
+    store.put("b", trained_cell())
+    assert_fails(adaf("import", archive, "--database", url), "--replace")
+    assert_fails(adaf("import", archive, "--database", url, "--replace", "--max-cells", 1), "limit of 1")
+    assert [(cell.cell_id, cell.version) for cell in store.page().cells] == [("b", 1)]
+    assert adaf("import", archive, "--database", url, "--replace").exit_code == 0
+    assert store.get("b").version == 2
+    assert contents(store.get("b").cell) == contents(plain_cell())
+
+
+def test_a_dump_goes_past_the_first_page(store):
+    ids = [f"{index:03}" for index in range(101)]
+    store.restore((cell_id, plain_cell()) for cell_id in ids)
+    assert [cell_id for cell_id, _ in store.dump()] == ids
+
+
+def test_a_mistaken_export_destroys_nothing(archive, tmp_path):
+    database = tmp_path / "cells.db"
+    url, before = f"sqlite:///{database}", archive.read_bytes()
+    assert_fails(adaf("export", archive, "--database", url), "no store")
+    with CellStore(url) as store:
+        store.put("a", plain_cell())
+    assert_fails(adaf("export", database, "--database", url), "not a cell archive")
+    assert_fails(adaf("export", archive, "--database", url, "--cell", "a", "--cell", "x"), "'x'")
+    assert_fails(adaf("export", tmp_path / "no" / "file", "--database", url), "cannot write")
+    assert_fails(adaf("export", archive, "--database", f"sqlite:///{archive}"), "not a database")
+    assert archive.read_bytes() == before
+    assert sorted(tmp_path.iterdir()) == [archive, database]
+
+
+def test_a_newer_archive_is_refused(archive):
+    rewrite(archive, "adaf.json", json.dumps({"format": 99}))
+    with refused("newer_format", "format 99"):
+        list(read_archive(archive))
+
+
+@pytest.mark.parametrize(
+    ("member", "data"),
+    [
+        ("adaf.json", "[]"),
+        ("adaf.json", '{"format": 1, "cells": ["a", "b", "c"]}'),
+        ("cells/0/cell.json", "{"),
+        ("cells/0/0.pilot", b"\1" * 16),
+        ("cells/0/0.covariance", b"\1" * 16),
+        ("cells/0/0.covariance", np.full((16, 16), np.nan, "<c8").tobytes()),
+    ],
+    ids=range(6),
+)
+def test_a_wrong_member_is_refused(archive, member, data):
+    rewrite(archive, member, data)
+    with refused("invalid_archive", "cells.adaf"):
+        list(read_archive(archive))
+
+
+def test_other_files_are_not_archives(archive, tmp_path):
+    np.savez(tmp_path / "frame.npz", frame=np.ones(3))
+    (tmp_path / "empty").touch()
+    assert is_archive(archive)
+    for path in (tmp_path / "frame.npz", tmp_path / "empty", tmp_path / "missing", tmp_path):
+        assert not is_archive(path)
+        with refused("invalid_archive", path.name):
+            list(read_archive(path))
+
+
+def test_damage_never_gives_another_cell(archive):
+    whole = archive.read_bytes()
+    expected = [(cell_id, contents(cell)) for cell_id, cell in read_archive(archive)]
+
+    @given(st.integers(0, len(whole) - 1), st.integers(1, 255), st.booleans())
+    def check(position, flip, cut):
+        archive.write_bytes(
+            whole[:position] + bytes([whole[position] ^ flip]) + whole[position + 1 :] * (not cut)
+        )
+        try:
+            found = [(cell_id, contents(cell)) for cell_id, cell in read_archive(archive)]
+        except InputError:
+            return
+        assert found == expected
+
+    check()
