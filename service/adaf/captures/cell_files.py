@@ -47,7 +47,7 @@ def _read(where: str, folder: Path, pointer: Any) -> Complex:
     if "file" not in fields or not all(isinstance(value, str) for value in fields.values()):
         raise InputError("invalid_value", f"{where} is not a file; expected its name, or file and array")
     path = folder / Path(fields["file"].replace("\\", "/")).expanduser()
-    options = {"file_format": fields.get("format"), "array": fields.get("array")}
+    options: dict[str, Any] = {"file_format": fields.get("format"), "array": fields.get("array")}
     with open_capture([path], num_antennas=1, allow_real=True, **options) as samples:
         if samples.size > 1 << 24:
             raise InputError("wrong_shape", f"{where} has shape {list(samples.shape)}; expected pilots only")

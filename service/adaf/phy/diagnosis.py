@@ -1,9 +1,33 @@
 """Looks for the slip that explains why a block does not fit its cell."""
 
 from adaf.phy.arrays import Complex
-from adaf.phy.estimators.protocol import Fit, Search
+from adaf.phy.errors import Notice
+from adaf.phy.estimators.protocol import Fit, Search, UserFit
 from adaf.phy.model import CellModel
+from adaf.phy.slips.case import Case, Slip
+from adaf.phy.slips.directions import wrong_directions
+from adaf.phy.slips.offsets import user_offsets
+from adaf.phy.slips.samples import misreading, timing_offset
 
 
 def diagnose(model: CellModel, block: Complex, search: Search, fit: Fit) -> None:
     """Add a warning to `fit` for a slip that is found, and withdraw the results that it makes wrong."""
+    results = dict(zip(search.users, fit.users, strict=True))
+    slips = _find_slips(Case(model, block, search.max_cfo, results))
+    spoiled = {user: slip.code for slip in slips for user in slip.spoiled}
+    fit.users[:] = [UserFit(spoiled[user]) if user in spoiled else results[user] for user in search.users]
+    # A warning that explained a status goes with that status.
+    replaced = {results[user].status for user in spoiled}
+    replaced -= {result.status for user, result in results.items() if user not in spoiled}
+    kept = [warning for warning in fit.warnings if warning.code not in replaced]
+    fit.warnings[:] = [*(Notice(slip.code, slip.detail) for slip in slips), *kept]
+
+
+def _find_slips(case: Case) -> list[Slip]:
+    if slip := misreading(case):
+        return [slip]
+    timing = timing_offset(case)
+    if timing and timing.spoiled:
+        return [timing]
+    turned = wrong_directions(case)
+    return [*([timing] if timing else []), *([turned] if turned else user_offsets(case))]

@@ -20,7 +20,7 @@ _DIRECTIONS = 12
 
 
 class Stream(Protocol):
-    """Samples [T, M] that are only ever sliced, a few blocks at a time: an array, or a file read on demand."""
+    """Samples [T, M] that are only ever sliced, a few blocks at a time: an array, or a lazy file."""
 
     def __len__(self) -> int: ...
 

@@ -1,0 +1,143 @@
+"""Where the file commands do their work: in this process, or at a service. Both reply with mappings."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, fields
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import click
+
+from adaf.captures.cell_files import load_cell_document
+from adaf.captures.outputs import check_output
+from adaf.cells.archive import is_archive, read_archive, write_archive
+from adaf.cells.wire import cell_from_wire, cell_to_wire, parse_cell
+from adaf.phy.arrays import Complex
+from adaf.phy.cell import Cell
+from adaf.phy.errors import InputError
+from adaf_client import Client, ConflictError, InvalidRequestError, NotFoundError
+
+Reply = dict[str, Any]
+
+
+def load_cell(path: Path) -> tuple[str, Cell]:
+    """Read a cell file, or the one cell of an archive. Returns its id too."""
+    if (path.suffix == ".adaf" and path.is_file()) or is_archive(path):
+        cells = list(islice(read_archive(path), 2))
+        if len(cells) != 1:
+            raise InputError(
+                "invalid_archive",
+                f"{path} does not hold exactly one cell; make one with adaf export --cell ID",
+            )
+        return cells[0]
+    if not path.exists():
+        raise InputError("unreadable_file", f"there is no cell file {path}; a stored cell's id needs --url")
+    document = load_cell_document(path)
+    try:
+        return path.stem, parse_cell(document)
+    except InputError as error:
+        raise InputError(error.code, f"{path}: {error.detail}") from None
+
+
+class Local:
+    def __init__(self, path: Path) -> None:
+        from adaf.phy.receiver import Receiver
+
+        self.path = path
+        self.cell_id, self.cell = load_cell(path)
+        self._receiver = Receiver(self.cell)
+
+    def run(self, operation: str, blocks: Complex, **options: Any) -> Reply:
+        result = getattr(self._receiver, operation)(blocks, **options)
+        users = [{field.name: getattr(user, field.name) for field in fields(user)} for user in result.users]
+        return {"method": result.method, "users": users, "warnings": [*map(asdict, result.warnings)]}
+
+    def train(self, **options: Any) -> Reply:
+        from adaf.phy.training import train
+
+        result = train(self.cell, **options)
+        self.cell = result.cell
+        return _sectors(self.cell.users, result.warnings)
+
+    def archive_path(self, out: Path | None, force: bool) -> Path:
+        """Choose where training goes. Only an archive is ever replaced, never a file written by hand."""
+        path = out or (self.path if is_archive(self.path) else Path(self.path.with_suffix(".adaf").name))
+        if path.exists() and not is_archive(path):
+            raise InputError("file_exists", f"{path} exists and is not a trained cell; choose another --out")
+        if path.exists() and not force and not path.samefile(self.path):
+            raise InputError(
+                "file_exists", f"{path} holds earlier training; add to it with --cell {path}, or give --force"
+            )
+        check_output(path, (".adaf",) if not path.exists() else (), force=True)
+        return path
+
+    def save(self, path: Path) -> None:
+        write_archive(path, [(self.cell_id, self.cell)])
+
+
+class Remote:
+    def __init__(self, client: Client, name: str) -> None:
+        self._client = client
+        path = Path(name)
+        if not path.is_file():
+            try:
+                self.cell_id, self.cell = name, cell_from_wire(client.get_cell(name))
+            except (NotFoundError, InvalidRequestError):
+                raise InputError(
+                    "unknown_cell", f"{name!r} is neither a file nor a stored cell's id"
+                ) from None
+            return
+        stem, self.cell = load_cell(path)
+        if any(user.training is not None for user in self.cell.users):
+            raise InputError(
+                "invalid_value",
+                f"{path} holds training, which a service cannot be sent; load it with adaf import, and "
+                f"give its id, {stem!r}, as --cell",
+            )
+        # The id follows the content, so that a file finds its training again and overwrites no other cell.
+        wire = cell_to_wire(self.cell)
+        digest = hashlib.sha256(wire.model_dump_json().encode()).hexdigest()[:8]
+        self.cell_id = re.sub(r"[^\w.-]", "_", stem)[:100] + f"-{digest}"
+        try:
+            client.get_cell(self.cell_id)
+        except NotFoundError:
+            with suppress(ConflictError):
+                client.put_cell(self.cell_id, wire, create_only=True)
+            click.echo(f"Stored {path} as the cell {self.cell_id}", err=True)
+
+    def run(self, operation: str, blocks: Complex, **options: Any) -> Reply:
+        try:
+            result = getattr(self._client, operation)(self.cell_id, blocks, **options)
+        except InvalidRequestError as error:
+            raise InputError(error.code, error.detail) from None
+        users, warnings = [*map(dict, result.users)], [*map(dict, result.warnings)]
+        return {
+            "method": result.method,
+            "cell_version": result.cell_version,
+            "users": users,
+            "warnings": warnings,
+        }
+
+    def train(self, **options: Any) -> Reply:
+        result = self._client.train(self.cell_id, **options)
+        return {"cell_id": self.cell_id, "version": result.version} | _sectors(result.users, result.warnings)
+
+
+@contextmanager
+def connect(cell: str, url: str | None) -> Iterator[Local | Remote]:
+    if url is None:
+        yield Local(Path(cell))
+    else:
+        with Client(url) as client:
+            yield Remote(client, cell)
+
+
+def _sectors(users: Any, warnings: Any) -> Reply:
+    names = ("user_id", "aoa_deg", "angular_spread_deg")
+    return {
+        "users": [{name: getattr(user, name) for name in names} for user in users],
+        "warnings": [{"code": warning.code, "detail": warning.detail} for warning in warnings],
+    }

@@ -1,0 +1,83 @@
+"""`adaf train`, `estimate`, `detect` and `simulate`: the receiver on files."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from adaf.captures.formats import SUFFIXES
+from adaf.cli.file_options import FILE, capture_options, force_option, method_options
+
+
+@click.command()
+@capture_options
+@click.option("--together", is_flag=True, help="FILE is an ordinary frame, with all users present at once.")
+@click.option("--forgetting", type=float, help="The weight, from 0 to 1, that earlier training keeps.")
+@click.option(
+    "--out", "-o", type=FILE, metavar="FILE", help="Where to keep the trained cell.  [default: CELL.adaf]"
+)
+def train(together: bool, forgetting: float | None, **options: Any) -> None:
+    """Learn the users' angles and covariances.
+
+    FILE holds each user's sounding in turn, in the order of the cell or of --user. The trained cell goes to
+    a .adaf file, which --cell accepts. With --url the service keeps it.
+    """
+    from adaf.cli.file_jobs import Job
+
+    Job(**options).train(together, forgetting)
+
+
+@click.command()
+@capture_options
+@method_options
+@click.option("--weights", is_flag=True, help="Include the beamformers in --json and --out.")
+def estimate(weights: bool, **options: Any) -> None:
+    """Find each user's CFO from the training block of each frame.
+
+    FILE is .npy, .npz, .mat, HDF5, SigMF or raw samples. Several files are one antenna each.
+    """
+    from adaf.cli.file_jobs import Job
+
+    Job(**options).receive("estimate", include_weights=weights)
+
+
+@click.command()
+@capture_options
+@method_options
+@click.option("--llrs", is_flag=True, help="Include LLRs (positive means bit 0) in --json and --out.")
+@click.option("--equalized", is_flag=True, help="Include the symbols before the decision, likewise.")
+def detect(llrs: bool, equalized: bool, **options: Any) -> None:
+    """Synchronise on each frame, training block first, and decode its data.
+
+    FILE is .npy, .npz, .mat, HDF5, SigMF or raw samples. Several files are one antenna each.
+    """
+    from adaf.cli.file_jobs import Job
+
+    Job(**options).receive("detect", include_llrs=llrs, include_equalized=equalized)
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--preset", help="fig3, fig4, fig5 or fig7.  [default: fig4]")
+@click.option("--scenario", type=FILE, metavar="FILE", help="A scenario file (JSON, YAML, TOML).")
+@click.option("--cell", type=FILE, metavar="FILE", help="A cell file with angles, or a trained .adaf file.")
+@click.option("--snr-db", default=10.0, show_default=True, help="Per antenna and user; inf adds no noise.")
+@click.option(
+    "--num-blocks", type=click.IntRange(1), default=14, show_default=True, help="With the training block."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option(
+    "--format", "file_format", type=click.Choice([*SUFFIXES, "mat73"]), help="[default: by the suffix]"
+)
+@click.option(
+    "--per-antenna", is_flag=True, help="Write raw samples as UHD does: NAME.00.sc16, NAME.01.sc16, ..."
+)
+@force_option
+def simulate(file: Path, **options: Any) -> None:
+    """Write a frame with known answers to FILE, in any capture format.
+
+    Beside it go NAME.cell.json, NAME.truth.npz, and NAME.soundings in the same format.
+    """
+    from adaf.cli.file_simulation import simulate_to
+
+    simulate_to(file, **options)

@@ -1,0 +1,1 @@
+"""The slips that `phy.diagnosis` looks for, one family a file."""

@@ -1,0 +1,106 @@
+"""Slips that touch the whole block: its sign, order or domain, the pilots' order, and its timing."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from adaf.phy.arrays import Complex
+from adaf.phy.pilot_search import STRONG_EVIDENCE, Scan, cfo_grid, scan, strongest_directions
+from adaf.phy.slips.case import DIRECTIONS, Case, Slip
+
+_INVERTED = (
+    "spectrum_inverted",
+    "the block fits the pilots only when conjugated: the spectrum is inverted, or I and Q are swapped. "
+    "Send the complex conjugate (in MATLAB, transpose with .' and not with ')",
+)
+_FFT_ORDER = (
+    "pilot_order",
+    "the pilots fit only in the other FFT order, with their halves exchanged. Apply fftshift to them, or "
+    "list active_subcarriers in the pilots' order, with 0 for DC and negative bins below it",
+)
+_BACKWARDS = ("pilot_order", "the pilots fit only when read backwards; reverse them, or active_subcarriers")
+_CONJUGATED = ("pilots_conjugated", "the pilots fit only when conjugated; give the symbols as they are sent")
+_FREQUENCY_DOMAIN = (
+    "frequency_domain",
+    "the block fits the pilots only after an inverse FFT{}, so it holds subcarriers; send time samples",
+)
+_TRANSPOSED = ("axes_swapped", 'the block fits the pilots only when transposed; state axes ("MN" or "BMN")')
+
+
+def misreading(case: Case) -> Slip | None:
+    """Try the block and the pilots in the other ways in which they are commonly written."""
+    stated = np.maximum(case.gains, 0).sum()
+    if stated > 0.5 and case.stated.joint_evidence(0) > STRONG_EVIDENCE:
+        return None
+    # A timing offset is the plainer cause, so another must fit better than that does.
+    least, found = max(2 * stated, 1.15 * _best_delay(case.stated)[1]), None
+    cfos = cfo_grid(min(case.max_cfo, 4), 0.25 if case.max_cfo < 1 else 0.5)
+    for (code, detail), block, grids in _readings(case):
+        tried = scan(block, grids, case.cell, cfos)
+        delay, gain = _best_delay(tried)
+        if gain > least and _beyond_chance(tried, delay):
+            least, found = 1.15 * gain, Slip(code, detail, case.results)
+    return found
+
+
+def timing_offset(case: Case) -> Slip | None:
+    """Look for one delay, common to all users, at which the taps hold clearly more of the pilots."""
+    found, cell = case.stated, case.cell
+    delay, gain = _best_delay(found)
+    stated = np.maximum(case.gains, 0).sum()
+    moved = min(abs(delay) / (found.chance * cell.num_subcarriers), 1)
+    spread = math.sqrt(2 * moved * len(case.gains) * found.chance / (1 - found.chance) / found.freedom)
+    if gain - stated <= max(0.06 * gain, 4 * spread) or not _beyond_chance(found, delay):
+        return None
+    detail = f"the pilots arrive {offset_advice(delay, case)}"
+    if delay == cell.cp_length:
+        detail += ". That is cp_length: the block may begin with its prefix, and lack its end"
+    return Slip("timing_offset", detail, case.results if stated < 0.6 * gain else ())
+
+
+def offset_advice(delay: int, case: Case) -> str:
+    first, way = case.cell.first_tap, "later" if delay > 0 else "earlier"
+    return (
+        f"about {abs(delay)} sample(s) {way} than the taps at {first} to {first + case.cell.num_taps - 1} "
+        f'allow; start the block that much {way} (start="auto" finds it), or set first_tap to {first + delay}'
+    )
+
+
+def _readings(case: Case) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
+    """Yield each slip with the block and the pilots that undo it, the likeliest first."""
+    block, grids, bins = case.strongest, case.grids, case.cell.bins
+
+    def listed(pilots: Complex) -> Complex:
+        placed = np.zeros_like(grids)
+        placed[:, bins] = pilots
+        return placed
+
+    yield _INVERTED, block.conj(), grids
+    yield _FFT_ORDER, block, fft.fftshift(grids, axes=1)
+    if len(bins) < len(block) or len(bins) % 2:
+        # With guard bands the two sides may differ in length, and either may be listed first.
+        below = int((bins >= (len(block) + 1) // 2).sum())
+        for turn in sorted({below, len(bins) - below, len(bins) // 2, (len(bins) + 1) // 2} - {0, len(bins)}):
+            yield _FFT_ORDER, block, listed(np.roll(grids[:, bins], turn, axis=1))
+    code, detail = _FREQUENCY_DOMAIN
+    yield (code, detail.format("")), fft.ifft(block, axis=0), grids
+    yield (code, detail.format(" and ifftshift")), fft.ifft(fft.ifftshift(block, axes=0), axis=0), grids
+    yield _CONJUGATED, block, grids.conj()
+    yield _BACKWARDS, block, listed(grids[:, bins[::-1]])
+    if case.cell.num_antennas == len(block):
+        square = np.zeros((len(block), len(block)), np.complex64)
+        square[case.model.antennas] = case.block.T
+        yield _TRANSPOSED, strongest_directions(square, DIRECTIONS), grids
+
+
+def _best_delay(found: Scan) -> tuple[int, float]:
+    """Return the least delay at which the pilots explain about as much as they ever do, and that part."""
+    gains = np.maximum(found.gains(), 0).sum(axis=0)
+    delays = fft.fftfreq(len(gains), 1 / len(gains)).round().astype(int)[gains >= 0.98 * gains.max()]
+    return int(delays[np.abs(delays).argmin()]), float(gains.max())
+
+
+def _beyond_chance(found: Scan, delay: int) -> bool:
+    return found.joint_evidence(delay) > STRONG_EVIDENCE + math.log(found.shares.shape[-1])
