@@ -1,0 +1,1 @@
+"""What JSFA, UG and RMCE-IIC share: each is a least-squares fit of some users over some directions."""

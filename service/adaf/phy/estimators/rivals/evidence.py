@@ -1,0 +1,139 @@
+"""Settles a least-squares fit on the right peaks and the users who are there, and gives its error bars."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import fft, special
+
+from adaf.phy.arrays import Complex, Integer, Real
+from adaf.phy.estimators.rivals.least_squares import Solution, energy, refine, scan
+from adaf.phy.model import CellModel
+
+_FALSE_ALARMS = 1e-3
+# An interferer meets a pilot through 2L - 1 unequal cross-correlations, however many antennas see it.
+_INTERFERER_DIMENSIONS = 1.5
+# Below this share of the block's power, a residual is rounding error.
+_NOISE_FLOOR = 1e-10
+# The pilot's first side lobe holds 5% of its energy.
+_SIDE_LOBE = 0.15
+_LOBE_WIDTH = 0.7
+
+
+@dataclass(eq=False)
+class Verdict:
+    """A fit of the users who were found (None if nobody was), and the status of every user tried."""
+
+    solution: Solution | None
+    statuses: dict[int, str] = field(default_factory=dict)
+    converged: bool = True
+    weak: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Disturbance:
+    """Noise and unmodelled interference on one user's subcarriers.
+
+    `covariance` is [Q, Q], measured from `samples` spare pilots. `dimensions` counts the directions
+    that vary independently.
+    """
+
+    covariance: Complex
+    samples: float
+    dimensions: float
+
+    @property
+    def power(self) -> float:
+        return float(self.covariance.trace().real)
+
+
+def settle(start: Solution, limit: float) -> Verdict:
+    """Refine `start`, move users to better peaks, and drop those that chance explains, weakest first."""
+    solution, converged = refine(start, limit)
+    verdict = Verdict(None, converged=converged)
+    while True:
+        solution, ambiguous = _try_other_peaks(solution, limit)
+        margins, shares = zip(
+            *(_evidence(solution, i, limit) for i in range(len(solution.users))), strict=True
+        )
+        weakest = int(np.argmin(margins))
+        if margins[weakest] > 1:
+            break
+        verdict.statuses[solution.users[weakest]] = "not_detected"
+        if len(solution.users) == 1:
+            return verdict
+        solution, verdict.converged = refine(solution.without(weakest), limit)
+    for user, cfo in zip(solution.users, solution.cfos, strict=True):
+        outside = abs(cfo) >= limit
+        verdict.statuses[user] = (
+            "cfo_out_of_range" if outside else "ambiguous_cfo" if user in ambiguous else "ok"
+        )
+    verdict.solution, verdict.weak = solution, min(margins) < 1.5 or min(shares) < _SIDE_LOBE
+    return verdict
+
+
+def cfo_deviations(solution: Solution) -> Real:
+    """Return each CFO's standard deviation, allowing for interference that is coloured in space."""
+    _, hessian, gauss = solution.derivatives
+    count = len(solution.users)
+    shaped = np.stack([solution.slopes[i] @ disturbance(solution, i).covariance for i in range(count)])
+    scatter = (solution.slopes.reshape(count, -1).conj() @ shaped.reshape(count, -1).T).real / 2
+    inverse = np.linalg.pinv(hessian if np.linalg.eigvalsh(hessian)[0] > 0 else gauss, hermitian=True)
+    deviations: Real = np.sqrt(np.abs(np.diag(inverse @ scatter @ inverse)))
+    return deviations
+
+
+def disturbance(solution: Solution, index: int) -> Disturbance:
+    model, width = solution.model, solution.signals.shape[1]
+    own = pilot_bins(model, [solution.users[index]])
+    derotated = model.rotation(-solution.cfos[index])[:, None] * solution.residual
+    spectrum = fft.fft(derotated, axis=0, norm="ortho")[own]
+    samples = max(len(own) * (1 - len(solution.gram) / len(pilot_bins(model, solution.users))), 1.0)
+    covariance = spectrum.conj().T @ spectrum / samples + _NOISE_FLOOR * np.eye(width)
+    # Sampling spreads the eigenvalues even of white noise; this takes that part out.
+    unevenness = energy(covariance) / covariance.trace().real ** 2 - 1 / samples
+    dimensions = 1 / min(max(unevenness, 1 / width), 1.0)
+    if len(solution.users) < len(model.cell.users) or dimensions < width / 2:
+        dimensions = min(dimensions, _INTERFERER_DIMENSIONS)
+    return Disturbance(covariance, samples, dimensions)
+
+
+def pilot_bins(model: CellModel, users: Sequence[int]) -> Integer:
+    """Return the FFT bins on which any of `users` sends a pilot."""
+    sizes = np.abs([model.cell.users[k].pilot for k in users])
+    bins: Integer = model.cell.bins[(sizes > 1e-3 * sizes.max(axis=1, keepdims=True)).any(axis=0)]
+    return bins
+
+
+def _evidence(solution: Solution, index: int, limit: float) -> tuple[float, float]:
+    """Return a user's F statistic over its threshold, and its energy over what is left unexplained."""
+    noise, rank = disturbance(solution, index), len(solution.model.pilot_bases[solution.users[index]].gains)
+    explained = energy(solution.own_part(index))
+    freedom = 2 * noise.dimensions
+    threshold = special.fdtri(
+        freedom * rank + 1, freedom * noise.samples, 1 - _FALSE_ALARMS / (1 + 4 * limit)
+    )
+    return explained / (rank * noise.power * threshold), explained / (noise.power * noise.samples)
+
+
+def _try_other_peaks(solution: Solution, limit: float) -> tuple[Solution, set[int]]:
+    """Give each user its best peak, and name those whose second best is as good."""
+    ambiguous: set[int] = set()
+    if 2 * limit <= _LOBE_WIDTH:
+        return solution, ambiguous
+    for index, user in enumerate(solution.users):
+        grid, energies = scan(solution.model, user, solution.residual + solution.own_part(index), limit)
+        far = np.abs(grid - solution.cfos[index]) > _LOBE_WIDTH
+        if not far.any() or energies[far].max() < 0.6 * energies.max():
+            continue
+        cfos = solution.cfos.copy()
+        cfos[index] = grid[far][energies[far].argmax()]
+        other, _ = refine(solution.at(cfos), limit)
+        distinct = abs(other.cfos[index] - solution.cfos[index]) > _LOBE_WIDTH
+        gap = abs(other.cost - solution.cost)
+        solution = min(solution, other, key=lambda candidate: candidate.cost)
+        noise, rank = disturbance(solution, index), len(solution.model.pilot_bases[user].gains)
+        if distinct and gap < 2 * noise.power * math.sqrt(2 * rank / noise.dimensions):
+            ambiguous.add(user)
+    return solution, ambiguous
