@@ -1,0 +1,134 @@
+"""Cramér-Rao bounds on the CFOs for given channels, from one training block."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from adaf.analysis.spatial import channel_modes
+from adaf.phy.arrays import Array, Complex, Real
+from adaf.phy.cell import Cell
+from adaf.phy.errors import InputError, check_number
+from adaf.phy.model import CellModel
+
+# The exact joint bound factors one matrix of this order at most: 1 GB.
+_MAX_UNKNOWNS = 8000
+
+
+def single_user_bound(cell: Cell, channels: ArrayLike, noise_variance: float) -> Real:
+    """Return each user's bound σ²/(2‖P⊥DBH‖²) [K], as if it were alone and its taps unknown.
+
+    `channels` is [K, L, M]. A user whose channel is zero gets infinity.
+    """
+    taps = _checked_channels(cell, channels)
+    check_number("noise_variance", noise_variance, 0)
+    model = CellModel(cell)
+    energy = np.array([np.linalg.norm(cfo_sensitivity(model, k) @ h) ** 2 for k, h in enumerate(taps)])
+    bound: Real = np.divide(noise_variance, 2 * energy, out=np.full(len(taps), np.inf), where=energy > 0)
+    return bound
+
+
+def joint_bound(
+    cell: Cell, channels: ArrayLike, noise_variance: float, *, cfo: ArrayLike, spatial_prior: bool = True
+) -> Real:
+    """Return each user's bound [K] when all CFOs and channels are unknown together.
+
+    `channels` is [K, L, M] and `cfo` [K]. With `spatial_prior`, the receiver knows each user's power
+    and spatial covariance (trained, or that of its sector): the hybrid bound. Without it the taps are
+    free, and the bound exists only while the pilots outnumber them; otherwise this raises `InputError`.
+    The result is never below `single_user_bound`. A user whose channel is zero gets infinity.
+    """
+    taps = _checked_channels(cell, channels)
+    offsets = _checked("cfo", cfo, (len(cell.users),), float)
+    check_number("noise_variance", noise_variance, 0)
+    model = CellModel(cell)
+    present = [k for k, h in enumerate(taps) if h.any()]
+    bound = np.full(len(taps), np.inf)
+    if not present:
+        return bound
+    turns = model.rotation(offsets)[..., None]
+    # What the user's own taps could mimic is left out of each derivative, so no prior can claim it.
+    slopes = np.stack([turns[k] * cfo_sensitivity(model, k) @ taps[k] for k in present])
+    signals = [turns[k] * model.pilot_bases[k].vectors.T for k in present]
+    if spatial_prior:
+        mimicked = _mimicked_under_prior(model, present, signals, slopes, taps, noise_variance)
+    else:
+        mimicked = _mimicked_freely(cell, signals, slopes)
+    flat = slopes.reshape(len(present), -1)
+    information = (flat.conj() @ flat.T - mimicked).real
+    scale = np.linalg.norm(flat, axis=1)
+    information /= np.outer(scale, scale)
+    if np.linalg.eigvalsh(information)[0] < 1e-9:
+        raise InputError(
+            "underdetermined", "the users' taps can mimic a change of CFO, so no finite joint bound exists"
+        )
+    bound[present] = noise_variance / 2 * np.diag(np.linalg.inv(information)) / scale**2
+    return bound
+
+
+def cfo_sensitivity(model: CellModel, user: int) -> Complex:
+    """Return P⊥DB [N, L]: what a change of CFO does to each tap's signal that other taps cannot."""
+    size, vectors = model.cell.num_subcarriers, model.pilot_bases[user].vectors
+    ramp = 2j * np.pi * np.arange(size) / size
+    slope = ramp[:, None] * model.convolution_matrix(model.cell.users[user].pilot)
+    sensitivity: Complex = slope - vectors.T @ (vectors.conj() @ slope)
+    return sensitivity
+
+
+def _mimicked_freely(cell: Cell, signals: list[Complex], slopes: Complex) -> Complex:
+    stacked = np.hstack(signals)
+    unknowns = stacked.shape[1] + len(signals)
+    if unknowns > len(cell.bins):
+        raise InputError(
+            "underdetermined",
+            f"{len(signals)} users have {unknowns} unknown taps and CFOs for {len(cell.bins)} pilots; "
+            "expected no more unknowns than pilots, or spatial_prior",
+        )
+    inside = (linalg.orth(stacked).conj().T @ slopes).reshape(len(signals), -1)
+    mimicked: Complex = inside.conj() @ inside.T
+    return mimicked
+
+
+def _mimicked_under_prior(
+    model: CellModel,
+    users: list[int],
+    signals: list[Complex],
+    slopes: Complex,
+    taps: Complex,
+    noise_variance: float,
+) -> Complex:
+    """Return GᴴA (AᴴA + σ²I)⁻¹ AᴴG, where A maps white unit variables to the block."""
+    times, spaces = [], []
+    for k, signal in zip(users, signals, strict=True):
+        times.append(signal * model.pilot_bases[k].gains * np.sqrt(np.mean(np.abs(taps[k]) ** 2)))
+        modes = channel_modes(model, k)
+        # Modes that stay 40 dB under the noise change nothing.
+        strength = np.linalg.norm(modes, axis=1) * np.linalg.norm(times[-1][:, 0])
+        spaces.append(modes[strength**2 >= min(1e-4 * noise_variance, strength.max() ** 2)])
+    pairs = list(zip(times, spaces, strict=True))
+    unknowns = sum(time.shape[1] * len(space) for time, space in pairs)
+    if unknowns > _MAX_UNKNOWNS:
+        raise InputError(
+            "too_large",
+            f"the exact joint bound has {unknowns} unknowns; expected at most {_MAX_UNKNOWNS} "
+            "(`predict` gives its large-array form at any size)",
+        )
+    gram = np.block([[np.kron(t.conj().T @ u, s.conj() @ v.T) for u, v in pairs] for t, s in pairs])
+    gram[np.diag_indices(unknowns)] += max(noise_variance, 1e-12 * gram.diagonal().real.max())
+    matched = np.hstack([(t.conj().T @ slopes @ s.conj().T).reshape(len(users), -1) for t, s in pairs])
+    mimicked: Complex = matched.conj() @ linalg.cho_solve(
+        linalg.cho_factor(gram, overwrite_a=True), matched.T
+    )
+    return mimicked
+
+
+def _checked_channels(cell: Cell, channels: ArrayLike) -> Complex:
+    return _checked("channels", channels, (len(cell.users), cell.num_taps, cell.num_antennas), complex)
+
+
+def _checked(field: str, values: ArrayLike, shape: tuple[int, ...], kind: type) -> Array:
+    array: Array = np.asarray(values, kind)
+    if array.shape != shape:
+        raise InputError("wrong_shape", f"{field} has shape {[*array.shape]}; expected {[*shape]}")
+    if not np.isfinite(array).all():
+        raise InputError("non_finite", f"{field} has NaN or infinity; expected finite values")
+    return array

@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps behind `adaf reproduce`, and their tables and plots."""

@@ -1,0 +1,144 @@
+"""One frame's outcome under each method, and one cell's theoretical curves. Workers run these."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+
+import numpy as np
+
+from adaf.analysis.bounds import single_user_bound
+from adaf.analysis.closed_forms import ClosedForms
+from adaf.analysis.crowding import retained_information
+from adaf.analysis.figures.catalogue import MSE, SER, Sweep
+from adaf.analysis.gathering import Gathering
+from adaf.analysis.prediction import FORMS
+from adaf.phy.arrays import Complex
+from adaf.phy.cell import Cell
+from adaf.phy.errors import InputError
+from adaf.phy.estimators.protocol import Estimator
+from adaf.phy.estimators.rmce_iic import RmceIic
+from adaf.phy.estimators.ug import UserGrouping
+from adaf.phy.model import CellModel
+from adaf.phy.receiver import Receiver
+from adaf.phy.results import UserDetection, UserEstimate
+from adaf.phy.runtime import limit_blas_threads
+from adaf.simulation.channels import complex_noise
+from adaf.simulation.scenario import Scenario
+from adaf.simulation.simulator import Truth, simulate
+
+BOUND = "single-user-bound"
+
+_FORCED = {"ug": UserGrouping, "rmce-iic": RmceIic}
+# These methods' `detect` reports the training block's CFO, so one call serves both metrics.
+_ONE_CALL = ("jsfa", "ug", "rmce-iic")
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A mean over one frame's `users`, and how many of them had each status other than "ok"."""
+
+    value: float
+    users: int
+    failures: Counter[str] = field(default_factory=Counter)
+
+
+# Keyed by metric, series (a method or a theoretical curve) and SNR.
+Samples = dict[tuple[str, str, float], Sample]
+
+
+class ForcingReceiver(Receiver):
+    """Makes underdetermined methods answer anyway, so that a figure can show how they fail."""
+
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
+        usual = self._estimator
+
+        @cache
+        def estimator(method: str, dropped: tuple[int, ...]) -> Estimator:
+            return (
+                _FORCED[method](self._model(dropped), force=True)
+                if method in _FORCED
+                else usual(method, dropped)
+            )
+
+        self._estimator = estimator
+
+
+def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
+    """Send one draw of pilots, channels, CFOs, data and noise through every method at every SNR."""
+    _prepare_process()
+    clean = simulate(scenario, snr_db=None, num_blocks=sweep.num_blocks if sweep.detects else 1, seed=seed)
+    noise = complex_noise(clean.frame.shape, np.random.default_rng([seed, 1]))
+    receiver, truth = ForcingReceiver(clean.cell), clean.truth
+    present = _present_users(scenario)
+    bound = float(single_user_bound(clean.cell, truth.channels, 1)[present].mean())
+    # The receiver is told the oscillators' tolerance, as it would be in service, and not the CFOs.
+    max_cfo = max(0.5, scenario.max_cfo if scenario.cfo is None else float(np.abs(scenario.cfo).max()))
+    samples: Samples = {}
+    for snr_db in sweep.snrs_db:
+        frame = clean.frame + 10 ** (-snr_db / 20) * noise
+        samples[MSE, BOUND, snr_db] = Sample(bound * 10 ** (-snr_db / 10), len(present))
+        for method in sweep.methods:
+            users: Sequence[UserEstimate | UserDetection] = ()
+            if sweep.detects:
+                users = detected = receiver.detect(frame, method=method, max_cfo=max_cfo).users
+                wrong = [_symbol_error_rate(detected[k].symbols, truth.symbols[k]) for k in present]
+                samples[SER, method, snr_db] = _sample(wrong, detected, present)
+            if not users or method not in _ONE_CALL:
+                users = receiver.estimate(
+                    frame[0], method=method, max_cfo=max_cfo, include_weights=False
+                ).users
+            samples[MSE, method, snr_db] = _sample(_squared_errors(users, truth, present), users, present)
+    return samples
+
+
+def run_theory(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
+    """Evaluate the sweep's theoretical curves for one draw of pilots. One that fails any user is left out."""
+    _prepare_process()
+    model = CellModel(simulate(scenario, snr_db=None, num_blocks=1, seed=seed).cell)
+    gathering = Gathering(model, dict.fromkeys(_present_users(scenario), 1.0), seed)
+    users = [ClosedForms(gathering, k) for k in gathering.powers]
+    samples: Samples = {}
+    for snr_db in sweep.snrs_db:
+        variance = 10 ** (-snr_db / 10)
+        for name in sweep.theory:
+            try:
+                form = FORMS.get(name) or partial(_joint_bound, retained_information(gathering, variance))
+                samples[MSE, name, snr_db] = Sample(
+                    float(np.mean([form(u, variance) for u in users])), len(users)
+                )
+            except InputError:
+                continue
+    return samples
+
+
+_prepare_process: Callable[[], None] = cache(limit_blas_threads)
+
+
+def _joint_bound(retained: dict[int, float], forms: ClosedForms, noise_variance: float) -> float:
+    return forms.single_user_bound(noise_variance) / retained[forms.user]
+
+
+def _present_users(scenario: Scenario) -> list[int]:
+    present = [k for k in range(len(scenario.aoa_deg)) if k not in scenario.silent_users]
+    if not present:
+        raise InputError("no_users", "silent_users lists every user; expected at least one who transmits")
+    return present
+
+
+def _squared_errors(
+    users: Sequence[UserEstimate | UserDetection], truth: Truth, present: list[int]
+) -> list[float]:
+    """A user with no estimate goes uncompensated, so its error is its whole CFO."""
+    return [((users[k].cfo or 0.0) - truth.cfo[k]) ** 2 for k in present]
+
+
+def _symbol_error_rate(decided: Complex | None, sent: Complex) -> float:
+    return 1.0 if decided is None else float(np.mean(np.abs(decided - sent) > 1e-3))
+
+
+def _sample(values: list[float], users: Sequence[UserEstimate | UserDetection], present: list[int]) -> Sample:
+    failures = Counter(users[k].status for k in present if users[k].status != "ok")
+    failures.update("false_alarm" for k, user in enumerate(users) if k not in present and user.status == "ok")
+    return Sample(float(np.mean(values)), len(present), failures)

@@ -1,0 +1,35 @@
+"""Where each user's power lies in space, by what the cell says."""
+
+import numpy as np
+
+from adaf.phy.arrays import Complex
+from adaf.phy.errors import InputError
+from adaf.phy.geometry import sector_rays, steering
+from adaf.phy.model import CellModel
+from adaf.phy.subspace import Subspace, sector_explains, trained_covariance, user_subspace
+
+
+def known_subspace(model: CellModel, index: int) -> Subspace:
+    subspace = user_subspace(model, index)
+    if subspace is None:
+        user_id = model.cell.users[index].user_id
+        raise InputError("untrained", f"user {user_id!r} has no aoa_deg; give angles or train the cell")
+    return subspace
+
+
+def channel_modes(model: CellModel, index: int) -> Complex:
+    """Return orthogonal rows F [r, M] such that a white unit vector times F is a channel of unit power.
+
+    They come from the user's sector, or from its trained covariance where the sector does not explain that.
+    """
+    cell, user = model.cell, model.cell.users[index]
+    if user.sector is not None and sector_explains(model, user):
+        frequencies, weights = sector_rays(cell.num_antennas, cell.antenna_spacing, *user.sector)
+        rays = np.sqrt(weights)[:, None] * steering(model.antennas, frequencies)
+        _, gains, rows = np.linalg.svd(rays, full_matrices=False)
+    else:
+        known_subspace(model, index)
+        powers, vectors = np.linalg.eigh(np.asarray(trained_covariance(model, user)))
+        gains, rows = np.sqrt(powers.clip(0)), vectors.conj().T
+    modes: Complex = (gains[:, None] * rows)[gains > 1e-6 * gains.max()]
+    return modes
