@@ -18,6 +18,7 @@ from adaf_client.errors import (
 )
 from adaf_client.models.base import Notice
 from adaf_client.models.cells import Cell, CellPage, GeneratedPilot, StoredCell, User
+from adaf_client.models.prediction import Prediction, UserPrediction
 from adaf_client.models.receiver import Detection, Estimate, Sounding, Training, UserDetection, UserEstimate
 from adaf_client.models.simulation import Scenario, Simulation
 from adaf_client.tensors import decode_tensor, encode_tensor
@@ -40,6 +41,7 @@ __all__ = [
     "LimitError",
     "NotFoundError",
     "Notice",
+    "Prediction",
     "RequestTimeoutError",
     "Scenario",
     "Simulation",
@@ -51,6 +53,7 @@ __all__ = [
     "User",
     "UserDetection",
     "UserEstimate",
+    "UserPrediction",
     "decode_tensor",
     "encode_tensor",
 ]

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from adaf_client.models.base import CellId, Health, Request, UserId
 from adaf_client.models.cells import Cell, CellPage, StoredCell, User
+from adaf_client.models.prediction import Prediction, PredictRequest
 from adaf_client.models.receiver import (
     DetectBatchRequest,
     Detection,
@@ -70,7 +71,7 @@ class DetectOptions(MethodOptions, total=False):
 
 class _Address(Request):
     cell_id: CellId
-    user_id: UserId | None
+    user_id: UserId = ""
 
 
 def put_cell(
@@ -104,14 +105,18 @@ def put_user(
 ) -> Call[StoredCell]:
     """Add or replace one user. The others keep their training."""
     body = parse(User, user)
-    path = _path(cell_id, body.user_id)
+    path = _path(cell_id, user_id=body.user_id)
     return Call("PUT", path, StoredCell, body, headers={"If-Match": if_match}, repeatable=False)
 
 
 def delete_user(cell_id: str, user_id: str, *, if_match: str | None = None) -> Call[StoredCell]:
     """Remove one user. The others keep their training."""
     return Call(
-        "DELETE", _path(cell_id, user_id), StoredCell, headers={"If-Match": if_match}, repeatable=False
+        "DELETE",
+        _path(cell_id, user_id=user_id),
+        StoredCell,
+        headers={"If-Match": if_match},
+        repeatable=False,
     )
 
 
@@ -188,13 +193,26 @@ def simulate(
     return Call("POST", "/simulate", Simulation, body)
 
 
+def predict(
+    cell: str | Cell | Mapping[str, Any],
+    snr_db: float,
+    *,
+    user_ids: Sequence[str] | None = None,
+    power_db: Mapping[str, float] | None = None,
+) -> Call[Prediction]:
+    """Predict each user's CFO accuracy, for a stored cell's id or a cell, if `user_ids` send together."""
+    source = {"cell_id" if isinstance(cell, str) else "cell": cell}
+    body = parse(PredictRequest, {**source, "snr_db": snr_db, "user_ids": user_ids, "power_db": power_db})
+    return Call("POST", "/predict", Prediction, body)
+
+
 def ready() -> Call[Health]:
     """Return the service's release, or raise `UnavailableError` while it cannot take work."""
     return Call("GET", "/readyz", Health)
 
 
-def _path(cell_id: str, user_id: str | None = None) -> str:
-    parse(_Address, {"cell_id": cell_id, "user_id": user_id})
-    segments = ["cells", cell_id] + ([] if user_id is None else ["users", user_id])
+def _path(cell_id: str, **user: str) -> str:
+    parse(_Address, {"cell_id": cell_id, **user})
+    segments = ["cells", cell_id] + (["users", user["user_id"]] if user else [])
     # Unescaped, an id of ".." would name the parent route.
     return "".join("/" + quote(segment, safe="").replace(".", "%2E") for segment in segments)

@@ -108,6 +108,7 @@ class Client(_Connection):
     detect = _blocking(calls.detect)
     detect_batch = _blocking(calls.detect_batch)
     simulate = _blocking(calls.simulate)
+    predict = _blocking(calls.predict)
     ready = _blocking(calls.ready)
 
     def close(self) -> None:
@@ -148,6 +149,7 @@ class AsyncClient(_Connection):
     detect = _awaitable(calls.detect)
     detect_batch = _awaitable(calls.detect_batch)
     simulate = _awaitable(calls.simulate)
+    predict = _awaitable(calls.predict)
     ready = _awaitable(calls.ready)
 
     async def aclose(self) -> None:

@@ -9,6 +9,7 @@ import httpx
 from adaf_client import errors
 from adaf_client.bodies import BINARY, JSON, read_json, split_body, write_body
 from adaf_client.calls import Call
+from adaf_client.tensors import describe
 
 Result = TypeVar("Result")
 
@@ -22,7 +23,7 @@ _ERRORS: dict[int, type[errors.ApiError]] = {
 }
 # After these the service has certainly done nothing.
 _NOT_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
-_NOT_STARTED = ("overloaded", "starting")
+_NOT_STARTED = "overloaded"
 # After these it may have. A read time-out is not among them: asking again would only add to the load.
 _CUT_OFF = (httpx.NetworkError, httpx.RemoteProtocolError)
 _TRY_LATER = (429, 502, 503, 504)
@@ -40,6 +41,10 @@ class Exchange(Generic[Result]):
         self._call, self._retries, self._attempts = call, retries, 0
         media_type = BINARY if binary else JSON
         headers = {"Accept": media_type, **_given(call.headers)}
+        for name, value in headers.items():
+            if not (isinstance(value, str) and value.isascii() and value.isprintable()):
+                detail = f"{name} is {describe(value)}; expected a string of printable ASCII"
+                raise errors.InvalidRequestError("invalid_value", detail)
         content = None
         if call.body is not None:
             headers["Content-Type"] = media_type
@@ -85,7 +90,7 @@ class Exchange(Generic[Result]):
             return isinstance(outcome, _NOT_SENT) or (self._call.repeatable and isinstance(outcome, _CUT_OFF))
         if outcome.status_code not in _TRY_LATER:
             return False
-        return self._call.repeatable or _refusal(outcome).code in _NOT_STARTED
+        return self._call.repeatable or _refusal(outcome).code == _NOT_STARTED
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:

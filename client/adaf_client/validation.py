@@ -50,6 +50,13 @@ def refusal(faults: Sequence[ErrorDetails], model: type[BaseModel] | None = None
     return InvalidRequestError(worded[0][0], detail)
 
 
+def suggest(name: str, known: Sequence[str]) -> str:
+    nearest = difflib.get_close_matches(name[:64].lower(), known, 1, 0.5)
+    if nearest:
+        return f"did you mean {nearest[0]!r}?"
+    return f"expected one of {[*known]}" if known else "expected none"
+
+
 def _word(fault: ErrorDetails, model: type[BaseModel] | None) -> tuple[str, str]:
     kind, location, context = fault["type"], fault["loc"], fault.get("ctx", {})
     field, cause = _path(location), context.get("error")
@@ -60,9 +67,7 @@ def _word(fault: ErrorDetails, model: type[BaseModel] | None) -> tuple[str, str]
     if kind == "missing":
         return "missing_field", f"{field} is missing; expected a value"
     if kind == "extra_forbidden":
-        known = _fields_at(model, location[:-1])
-        nearest = difflib.get_close_matches(str(location[-1])[:64].lower(), known, 1, 0.5)
-        hint = f"did you mean {nearest[0]!r}?" if nearest else f"expected one of {known}"
+        hint = suggest(str(location[-1]), _fields_at(model, location[:-1]))
         return "unknown_field", f"{field} is an unknown field; {hint}"
     if kind in _EXPECTED:
         expected = _EXPECTED[kind].format(**context)

@@ -42,7 +42,7 @@ class SampleRequest(Request):
     num_blocks: Integer | None = None
     """How many blocks to take; the rest is trailing samples. Null takes all the whole blocks."""
     prefix: Flag | None = None
-    """Whether each block still has its cyclic prefix. Needed only where the length can be read in two ways."""
+    """Whether each block still has its cyclic prefix. Needed only where the length allows both."""
 
 
 class Sounding(Request):

@@ -1,0 +1,1 @@
+"""The HTTP service: thin routes that decode, call and encode."""

@@ -1,0 +1,70 @@
+"""Builds the ASGI application."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache, partial
+from typing import NoReturn
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.routing import Match
+
+from adaf import __version__
+from adaf.api.access import Access
+from adaf.api.gateway import Gateway
+from adaf.api.problems import HttpProblem
+from adaf.api.routes import cells, health, pages, planning, receiver
+from adaf.api.schema import openapi_document
+from adaf.api.service import Service
+from adaf.api.settings import Settings
+from adaf_client.tensors import describe
+
+# Routes are tried in order, so the busiest come first.
+_ROUTERS = (receiver.router, cells.router, planning.router, health.router, pages.router)
+
+
+def create_app(settings: Settings) -> FastAPI:
+    service = Service(settings)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        service.start()
+        yield
+        service.close()
+
+    app = FastAPI(
+        title="adaf",
+        version=__version__,
+        lifespan=lifespan,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        exception_handlers={HTTPException: _to_gateway, RequestValidationError: _to_gateway},
+    )
+    app.state.service = service
+    app.add_middleware(Gateway, access=Access(settings), metrics=service.metrics)
+    for router in _ROUTERS:
+        app.include_router(router)
+    pages.mount_static(app)
+    app.openapi = cache(partial(openapi_document, app))  # type: ignore[method-assign]
+    return app
+
+
+async def _to_gateway(request: Request, error: Exception) -> NoReturn:
+    """Pass the framework's own refusals on, so that they too become problem documents."""
+    if not isinstance(error, HTTPException):
+        raise error
+    path = describe(request.scope["path"])
+    if error.status_code != 405:
+        raise HttpProblem(404, "unknown_route", f"the path is {path}; expected one of those listed at /docs")
+    allowed = ", ".join(_methods_at(request))
+    detail = f"the method is {request.method}; expected {allowed} for {path}"
+    raise HttpProblem(405, "method_not_allowed", detail, {"Allow": allowed})
+
+
+def _methods_at(request: Request) -> list[str]:
+    routes = [route for router in _ROUTERS for route in router.routes]
+    found = [route for route in routes if route.matches(request.scope)[0] is not Match.NONE]
+    return sorted({method for route in found for method in getattr(route, "methods", ())}) or ["GET", "HEAD"]

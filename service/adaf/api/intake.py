@@ -1,0 +1,128 @@
+"""Takes in a request's body, within the limits on its size, its time and its structure."""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel
+from starlette.requests import Request
+
+from adaf.api.limits import check_limit
+from adaf.api.problems import HttpProblem
+from adaf.api.settings import Settings
+from adaf_client.bodies import BINARY, JSON, read_json, split_body
+from adaf_client.errors import InvalidRequestError
+from adaf_client.tensors import describe
+from adaf_client.validation import parse
+
+Model = TypeVar("Model", bound=BaseModel)
+
+_SCAN_BYTES = 2**18
+# Where the parser gives up by itself.
+_PARSER_DEPTH = 200
+
+
+@dataclass
+class Body:
+    binary: bool
+    chunks: list[bytes] = field(default_factory=list)
+    size: int = 0
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for chunk in self.chunks:
+            digest.update(chunk)
+        return digest.hexdigest()
+
+
+class Intake:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        # Bodies that are arriving, waiting or being worked on.
+        self._room = 2 * settings.max_body_bytes
+
+    @asynccontextmanager
+    async def receive(self, request: Request) -> AsyncIterator[Body]:
+        """Read the body, and count it against the room for bodies until the block ends."""
+        declared = request.headers.get("content-length", "")
+        if declared.isdecimal():
+            check_limit(self._settings, "max_body_bytes", "the body's size in bytes", int(declared))
+        body = Body(_is_binary(request))
+        try:
+            await self._fill(body, request)
+            yield body
+        finally:
+            self._room += body.size
+            body.chunks.clear()
+
+    def decode(self, body: Body, model: type[Model]) -> Model:
+        """Check the body against `model` and decode its tensors. It blocks, and it uses the body up."""
+        whole = bytearray().join(body.chunks)
+        body.chunks.clear()
+        text, payload = split_body(whole, binary=body.binary)
+        self._check_values(text)
+        try:
+            document = read_json(text)
+        except InvalidRequestError as error:
+            if "recursion limit" in error.detail:
+                check_limit(self._settings, "max_nesting", "the JSON's depth so far", _PARSER_DEPTH)
+            raise
+        del whole, text
+        check_limit(self._settings, "max_nesting", "the JSON's depth", _depth(document))
+        return parse(model, document, payload)
+
+    async def _fill(self, body: Body, request: Request) -> None:
+        try:
+            async with asyncio.timeout(self._settings.body_seconds):
+                async for chunk in request.stream():
+                    body.size += len(chunk)
+                    self._room -= len(chunk)
+                    check_limit(
+                        self._settings, "max_body_bytes", "the body's size so far in bytes", body.size
+                    )
+                    if self._room < 0:
+                        detail = "too many large bodies are in progress; nothing was done, so try again"
+                        raise HttpProblem(503, "overloaded", detail)
+                    body.chunks.append(chunk)
+        except TimeoutError:
+            detail = (
+                f"the body stopped at {body.size} bytes; expected all of it within "
+                f"{self._settings.body_seconds} s (ADAF_BODY_SECONDS)"
+            )
+            raise HttpProblem(408, "body_timeout", detail, {"Connection": "close"}) from None
+
+    def _check_values(self, text: bytes | bytearray) -> None:
+        """Count commas and opening brackets: parsed, a value takes up to 30 times the room of its text."""
+        if len(text) <= self._settings.max_json_values:
+            return
+        letters, values = np.frombuffer(text, np.uint8), 0
+        for start in range(0, len(letters), _SCAN_BYTES):
+            part = letters[start : start + _SCAN_BYTES]
+            values += int(np.count_nonzero((part == ord(",")) | (part == ord("[")) | (part == ord("{"))))
+            what = "the count of JSON values so far (samples belong in base64, not in lists)"
+            check_limit(self._settings, "max_json_values", what, values)
+
+
+def _is_binary(request: Request) -> bool:
+    """Only these types will do: a foreign page can send any other kind without the browser asking first."""
+    came = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if came not in (JSON, BINARY):
+        detail = f"Content-Type is {describe(came) if came else 'missing'}; expected {JSON} or {BINARY}"
+        raise HttpProblem(415, "unsupported_media_type", detail)
+    encoding = request.headers.get("content-encoding", "identity")
+    if encoding.lower() != "identity":
+        detail = f"Content-Encoding is {describe(encoding)}; expected a body that is not compressed"
+        raise HttpProblem(415, "unsupported_media_type", detail)
+    return came == BINARY
+
+
+def _depth(document: Any) -> int:
+    depth, level = 0, [document]
+    while level := [value for value in level if isinstance(value, dict | list)]:
+        depth += 1
+        level = [child for value in level for child in (value.values() if isinstance(value, dict) else value)]
+    return depth

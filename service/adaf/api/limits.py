@@ -1,0 +1,24 @@
+"""Refuses a request that is larger than the settings allow, before anything large is built."""
+
+from adaf.api.costs import Cost, Size
+from adaf.api.problems import HttpProblem
+from adaf.api.settings import Settings, variable
+
+
+def check_limit(settings: Settings, name: str, what: str, value: int) -> None:
+    if value > (limit := getattr(settings, name)):
+        raise HttpProblem(
+            413, "limit_exceeded", f"{what} is {value}; expected at most {limit} ({variable(name)})"
+        )
+
+
+def check_size(settings: Settings, size: Size) -> None:
+    check_limit(settings, "max_antennas", "num_antennas", size.antennas)
+    check_limit(settings, "max_subcarriers", "num_subcarriers", size.subcarriers)
+    check_limit(settings, "max_taps", "num_taps", size.taps)
+    check_limit(settings, "max_users", "the number of users", size.users)
+
+
+def check_cost(settings: Settings, cost: Cost, what: str) -> None:
+    check_limit(settings, "max_memory_bytes", f"the memory in bytes implied by {what}", int(cost.memory))
+    check_limit(settings, "max_work_gflop", f"the work in GFLOP implied by {what}", int(cost.work / 1e9))

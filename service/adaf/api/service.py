@@ -1,0 +1,67 @@
+"""What one server process holds: its store, its threads and its readiness."""
+
+import gc
+import threading
+import time
+
+from starlette.requests import Request
+
+from adaf.api.intake import Intake
+from adaf.api.logs import logger
+from adaf.api.metrics import Metrics
+from adaf.api.pools import MemoryBudget, Pool
+from adaf.api.problems import HttpProblem
+from adaf.api.settings import Settings
+from adaf.cells.store import CellStore
+from adaf.simulation.warmup import warm_kernels
+
+
+class Service:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.store = CellStore(
+            settings.database or None,
+            max_cells=settings.max_cells,
+            cache_entries=settings.cache_entries,
+            cache_bytes=settings.cache_bytes,
+        )
+        self.metrics = Metrics()
+        self.intake = Intake(settings)
+        self.memory = MemoryBudget(settings.max_memory_bytes)
+        self.compute = Pool("compute", settings.compute_threads, settings.max_queue, self.metrics.jobs)
+        self.storage = Pool("storage", 4, 256, self.metrics.jobs)
+        # Probes have threads of their own, so that a busy server is not taken for a broken one.
+        self.probes = Pool("probes", 2, 64, self.metrics.jobs)
+        self._not_ready: str | None = "the kernels are being prepared; the first start compiles them"
+
+    def start(self) -> None:
+        """Warm the kernels in the background, so that `/healthz` answers meanwhile."""
+        threading.Thread(target=self._warm, name="adaf-warm", daemon=True).start()
+
+    def check_ready(self) -> None:
+        self.store.check()
+        if self._not_ready:
+            raise HttpProblem(503, "starting", self._not_ready)
+
+    def close(self) -> None:
+        for pool in (self.compute, self.storage, self.probes):
+            pool.close()
+        self.store.close()
+
+    def _warm(self) -> None:
+        began = time.perf_counter()
+        try:
+            warm_kernels()
+        except Exception:
+            logger.exception("the kernels could not be prepared")
+            self._not_ready = "the kernels could not be prepared; the server's log has the cause"
+            return
+        # Numba leaves many objects, and each full collection over them would stall a request.
+        gc.freeze()
+        self._not_ready = None
+        logger.info("kernels are warm", extra={"fields": {"ms": round(1000 * (time.perf_counter() - began))}})
+
+
+def service_of(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
