@@ -6,6 +6,7 @@ from adaf.phy.estimators.protocol import Fit, Search, UserFit
 from adaf.phy.model import CellModel
 from adaf.phy.slips.case import Case, Slip
 from adaf.phy.slips.directions import wrong_directions
+from adaf.phy.slips.leftovers import leftovers
 from adaf.phy.slips.offsets import user_offsets
 from adaf.phy.slips.samples import misreading, timing_offset
 
@@ -13,7 +14,11 @@ from adaf.phy.slips.samples import misreading, timing_offset
 def diagnose(model: CellModel, block: Complex, search: Search, fit: Fit) -> None:
     """Add a warning to `fit` for a slip that is found, and withdraw the results that it makes wrong."""
     results = dict(zip(search.users, fit.users, strict=True))
-    slips = _find_slips(Case(model, block, search.max_cfo, results))
+    case = Case(model, block, search.max_cfo, results)
+    slips = _find_slips(case)
+    # This one takes a fit of its own, so it waits for a method to say that something is left over.
+    if not slips and any(warning.code == "unexplained_signal" for warning in fit.warnings):
+        slips = leftovers(case)
     spoiled = {user: slip.code for slip in slips for user in slip.spoiled}
     fit.users[:] = [UserFit(spoiled[user]) if user in spoiled else results[user] for user in search.users]
     # A warning that explained a status goes with that status.
@@ -29,5 +34,8 @@ def _find_slips(case: Case) -> list[Slip]:
     timing = timing_offset(case)
     if timing and timing.spoiled:
         return [timing]
-    turned = wrong_directions(case)
-    return [*([timing] if timing else []), *([turned] if turned else user_offsets(case))]
+    late = [timing] if timing else []
+    if turned := wrong_directions(case):
+        return [*late, turned]
+    # With Zadoff-Chu pilots a delay passes for a CFO and the reverse, so only one of them is named.
+    return late if late and case.stated.gains().sum(axis=0).max() > 0.85 else user_offsets(case) or late

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntFlag
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +11,14 @@ from scipy import fft, linalg
 from adaf.phy.arrays import Complex, Integer, Real
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice
+from adaf.phy.model import CellModel
 from adaf.phy.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
+from adaf.phy.rough_fit import rough_fit
 
 Mask = NDArray[np.bool_]
+
+
+_model = lru_cache(maxsize=2)(CellModel)
 
 
 class Signs(IntFlag):
@@ -38,13 +44,11 @@ def repair(
     if Signs.PILE in signs:
         found += _clipping(frame, antennas)
     if Signs.OFFSET in signs and (offset := _with_offset(frame)).any():
-        mean = frame.mean(axis=(0, 1), dtype=np.complex128) * offset
+        mean = _offset(frame, cell) * offset
         frame = frame - mean.astype(np.complex64)
-        level = 10 * np.log10(np.sum(np.abs(mean) ** 2) / _powers(frame)[offset].sum())
+        level = 10 * np.log10(np.sum(np.abs(mean) ** 2) / _powers(frame)[offset].sum() + 1e-30)
         where = "the antennas" if offset.all() else name_antennas(antennas[offset])
         detail = f"a DC offset of {level:.0f} dB against the signal was taken off {where}"
-        if 0 in cell.bins:
-            detail += "; symbols on subcarrier 0 are less sure for it"
         found.append(Notice("dc_offset", detail))
     if (found or Signs.OUTLIER in signs) and (noisy := _noise_only(frame, cell)).any():
         detail = "left out: far from the others in power, and with no signal in common with them"
@@ -114,6 +118,18 @@ def _with_offset(frame: Complex) -> Mask:
         if rest[0] > max(typical + 3 * (rest[1:].max() - typical), 1.8 * rest[1:].max()):
             own[:] = True
     return own
+
+
+def _offset(frame: Complex, cell: Cell) -> Complex:
+    """Estimate each antenna's DC offset. The mean alone would take subcarrier 0's symbols with it."""
+    fitted, residual = rough_fit(_model(cell), frame[0])
+    if len(frame) == 1:
+        return fitted
+    # The mean of the later blocks errs by their signal, and the fit by what it leaves unexplained.
+    later = frame[1:].mean(axis=(0, 1), dtype=np.complex128)
+    own, other = 2 * np.var(residual), np.var(frame[1:] - later) / (len(frame) - 1)
+    blend: Complex = fitted + (later - fitted) * own / (own + other + 1e-30)
+    return blend
 
 
 def _clipping(frame: Complex, antennas: Integer) -> list[Notice]:

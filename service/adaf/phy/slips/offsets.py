@@ -7,6 +7,7 @@ from scipy import fft
 
 from adaf.phy.arrays import Complex
 from adaf.phy.pilot_search import STRONG_EVIDENCE, Scan, cfo_grid, scan, strongest_directions
+from adaf.phy.pilots import lookalike_pairs
 from adaf.phy.slips.case import Case, Slip
 from adaf.phy.slips.samples import offset_advice
 
@@ -98,11 +99,18 @@ def _is_another_user(case: Case, user: int, cfo: float, delay: int) -> bool:
     return bool(likeness.gains()[:, 0].max() > 0.25)
 
 
+def _hides_a_shift(case: Case, user: int) -> bool:
+    """Say whether the pilot, moved by one subcarrier, is itself at another delay inside the taps."""
+    pair = np.stack([case.grids[user], np.roll(case.grids[user], 1)])
+    size = case.cell.num_subcarriers
+    return bool(lookalike_pairs(pair, np.arange(size), size, case.cell.num_taps))
+
+
 def _cfo_slip(case: Case, cfos: dict[int, float]) -> Slip:
     shifts = {round(cfo) for cfo in cfos.values()}
     shift = min(shifts)
-    rest = [result for user, result in case.results.items() if user not in cfos]
-    alike = len(shifts) == 1 and abs(shift) == 1 and all(result.cfo is None for result in rest)
+    rest = [user for user, result in case.results.items() if user not in cfos and result.cfo is not None]
+    alike = len(shifts) == 1 and abs(shift) == 1 and all(_hides_a_shift(case, user) for user in rest)
     where = f"one subcarrier {'higher' if shift > 0 else 'lower'} than active_subcarriers says"
     enough = math.ceil(2 * max(map(abs, cfos.values())) + 0.5) / 2
     if alike and len(cfos) > 1:

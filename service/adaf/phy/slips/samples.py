@@ -57,6 +57,8 @@ def timing_offset(case: Case) -> Slip | None:
     detail = f"the pilots arrive {offset_advice(delay, case)}"
     if delay == cell.cp_length:
         detail += ". That is cp_length: the block may begin with its prefix, and lack its end"
+    if 2 * abs(delay) == cell.num_subcarriers:
+        detail += ". That is half a block: Zadoff-Chu pilots in the other FFT order look the same"
     return Slip("timing_offset", detail, case.results if stated < 0.6 * gain else ())
 
 
