@@ -29,12 +29,12 @@ class Workload:
         scenario = Scenario(aoa_deg=(60, 120), num_antennas=num_antennas, num_subcarriers=32, num_taps=3)
         self._simulation = simulate(scenario, snr_db=20)
         self.cell = cell_to_wire(self._simulation.cell).model_dump(mode="json", exclude_unset=True)
-        self.soundings = dict(zip(("u0", "u1"), self._simulation.soundings, strict=True))
+        self._soundings = dict(zip(("u0", "u1"), self._simulation.soundings, strict=True))
 
     def train(self, cell_id):
         """With nothing forgotten, a user's weight counts the updates that were blended in."""
         soundings = [
-            {"user_id": user, "block": encode_tensor(block)} for user, block in self.soundings.items()
+            {"user_id": user, "block": encode_tensor(block)} for user, block in self._soundings.items()
         ]
         return {"cell_id": cell_id, "soundings": soundings, "forgetting": 1}
 

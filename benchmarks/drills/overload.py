@@ -13,11 +13,12 @@ import click
 import psutil
 
 from adaf.api.launch import local_server
+from adaf.api.settings import Settings
 from adaf_client import Client, encode_tensor
 from benchmarks.drills.common import connect, ok, report
 
 # Well past the server's queue, so that waiting for replies does not slow the offer.
-_CONNECTIONS = 128
+_CONNECTIONS = 2 * Settings.max_queue + 64
 _CALIBRATION_SECONDS = 15
 
 

@@ -8,7 +8,6 @@ import click
 
 from adaf.api.launch import local_server
 from adaf.cells.store import CellStore
-from adaf_client import Client
 from benchmarks.drills.common import connect, database, ok, report, store_option, workload
 
 
@@ -16,14 +15,12 @@ def train_together(url, calls):
     with ExitStack() as stack, ThreadPoolExecutor(calls) as pool:
         servers = list(pool.map(lambda _: stack.enter_context(local_server(url)), range(2)))
         replicas = [stack.enter_context(connect(server.url)) for server in servers]
-        clients = [stack.enter_context(Client(server.url)) for server in servers]
         before = ok(replicas[0].put("/cells/a", json=workload().cell))["version"]
         barrier = Barrier(calls)
 
         def train(index):
             barrier.wait()
-            # With its default settings, the SDK must ride out the full queues.
-            return clients[index % 2].train("a", soundings=workload().soundings, forgetting=1).version
+            return ok(replicas[index % 2].post("/train", json=workload().train("a")))["version"]
 
         versions = sorted(pool.map(train, range(calls)))
         assert versions == list(range(before + 1, before + calls + 1))
@@ -31,8 +28,7 @@ def train_together(url, calls):
             stored = store.get("a")
         assert [user.training.weight for user in stored.cell.users] == [calls] * 2, "an update was lost"
         _read_after_write(replicas, rounds=calls // 4)
-        retried = sum(server.log.read_text().count('"status": 503') for server in servers)
-    return {"calls": calls, "version_rose_by": stored.version - before, "retried_after_503": retried}
+    return {"calls": calls, "version_rose_by": stored.version - before}
 
 
 def _read_after_write(replicas, rounds):

@@ -3,10 +3,10 @@
 import os
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 
-from sqlalchemy import Connection, delete, insert
+from sqlalchemy import Connection, Select, delete, insert
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 
@@ -27,6 +27,7 @@ class Database:
         self._engine = self._backend.engine
         # Writers queue here, where waiting is fair and holds no connection that a reader could use.
         self._turns = [threading.Lock() for _ in range(self._backend.max_writers)]
+        self._faults = (DBAPIError, self._engine.dialect.loaded_dbapi.Error, PoolTimeout, OSError)
         self._opened = False
         self._proved_at = -_PROOF_SECONDS
         self._refused_bytes = 0
@@ -42,10 +43,28 @@ class Database:
                 if not self._opened:
                     self._open(connection)
                 yield connection
-        except (DBAPIError, PoolTimeout) as error:
-            raise self._failure(getattr(error, "orig", error)) from error
-        except OSError as error:
+        except self._faults as error:
             raise self._failure(error) from error
+
+    def quick_scalar(self, query: Select[str]) -> Callable[[str], str | None]:
+        """Compile a query of one parameter to run straight on the driver, for the hot path."""
+        compiled = query.compile(self._engine)
+        text, (name,) = str(compiled), compiled.params
+
+        def run(value: str) -> str | None:
+            if not self._opened:
+                with self.read() as connection:
+                    return connection.scalar(query, {name: value})
+            try:
+                with closing(self._engine.raw_connection()) as driver:
+                    cursor = driver.cursor()
+                    cursor.execute(text, (value,) if compiled.positional else {name: value})
+                    found = cursor.fetchall()
+            except self._faults as error:
+                raise self._failure(error) from error
+            return found[0][0] if found else None
+
+        return run
 
     @contextmanager
     def write(self, scope: Scope, name: str = "") -> Iterator[Connection]:
@@ -101,9 +120,9 @@ class Database:
                     migrations.upgrade(connection)
         self._opened = True
 
-    def _failure(self, cause: object) -> StoreUnavailable:
+    def _failure(self, error: BaseException) -> StoreUnavailable:
         # What comes back may be another database: restored, or empty.
         self._opened = False
         self._proved_at = -_PROOF_SECONDS
-        first_line = str(cause).strip().partition("\n")[0]
+        first_line = str(getattr(error, "orig", error)).strip().partition("\n")[0]
         return StoreUnavailable(f"the store is unavailable: {first_line}")

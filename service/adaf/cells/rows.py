@@ -12,7 +12,7 @@ from adaf.phy.cell import Cell
 from adaf.phy.receiver import Receiver
 
 _THIS_CELL = cells.c.cell_id == bindparam("id")
-_ETAG = select(cells.c.etag).where(_THIS_CELL)
+ETAG = select(cells.c.etag).where(_THIS_CELL)
 # One statement is one snapshot, so a reader needs no transaction.
 _WHOLE_CELL = (
     select(cells.c.version, cells.c.etag, cells.c.description, users.c.pilot, users.c.covariance)
@@ -23,7 +23,7 @@ _WHOLE_CELL = (
 
 
 def read_etag(connection: Connection, cell_id: str) -> str | None:
-    etag: str | None = connection.scalar(_ETAG, {"id": cell_id})
+    etag: str | None = connection.scalar(ETAG, {"id": cell_id})
     return etag
 
 

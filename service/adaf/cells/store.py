@@ -64,6 +64,7 @@ class CellStore:
         cache_bytes: int = 512 * 2**20,
     ) -> None:
         self._database = Database(url)
+        self._latest_etag = self._database.quick_scalar(rows.ETAG)
         self._cache = ReceiverCache(cache_entries, cache_bytes)
         self._max_cells = max_cells
 
@@ -88,6 +89,8 @@ class CellStore:
     def get(self, cell_id: str) -> StoredCell:
         """Return the latest version. Every call asks the database which that is."""
         check_cell_id(cell_id)
+        if (etag := self._latest_etag(cell_id)) and (cached := self._cache.find(cell_id, etag)):
+            return cached
         with self._database.read() as connection:
             stored = self._latest(connection, cell_id)
         if stored is None:
