@@ -18,7 +18,7 @@ EDGE_MARGIN = 0.05
 # Evidence, in standard deviations of what noise and other users give by chance.
 _DETECTED = 5.0
 _CONVINCING = 12.0
-_AMBIGUOUS = 1.5
+_AMBIGUOUS = 3.0
 
 
 @dataclass(slots=True, eq=False)
@@ -113,6 +113,8 @@ class Acquisition:
         spare = max(samples - rank - branches, 1.0)
         # G's peak errs as the likelihood's does, and by the distance between the two.
         variance = 1 / (spare * max(row[kernels.CURVATURE], 1e-9)) + 0.6 * row[kernels.OFFSET] ** 2
+        # The share of the evidence that is chance also sharpens the peak, without making it truer.
+        variance *= row[kernels.EVIDENCE] / max(excess, spread)
         if not score > _DETECTED:
             status = "not_detected"
         elif abs(row[kernels.CFO]) >= limit:
@@ -122,7 +124,11 @@ class Acquisition:
         else:
             status = "ok"
         # The pilot's first side lobe holds 5% of each branch's energy.
-        weak = score < _CONVINCING or excess < 0.07 * min(rank, branches)
+        weak = (
+            score < _CONVINCING
+            or excess < 0.07 * min(rank, branches)
+            or row[kernels.RIVAL] - mean > excess / 2
+        )
         peak = Peak(status, row[kernels.CFO], math.sqrt(variance), score, weak, row[kernels.SIGNAL])
         if len(flat):
             peak.weights = flat[antennas * start : antennas * (start + branches)].reshape(antennas, branches)

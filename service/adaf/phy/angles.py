@@ -1,7 +1,7 @@
 """Reads a user's sector off its spatial covariance."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from adaf.phy.arrays import Complex, Real
 
@@ -18,19 +18,15 @@ def angular_spectrum(covariance: Complex) -> Real:
     return spectrum
 
 
-def fit_sector(covariance: Complex, spacing: float, previous_deg: float | None) -> tuple[float, float]:
-    """Return the mean angle and half-width, in degrees, of the strongest cluster.
+def strongest_cluster(covariance: Complex) -> Real:
+    """Return the lower and upper spatial frequency of the strongest cluster, modulo 1.
 
-    Edges locate a cluster better than its centroid, which fades with it. Above half a wavelength of
-    spacing several angles look alike, and the one nearest `previous_deg` (or broadside) is taken.
+    Edges locate a cluster better than its centroid, which fades with it.
     """
     spectrum = angular_spectrum(covariance)
     points = len(spectrum)
     # The spectrum is circular; cut it at its emptiest place.
-    cut = (
-        int(np.argmin(np.convolve(np.tile(spectrum, 2), np.ones(points // 8), "valid")[:points]))
-        + points // 16
-    )
+    cut = int(np.argmin(ndimage.uniform_filter1d(spectrum, points // 8, mode="wrap")))
     spectrum = np.roll(spectrum, -cut)
     first, last, level = 0, points, spectrum @ spectrum / spectrum.sum()
     for _ in range(3):
@@ -38,11 +34,19 @@ def fit_sector(covariance: Complex, spacing: float, previous_deg: float | None) 
         last = int(np.argmax(gains - np.minimum.accumulate(gains)))
         first = int(np.argmin(gains[:last]))
         level = spectrum[first:last].mean()
-    edges = (np.array([last, first]) + cut - 0.5) / points
+    return (np.array([first, last]) + cut - 0.5) / points
 
+
+def fit_sector(covariance: Complex, spacing: float, previous_deg: float | None) -> tuple[float, float]:
+    """Return the mean angle and half-width, in degrees, of the strongest cluster.
+
+    Above half a wavelength of spacing several angles look alike, and the one nearest `previous_deg`
+    (or broadside) is taken.
+    """
+    edges = strongest_cluster(covariance)
     aliases = edges.mean() - np.round(edges.mean()) + np.arange(-np.ceil(spacing), np.ceil(spacing) + 1)
     wanted = spacing * np.cos(np.radians(90.0 if previous_deg is None else previous_deg))
     unreal = np.maximum(np.abs(aliases) - spacing - 0.25 / len(covariance), 0)
     centre = aliases[np.argmin(np.abs(aliases - wanted) + 1e3 * unreal)]
-    low, high = np.degrees(np.arccos(np.clip((edges - edges.mean() + centre) / spacing, -1, 1)))
+    high, low = np.degrees(np.arccos(np.clip((edges - edges.mean() + centre) / spacing, -1, 1)))
     return float(low + high) / 2, float(high - low) / 2

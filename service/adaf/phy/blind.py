@@ -6,27 +6,29 @@ import numpy as np
 
 from adaf.phy.acquisition import Acquisition, Peak
 from adaf.phy.arrays import Complex
-from adaf.phy.model import CellModel
-from adaf.phy.priors import OVERSAMPLING, Prior, ray_grid
+from adaf.phy.priors import OVERSAMPLING, Aperture, Prior
 from adaf.phy.subspace import beam_subspace, most_branches
 
 
 class BlindSearch:
     """ADAF's search over half-overlapping sectors, and over the whole array for users spread across it."""
 
-    def __init__(self, model: CellModel) -> None:
+    def __init__(self, aperture: Aperture) -> None:
+        model = aperture.model
         size, users = model.cell.num_antennas, range(len(model.cell.users))
         width = max(2, min(size // 3, *(3 * most_branches(model, user) // 4 for user in users)))
         sectors = [np.arange(size)]
         if size > 2 * width:
             sectors += [(start + np.arange(width)) % size for start in range(0, size, width // 2)]
-        self._model, self._sectors = model, sectors
+        self._aperture, self._sectors = aperture, sectors
         self._searches = [
             Acquisition(model, dict.fromkeys(users, beam_subspace(model, beams))) for beams in sectors
         ]
 
     def find(self, block: Complex, users: Sequence[int], max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
         """Return the best peak of each user that is found, and a prior that covers the sector it was in."""
+        if (gains := self._aperture.gains) is not None:
+            block = block * np.exp(-1j * np.angle(gains)).astype(np.complex64)
         peaks = [
             search.find(block, users, max_cfo, weights=False, tolerance=0.1) for search in self._searches
         ]
@@ -38,9 +40,8 @@ class BlindSearch:
         return found
 
     def _prior(self, sector: int) -> Prior:
-        size = self._model.cell.num_antennas
+        size = self._aperture.model.cell.num_antennas
         beams = np.zeros(size)
         beams[self._sectors[sector]] = 1
         spectrum = np.roll(np.repeat(beams, OVERSAMPLING), -OVERSAMPLING * size // 2)
-        none = np.empty((0, len(self._model.antennas)), np.complex128)
-        return Prior.of(spectrum / spectrum.sum(), none, ray_grid(self._model))
+        return self._aperture.prior(spectrum / spectrum.sum())

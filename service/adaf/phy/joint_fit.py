@@ -10,7 +10,7 @@ from scipy import fft, special
 from adaf.phy.arrays import Complex, Real, stack_padded
 from adaf.phy.kernels import joint as kernels
 from adaf.phy.model import CellModel
-from adaf.phy.priors import Prior
+from adaf.phy.priors import Aperture, Prior
 
 # A block has unit power, and the fit works down from this guess at its noise.
 _FIRST_NOISE = 0.02
@@ -20,9 +20,13 @@ _FIRST_NOISE = 0.02
 class Roster:
     """Users (indices into the cell) and their priors, packed as the kernel takes them."""
 
-    model: CellModel
+    aperture: Aperture
     users: tuple[int, ...]
     priors: tuple[Prior, ...]
+
+    @property
+    def model(self) -> CellModel:
+        return self.aperture.model
 
     @cached_property
     def packed(self) -> tuple[Complex, Real, Complex, Real, Real]:
@@ -33,21 +37,20 @@ class Roster:
             stack_padded([basis.gains**2 / np.sum(basis.gains**2) for basis in bases], np.float64),
             stack_padded([each.directions for each in modes], np.complex64),
             stack_padded([each.powers for each in modes], np.float64),
-            stack_padded([each.footprint for each in modes], np.float32),
+            stack_padded([self.aperture.footprint(each.directions) for each in modes], np.float32),
         )
 
 
 class JointFit:
     """Y ≈ Σₖ (Vₖ ⊙ rotation(φₖ))ᵀ channels[k], with time centred on the block.
 
-    With a `whitener` [M, M], the block, the channels and the residual are all seen through it.
+    The block, the channels and the residual are all as seen through the roster's aperture.
     """
 
     def __init__(
         self, block: Complex, roster: Roster, cfos: Sequence[float], energies: Sequence[float]
     ) -> None:
-        self.block, self.roster = block, roster
-        self.whitener: Complex | None = None
+        self._received, self.block, self.roster = block, roster.aperture.seen(block), roster
         self.table = np.zeros((len(cfos), kernels.COLUMNS))
         self.table[:, kernels.CFO], self.table[:, kernels.POWER] = cfos, energies
         self.channels = np.zeros((*roster.packed[1].shape, block.shape[1]), np.complex64)
@@ -120,15 +123,16 @@ class JointFit:
         pilot = self.roster.packed[0][slot] * self.roster.model.centred_rotation(self.cfos)[slot]
         return self.residual + (pilot.T @ self.channels[slot]).astype(np.complex64)
 
-    def see_through(self, block: Complex, whitener: Complex, grid: Complex) -> None:
-        """Go on with the fit on `block @ whitener`."""
-        self.channels = self.plain(self.channels) @ whitener
-        self.block, self.whitener = block @ whitener, whitener
-        priors = tuple(
-            Prior.of(prior.spectrum, prior.trained, grid, whitener) for prior in self.roster.priors
+    def see_through(self, aperture: Aperture, priors: Sequence[Prior] | None = None) -> None:
+        """Go on with the fit through another aperture, with the same priors unless `priors` are given."""
+        old = self.roster
+        self.block, self.channels = (
+            aperture.seen(self._received),
+            aperture.seen(old.aperture.plain(self.channels)),
         )
-        self.roster = Roster(self.roster.model, self.roster.users, priors)
+        priors = priors or [aperture.prior(prior.spectrum, prior.trained) for prior in old.priors]
+        self.roster = Roster(aperture, old.users, tuple(priors))
 
-    def plain(self, rows: Complex) -> Complex:
-        """Return rows [..., M] as the antennas saw them."""
-        return rows if self.whitener is None else rows @ np.linalg.inv(self.whitener)
+    def plain_channels(self) -> Complex:
+        """Return the channels as the antennas saw them."""
+        return self.roster.aperture.plain(self.channels)

@@ -1,6 +1,6 @@
 """Runs the joint fit of one block: who is there, which priors to use, and when to stop."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,15 +11,17 @@ from adaf.phy.blind import BlindSearch
 from adaf.phy.interference import Interference
 from adaf.phy.joint_fit import JointFit, Roster
 from adaf.phy.kernels import joint as kernels
-from adaf.phy.learning import relearn
+from adaf.phy.learning import recalibrate, relearn
 from adaf.phy.model import CellModel
-from adaf.phy.priors import Prior, ray_grid, stated_prior
+from adaf.phy.priors import Prior, stated_priors
 from adaf.phy.subspace import user_subspace
 
 _ROUNDS = 25
-_LESSONS = 10
+_LESSONS = 12
 _PASSES = 6
+_SPREAD_THIN = 1.3  # Channel errors this far above the noise may come from antenna errors.
 _CROWDED = 2.0  # Channel errors this far above the noise: tighter priors are worth learning.
+_SATURATED = 4.0
 _INSIGNIFICANT = 3.0
 _ROUGH = 0.3  # ADAF's tolerance. The fit moves each CFO anyway.
 
@@ -41,12 +43,12 @@ class JointSearch:
     """A block that fits its cell costs one acquisition and one fit. All else runs only on evidence of need."""
 
     def __init__(self, model: CellModel) -> None:
-        self._model, users = model, range(len(model.cell.users))
-        self.stated = {user: prior for user in users if (prior := stated_prior(model, user))}
+        self._model = model
+        self._aperture, self.stated = stated_priors(model)
         self._acquisition = Acquisition(
             model, {k: found for k in self.stated if (found := user_subspace(model, k))}
         )
-        self._everyone = Roster(model, tuple(self.stated), tuple(self.stated.values()))
+        self._everyone = Roster(self._aperture, tuple(self.stated), tuple(self.stated.values()))
         # Only direction tells apart users who share a pilot, so none of them can be looked for blindly.
         self.shared_pilot = {user for pair in model.cell.lookalikes for user in pair}
 
@@ -79,11 +81,7 @@ class JointSearch:
 
     @cached_property
     def _blind(self) -> BlindSearch:
-        return BlindSearch(self._model)
-
-    @cached_property
-    def _grid(self) -> Complex:
-        return ray_grid(self._model)
+        return BlindSearch(self._aperture)
 
     def _unstated(self, fit: JointFit) -> bool:
         roster = fit.roster
@@ -116,9 +114,8 @@ class JointSearch:
         ]
         if not absent:
             return {}
-        return self._look(
-            fit.residual, absent, max_cfo, everywhere=Interference.of(fit.residual).over_noise > 0
-        )
+        left = fit.roster.aperture.plain(fit.residual)
+        return self._look(left, absent, max_cfo, everywhere=Interference.of(left).over_noise > 0)
 
     def _second_look(self, fit: JointFit, outcome: Outcome, max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
         """Search again for users whose peak was doubtful, and return those that belong at another CFO."""
@@ -142,31 +139,38 @@ class JointSearch:
         outcome.peaks |= {user: peak for user, (peak, _) in arrivals.items()}
         users = tuple(sorted(members))
         priors, cfos, energies = zip(*(members[user] for user in users), strict=True)
-        if old and old.whitener is not None:
-            priors = tuple(Prior.of(prior.spectrum, prior.trained, self._grid) for prior in priors)
-        roster = self._everyone if priors == self._everyone.priors else Roster(self._model, users, priors)
+        # A new fit starts unwhitened, because the interferer may be the user who has just been found.
+        if old and old.roster.aperture is not self._aperture:
+            aperture = replace(old.roster.aperture, whitener=None)
+            priors = tuple(aperture.prior(prior.spectrum, prior.trained) for prior in priors)
+            return JointFit(block, Roster(aperture, users, priors), cfos, energies)
+        roster = self._everyone if priors == self._everyone.priors else Roster(self._aperture, users, priors)
         return JointFit(block, roster, cfos, energies)
 
     def _learn(self, fit: JointFit, outcome: Outcome) -> None:
         outcome.learned = True
         self._study(fit)
         interference = Interference.of(fit.residual)
-        outcome.foreign = interference.over_noise
+        # Where the fit has taken up most of the block, what is left is too little to tell an interferer by.
+        outcome.foreign = interference.over_noise if fit.crowding() < _SATURATED else 0.0
         if outcome.foreign > 1:
-            block = fit.block
             # The first fit absorbed some of the interferer. The second leaves all of it to be measured.
             for _ in range(2):
-                fit.see_through(block, interference.whitener(), self._grid)
+                fit.see_through(replace(fit.roster.aperture, whitener=interference.whitener()))
                 fit.refine(_ROUNDS)
                 self._study(fit)
-                interference = Interference.of(fit.plain(fit.residual))
+                interference = Interference.of(fit.roster.aperture.plain(fit.residual))
             outcome.foreign = max(interference.over_noise, outcome.foreign)
 
     def _study(self, fit: JointFit) -> None:
+        calibrating = True
         for _ in range(_LESSONS):
             before = fit.noise
-            changed = relearn(fit, self._grid)
+            changed = relearn(fit)
             fit.refine(3)
+            if calibrating and fit.crowding() > _SPREAD_THIN and (calibrating := recalibrate(fit)):
+                fit.refine(4)
+                continue
             if not changed and fit.noise > 0.93 * before:
                 break
         if not fit.settled:

@@ -6,29 +6,32 @@ is significantly high, rays are added. The prediction allows for what a prior al
 lobes of a strong cluster add none, and the covariance keeps the low rank that separates the users.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg, ndimage, special
 
 from adaf.phy.arrays import Array, Complex, Real
+from adaf.phy.calibration import estimate_gains, tapered_spectrum
 from adaf.phy.joint_fit import JointFit, Roster
 from adaf.phy.kernels import joint as kernels
-from adaf.phy.priors import OVERSAMPLING, Prior
+from adaf.phy.priors import OVERSAMPLING
 
 _FALSE_GROWTH = 0.03  # The chance, per user and width, that noise alone adds rays.
 _WORTH_A_ROUND = 4.0  # Growth, in units of the noise, that calls for another look.
 _IRRELEVANT = 0.03  # A ray that fits less than this share of one unknown is dropped.
 
 
-def relearn(fit: JointFit, grid: Complex) -> bool:
+def relearn(fit: JointFit) -> bool:
     """Update the fit's priors once, and say whether any had to grow or was far too wide."""
-    roster = fit.roster
+    roster, aperture = fit.roster, fit.roster.aperture
     _, delay_powers, directions, _, _ = roster.packed
     size, antennas = fit.block.shape
     # What any one user sees as noise: the true noise, and all users' channel errors.
     doubts = (np.sqrt(fit.errors / fit.noise)[..., None].astype(np.float32) * directions)[fit.errors > 0]
     covariance = doubts.conj().T @ doubts + np.eye(antennas)
     root = linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(antennas), lower=True).conj().T
-    rays = grid if fit.whitener is None else grid @ fit.whitener
+    rays = aperture.rays
     white_rays = rays @ root
     # Another user's missing energy raises the residual for all. Only an excess over that is this user's.
     loudness = _power(fit.residual @ rays.conj().T, axis=0) / (size * fit.noise * _power(white_rays, axis=1))
@@ -38,13 +41,13 @@ def relearn(fit: JointFit, grid: Complex) -> bool:
         strong = delay_powers[slot] > 0.2 * delay_powers[slot, 0]
         scale = fit.table[slot, kernels.POWER] * delay_powers[slot, strong].mean() / fit.noise
         leftovers = _settled_leftovers(fit, slot, strong) / np.sqrt(fit.noise)
-        trained = prior.trained if fit.whitener is None else prior.trained @ fit.whitener
+        trained = aperture.seen(prior.trained)
         factor = (np.sqrt(scale * prior.modes.powers)[:, None] * prior.modes.directions) @ root
         expected = _unexplained(np.concatenate([white_rays, trained @ root]), factor)
         ratios = _power(leftovers @ np.concatenate([rays, trained]).conj().T, axis=0) / (
             len(leftovers) * expected
         )
-        points = len(grid)
+        points = len(rays)
         spectrum, moved = _update_spectrum(
             scale * prior.spectrum, ratios[:points], expected[:points], loudness, len(leftovers)
         )
@@ -52,12 +55,32 @@ def relearn(fit: JointFit, grid: Complex) -> bool:
         vectors = prior.trained * np.sqrt(scale * np.clip(ratios[points:], 0.2, 5))[:, None]
         total = spectrum.sum() + _power(vectors, axis=1).sum()
         if total > 0:
-            prior = Prior.of(spectrum / total, vectors / np.sqrt(total), grid, fit.whitener)
+            prior = aperture.prior(spectrum / total, vectors / np.sqrt(total))
             fit.table[slot, kernels.POWER] *= total / scale
         priors.append(prior)
         changed |= moved
-    fit.roster = Roster(roster.model, roster.users, tuple(priors))
+    fit.roster = Roster(aperture, roster.users, tuple(priors))
     return changed
+
+
+def recalibrate(fit: JointFit) -> bool:
+    """Look for antenna gains under which the fitted channels are sparser. If found, restart the priors from them."""
+    old, channels = fit.roster.aperture, fit.plain_channels().astype(np.complex128)
+    ideal = channels if old.gains is None else channels / old.gains
+    gains = estimate_gains(list(ideal), old.ideal_rays, old.model.antennas)
+    if gains is None:
+        return False
+    aperture = replace(old, gains=gains if old.gains is None else gains * old.gains)
+    priors = []
+    for slot, rows in enumerate(ideal / gains):
+        spectrum = tapered_spectrum(rows, old.ideal_rays)
+        # What lies flat under the clusters is estimation error. Anything real that goes with it grows back.
+        spectrum[spectrum < min(4 * np.median(spectrum), spectrum.mean())] = 0
+        priors.append(aperture.prior(spectrum / spectrum.sum()))
+        fit.table[slot, kernels.POWER] = np.linalg.norm(channels[slot]) ** 2
+    fit.see_through(aperture, priors)
+    fit.noise *= 1 + fit.crowding()
+    return True
 
 
 def _settled_leftovers(fit: JointFit, slot: int, rows: Array) -> Complex:

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, linalg
 
+from adaf.phy.angles import strongest_cluster
 from adaf.phy.arrays import Complex, Real
+from adaf.phy.calibration import estimate_gains, tapered_spectrum
 from adaf.phy.geometry import sector_rays, steering
 from adaf.phy.model import CellModel
-from adaf.phy.subspace import sector_explains, trained_covariance
+from adaf.phy.subspace import trained_covariance
 
 # Grid points per DFT beam. One would not do: a ray between two beams leaks into all the others.
 OVERSAMPLING = 2
@@ -35,11 +37,46 @@ class Modes:
             rows = (rows / np.sqrt(powers[keep, None])) @ factor
         return cls(np.ascontiguousarray(rows, np.complex64), powers[keep])
 
+
+@dataclass(frozen=True, eq=False)
+class Aperture:
+    """How a plane wave reaches the fit: through each antenna's `gains` [M], then any `whitener` [M, M]."""
+
+    model: CellModel
+    gains: Complex | None = None
+    whitener: Complex | None = None
+
     @cached_property
-    def footprint(self) -> Real:
-        """Each direction's share in each DFT beam, [R, M]."""
-        shares: Real = np.abs(fft.fft(self.directions, norm="ortho")) ** 2
+    def ideal_rays(self) -> Complex:
+        """Unit-norm rays [G, M] of a calibrated line, at spatial frequencies g / G."""
+        antennas, points = self.model.antennas, OVERSAMPLING * self.model.cell.num_antennas
+        return steering(antennas, np.arange(points) / points) / np.sqrt(len(antennas))
+
+    @cached_property
+    def rays(self) -> Complex:
+        return self.seen(self.ideal_rays if self.gains is None else self.ideal_rays * self.gains)
+
+    def seen(self, rows: Complex) -> Complex:
+        """Return rows [..., M] at the antennas as the fit sees them."""
+        return rows if self.whitener is None else rows @ self.whitener
+
+    def plain(self, rows: Complex) -> Complex:
+        """Undo `seen`."""
+        return rows if self.whitener is None else rows @ np.linalg.inv(self.whitener)
+
+    def footprint(self, directions: Complex) -> Real:
+        """Return each direction's share in each of the array's beams, [R, M]."""
+        if self.gains is not None:
+            directions = directions * np.exp(-1j * np.angle(self.gains))
+        shares: Real = np.abs(fft.fft(directions, norm="ortho")) ** 2
         return shares
+
+    def prior(self, spectrum: Real, trained: Complex | None = None) -> "Prior":
+        if trained is None:
+            trained = np.empty((0, len(self.model.antennas)), np.complex128)
+        used = np.flatnonzero(spectrum)
+        factor = np.concatenate([np.sqrt(spectrum[used, None]) * self.rays[used], self.seen(trained)])
+        return Prior(spectrum, trained, Modes.of(factor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,47 +84,67 @@ class Prior:
     """A covariance as a sum of rays on a grid of directions, and of trained vectors that fit any array.
 
     `spectrum` [G] is the power at each grid point, and `trained` [T, M] holds scaled rows.
-    `modes` is the same covariance, decomposed.
+    `modes` is the same covariance, decomposed, as seen through one `Aperture`.
     """
 
     spectrum: Real
     trained: Complex
     modes: Modes
 
-    @classmethod
-    def of(cls, spectrum: Real, trained: Complex, grid: Complex, whitener: Complex | None = None) -> "Prior":
-        used = np.flatnonzero(spectrum)
-        factor = np.concatenate([np.sqrt(spectrum[used, None]) * grid[used], trained])
-        return cls(spectrum, trained, Modes.of(factor if whitener is None else factor @ whitener))
 
+def stated_priors(model: CellModel) -> tuple[Aperture, dict[int, Prior]]:
+    """Return what the cell says of its array, and of each user that it says anything of, at unit trace.
 
-def ray_grid(model: CellModel) -> Complex:
-    """Return unit-norm rays [G, M] at spatial frequencies g / G."""
-    points = OVERSAMPLING * model.cell.num_antennas
-    return steering(model.antennas, np.arange(points) / points) / np.sqrt(len(model.antennas))
-
-
-def stated_prior(model: CellModel, index: int) -> Prior | None:
-    """Return what the cell says of a user, at unit trace: its sector, its training, or half of each."""
-    cell, user = model.cell, model.cell.users[index]
-    antennas, covariance = len(model.antennas), trained_covariance(model, user)
-    spectrum = np.zeros(OVERSAMPLING * cell.num_antennas)
-    rays = trained = np.empty((0, antennas), np.complex128)
-    if user.sector is not None and sector_explains(model, user):
-        aoa, spread = user.sector
-        share = 1.0 if covariance is None else 0.5
-        frequencies, weights = sector_rays(cell.num_antennas, cell.antenna_spacing, aoa, spread)
-        rays = np.sqrt(share * weights / antennas)[:, None] * steering(model.antennas, frequencies)
-        # Each ray goes to the two grid points beside it; there are too few rays to round to the nearest.
-        below, fraction = np.divmod(frequencies * len(spectrum), 1)
-        for offset, part in ((0, 1 - fraction), (1, fraction)):
-            np.add.at(spectrum, (below.astype(int) + offset) % len(spectrum), share * weights * part)
-    if covariance is not None:
-        powers, vectors = linalg.eigh(covariance, check_finite=False)
-        keep = powers > 1e-5 * powers[-1]
-        trained = (
-            np.sqrt(powers[keep] / powers.sum() * (1 - spectrum.sum()))[:, None] * vectors[:, keep].conj().T
+    A trained user gets half its trained covariance, which is right for a fixed channel, and half the
+    cluster around it, which is right for one that fades.
+    """
+    users, aperture = model.cell.users, Aperture(model)
+    trained = {
+        index: _factor(covariance)
+        for index, user in enumerate(users)
+        if (covariance := trained_covariance(model, user)) is not None and covariance.any()
+    }
+    if trained:
+        aperture = Aperture(
+            model, estimate_gains(list(trained.values()), aperture.ideal_rays, model.antennas)
         )
-    if not len(rays) + len(trained):
-        return None
-    return Prior(spectrum, trained, Modes.of(np.concatenate([rays, trained])))
+    priors = {}
+    for index, user in enumerate(users):
+        if index in trained:
+            spectrum = _cluster_spectrum(aperture, trained[index])
+            priors[index] = aperture.prior(spectrum, trained[index] * np.sqrt(1 - spectrum.sum()))
+        elif user.sector is not None:
+            priors[index] = _sector_prior(aperture, user.sector)
+    return aperture, priors
+
+
+def _factor(covariance: Complex) -> Complex:
+    powers, vectors = linalg.eigh(covariance, check_finite=False)
+    keep = powers > 1e-4 * powers[-1]
+    rows: Complex = np.sqrt(powers[keep] / powers[keep].sum())[:, None] * vectors[:, keep].conj().T
+    return rows
+
+
+def _cluster_spectrum(aperture: Aperture, rows: Complex) -> Real:
+    """Return half a unit of power spread over the cluster that holds `rows`, or none if no cluster does."""
+    model, points = aperture.model, len(aperture.ideal_rays)
+    full = np.zeros((len(rows), model.cell.num_antennas), np.complex128)
+    full[:, model.antennas] = rows if aperture.gains is None else rows / aperture.gains
+    low, high = strongest_cluster(full.conj().T @ full) * points
+    inside = np.unique(np.arange(np.floor(low), np.ceil(high) + 1).astype(int) % points)
+    measured, spectrum = tapered_spectrum(full[:, model.antennas], aperture.ideal_rays), np.zeros(points)
+    if len(inside) < 0.6 * points and measured[inside].sum() > 0.7 * measured.sum():
+        spectrum[inside] = 0.5 / len(inside)
+    return spectrum
+
+
+def _sector_prior(aperture: Aperture, sector: tuple[float, float]) -> Prior:
+    """Return the paper's covariance exactly, with its nearest form on the grid for learning to start from."""
+    model, spectrum = aperture.model, np.zeros(len(aperture.ideal_rays))
+    frequencies, weights = sector_rays(model.cell.num_antennas, model.cell.antenna_spacing, *sector)
+    rays = np.sqrt(weights / len(model.antennas))[:, None] * steering(model.antennas, frequencies)
+    # Each ray goes to the two grid points beside it; there are too few rays to round to the nearest.
+    below, fraction = np.divmod(frequencies * len(spectrum), 1)
+    for offset, part in ((0, 1 - fraction), (1, fraction)):
+        np.add.at(spectrum, (below.astype(int) + offset) % len(spectrum), weights * part)
+    return Prior(spectrum, rays[:0], Modes.of(rays if aperture.gains is None else rays * aperture.gains))

@@ -1,27 +1,30 @@
 """A quick fit of the pilots that needs no angles, for telling a fault from the signal around it."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft
 
 from adaf.phy.arrays import Complex, Real
+from adaf.phy.cell import Cell
 from adaf.phy.model import CellModel
 from adaf.phy.pilot_search import cfo_grid, pilot_grids, scan, strongest_directions
 
 _SWEEPS = 8
 
 
-def rough_fit(model: CellModel, block: Complex, max_cfo: float = 0.5) -> tuple[Complex, Complex]:
+def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> tuple[Complex, Complex]:
     """Return each antenna's DC offset [M] in a block [N, M], and what neither it nor the pilots explain.
 
     Each user in turn is refitted to what the rest leave, in DFT beams, where few users meet.
     """
-    size, cell = len(block), model.cell
+    size = len(block)
     offset = block.mean(axis=0)
     found = scan(strongest_directions(block - offset, 24), pilot_grids(cell), cell, cfo_grid(max_cfo, 0.125))
     cfos = found.cfos[found.shares[..., 0].argmax(axis=1)]
     residual = fft.fft((block - offset).astype(np.complex64), axis=1, norm="ortho")
     ramp = (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)[:, None]
-    bases = [basis.vectors.T.astype(np.complex64) for basis in model.pilot_bases]
+    bases = _bases(cell)
     fitted = [np.zeros((basis.shape[1], block.shape[1]), np.complex64) for basis in bases]
     shift = np.zeros(block.shape[1], np.complex64)
     for sweep in range(_SWEEPS):
@@ -43,6 +46,11 @@ def rough_fit(model: CellModel, block: Complex, max_cfo: float = 0.5) -> tuple[C
         shift += mean
         residual -= mean
     return offset + fft.ifft(shift, norm="ortho"), fft.ifft(residual, axis=1, norm="ortho")
+
+
+@lru_cache(maxsize=2)
+def _bases(cell: Cell) -> list[Complex]:
+    return [basis.vectors.T.astype(np.complex64) for basis in CellModel(cell).pilot_bases]
 
 
 def _energies(values: Complex) -> Real:

@@ -32,7 +32,7 @@ def user_subspace(model: CellModel, index: int) -> Subspace | None:
     if user.sector is not None and sector_explains(model, user):
         return _sector_subspace(model, user.sector)
     covariance = trained_covariance(model, user)
-    if covariance is None:
+    if covariance is None or not covariance.any():
         return None
     values, vectors = np.linalg.eigh(covariance)
     strong = 1 + int(np.searchsorted(np.cumsum(values[::-1]), 0.995 * values.sum()))
@@ -47,12 +47,12 @@ def trained_covariance(model: CellModel, user: User) -> Complex | None:
     return user.training.covariance[np.ix_(model.antennas, model.antennas)].astype(np.complex128)
 
 
-def sector_explains(model: CellModel, user: User) -> bool:
-    """Say whether the user's sector holds what training saw. On an uncalibrated array it does not."""
+def sector_explains(model: CellModel, user: User, margin: int = 0) -> bool:
+    """Say whether the user's sector, with `margin` more beams each side, holds what training saw."""
     covariance = trained_covariance(model, user)
     if user.sector is None or covariance is None:
         return user.sector is not None
-    rows = _sector_subspace(model, user.sector).rows
+    rows = _sector_subspace(model, user.sector, margin).rows
     inside = np.vdot(rows.T, covariance @ rows.T).real
     return bool(user.sector[1] <= _WIDEST_SECTOR_DEG and inside >= _EXPLAINED * np.trace(covariance).real)
 
@@ -62,5 +62,7 @@ def most_branches(model: CellModel, index: int) -> int:
     return max(1, int(0.55 * (len(model.cell.bins) - len(model.pilot_bases[index].gains))))
 
 
-def _sector_subspace(model: CellModel, sector: tuple[float, float]) -> Subspace:
-    return beam_subspace(model, sector_beams(model.cell.num_antennas, model.cell.antenna_spacing, *sector))
+def _sector_subspace(model: CellModel, sector: tuple[float, float], margin: int = 0) -> Subspace:
+    size = model.cell.num_antennas
+    beams = sector_beams(size, model.cell.antenna_spacing, *sector)
+    return beam_subspace(model, np.unique((beams[:, None] + np.arange(-margin, margin + 1)) % size))

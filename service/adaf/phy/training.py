@@ -174,7 +174,7 @@ def _hear_all(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, di
     outcome = joint.search.run(frame[0], search.max_cfo)
     channels, fits = {}, {}
     if fit := outcome.fit:
-        channels = dict(zip(fit.roster.users, fit.plain(fit.channels), strict=True))
+        channels = dict(zip(fit.roster.users, fit.plain_channels(), strict=True))
         fits = {user: UserFit("ok", float(cfo)) for user, cfo in zip(fit.roster.users, fit.cfos, strict=True)}
     verdicts = joint.report(outcome, fits, search)
     # Both are what training is there to mend.
@@ -214,7 +214,7 @@ def _angle_notices(cell: Cell, heard: Mapping[str, Complex]) -> list[Notice]:
     """Say where the reported angles mean less than they seem to."""
     model, notices = CellModel(cell), []
     vague = [
-        user.user_id for user in cell.users if user.user_id in heard and not sector_explains(model, user)
+        user.user_id for user in cell.users if user.user_id in heard and not sector_explains(model, user, 1)
     ]
     if vague:
         detail = (

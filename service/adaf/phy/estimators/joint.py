@@ -35,7 +35,7 @@ class Joint:
     def detect(self, frame: Complex, search: Search) -> Fit:
         outcome, fits = self.search.run(frame[0], search.max_cfo), {}
         if fit := outcome.fit:
-            seen = frame if fit.whitener is None else frame @ fit.whitener
+            seen = fit.roster.aperture.seen(frame)
             decoded = decode_frame(
                 self._model, seen, fit.cfos, fit.cfo_stds(), fit.taps(), fit.noise, ChannelRefit(fit)
             )
@@ -73,8 +73,8 @@ class Joint:
             return {}
         users, taps, antennas = fit.channels.shape
         responses = self._model.pilot_responses[list(fit.roster.users), :taps]
-        # The data also meet every user's channel errors, this user's included.
-        excess = fit.table[:, HINDRANCE] * (1 + taps / len(self._model.cell.bins))
+        # Detection refits the channels to the data, which removes their errors unless those are large.
+        excess = np.maximum(fit.table[:, HINDRANCE] / 3, 1)
         errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise) * excess
         fits = [
             UserFit("ok", cfo, std, -10 * math.log10(error))
@@ -85,10 +85,10 @@ class Joint:
         if include_weights:
             weights = np.empty((users, antennas, taps), np.complex64)
             counts = beamformers(fit.channels, len(fit.block) * fit.noise * (1 + fit.crowding()), weights)
+            if (whitener := fit.roster.aperture.whitener) is not None:
+                weights = whitener @ weights
             for result, branches, count in zip(fits, weights, counts.tolist(), strict=True):
-                result.weights = (
-                    branches[:, :count] if fit.whitener is None else fit.whitener @ branches[:, :count]
-                )
+                result.weights = branches[:, :count]
         return dict(zip(fit.roster.users, fits, strict=True))
 
     def _doubts(self, outcome: Outcome) -> list[Notice]:
@@ -117,7 +117,7 @@ class Joint:
 
     def _misplaced(self, fit: JointFit) -> list[str]:
         names = []
-        for user, rows in zip(fit.roster.users, fit.plain(fit.channels), strict=True):
+        for user, rows in zip(fit.roster.users, fit.plain_channels(), strict=True):
             if prior := self.search.stated.get(user):
                 main = prior.modes.directions[prior.modes.powers > 0.01 * prior.modes.powers[0]]
                 if np.linalg.norm(rows @ main.conj().T) ** 2 < _MISPLACED * np.linalg.norm(rows) ** 2:
