@@ -1,5 +1,6 @@
 """Cell files: a cell's document as JSON, YAML or TOML, whose pilots may lie in files of their own."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ from adaf.phy.arrays import Complex
 from adaf.phy.errors import InputError
 
 
-def load_cell_document(path: Path) -> dict[str, Any]:
+def load_cell_document(path: Path, keys: Iterable[str]) -> dict[str, Any]:
     """Return the body of `PUT /cells/{id}`, with arrays in place of pilot files and lists of values.
 
-    The top-level key `pilots` names a file with one row (or column) for each user.
+    Beside that body's `keys`, the key `pilots` names a file with one row (or column) for each user.
     """
     document = load_document(path)
+    check_keys(str(path), document, [*keys, "pilots"])
     users = document.get("users")
     if not isinstance(users, list) or not all(isinstance(user, dict) for user in users):
         return document

@@ -18,6 +18,7 @@ from adaf.cells.wire import cell_from_wire, cell_to_wire, parse_cell
 from adaf.phy.arrays import Complex
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
+from adaf_client import Cell as WireCell
 from adaf_client import Client, ConflictError, InvalidRequestError, NotFoundError
 
 Reply = dict[str, Any]
@@ -35,7 +36,7 @@ def load_cell(path: Path) -> tuple[str, Cell]:
         return cells[0]
     if not path.exists():
         raise InputError("unreadable_file", f"there is no cell file {path}; a stored cell's id needs --url")
-    document = load_cell_document(path)
+    document = load_cell_document(path, WireCell.model_fields)
     try:
         return path.stem, parse_cell(document)
     except InputError as error:

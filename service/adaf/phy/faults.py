@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from enum import IntFlag
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +10,10 @@ from scipy import fft, linalg
 from adaf.phy.arrays import Complex, Integer, Real
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice
-from adaf.phy.model import CellModel
 from adaf.phy.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
 from adaf.phy.rough_fit import rough_fit
 
 Mask = NDArray[np.bool_]
-
-
-_model = lru_cache(maxsize=2)(CellModel)
 
 
 class Signs(IntFlag):
@@ -122,7 +117,7 @@ def _with_offset(frame: Complex) -> Mask:
 
 def _offset(frame: Complex, cell: Cell) -> Complex:
     """Estimate each antenna's DC offset. The mean alone would take subcarrier 0's symbols with it."""
-    fitted, residual = rough_fit(_model(cell), frame[0])
+    fitted, residual = rough_fit(cell, frame[0])
     if len(frame) == 1:
         return fitted
     # The mean of the later blocks errs by their signal, and the fit by what it leaves unexplained.

@@ -123,7 +123,7 @@ def _freedom(spectra: Complex, width: int) -> float:
     likeness = np.interp(gaps, distances, [np.vdot(each, each).real for each in products])
     window = np.sin(np.pi * gaps * width / size) / (size * np.sin(np.pi * gaps / size))
     chance = width / size
-    return float(chance * (1 - chance) / (2 * likeness @ window**2 + 1e-12))
+    return min(float(chance * (1 - chance) / (2 * likeness @ window**2 + 1e-12)), spectra.size)
 
 
 def linear_shares(stream: Complex, grids: Complex, cell: Cell, cfos: Real) -> Real:
@@ -135,7 +135,8 @@ def linear_shares(stream: Complex, grids: Complex, cell: Cell, cfos: Real) -> Re
     spectra = fft.fft(padded, length)
     running = np.cumsum(np.concatenate([[0], _energy(np.ascontiguousarray(padded))]), dtype=np.float64)
     energy = running[size:] - running[:-size]
-    energy += 1e-6 * energy.max() + 1e-30
+    # The quiet between bursts must not be raised to their level.
+    energy += 0.01 * energy.max() + 1e-30
     signals = fft.ifft(grids / np.linalg.norm(grids, axis=1, keepdims=True), norm="ortho")
     turns = np.exp(2j * np.pi * np.outer(cfos, np.arange(size)) / size)
     count, first = len(stream) - size + 1, before + cell.first_tap

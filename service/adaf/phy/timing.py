@@ -1,5 +1,6 @@
 """Finds the training block in a stream of samples."""
 
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from adaf.phy.pilot_search import (
     scan,
     strongest_directions,
 )
+from adaf.phy.rough_fit import rough_fit
 
 _DIRECTIONS = 12
 
@@ -39,39 +41,58 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float) -> int | None:
     for first in range(0, len(stream) - size + 1, hop):
         piece = _tamed(stream[first : first + hop + 3 * size])
         shares = linear_shares(strongest_directions(piece, _DIRECTIONS), grids, cell, cfo_grid(max_cfo, 0.5))
-        floor = min(np.median(shares), len(grids) * cell.num_taps / size)
-        # Several frames may lie in one piece, so take the first peak that comes near the highest.
-        rise = int(np.argmax(shares >= floor + 0.7 * (shares.max() - floor)))
-        peak = rise + int(np.argmax(shares[rise : rise + size]))
-        if peak >= hop + size // 2:
-            continue
-        found = _scan_block(piece[peak : peak + size], cell, max_cfo)
-        delay = _best_delay(found, cell)
-        if found.joint_evidence(delay) > STRONG_EVIDENCE:
-            return int(np.clip(first + peak + delay, 0, len(stream) - size))
+        chance = len(grids) * cell.num_taps / size
+        # Several frames may lie in one piece, so the first peak that comes near the highest goes first.
+        rise = int(np.argmax(shares >= min(chance + 0.7 * (shares.max() - chance), shares.max())))
+        for peak in sorted({rise + int(np.argmax(shares[rise : rise + size])), int(np.argmax(shares))}):
+            if (
+                peak < hop + size // 2
+                and (body := _confirmed(stream, first + peak, cell, max_cfo)) is not None
+            ):
+                return body
     return None
 
 
 def pilot_gain(block: Complex, cell: Cell, max_cfo: float) -> float:
     """Return the part of a block [N, M] that the pilots explain, or 0 if chance would explain as much."""
-    found = _scan_block(_tamed(block), cell, max_cfo)
+    found = _scan_block(block, cell, max_cfo)
     return float(found.gains()[:, 0].sum()) if found.joint_evidence(0) > STRONG_EVIDENCE / 2 else 0.0
 
 
 def _scan_block(block: Complex, cell: Cell, max_cfo: float) -> Scan:
-    return scan(block, pilot_grids(cell), cell, cfo_grid(max_cfo))
+    return scan(_tamed(block), pilot_grids(cell), cell, cfo_grid(max_cfo))
 
 
-def _best_delay(found: Scan, cell: Cell) -> int:
-    """Choose among the delays near 0 that fit about equally well, as a channel shorter than L allows.
-
-    The latest of them puts the first path on the first tap. That path belongs at delay 0.
-    """
-    reach = min(cell.num_taps, cell.num_subcarriers // 4)
+def _confirmed(stream: Stream, near: int, cell: Cell, max_cfo: float) -> int | None:
+    """Return the exact start of the block that begins about `near`, if the pilots are truly there."""
+    size = cell.num_subcarriers
+    found = _scan_block(stream[near : near + size], cell, max_cfo)
+    reach = min(cell.num_taps, size // 4)
     delays = np.arange(-reach, reach + 1)
     gains = np.maximum(found.gains()[:, delays], 0).sum(axis=0)
+    # A channel shorter than L fits at several delays. The latest puts its first path on the first tap,
+    # and that path belongs at delay 0.
     level = delays[gains >= (1 - 0.3 / max(cell.num_taps, 3)) * gains.max()]
-    return int(max(level[-1] + min(cell.first_tap, 0), level[0]))
+    delay = int(max(level[-1] + min(cell.first_tap, 0), level[0]))
+    if found.joint_evidence(delay) < STRONG_EVIDENCE:
+        return None
+    body = int(np.clip(near + delay, 0, len(stream) - size))
+    if np.sort(gains)[-2] < 0.94 * gains.max():
+        return body
+
+    @cache
+    def misfit(start: int) -> float:
+        if not 0 <= start <= len(stream) - size:
+            return np.inf
+        return float(np.var(rough_fit(cell, _tamed(stream[start : start + size]), max_cfo)[1]))
+
+    # A faint tap at either end hardly changes the shares, but it does change what a fit leaves over.
+    for step in (-1, 1):
+        for _ in range(reach):
+            if misfit(body + step) > 0.9 * misfit(body):
+                break
+            body += step
+    return body
 
 
 def _tamed(samples: Complex) -> Complex:

@@ -8,13 +8,13 @@ from adaf.phy.slips.case import Case, Slip
 
 
 def leftovers(case: Case) -> list[Slip]:
-    offset, residual = rough_fit(case.model, case.block, min(case.max_cfo, 4))
+    offset, residual = rough_fit(case.cell, case.block, min(case.max_cfo, 4))
     left, power = (np.mean(np.abs(values) ** 2, axis=0) for values in (residual, case.block - offset))
     slips = []
     # By chance, the mean of the residual holds as much as any other subcarrier does.
     busiest = np.max(np.sum(np.abs(np.fft.fft(residual, axis=0, norm="forward")) ** 2, axis=1))
     steady = np.sum(np.abs(offset) ** 2)
-    if steady > 5 * busiest and steady > 1e-3 * power.sum():
+    if steady > max(5 * busiest, 1e-3 * power.sum()) and left.sum() < max(steady, 0.03 * power.sum()):
         level = 10 * np.log10(steady / power.sum())
         detail = (
             f"the antennas have a DC offset of {level:.0f} dB against the signal; take it off at the radio"

@@ -15,7 +15,7 @@ _DIRECTIONS = 12
 # The values that one user's search transforms, which sets how far it reaches in a large cell.
 _WORK = 1 << 17
 _LEAST_REACH = 8.0
-_EDGE = 0.05
+_EDGE = 0.1
 
 
 def user_offsets(case: Case) -> list[Slip]:

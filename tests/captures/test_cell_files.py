@@ -1,0 +1,113 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from scipy import io
+
+from adaf.cells.wire import cell_to_wire
+from adaf.cli.endpoints import load_cell
+from adaf.cli.scenario_files import load_scenario
+
+TOML = """# Zelle für das Labor
+num_antennas = 24
+num_subcarriers = 64
+num_taps = 10
+cp_length = 16
+pilots = "pilots.npy"
+""" + "".join(f'[[users]]\nuser_id = "u{k}"\naoa_deg = {angle}\n' for k, angle in enumerate((50, 85, 125)))
+
+
+def loaded(path):
+    return cell_to_wire(load_cell(Path(path))[1]).model_dump(mode="json", exclude_none=True)
+
+
+@pytest.fixture
+def pilots(made, adaf):
+    values = np.stack([user.pilot for user in made.cell.users])
+    np.save("pilots", values)
+    return values
+
+
+@pytest.mark.parametrize("suffix", ["json", "yaml", "toml"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_every_way_of_saving_gives_the_same_cell(suffix, encoding, newline, made, pilots):
+    text = {"json": json.dumps(made.document, indent=1), "yaml": yaml.dump(made.document), "toml": TOML}[
+        suffix
+    ]
+    Path(f"saved.{suffix}").write_text(text, encoding, newline=newline)
+    assert loaded(f"saved.{suffix}") == made.document
+
+
+def test_pilots_come_from_files_beside_the_cell_or_from_lists(made, pilots):
+    Path("lab").mkdir()
+    io.savemat("lab/p.mat", {"columns": pilots.T, "first": pilots[0]})
+    bare = [{key: value for key, value in user.items() if key != "pilot"} for user in made.document["users"]]
+    pointers = [
+        {"file": "p.mat", "array": "first"},
+        {"file": "..\\pilots.npy", "array": "[1]"},
+        [[float(value.real), float(value.imag)] for value in pilots[2]],
+    ]
+    for changes in (
+        {"users": bare, "pilots": {"file": "p.mat", "array": "columns"}},
+        {"users": [user | {"pilot": pointer} for user, pointer in zip(bare, pointers, strict=True)]},
+    ):
+        Path("lab/cell.json").write_text(json.dumps(made.document | changes))
+        assert loaded("lab/cell.json") == made.document
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("num_taps", "num_tap", "did you mean 'num_taps'?"),
+        ("aoa_deg = 85", "aoa_degs = 85", "did you mean 'aoa_deg'?"),
+        ("pilots =", "pilot_file =", "did you mean 'pilots'?"),
+        ('"pilots.npy"', '{fiel = "pilots.npy"}', "did you mean 'file'?"),
+        ("pilots.npy", "absent.npy", "absent.npy: No such file"),
+        ("aoa_deg = 50", "aoa_deg = -40", "broadside"),
+        ("= 16", "= 16 16", "line 5"),
+    ],
+)
+def test_a_mistake_is_named(old, new, words, pilots, refusal):
+    Path("cell.toml").write_text(TOML.replace(old, new), "utf-8")
+    assert words in refusal("pilots.npy", cell="cell.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "words"),
+    [
+        ("c.json", b'{"num_taps": 1, "num_taps": 2}', "'num_taps' appears twice"),
+        ("c.yaml", b"num_taps: 1\nnum_taps: 2", "'num_taps' appears twice"),
+        ("c.yaml", b"a: 1\n# f\xfcr", "line 2; save it as UTF-8"),
+        ("c.yaml", b"a: !!python/name:os.getcwd", "not valid YAML"),
+        ("c.json", b"[" * 100_000, "nested too deeply"),
+        ("c.json", b"", "is empty"),
+        ("c.adaf", b"PK\3\4", "damaged"),
+        ("c.txt", b"{}", "expected one of ['.json'"),
+    ],
+    ids=range(8),
+)
+def test_a_broken_file_gets_one_line(name, data, words, refusal):
+    Path(name).write_bytes(data)
+    assert words in refusal("x.npy", cell=name)
+
+
+def test_yaml_numbers_mean_what_they_look_like(tmp_path):
+    (tmp_path / "s.yaml").write_text("preset: fig7\nsubcarrier_spacing_hz: 30e3\nnum_antennas: 064\n")
+    scenario = load_scenario(tmp_path / "s.yaml")
+    assert (scenario.subcarrier_spacing_hz, scenario.num_antennas, len(scenario.aoa_deg)) == (30000, 64, 7)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("aoa_deg: 30", "aoa_deg is 30"),
+        ("presett: fig4", "did you mean 'preset'?"),
+        ("num_taps: 4", "missing"),
+    ],
+)
+def test_a_mistake_in_a_scenario_is_named(text, words, refusal):
+    Path("s.yaml").write_text(text)
+    assert words in refusal("x.npy", "--scenario", "s.yaml", cell=None, command="simulate")

@@ -1,0 +1,92 @@
+"""Properties of the raw readers, against `struct`, and of every reader on damaged bytes."""
+
+import struct
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from adaf import InputError
+from adaf.captures.reading import open_capture
+
+CODES = {"fc32": "f", "fc64": "d", "sc16": "h", "sc8": "b"}
+VALUES = {
+    "fc32": st.floats(width=32, allow_nan=False),
+    "fc64": st.floats(allow_nan=False),
+    "sc16": st.integers(-32768, 32767),
+    "sc8": st.integers(-128, 127),
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("raw")
+
+
+@st.composite
+def recordings(draw):
+    """A format, and rows of (I, Q) for each antenna."""
+    kind, antennas = draw(st.sampled_from([*CODES])), draw(st.integers(1, 5))
+    row = st.lists(st.tuples(VALUES[kind], VALUES[kind]), min_size=antennas, max_size=antennas)
+    return kind, draw(st.lists(row, min_size=2, max_size=12))
+
+
+def pack(kind, pairs):
+    return b"".join(struct.pack(f"<2{CODES[kind]}", *pair) for pair in pairs)
+
+
+@given(recordings(), st.slices(12).map(lambda rows: slice(rows.start, rows.stop)))
+def test_any_slice_of_either_arrangement_has_the_values_written(folder, recording, rows):
+    kind, table = recording
+    expected = np.array([[complex(*pair) for pair in row] for row in table])
+    together, apart = folder / "all", [folder / f"one.{antenna:02d}" for antenna in range(len(table[0]))]
+    together.write_bytes(pack(kind, [pair for row in table for pair in row]))
+    for path, column in zip(apart, zip(*table, strict=True), strict=True):
+        path.write_bytes(pack(kind, column))
+    for paths in ([together], apart):
+        with open_capture(paths, num_antennas=len(apart), file_format=kind) as samples:
+            assert samples.shape == expected.shape
+            assert np.array_equal(samples[rows], expected[rows])
+            assert np.array_equal(samples.transpose([1, 0])[-1, rows], expected[rows, -1])
+
+
+@given(st.sampled_from([*CODES]), st.integers(1, 4), st.binary(max_size=100))
+def test_any_bytes_are_read_whole_or_refused_as_cut_short(folder, kind, antennas, data):
+    (folder / "any").write_bytes(data)
+    rows, rest = divmod(len(data), struct.calcsize(f"<{2 * antennas}{CODES[kind]}"))
+    opened = open_capture([folder / "any"], num_antennas=antennas, file_format=kind)
+    if rest or not rows:
+        with pytest.raises(InputError) as caught, opened:
+            pass
+        assert caught.value.code == "truncated_file"
+    else:
+        with opened as samples:
+            assert np.asarray(samples).shape == (rows, antennas)
+
+
+@given(st.sampled_from(["fc32", "sc16", "sc8"]), st.floats(0, 1), st.floats(-1, 1), st.integers(0, 99))
+def test_true_samples_of_any_level_and_offset_are_not_called_mislabelled(folder, kind, level, offset, seed):
+    low, high = {"fc32": (1e-9, 32768), "sc16": (1, 8000), "sc8": (1, 30)}[kind]
+    values = low * (high / low) ** level * np.random.default_rng(seed).normal(offset, 1, 4000)
+    values.astype(CODES[kind]).tofile(folder / "noise")
+    with open_capture([folder / "noise"], num_antennas=2, file_format=kind) as samples:
+        assert samples.shape == (1000, 2)
+
+
+@given(
+    st.sampled_from([np.save, np.savez, np.savez_compressed]),
+    st.integers(0, 400),
+    st.binary(min_size=1, max_size=4),
+)
+def test_a_damaged_numpy_file_raises_nothing_but_a_refusal(folder, save, place, patch):
+    path, original = folder / "damaged", np.arange(12).reshape(3, 4) * 1j
+    with path.open("w+b") as file:
+        save(file, original)
+        file.seek(place % file.tell())
+        file.write(patch)
+    with suppress(InputError), open_capture([path], num_antennas=4) as samples:
+        read = np.asarray(samples)
+        # Archives have checksums, so what they do give is right.
+        assert save is np.save or np.array_equal(read, original)

@@ -1,0 +1,61 @@
+import io
+import struct
+import tarfile
+import zlib
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+from adaf import InputError
+from adaf.captures.upload import read_upload
+
+
+def saved(save, *arguments, **options):
+    file = io.BytesIO()
+    save(file, *arguments, **options)
+    return file.getvalue()
+
+
+def refused(data, name):
+    with pytest.raises(InputError) as caught:
+        read_upload(data, name, num_antennas=24, max_bytes=1 << 20)
+    return caught.value
+
+
+def test_an_upload_is_read_whatever_its_name_says_of_folders(made):
+    data = saved(scipy.io.savemat, {"rx": made.frame, "tx": made.soundings})
+    samples = read_upload(data, "../../x.MAT", num_antennas=24, max_bytes=1 << 20, array="rx")
+    assert np.array_equal(samples, made.frame)
+
+
+def test_a_small_file_cannot_unpack_to_a_large_array():
+    assert refused(saved(np.savez_compressed, np.zeros(1 << 18, np.complex64)), "x.npz").code == "too_large"
+
+
+def test_a_matlab_file_cannot_claim_the_memory():
+    plain = saved(scipy.io.savemat, {"rx": np.ones((1, 2))})
+    # The variable says that its values take 3 GB.
+    element = zlib.compress(plain[128:-20] + struct.pack("<I", 3 << 30) + plain[-16:])
+    assert refused(plain[:128] + struct.pack("<II", 15, len(element)) + element, "x.mat").code == "too_large"
+
+
+def test_links_to_other_files_are_not_followed(made, tmp_path):
+    made.frame.tofile(tmp_path / "private")
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["rx"] = made.frame
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["link"] = h5py.ExternalLink(tmp_path / "other.h5", "rx")
+        file.create_dataset(
+            "rx", made.frame.shape, "c8", external=[(tmp_path / "private", 0, made.frame.nbytes)]
+        )
+    assert refused((tmp_path / "x.h5").read_bytes(), "x.h5").code == "linked_file"
+
+    (tmp_path / "x.sigmf-meta").write_text('{"global": {"core:datatype": "cf32_le"}}')
+    (tmp_path / "x.sigmf-data").symlink_to(tmp_path / "private")
+    with tarfile.open(tmp_path / "x.sigmf", "w") as archive:
+        for name in ("x.sigmf-meta", "x.sigmf-data"):
+            archive.add(tmp_path / name, name)
+    assert "x.sigmf-data is missing" in refused((tmp_path / "x.sigmf").read_bytes(), "x.sigmf").detail
+    assert refused(b"{}", "x.sigmf-meta").code == "linked_file"
