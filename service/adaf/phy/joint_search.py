@@ -11,13 +11,13 @@ from adaf.phy.blind import BlindSearch
 from adaf.phy.interference import Interference
 from adaf.phy.joint_fit import JointFit, Roster
 from adaf.phy.kernels import joint as kernels
-from adaf.phy.learning import recalibrate, relearn
+from adaf.phy.learning import recalibrate, relearn, trim_gains
 from adaf.phy.model import CellModel
 from adaf.phy.priors import Prior, stated_priors
 from adaf.phy.subspace import user_subspace
 
 _ROUNDS = 25
-_LESSONS = 12
+_LESSONS = 16
 _PASSES = 6
 _SPREAD_THIN = 1.3  # Channel errors this far above the noise may come from antenna errors.
 _CROWDED = 2.0  # Channel errors this far above the noise: tighter priors are worth learning.
@@ -166,6 +166,11 @@ class JointSearch:
         calibrating = True
         for _ in range(_LESSONS):
             before = fit.noise
+            if trim_gains(fit):
+                fit.refine(3)
+                # While gains explain the misfit, rays added for it would only blur the priors.
+                if fit.noise < 0.8 * before:
+                    continue
             changed = relearn(fit)
             fit.refine(3)
             if calibrating and fit.crowding() > _SPREAD_THIN and (calibrating := recalibrate(fit)):

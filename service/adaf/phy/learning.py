@@ -63,8 +63,25 @@ def relearn(fit: JointFit) -> bool:
     return changed
 
 
+def trim_gains(fit: JointFit) -> bool:
+    """Correct each antenna's gain by how its residual follows the fitted signal, if that is beyond chance."""
+    old = fit.roster.aperture
+    residual, fitted = old.plain(fit.residual), old.plain(fit.block - fit.residual)
+    strength = _power(fitted, axis=0) + 1e-30
+    errors = np.sum(fitted.conj() * residual, axis=0) / strength
+    errors -= strength @ errors / strength.sum()
+    chance = _power(residual, axis=0).sum() / len(residual)
+    if strength @ np.abs(errors) ** 2 < (2 + 8 / np.sqrt(len(errors))) * chance:
+        return False
+    # The channel fit absorbs about a third of any gain error, so a plain step would fall short.
+    change = np.exp(1.3 * errors / np.maximum(np.abs(errors), 1))
+    fit.channels = old.seen(old.plain(fit.channels) * change).astype(np.complex64)
+    fit.see_through(replace(old, gains=change if old.gains is None else change * old.gains))
+    return True
+
+
 def recalibrate(fit: JointFit) -> bool:
-    """Look for antenna gains under which the fitted channels are sparser. If found, restart the priors from them."""
+    """Look for large antenna errors, which blur every spectrum. If found, restart the priors without them."""
     old, channels = fit.roster.aperture, fit.plain_channels().astype(np.complex128)
     ideal = channels if old.gains is None else channels / old.gains
     gains = estimate_gains(list(ideal), old.ideal_rays, old.model.antennas)

@@ -47,14 +47,18 @@ def trained_covariance(model: CellModel, user: User) -> Complex | None:
     return user.training.covariance[np.ix_(model.antennas, model.antennas)].astype(np.complex128)
 
 
-def sector_explains(model: CellModel, user: User, margin: int = 0) -> bool:
-    """Say whether the user's sector, with `margin` more beams each side, holds what training saw."""
+def sector_share(model: CellModel, user: User) -> float:
+    """Return how much of what training saw lies in the user's sector; none, if that is too wide to be one."""
     covariance = trained_covariance(model, user)
     if user.sector is None or covariance is None:
-        return user.sector is not None
-    rows = _sector_subspace(model, user.sector, margin).rows
-    inside = np.vdot(rows.T, covariance @ rows.T).real
-    return bool(user.sector[1] <= _WIDEST_SECTOR_DEG and inside >= _EXPLAINED * np.trace(covariance).real)
+        return float(user.sector is not None)
+    rows = _sector_subspace(model, user.sector).rows
+    share = np.vdot(rows.T, covariance @ rows.T).real / max(np.trace(covariance).real, 1e-30)
+    return float(share) if user.sector[1] <= _WIDEST_SECTOR_DEG else 0.0
+
+
+def sector_explains(model: CellModel, user: User) -> bool:
+    return sector_share(model, user) >= _EXPLAINED
 
 
 def most_branches(model: CellModel, index: int) -> int:
@@ -62,7 +66,5 @@ def most_branches(model: CellModel, index: int) -> int:
     return max(1, int(0.55 * (len(model.cell.bins) - len(model.pilot_bases[index].gains))))
 
 
-def _sector_subspace(model: CellModel, sector: tuple[float, float], margin: int = 0) -> Subspace:
-    size = model.cell.num_antennas
-    beams = sector_beams(size, model.cell.antenna_spacing, *sector)
-    return beam_subspace(model, np.unique((beams[:, None] + np.arange(-margin, margin + 1)) % size))
+def _sector_subspace(model: CellModel, sector: tuple[float, float]) -> Subspace:
+    return beam_subspace(model, sector_beams(model.cell.num_antennas, model.cell.antenna_spacing, *sector))

@@ -22,7 +22,7 @@ from adaf.phy.estimators.verdicts import status_notices
 from adaf.phy.framing import Layout, to_frame
 from adaf.phy.model import CellModel
 from adaf.phy.screening import screen
-from adaf.phy.subspace import beam_subspace, sector_explains
+from adaf.phy.subspace import beam_subspace, sector_share
 
 DEFAULT_FORGETTING = 0.8
 
@@ -213,9 +213,7 @@ def _covariance(model: CellModel, rows: Complex) -> Complex:
 def _angle_notices(cell: Cell, heard: Mapping[str, Complex]) -> list[Notice]:
     """Say where the reported angles mean less than they seem to."""
     model, notices = CellModel(cell), []
-    vague = [
-        user.user_id for user in cell.users if user.user_id in heard and not sector_explains(model, user, 1)
-    ]
+    vague = [user.user_id for user in cell.users if user.user_id in heard and sector_share(model, user) < 0.5]
     if vague:
         detail = (
             f"one sector does not hold the energy of users {vague} (several clusters, or an array that is not a "

@@ -18,7 +18,7 @@ from adaf.phy.kernels.joint import HINDRANCE
 from adaf.phy.model import CellModel
 
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
-_MISPLACED = 0.25
+_MISPLACED = 0.2
 _MUCH_UNEXPLAINED = 0.5
 
 
@@ -119,7 +119,7 @@ class Joint:
         names = []
         for user, rows in zip(fit.roster.users, fit.plain_channels(), strict=True):
             if prior := self.search.stated.get(user):
-                main = prior.modes.directions[prior.modes.powers > 0.01 * prior.modes.powers[0]]
+                main = prior.modes.directions[prior.modes.powers > 1e-3 * prior.modes.powers[0]]
                 if np.linalg.norm(rows @ main.conj().T) ** 2 < _MISPLACED * np.linalg.norm(rows) ** 2:
                     names.append(self._model.cell.users[user].user_id)
         return names
