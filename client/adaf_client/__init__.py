@@ -18,6 +18,7 @@ from adaf_client.errors import (
 )
 from adaf_client.models.base import Notice
 from adaf_client.models.cells import Cell, CellPage, GeneratedPilot, StoredCell, User
+from adaf_client.models.inspection import Inspection, UserInspection
 from adaf_client.models.prediction import Prediction, UserPrediction
 from adaf_client.models.receiver import Detection, Estimate, Sounding, Training, UserDetection, UserEstimate
 from adaf_client.models.simulation import Scenario, Simulation
@@ -37,6 +38,7 @@ __all__ = [
     "Detection",
     "Estimate",
     "GeneratedPilot",
+    "Inspection",
     "InvalidRequestError",
     "LimitError",
     "NotFoundError",
@@ -53,6 +55,7 @@ __all__ = [
     "User",
     "UserDetection",
     "UserEstimate",
+    "UserInspection",
     "UserPrediction",
     "decode_tensor",
     "encode_tensor",

@@ -4,13 +4,17 @@ import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
+from os import PathLike
+from pathlib import Path
 from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack
 from urllib.parse import quote
 
+import numpy as np
 from pydantic import BaseModel
 
 from adaf_client.models.base import CellId, Health, Request, UserId
 from adaf_client.models.cells import Cell, CellPage, StoredCell, User
+from adaf_client.models.inspection import Inspection, InspectRequest
 from adaf_client.models.prediction import Prediction, PredictRequest
 from adaf_client.models.receiver import (
     DetectBatchRequest,
@@ -173,6 +177,29 @@ def detect_batch(
     """Decode many frames, each on its own, in one request."""
     body = parse(DetectBatchRequest, {"cell_id": cell_id, "frames": frames, **options})
     return Call("POST", "/detect/batch", DetectionBatch, body, pick=attrgetter("results"))
+
+
+def inspect(
+    cell: str | Cell | Mapping[str, Any],
+    samples: Array | str | PathLike[str],
+    *,
+    file_format: str | None = None,
+    array: str | None = None,
+    **options: Unpack[MethodOptions],
+) -> Call[Inspection]:
+    """Return a method's results with the angular spectrum, beam patterns and CFO cost curves.
+
+    `cell` is a stored cell's id or a cell. `samples` is a block, a frame, or the path of a capture file,
+    for which `file_format` and `array` say what the file itself does not.
+    """
+    fields: dict[str, Any] = {"cell_id" if isinstance(cell, str) else "cell": cell, **options}
+    if isinstance(samples, str | PathLike):
+        path = Path(samples)
+        content = np.frombuffer(path.read_bytes(), np.uint8)
+        fields["file"] = {"name": path.name, "content": content, "format": file_format, "array": array}
+    else:
+        fields["frame"] = samples
+    return Call("POST", "/inspect", Inspection, parse(InspectRequest, fields))
 
 
 def simulate(

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 from fastapi import APIRouter, FastAPI
 from fastapi.openapi.docs import get_swagger_ui_html
-from fastapi.responses import HTMLResponse, RedirectResponse
+from fastapi.responses import HTMLResponse
 from fastapi.staticfiles import StaticFiles
 
 from adaf.api.access import STATIC
@@ -17,11 +17,6 @@ _OWN_FILES_ONLY = "default-src 'self' 'unsafe-inline' data: blob:; frame-ancesto
 
 def mount_static(app: FastAPI) -> None:
     app.mount(_SWAGGER, StaticFiles(directory=str(files("fastapi_offline") / "static")))
-
-
-@router.get("/")
-async def home() -> RedirectResponse:
-    return RedirectResponse("docs")
 
 
 @router.get("/docs")

@@ -1,0 +1,104 @@
+"""The data behind the console's plots."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+
+from adaf_client.models.base import CellId, Reply, Request, Result, Samples, Tensor, write_value
+from adaf_client.models.cells import Cell
+from adaf_client.models.receiver import ComputeReply, MethodRequest, UserResult
+from adaf_client.tensors import Array, TensorError, decode_tensor
+
+
+def _read_bytes(value: object, info: ValidationInfo) -> Array:
+    if isinstance(value, str):
+        raise TensorError("invalid_tensor", " is a string; expected a uint8 tensor of the file's bytes")
+    return value if isinstance(value, np.ndarray) else decode_tensor(value, ("uint8",), info.context)
+
+
+class CaptureFile(Request):
+    """One capture file: NumPy, MATLAB, HDF5, a SigMF archive, or raw interleaved samples."""
+
+    name: Annotated[str, Field(max_length=1024)]
+    """The file's name. Only its suffix is used."""
+    content: Annotated[
+        Array, PlainValidator(_read_bytes, json_schema_input_type=Tensor), PlainSerializer(write_value)
+    ]
+    """The file's bytes, as a `uint8` tensor."""
+    format: Annotated[str, Field(max_length=32)] | None = None
+    """Such as `fc32` or `sc16`. Needed only where neither the name nor the content gives it."""
+    array: Annotated[str, Field(max_length=1024)] | None = None
+    """The variable or data set, in a file that holds several. It may end in an index, as in `rx[0,:]`."""
+
+
+class InspectRequest(MethodRequest):
+    """A stored cell or a cell of your own, and samples or a file that holds them."""
+
+    cell_id: CellId | None = None  # type: ignore[assignment]
+    """A stored cell."""
+    cell: Cell | None = None
+    """A cell that is not stored, in place of `cell_id`."""
+    frame: Samples | None = None
+    """`[B, N, M]` time samples, training block first, or that block alone."""
+    file: CaptureFile | None = None
+    """A capture file, in place of `frame`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_one("cell_id", "cell")
+        self._require_one("frame", "file")
+        return self
+
+
+class CostCurve(Reply):
+    """How well each CFO fits one user's pilot in the training block."""
+
+    kind: str
+    """`adaf` is the paper's G, less its constant. `jsfa` is the energy that the pilot explains in the user's
+    beams. `beamformed` is what it explains over what it leaves, at the output of the user's weights: a
+    stand-in for the methods that fit users together. Later releases may add kinds."""
+    cfo: Result
+    """float32: rising CFOs in subcarrier spacings, closer together near the estimate."""
+    cost_db: Result
+    """float32, one per `cfo`: dB from the highest. Higher is better."""
+
+
+class UserInspection(UserResult):
+    """One user's results and curves. What cannot be measured is null."""
+
+    aoa_deg: float | None
+    """The sector's centre, as stated or trained."""
+    angular_spread_deg: float | None
+    """The sector's half-width."""
+    evm: float | None
+    """The RMS distance from `equalized` to `symbols`, as a ratio."""
+    symbols: Result | None
+    """complex64 `[B-1, A]`: the nearest constellation points."""
+    equalized: Result | None
+    """complex64 `[B-1, A]`: the symbols before the decision."""
+    beam_db: Result | None
+    """float32, one per angle: the power that the user's branches, combined by MRC, pass from a plane wave,
+    in dB from its peak."""
+    cost: CostCurve
+    """It is there even if the user was not found, and may show why."""
+
+
+class Inspection(ComputeReply):
+    """The angular spectrum, and each user's results and curves.
+
+    The results are those of `/detect` for a frame, and of `/estimate` for one block.
+    """
+
+    method: str
+    """The method that ran."""
+    cell_version: int | None
+    """The version of the stored cell. Null for a cell in the request."""
+    num_blocks: int
+    """B: the blocks that were read."""
+    angles_deg: Result
+    """float32: even steps from 0 to 180."""
+    spectrum_db: Result
+    """float32, one per angle: a unit beam's power over the mean power of one antenna, over all blocks."""
+    users: list[UserInspection]
+    """In the cell's order."""

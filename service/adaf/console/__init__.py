@@ -1,0 +1,1 @@
+"""The web page at `/`. Its files are served as they are."""
