@@ -12,6 +12,7 @@ from adaf.phy.errors import InputError, Notice, check_number
 from adaf.phy.model import CellModel
 
 _LOW_BEAM_SNR = 10
+_SMALL_ERROR = 1e-3
 _FLOOR = 20
 
 FORMS: dict[str, Callable[[ClosedForms, float], float]] = {
@@ -148,8 +149,10 @@ def _predict_user(
     bound = forms.single_user_bound(noise_variance)
     if forms.gathering.subspaces[k].beams is None:
         doubts.add("sector_mismatch", "no sector explains the trained channel, so the figures are rough", k)
-    if forms.beam_snr(noise_variance) < _LOW_BEAM_SNR:
-        doubts.add("low_snr", "the forms assume a high SNR; expect larger errors and missed users", k)
+    if forms.beam_snr(noise_variance) < _LOW_BEAM_SNR or (best or 0) > _SMALL_ERROR:
+        doubts.add(
+            "low_snr", "the forms assume a high SINR, so the figures are rough; expect missed users", k
+        )
     elif best is not None and best > _FLOOR * bound:
         doubts.add(
             "interference_limited",

@@ -33,7 +33,7 @@ class Figure:
 class Sweep:
     """Frames of every case at every SNR, and the figures drawn from them.
 
-    `trials` counts frames a point. `theory` names the closed forms, or "joint-bound", to draw beside them.
+    `trials` counts frames a point. `forms` names the closed forms to draw beside them.
     """
 
     name: str
@@ -43,7 +43,8 @@ class Sweep:
     trials: int
     quick_trials: int
     snrs_db: Sequence[float] = DEFAULT_SNRS_DB
-    theory: Sequence[str] = ()
+    forms: Sequence[str] = ()
+    joint_bound: bool = False
     num_blocks: int = 2
 
     @property
@@ -89,7 +90,7 @@ SWEEPS = (
         trials=400,
         quick_trials=40,
         snrs_db=range(0, 31, 5),
-        theory=("finite-sample", "full", "large-array", "joint-bound"),
+        forms=("finite-sample", "full", "simplified", "large-array"),
     ),
     Sweep(
         name="fig4",
@@ -104,7 +105,8 @@ SWEEPS = (
         figures=_pair("fig5", "nine users whose stated angles are wrong"),
         cases=[
             Case(
-                Scenario.preset("fig5", num_antennas=size, angle_error_deg=error), f"angles within ±{error}°"
+                Scenario.preset("fig5", num_antennas=size, angle_error_deg=error),
+                f"wrong by up to {error}°" if error else "true angles",
             )
             for size in (64, 128)
             for error in (0, 5, 10)
@@ -132,6 +134,6 @@ SWEEPS = (
         trials=50,
         quick_trials=8,
         snrs_db=(10,),
-        theory=("joint-bound",),
+        joint_bound=True,
     ),
 )

@@ -1,8 +1,8 @@
 """The figures, as PNG. Needs the `plot` extra."""
 
-import io
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from math import ceil, floor, log10
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,11 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from PIL import Image
 
 from adaf.analysis.complexity import OperationCounts
 from adaf.analysis.figures.catalogue import MSE, SER, Figure, Sweep
 from adaf.analysis.figures.runner import Point
-from adaf.analysis.figures.trials import BOUND
+from adaf.analysis.figures.trials import BOUND, JOINT_BOUND
 
 # Okabe and Ito's colours, which survive colour blindness; the markers survive grey print.
 _STYLES: dict[str, dict[str, Any]] = {
@@ -40,8 +39,9 @@ _STYLES: dict[str, dict[str, Any]] = {
         "zorder": 6,
     },
     "full": {"label": "paper's full form", "color": "#009E73", "linestyle": "-.", "zorder": 6},
+    "simplified": {"label": "simplified forms", "color": "#E69F00", "linestyle": ":", "zorder": 6},
     "large-array": {"label": "large-array limit", "color": "#CC79A7", "linestyle": "--"},
-    "joint-bound": {"label": "joint bound", "color": "#222222", "linestyle": ":", "zorder": 6},
+    JOINT_BOUND: {"label": "joint bound", "color": "#222222", "linestyle": ":", "zorder": 6},
     BOUND: {
         "label": "single-user bound",
         "color": "#222222",
@@ -68,12 +68,11 @@ def draw_points(path: Path, sweep: Sweep, figure: Figure, points: Sequence[Point
     grid = canvas.subplots(rows, columns, sharex=True, sharey=shared, squeeze=False)
     by_users = len({len(case.scenario.aoa_deg) for case in sweep.cases}) > 1
     for axes, ((metric, title), lines) in zip(grid.flat, panels.items(), strict=True):
-        for style, line in lines:
-            _draw_line(
-                axes, [len(p.case.scenario.aoa_deg) if by_users else p.snr_db for p in line], line, style
-            )
         title += f", {sweep.snrs_db[0]:g} dB" if by_users else ""
-        _dress(axes, title, [point for point in points if point.metric == metric])
+        zero = _dress(axes, title, [point for point in points if point.metric == metric])
+        for style, line in lines:
+            places = [len(point.case.scenario.aoa_deg) if by_users else point.snr_db for point in line]
+            _draw_line(axes, places, line, style, zero)
         axes.set_xlabel("Users" if by_users else "SNR (dB)")
         axes.set_ylabel(_AXES[metric] if rows == 1 else metric.upper())
         if by_users:
@@ -82,10 +81,10 @@ def draw_points(path: Path, sweep: Sweep, figure: Figure, points: Sequence[Point
             axes.label_outer()
     styles = {style["label"]: style for lines in panels.values() for style, _ in lines}
     handles = [Line2D([], [], **style) for style in styles.values()]
-    if any(point.failures for point in points):
-        handles.append(
-            Line2D([], [], color=_INK, marker="o", mfc="white", ls="", label="hollow: not all users ok")
-        )
+    statuses = sorted({status.replace("_", " ") for point in points for status in point.failures})
+    note = f"{sweep.trials} frames a point. Bands: 95% confidence."
+    if statuses:
+        note += f" Hollow markers: some users {' or '.join(statuses)}."
     legend = canvas.legend(
         handles=handles,
         loc="outside lower center",
@@ -93,7 +92,7 @@ def draw_points(path: Path, sweep: Sweep, figure: Figure, points: Sequence[Point
         frameon=False,
         fontsize=9.5,
         columnspacing=1.4,
-        title=f"{sweep.trials} frames a point; bands are 95% confidence intervals",
+        title=note,
         title_fontsize=8.5,
     )
     legend.get_title().set_color(_INK)
@@ -136,36 +135,42 @@ def _arrange(sweep: Sweep, points: Sequence[Point]) -> _Panels:
     return panels
 
 
-def _draw_line(axes: Axes, places: Sequence[float], line: Sequence[Point], style: dict[str, Any]) -> None:
-    """Draw one curve. A point with no errors has no place on a logarithmic axis, so the curve ends there."""
-    x, values = np.array(places), np.array([point.value or np.nan for point in line])
+def _draw_line(
+    axes: Axes, places: Sequence[float], line: Sequence[Point], style: dict[str, Any], zero: float
+) -> None:
+    x, values = np.array(places), np.array([point.value or zero for point in line])
     style = {"linewidth": 1.5, "markersize": 5.5, **style}
     axes.plot(x, values, **style)
     if "marker" in style:
-        low, high = [point.low for point in line], [point.high for point in line]
-        axes.fill_between(
-            x, low, high, where=(values > 0).tolist(), color=style["color"], alpha=0.16, linewidth=0
-        )
+        low, high = [max(point.low, zero) for point in line], [point.high for point in line]
+        counted = [point.value > 0 for point in line]
+        axes.fill_between(x, low, high, where=counted, color=style["color"], alpha=0.16, linewidth=0)
         failed = np.array([bool(point.failures) for point in line])
         axes.plot(x[failed], values[failed], **{**style, "linestyle": "", "markerfacecolor": "white"})
 
 
-def _dress(axes: Axes, title: str, points: Sequence[Point]) -> None:
+def _dress(axes: Axes, title: str, points: Sequence[Point]) -> float:
+    """Set up a logarithmic panel, and return the height of the row for points with no errors."""
+    shown = [point.value or point.high / 4 or 1e-20 for point in points]
+    bottom, top = min(shown) / 2.5, 1.5 if points[0].metric == SER else max(shown) * 2.5
+    ticks = {10.0**power: f"$10^{{{power}}}$" for power in range(ceil(log10(bottom)), floor(log10(top)) + 1)}
+    zero = bottom / 2.5
+    if not all(point.value for point in points):
+        ticks[zero], bottom = "0", zero / 1.8
+        axes.axhspan(bottom, zero * 1.8, color="#F1F1F1", zorder=0)
     axes.set_yscale("log")
-    shown = [point.value or point.high / 2 for point in points]
-    axes.set_ylim(min(shown) / 2.5, 1.5 if points[0].metric == SER else max(shown) * 2.5)
-    axes.yaxis.set_major_locator(ticker.LogLocator(numticks=12))
-    axes.yaxis.set_minor_locator(ticker.NullLocator())
+    if len(ticks) > 1:
+        axes.set_yticks(list(ticks), ticks.values())
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+    axes.set_ylim(bottom, top)
     axes.set_title(title, fontsize=11, color=_INK)
     axes.grid(color="#E4E4E4", linewidth=0.8)
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color("#999999")
+    return zero
 
 
 def _save(canvas: matplotlib.figure.Figure, title: str, path: Path) -> None:
     canvas.suptitle(title, fontsize=13, fontweight="bold", parse_math=False)
-    full = io.BytesIO()
-    canvas.savefig(full, format="png", dpi=130)
-    # A palette makes the file a third of the size.
-    Image.open(full).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    canvas.savefig(path, format="png", dpi=120, pil_kwargs={"optimize": True})

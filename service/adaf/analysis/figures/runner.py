@@ -83,7 +83,7 @@ def dask_cluster(address: str, workers: int) -> Iterator[None]:
 
 
 def _tasks(sweep: Sweep) -> Iterator[tuple[Callable[[Sweep, Scenario, int], Samples], int, int]]:
-    cells = min(_THEORY_CELLS, max(2, sweep.trials // 20)) if sweep.theory else 0
+    cells = min(_THEORY_CELLS, max(2, sweep.trials // 20)) if sweep.forms else 0
     for function, count in ((run_frame, sweep.trials), (run_theory, cells)):
         for trial in range(count):
             for case in range(len(sweep.cases)):

@@ -1,9 +1,9 @@
-"""One frame's outcome under each method, and one cell's theoretical curves. Workers run these."""
+"""One frame's outcome under each method, and one cell's closed forms. Workers run these."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from adaf.simulation.channels import complex_noise
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import Truth, simulate
 
-BOUND = "single-user-bound"
+BOUND, JOINT_BOUND = "single-user-bound", "joint-bound"
 
 _FORCED = {"ug": UserGrouping, "rmce-iic": RmceIic}
 # These methods' `detect` reports the training block's CFO, so one call serves both metrics.
@@ -72,13 +72,20 @@ def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
     noise = complex_noise(clean.frame.shape, np.random.default_rng([seed, 1]))
     receiver, truth = ForcingReceiver(clean.cell), clean.truth
     present = _present_users(scenario)
-    bound = float(single_user_bound(clean.cell, truth.channels, 1)[present].mean())
+    bounds = single_user_bound(clean.cell, truth.channels, 1)[present]
     # The receiver is told the oscillators' tolerance, as it would be in service, and not the CFOs.
     max_cfo = max(0.5, scenario.max_cfo if scenario.cfo is None else float(np.abs(scenario.cfo).max()))
     samples: Samples = {}
     for snr_db in sweep.snrs_db:
-        frame = clean.frame + 10 ** (-snr_db / 20) * noise
-        samples[MSE, BOUND, snr_db] = Sample(bound * 10 ** (-snr_db / 10), len(present))
+        variance = 10 ** (-snr_db / 10)
+        frame = clean.frame + variance**0.5 * noise
+        samples[MSE, BOUND, snr_db] = Sample(variance * float(bounds.mean()), len(present))
+        if sweep.joint_bound:
+            gathering = Gathering(CellModel(clean.cell), dict.fromkeys(present, 1.0))
+            shares = list(retained_information(gathering, variance).values())
+            samples[MSE, JOINT_BOUND, snr_db] = Sample(
+                variance * float(np.mean(bounds / shares)), len(present)
+            )
         for method in sweep.methods:
             users: Sequence[UserEstimate | UserDetection] = ()
             if sweep.detects:
@@ -94,7 +101,7 @@ def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
 
 
 def run_theory(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
-    """Evaluate the sweep's theoretical curves for one draw of pilots. One that fails any user is left out."""
+    """Evaluate the sweep's closed forms for one draw of pilots. One that fails any user is left out."""
     _prepare_process()
     model = CellModel(simulate(scenario, snr_db=None, num_blocks=1, seed=seed).cell)
     gathering = Gathering(model, dict.fromkeys(_present_users(scenario), 1.0), seed)
@@ -102,9 +109,9 @@ def run_theory(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
     samples: Samples = {}
     for snr_db in sweep.snrs_db:
         variance = 10 ** (-snr_db / 10)
-        for name in sweep.theory:
+        for name in sweep.forms:
             try:
-                form = FORMS.get(name) or partial(_joint_bound, retained_information(gathering, variance))
+                form = _simplified if name == "simplified" else FORMS[name]
                 samples[MSE, name, snr_db] = Sample(
                     float(np.mean([form(u, variance) for u in users])), len(users)
                 )
@@ -116,8 +123,8 @@ def run_theory(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
 _prepare_process: Callable[[], None] = cache(limit_blas_threads)
 
 
-def _joint_bound(retained: dict[int, float], forms: ClosedForms, noise_variance: float) -> float:
-    return forms.single_user_bound(noise_variance) / retained[forms.user]
+def _simplified(forms: ClosedForms, noise_variance: float) -> float:
+    return forms.overlapping(noise_variance) if forms.overlaps else forms.separate(noise_variance)
 
 
 def _present_users(scenario: Scenario) -> list[int]:

@@ -145,5 +145,16 @@ class Rival(ABC):
                 continue
             result.cfo, result.cfo_std = float(solution.cfos[index]), float(stds[index])
             result.sinr_db = None if sinrs is None else float(sinrs[index])
-            result.weights = self._weights(group, channels, index) if search.include_weights else None
+            if search.include_weights:
+                own = solution.columns[:, solution.spans[index]]
+                result.weights = _noise_equalised(self._weights(group, channels, index), frame[0], own)
             result.data = None if data is None else data[index]
+
+
+def _noise_equalised(weights: Complex, block: Complex, pilot_basis: Complex) -> Complex:
+    """Scale each branch so that what the pilot leaves of it has unit energy, and put the strongest first."""
+    branches = block @ weights
+    explained = pilot_basis @ (pilot_basis.conj().T @ branches)
+    signal = np.linalg.norm(explained, axis=0)
+    left = np.maximum(np.linalg.norm(branches - explained, axis=0), 1e-6 * signal.max())
+    return np.ascontiguousarray((weights / left)[:, np.argsort(-signal / left)], np.complex64)

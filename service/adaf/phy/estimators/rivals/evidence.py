@@ -92,10 +92,14 @@ def disturbance(solution: Solution, index: int) -> Disturbance:
     samples = max(len(own) * (1 - len(solution.gram) / len(pilot_bins(model, solution.users))), 1.0)
     covariance = spectrum.conj().T @ spectrum / samples + _NOISE_FLOOR * np.eye(width)
     # Sampling spreads the eigenvalues even of white noise; this takes that part out.
-    unevenness = energy(covariance) / covariance.trace().real ** 2 - 1 / samples
-    dimensions = 1 / min(max(unevenness, 1 / width), 1.0)
-    if len(solution.users) < len(model.cell.users) or dimensions < width / 2:
-        dimensions = min(dimensions, _INTERFERER_DIMENSIONS)
+    unevenness = max(energy(covariance) / covariance.trace().real ** 2 - 1 / samples, 1 / width)
+    taps = model.cell.num_taps
+    if width > 1.5 * taps:
+        # An interferer fills at most L directions, so the unevenness bounds its share of the power.
+        interference = min((unevenness - 1 / width) / (1 / taps - 1 / width), 1.0)
+    else:
+        interference = float(len(solution.users) < len(model.cell.users) or unevenness > 2 / width)
+    dimensions = 1 / min(unevenness + interference / _INTERFERER_DIMENSIONS, 1.0)
     return Disturbance(covariance, samples, dimensions)
 
 
