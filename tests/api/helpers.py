@@ -34,6 +34,6 @@ def refused(response, status, code, words=""):
     assert response.headers["content-type"] == "application/problem+json", response.text[:300]
     problem = response.json()
     assert (response.status_code, problem["status"], problem["code"]) == (status, status, code), problem
-    assert words in problem["detail"]
+    assert words in problem["detail"], problem
     assert problem["request_id"] == response.headers["x-request-id"]
     return problem

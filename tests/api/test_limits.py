@@ -4,8 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from adaf.api import costs
+from adaf.api.limits import check_cost, check_size
 from adaf.api.pools import MemoryBudget
+from adaf.api.problems import HttpProblem
+from adaf.api.settings import Settings
 from adaf.phy.receiver import Receiver
+from adaf_client.models.receiver import MethodRequest
 from tests.api.helpers import SMALL, array, ok, refused, tensor
 
 JSON = {"Content-Type": "application/json"}
@@ -82,13 +87,25 @@ def test_counts_are_bounded(app_with, made):
 
 
 def test_the_work_depends_on_the_method_and_the_search(app_with):
-    http = app_with(max_work_gflop=2)
+    http = app_with(max_work_gflop=3)
     made = ok(http.post("/simulate", json={"scenario": SMALL | {"num_subcarriers": 2048}, "num_blocks": 1}))
     ok(http.put("/cells/a", json=made["cell"]))
     body = {"cell_id": "a", "training_block": made["frame"], "method": "adaf"}
     ok(http.post("/estimate", json=body))
-    for change in ({"max_cfo": 1000}, {"method": "ug"}):
+    for change in ({"max_cfo": 100}, {"method": "ug"}):
         refused(http.post("/estimate", json=body | change), 413, "limit_exceeded", "ADAF_MAX_WORK_GFLOP")
+
+
+def test_the_defaults_leave_room_above_5g_sizes():
+    size = costs.Size(antennas=256, subcarriers=4096, taps=64, users=16)
+    check_size(Settings(), size)
+    for method in ("adaf", "joint"):
+        cost = costs.reception(
+            size, MethodRequest(cell_id="a", method=method, max_cfo=4), [14], detecting=True
+        )
+        check_cost(Settings(), cost, "a slot")
+    with pytest.raises(HttpProblem, match="implied by a second"):
+        check_cost(Settings(), costs.simulation(size, 28 * 14 * 5, paths=50), "a second")
 
 
 def test_a_full_queue_answers_503_while_the_rest_stays_responsive(app_with, made, monkeypatch):

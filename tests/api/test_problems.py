@@ -90,7 +90,6 @@ def test_bad_cells(http, made, cell_id, code):
         http.put(f"/cells/{cell_id}", json=made["cell"] | BAD_CELLS[code](made["cell"])),
         422,
         code,
-        "expected",
     )
     assert ok(http.get(f"/cells/{cell_id}")) == before
 

@@ -164,6 +164,14 @@ def test_plain_mistakes_are_refused_unsent(script, name, args, kwargs, words):
     assert script.requests == []
 
 
+def test_users_added_to_a_cell_later_are_sent(script):
+    cell = adaf_client.Cell(num_antennas=2, num_subcarriers=8, num_taps=1, cp_length=1)
+    cell.users.append(adaf_client.User(user_id="late", pilot={"kind": "qpsk", "seed": 0}))
+    with pytest.raises(adaf_client.ConflictError):
+        script.run([problem(409, "too_many_cells")], "put_cell", "lab", cell)
+    assert b'{"user_id":"late","pilot":{"kind":"qpsk","seed":0}}' in script.requests[0].content
+
+
 def test_a_url_needs_its_scheme():
     with pytest.raises(adaf_client.InvalidRequestError, match="expected one like 'http://"):
         Client("localhost:8000")

@@ -89,9 +89,9 @@ class Tensor(Request):
     """Samples are `complex64`, `complex128` or `ci16`. Replies also use `float32` and `uint8`."""
     shape: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=MAX_DIMENSIONS)]
     """The size of each axis."""
-    data: str = ""
+    data: str = Field(default_factory=str)
     """Base64. Line breaks, URL-safe letters and missing padding are accepted."""
-    offset: Annotated[int, Field(ge=0)] = 0
+    offset: int = Field(default_factory=int, ge=0)
     """In a binary body, in place of `data`: where the values start, in bytes after the JSON header."""
     order: Literal["C", "F"] = "C"
     """`C` is row-major. `F` is column-major, as MATLAB keeps arrays."""

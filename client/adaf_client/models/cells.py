@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
 from adaf_client.models.base import (
     CellId,
@@ -121,9 +121,15 @@ class Cell(Request):
     warnings: Items[Notice] = Field(default_factory=list)
     """Set by the service. Ignored in a request."""
 
+    def model_post_init(self, context: object, /) -> None:
+        # Only fields that were set are sent, and appending to a list sets none.
+        self.model_fields_set.add("users")
+
 
 class StoredUser(User):
     """A user as the service holds it."""
+
+    model_config = ConfigDict(extra="ignore")
 
     pilot: Result
     """The training block's symbols, complex64 `[A]`."""
@@ -131,6 +137,8 @@ class StoredUser(User):
 
 class StoredCell(Cell):
     """A cell as the service holds it."""
+
+    model_config = ConfigDict(extra="ignore")
 
     users: list[StoredUser]  # type: ignore[assignment]
     """Replies list users in this order."""

@@ -1,23 +1,32 @@
 """What every request passes through: an id, the access check, problem documents, a metric and a log line."""
 
+import inspect
 import logging
 import os
 import re
 import time
 
-from starlette.requests import ClientDisconnect
+from fastapi.routing import APIRoute
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from adaf.api.access import Access
-from adaf.api.logs import logger
+from adaf.api.logs import logger, write_entry
 from adaf.api.metrics import Metrics
 from adaf.api.problems import HttpProblem, as_problem
+from adaf.api.routes import receiver
 
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
 _SLASH_IN_CELL_ID = re.compile(rb"/cells/[^/]*%2[Ff]")
 _CLIENT_LEFT = 499
 # Probes would drown the log.
 _QUIET = ("/healthz", "/readyz", "/metrics")
+# The busiest routes take nothing but the request, so they can skip FastAPI's routing and dependency solving.
+_DIRECT = {
+    route.path: route
+    for route in receiver.router.routes
+    if isinstance(route, APIRoute) and [*inspect.signature(route.endpoint).parameters] == ["request"]
+}
 
 
 class Gateway:
@@ -47,7 +56,12 @@ class Gateway:
             # Routing sees the path unescaped, where this cell's id could read as another cell's user.
             if _SLASH_IN_CELL_ID.match(scope["raw_path"]):
                 raise HttpProblem(422, "invalid_value", "cell_id holds a '/'; expected an id without one")
-            await self._app(scope, receive, send_marked)
+            if scope["method"] == "POST" and (route := _DIRECT.get(scope["path"])):
+                scope["route"] = route
+                response = await route.endpoint(Request(scope, receive))
+                await response(scope, receive, send_marked)
+            else:
+                await self._app(scope, receive, send_marked)
         except ClientDisconnect:
             pass
         except Exception as error:
@@ -66,7 +80,7 @@ class Gateway:
         route = getattr(scope.get("route"), "path_format", "other")
         self._metrics.count(route, scope["method"], status, seconds)
         if problem is not None:
-            self._metrics.problems.labels(problem.code).inc()
+            self._metrics.problems(problem.code).inc()
         level = logging.DEBUG if route in _QUIET else logging.INFO
         # The causes of a 503 hold no caller's data, and an operator needs them.
         cause = problem.detail if problem and status == 503 and problem.code != "starting" else None
@@ -80,7 +94,7 @@ class Gateway:
                 "status": status,
                 "ms": round(1000 * seconds, 2),
                 "client": (scope.get("client") or [None])[0],
-                "code": problem and problem.code,
-                "detail": cause,
             }
-            logger.log(level, "request", extra={"fields": {k: v for k, v in fields.items() if v is not None}})
+            if problem is not None:
+                fields |= {"code": problem.code, "detail": cause}
+            write_entry(level, "request", fields)

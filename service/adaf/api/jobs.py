@@ -20,6 +20,9 @@ from adaf_client.validation import suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 
+# Requests below this do not queue behind large ones; the number of threads bounds their memory.
+_SMALL_BYTES = 32 * 2**20
+
 
 class Job:
     """One request, as its thread sees it."""
@@ -41,6 +44,9 @@ class Job:
     def spend(self, cost: Cost, what: str) -> Iterator[None]:
         """Refuse a cost past the limits, or wait until its memory is free. `what` names its causes."""
         check_cost(self.settings, cost, what)
+        if cost.memory < _SMALL_BYTES:
+            yield
+            return
         with self.service.memory.reserve(int(cost.memory)):
             yield
 
@@ -51,7 +57,7 @@ class Job:
         yield
         seconds = time.perf_counter() - began
         self._headers["Server-Timing"] = f"compute;dur={1000 * seconds:.3f}"
-        self.service.metrics.compute_seconds.labels(self._route, estimator).observe(seconds)
+        self.service.metrics.compute_seconds(self._route, estimator).observe(seconds)
 
     def reply(self, document: Any, status: int = 200, *, etag: str | None = None) -> Response:
         """Encode dictionaries, dataclasses and arrays as they are. NaN becomes null."""

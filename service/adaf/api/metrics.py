@@ -1,6 +1,7 @@
 """Prometheus metrics. Every label's values come from the source code, never from a caller."""
 
 import os
+from functools import cache, partial
 from pathlib import Path
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
@@ -12,20 +13,19 @@ _VERBS = ("GET", "HEAD", "POST", "PUT", "DELETE")
 class Metrics:
     def __init__(self) -> None:
         self._registry = registry = CollectorRegistry()
-        self._requests = Counter(
+        requests = Counter(
             "adaf_requests", "Requests answered.", ["route", "method", "status"], registry=registry
         )
-        self._seconds = Histogram(
-            "adaf_request_seconds", "Time to answer.", ["route"], buckets=_SECONDS, registry=registry
+        seconds = partial(Histogram, buckets=_SECONDS, registry=registry)
+        # Each of these takes the labels' values and returns the series.
+        self._requests = cache(requests.labels)
+        self._seconds = cache(seconds("adaf_request_seconds", "Time to answer.", ["route"]).labels)
+        self.compute_seconds = cache(
+            seconds("adaf_compute_seconds", "Time in signal processing.", ["route", "estimator"]).labels
         )
-        self.problems = Counter("adaf_problems", "Problem documents sent.", ["code"], registry=registry)
-        self.compute_seconds = Histogram(
-            "adaf_compute_seconds",
-            "Time in signal processing.",
-            ["route", "estimator"],
-            buckets=_SECONDS,
-            registry=registry,
-        )
+        self.problems = Counter(
+            "adaf_problems", "Problem documents sent.", ["code"], registry=registry
+        ).labels
         self.jobs = Gauge(
             "adaf_jobs",
             "Requests running or queued.",
@@ -35,8 +35,8 @@ class Metrics:
         )
 
     def count(self, route: str, method: str, status: int, seconds: float) -> None:
-        self._requests.labels(route, method if method in _VERBS else "other", status).inc()
-        self._seconds.labels(route).observe(seconds)
+        self._requests(route, method if method in _VERBS else "other", status).inc()
+        self._seconds(route).observe(seconds)
 
     def render(self) -> bytes:
         """Return the text for a scrape: with several workers, the sum over all of them."""

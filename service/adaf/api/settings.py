@@ -21,7 +21,7 @@ class Settings:
     allowed_hosts: str = _setting("", "With no API keys: further Host names to answer, with commas, or *.")
     log_level: str = _setting("info", "At info, each request is logged.")
     threads: int = _setting(0, "Compute threads in each worker; 0 shares out the cores.", 0)
-    max_queue: int = _setting(32, "Requests that may wait for a compute thread, in each worker.", 0)
+    max_queue: int = _setting(256, "Requests that may wait for a compute thread, in each worker.", 0)
     drain_seconds: int = _setting(25, "How long a stopping server lets requests finish.")
     body_seconds: int = _setting(120, "How long a request's body may take to arrive.")
     cache_entries: int = _setting(64, "Cells kept ready, in each worker.")
@@ -36,8 +36,8 @@ class Settings:
     max_blocks: int = _setting(10_000, "Most blocks in a frame.")
     max_batch: int = _setting(1024, "Most blocks or frames in a batch.")
     max_cells: int = _setting(10_000, "Most cells in the store.")
-    max_work_gflop: int = _setting(1000, "Most arithmetic that one request may imply.")
-    max_memory_bytes: int = _setting(1024 * _MIB, "Working memory that a worker's running requests share.")
+    max_work_gflop: int = _setting(5000, "Most arithmetic that one request may imply.")
+    max_memory_bytes: int = _setting(1536 * _MIB, "Working memory that a worker's running requests share.")
 
     # Not an option, because other users of a machine can read command lines.
     api_keys: tuple[str, ...] = field(default=(), repr=False)
