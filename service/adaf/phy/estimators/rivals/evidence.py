@@ -36,40 +36,49 @@ class Disturbance:
     """Noise and unmodelled interference on one user's subcarriers.
 
     `covariance` is [Q, Q], measured from `samples` spare pilots. `dimensions` counts the directions
-    that vary independently.
+    that vary independently, and `rank` the user's taps.
     """
 
     covariance: Complex
     samples: float
     dimensions: float
+    rank: int
 
     @property
     def power(self) -> float:
         return float(self.covariance.trace().real)
 
+    def chance_energy(self, limit: float) -> float:
+        """Return the energy that a silent user's best fit within ±`limit` rarely exceeds: an F test."""
+        freedom, level = 2 * self.dimensions, 1 - _FALSE_ALARMS / (1 + 4 * limit)
+        return (
+            self.rank
+            * self.power
+            * float(special.fdtri(freedom * self.rank + 1, freedom * self.samples, level))
+        )
+
 
 def settle(start: Solution, limit: float) -> Verdict:
     """Refine `start`, move users to better peaks, and drop those that chance explains, weakest first."""
-    solution, converged = refine(start, limit)
-    verdict = Verdict(None, converged=converged)
+    verdict, remaining = Verdict(None), start
     while True:
+        solution, verdict.converged = refine(remaining, limit)
         solution, ambiguous = _try_other_peaks(solution, limit)
-        margins, shares = zip(
-            *(_evidence(solution, i, limit) for i in range(len(solution.users))), strict=True
-        )
-        weakest = int(np.argmin(margins))
-        if margins[weakest] > 1:
+        remaining = solution
+        while (evidence := _evidence(remaining, limit))[0].min() <= 1:
+            weakest = int(evidence[0].argmin())
+            verdict.statuses[remaining.users[weakest]] = "not_detected"
+            if len(remaining.users) == 1:
+                return verdict
+            remaining = remaining.without(weakest)
+        if remaining is solution:
             break
-        verdict.statuses[solution.users[weakest]] = "not_detected"
-        if len(solution.users) == 1:
-            return verdict
-        solution, verdict.converged = refine(solution.without(weakest), limit)
     for user, cfo in zip(solution.users, solution.cfos, strict=True):
         outside = abs(cfo) >= limit
         verdict.statuses[user] = (
             "cfo_out_of_range" if outside else "ambiguous_cfo" if user in ambiguous else "ok"
         )
-    verdict.solution, verdict.weak = solution, min(margins) < 1.5 or min(shares) < _SIDE_LOBE
+    verdict.solution, verdict.weak = solution, bool(evidence[0].min() < 1.5 or evidence[1].min() < _SIDE_LOBE)
     return verdict
 
 
@@ -100,7 +109,7 @@ def disturbance(solution: Solution, index: int) -> Disturbance:
     else:
         interference = float(len(solution.users) < len(model.cell.users) or unevenness > 2 / width)
     dimensions = 1 / min(unevenness + interference / _INTERFERER_DIMENSIONS, 1.0)
-    return Disturbance(covariance, samples, dimensions)
+    return Disturbance(covariance, samples, dimensions, len(model.pilot_bases[solution.users[index]].gains))
 
 
 def pilot_bins(model: CellModel, users: Sequence[int]) -> Integer:
@@ -110,15 +119,14 @@ def pilot_bins(model: CellModel, users: Sequence[int]) -> Integer:
     return bins
 
 
-def _evidence(solution: Solution, index: int, limit: float) -> tuple[float, float]:
-    """Return a user's F statistic over its threshold, and its energy over what is left unexplained."""
-    noise, rank = disturbance(solution, index), len(solution.model.pilot_bases[solution.users[index]].gains)
-    explained = energy(solution.own_part(index))
-    freedom = 2 * noise.dimensions
-    threshold = special.fdtri(
-        freedom * rank + 1, freedom * noise.samples, 1 - _FALSE_ALARMS / (1 + 4 * limit)
-    )
-    return explained / (rank * noise.power * threshold), explained / (noise.power * noise.samples)
+def _evidence(solution: Solution, limit: float) -> tuple[Real, Real]:
+    """Return each user's own energy over what chance could give, and over what is left unexplained."""
+    margins, shares = np.empty((2, len(solution.users)))
+    for index in range(len(solution.users)):
+        noise, explained = disturbance(solution, index), energy(solution.own_part(index))
+        margins[index] = explained / noise.chance_energy(limit)
+        shares[index] = explained / (noise.power * noise.samples)
+    return margins, shares
 
 
 def _try_other_peaks(solution: Solution, limit: float) -> tuple[Solution, set[int]]:
@@ -131,13 +139,15 @@ def _try_other_peaks(solution: Solution, limit: float) -> tuple[Solution, set[in
         far = np.abs(grid - solution.cfos[index]) > _LOBE_WIDTH
         if not far.any() or energies[far].max() < 0.6 * energies.max():
             continue
+        if energies[far].max() < disturbance(solution, index).chance_energy(limit):
+            continue
         cfos = solution.cfos.copy()
         cfos[index] = grid[far][energies[far].argmax()]
         other, _ = refine(solution.at(cfos), limit)
         distinct = abs(other.cfos[index] - solution.cfos[index]) > _LOBE_WIDTH
         gap = abs(other.cost - solution.cost)
         solution = min(solution, other, key=lambda candidate: candidate.cost)
-        noise, rank = disturbance(solution, index), len(solution.model.pilot_bases[user].gains)
-        if distinct and gap < 2 * noise.power * math.sqrt(2 * rank / noise.dimensions):
+        noise = disturbance(solution, index)
+        if distinct and gap < 2 * noise.power * math.sqrt(2 * noise.rank / noise.dimensions):
             ambiguous.add(user)
     return solution, ambiguous
