@@ -74,8 +74,8 @@ def test_results_are_saved_and_one_bad_frame_spoils_no_other(name, load, made, a
 def test_saved_weights_apply_to_the_block(made, adaf, untrained):
     adaf("estimate", "frame.npy", *CELL, "--method", "adaf", "--weights", "--user", "u1", "-o", "w.npz")
     branch = made.frame[0] @ np.load("w.npz")["weights"][0, 0, :, 0]
-    pilot = np.fft.ifft(made.cell.users[1].pilot) * np.ones((1, 1))
-    copies = np.concatenate([np.roll(pilot, delay) for delay in range(10)]).T
+    pilot = np.fft.ifft(made.cell.users[1].pilot)
+    copies = np.stack([np.roll(pilot, delay) for delay in range(10)]).T
     turned = np.exp(2j * np.pi * made.truth.cfo[1] * np.arange(64) / 64)[:, None] * copies
     assert np.linalg.lstsq(turned, branch)[1] < 0.01 * np.linalg.norm(branch) ** 2
 

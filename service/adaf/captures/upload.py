@@ -54,7 +54,7 @@ def read_upload(
         Path(folder, name).write_bytes(data)
         try:
             done = subprocess.run(
-                [sys.executable, "-m", __name__, name],
+                [sys.executable, "-P", "-m", __name__, name],
                 input=json.dumps(options).encode(),
                 capture_output=True,
                 cwd=folder,

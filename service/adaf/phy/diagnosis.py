@@ -15,7 +15,9 @@ def diagnose(model: CellModel, block: Complex, search: Search, fit: Fit) -> None
     """Add a warning to `fit` for a slip that is found, and withdraw the results that it makes wrong."""
     results = dict(zip(search.users, fit.users, strict=True))
     case = Case(model, block, search.max_cfo, results)
-    slips = _find_slips(case)
+    # Where most users are found and they explain the block, only the others need looking into.
+    sound = not fit.warnings and len(results) / 2 < len(case.explained) < len(results)
+    slips = user_offsets(case) if sound and sum(case.explained.values()) > 0.85 else _find_slips(case)
     # This one takes a fit of its own, so it waits for a method to say that something is left over.
     if not slips and any(warning.code == "unexplained_signal" for warning in fit.warnings):
         slips = leftovers(case)

@@ -107,7 +107,9 @@ def _with_offset(frame: Complex) -> Mask:
     """Mark the antennas whose DC bin stands far above every other bin: all, if their sum does."""
     spectrum = np.abs(fft.fft(frame.mean(axis=0), axis=0)) ** 2
     own: Mask = spectrum[0] > 5 * spectrum[1:].max(axis=0)
-    if not own.all():
+    if own.sum() > max(len(own) // 4, 1):
+        own[:] = True
+    elif not own.all():
         rest = spectrum[:, ~own].sum(axis=1)
         typical = rest[1:].mean()
         if rest[0] > max(typical + 3 * (rest[1:].max() - typical), 1.8 * rest[1:].max()):

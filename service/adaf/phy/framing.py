@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from adaf.phy.arrays import Array, Complex
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice, check_integer
-from adaf.phy.timing import Stream, find_block, pilot_gain, search_work
+from adaf.phy.timing import Stream, find_block, pilot_gain, prefix_evidence, search_work
 
 AXES = ("NM", "MN", "BNM", "BMN", "NBM", "NMB", "MBN", "MNB")
 # One call searches for some seconds at most.
 _MAX_SEARCH_WORK = 1 << 29
+_CLEAR_PREFIX = 8.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,31 +135,38 @@ def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: floa
             "wrong_shape",
             f"{field} has {len(stream)} samples and start is {start}; expected a whole block from there on",
         )
-    stated = layout.prefix
-    skip = prefix if (_has_prefix(stream, cell, layout, field, max_cfo) if stated is None else stated) else 0
+    if layout.prefix is None and layout.start is None and prefix:
+        return _measure_prefix(stream, cell, field, max_cfo)
+    # A stream with a stated start is continuous, unless it is too short for that.
+    skip = prefix if layout.prefix is not False and len(stream) - start >= size + prefix else 0
     return start + skip, size + skip
 
 
-def _has_prefix(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: float) -> bool:
-    """Tell from the length where that is enough, and otherwise from where the pilots are."""
-    size, prefix = cell.num_subcarriers, cell.cp_length
-    start = layout.start if isinstance(layout.start, int) else 0
-    length = len(stream) - start
-    if prefix == 0 or (length == size and layout.start is None):
-        return False
-    whole = [length % size == 0, length % (size + prefix) == 0]
-    if length >= size + prefix and (layout.start is not None or whole == [False, True]):
-        return True
-    blocks = [stream[first : first + size] for first in (start, start + prefix)]
+def _measure_prefix(stream: Stream, cell: Cell, field: str, max_cfo: float) -> tuple[int, int]:
+    """Tell whether samples that begin with the training block have prefixes. Length alone can mislead."""
+    size, prefix, length = cell.num_subcarriers, cell.cp_length, len(stream)
+    period = size + prefix
+    if length == size:
+        return 0, size
+    if length % period == 0 and prefix_evidence(stream, cell, prefix) > _CLEAR_PREFIX:
+        return prefix, period
+    blocks = [stream[first : first + size] for first in (0, prefix)]
     bare, prefixed = (pilot_gain(block, cell, max_cfo) if len(block) == size else 0 for block in blocks)
-    if max(bare, prefixed) > 1.3 * min(bare, prefixed):
-        return prefixed > bare
-    if whole == [True, False] and not prefixed:
-        return False
+    if prefixed > 1.3 * bare:
+        return prefix, period
+    if bare > 1.3 * prefixed:
+        # A recording may begin just after the first prefix, and hold all the others.
+        later = prefix_evidence(stream, cell, period) > _CLEAR_PREFIX * (1 if length % size else 2)
+        return 0, period if later else size
+    # Samples that do not fit their pilots are left for the diagnosis, if their length allows one reading.
+    if length % period == 0 and not bare:
+        return prefix, period
+    if length % size == 0 and not bare:
+        return 0, size
     code, reason = ("ambiguous_layout", "either way") if bare else ("wrong_shape", "neither way")
     raise InputError(
         code,
-        f"{field} has {length} samples per antenna; expected blocks of {size}, or of {size + prefix} with "
+        f"{field} has {length} samples per antenna; expected blocks of {size}, or of {period} with "
         f'the prefix, and the pilots fit {reason}. State prefix, and start (a sample, or "auto")',
     )
 
@@ -175,7 +183,8 @@ def _cut_stream(
     frame = windows[::period].transpose(0, 2, 1)[: layout.num_blocks or max_blocks]
     warnings = []
     if layout.start == "auto":
-        warnings.append(Notice("start_found", f"{field} was read with start={body + size - period}"))
+        reading = f"prefix={str(period > size).lower()} and start={body + size - period}"
+        warnings.append(Notice("start_found", f"{field} was read with {reading}"))
     if layout.num_blocks is None and (count := _live_blocks(frame)) < len(frame):
         detail = f"the last {len(frame) - count} block(s) of {field} are silent, and were ignored"
         warnings.append(Notice("trailing_samples", f"{detail}; state num_blocks to choose"))

@@ -59,6 +59,23 @@ def pilot_gain(block: Complex, cell: Cell, max_cfo: float) -> float:
     return float(found.gains()[:, 0].sum()) if found.joint_evidence(0) > STRONG_EVIDENCE / 2 else 0.0
 
 
+def prefix_evidence(stream: Stream, cell: Cell, body: int) -> float:
+    """Return about -ln of the chance that the blocks from sample `body` on repeat their tails by accident."""
+    size, prefix = cell.num_subcarriers, cell.cp_length
+    samples = np.asarray(stream[body - prefix : body - prefix + 8 * (size + prefix)], np.complex128)
+    whole = len(samples) // (size + prefix)
+    blocks = samples[: whole * (size + prefix)].reshape(whole, size + prefix, samples.shape[1])
+    with np.errstate(all="ignore"):
+        heads, tails = (
+            part - part.mean(axis=1, keepdims=True) for part in (blocks[:, :prefix], blocks[:, size:])
+        )
+        products = np.nan_to_num(heads.conj() * tails).sum(axis=2)
+        # Echoes make the first samples after a prefix repeat too, but they die away.
+        if abs(products[:, prefix // 2 :].sum()) < 0.7 * abs(products[:, : prefix // 2].sum()):
+            return 0.0
+        return float(abs(products.sum()) ** 2 / (np.vdot(products, products).real + 1e-300))
+
+
 def _scan_block(block: Complex, cell: Cell, max_cfo: float) -> Scan:
     return scan(_tamed(block), pilot_grids(cell), cell, cfo_grid(max_cfo))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from adaf.phy.arrays import Complex, Real
 from adaf.phy.estimators.protocol import UserFit
 from adaf.phy.model import CellModel
-from adaf.phy.pilot_search import cfo_grid, pilot_grids, scan, strongest_directions
+from adaf.phy.pilot_search import Scan, cfo_grid, pilot_grids, scan, strongest_directions
 from adaf.phy.subspace import user_subspace
 
 DIRECTIONS = 24
@@ -27,22 +28,48 @@ class Slip:
 
 
 class Case:
-    """A block that does not fit, the method's `results` by user index, and a scan of the cell as stated.
-
-    `gains` [K] is the part of the block that each pilot explains, at the CFO in `cfos` [K].
-    """
+    """A block that does not fit, and the method's `results` by user index."""
 
     def __init__(self, model: CellModel, block: Complex, max_cfo: float, results: dict[int, UserFit]) -> None:
         self.model, self.cell, self.block, self.results = model, model.cell, block, results
         self.max_cfo = max_cfo
+        self.search_cfos = cfo_grid(max_cfo, 0.25 if max_cfo < 2 else 0.5)
         self.grids = pilot_grids(self.cell)
-        self.strongest = strongest_directions(block, DIRECTIONS)
-        self.stated = scan(
-            self.strongest, self.grids, self.cell, cfo_grid(max_cfo, 0.25 if max_cfo < 2 else 0.5)
-        )
-        self.gains: Real = self.stated.gains()[:, 0]
-        self.cfos: Real = self.stated.cfos[self.stated.shares[..., 0].argmax(axis=1)]
-        self.evidence = self.stated.evidence(self.stated.shares[..., 0].max(axis=1))
+
+    @cached_property
+    def explained(self) -> dict[int, float]:
+        """The part of the block, above chance, that each found user's pilot explains at its reported CFO."""
+        energy, parts = np.vdot(self.block, self.block).real, {}
+        for user, result in self.results.items():
+            if result.cfo is not None:
+                taps = self.taps(user, result.cfo)
+                chance = len(taps) / len(self.cell.bins)
+                parts[user] = float(np.vdot(taps, taps).real / energy - chance) / (1 - chance)
+        return parts
+
+    @cached_property
+    def strongest(self) -> Complex:
+        return strongest_directions(self.block, DIRECTIONS)
+
+    @cached_property
+    def stated(self) -> Scan:
+        """A scan of the block against the cell as it is stated."""
+        return scan(self.strongest, self.grids, self.cell, self.search_cfos)
+
+    @cached_property
+    def gains(self) -> Real:
+        """The part of the block that each pilot explains, [K], wherever in the search its CFO lies."""
+        return self.stated.gains()[:, 0]
+
+    @cached_property
+    def evidence(self) -> Real:
+        return self.stated.evidence(self.stated.shares[..., 0].max(axis=1))
+
+    def taps(self, user: int, cfo: float) -> Complex:
+        """Return the block's coordinates [L', M] in the user's pilot basis."""
+        basis = self.model.pilot_bases[user].vectors * self.model.rotation(cfo)
+        taps: Complex = basis.conj().astype(np.complex64) @ self.block
+        return taps
 
     def rows(self, user: int) -> Complex | None:
         """Return the directions [Q, M] in which the cell expects a user, if it knows any."""

@@ -42,11 +42,8 @@ def wrong_directions(case: Case) -> Slip | None:
     heard = [k for k in np.flatnonzero(case.evidence > 8).tolist() if case.rows(k) is not None]
     if not heard or case.stated.joint_evidence(0) < STRONG_EVIDENCE:
         return None
-    turns = case.model.rotation(-case.cfos[heard])
-    taps = [
-        (case.model.pilot_bases[k].vectors.conj() * turn).astype(np.complex64) @ case.block
-        for k, turn in zip(heard, turns, strict=True)
-    ]
+    cfos = case.stated.cfos[case.stated.shares[..., 0].argmax(axis=1)]
+    taps = [case.taps(k, cfos[k]) for k in heard]
 
     def held(rows: list[Complex | None]) -> float:
         return float(np.mean([_held(case.block, *pair) for pair in zip(taps, rows, strict=True)]))

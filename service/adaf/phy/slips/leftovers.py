@@ -14,7 +14,7 @@ def leftovers(case: Case) -> list[Slip]:
     # By chance, the mean of the residual holds as much as any other subcarrier does.
     busiest = np.max(np.sum(np.abs(np.fft.fft(residual, axis=0, norm="forward")) ** 2, axis=1))
     steady = np.sum(np.abs(offset) ** 2)
-    if steady > max(5 * busiest, 1e-3 * power.sum()) and left.sum() < max(steady, 0.03 * power.sum()):
+    if steady > max(5 * busiest, 1e-3 * power.sum(), 0.5 * left.sum()):
         level = 10 * np.log10(steady / power.sum())
         detail = (
             f"the antennas have a DC offset of {level:.0f} dB against the signal; take it off at the radio"

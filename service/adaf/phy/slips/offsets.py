@@ -11,9 +11,9 @@ from adaf.phy.pilots import lookalike_pairs
 from adaf.phy.slips.case import Case, Slip
 from adaf.phy.slips.samples import offset_advice
 
-_DIRECTIONS = 12
+_DIRECTIONS = 8
 # The values that one user's search transforms, which sets how far it reaches in a large cell.
-_WORK = 1 << 17
+_WORK = 1 << 15
 _LEAST_REACH = 8.0
 _EDGE = 0.1
 
@@ -38,12 +38,12 @@ def user_offsets(case: Case) -> list[Slip]:
 
 def _doubtful(case: Case) -> list[int]:
     """List the users with no result, or with one that a side lobe of the pilot could have given."""
-    explained = np.maximum(case.gains, 0).sum() > 0.75
+    explained = sum(case.explained.values()) > 0.7
     return [
         user
         for user, result in case.results.items()
         if result.status not in ("untrained", "underdetermined", "ambiguous_cfo")
-        and not (result.status == "ok" and explained and case.gains[user] > 0.3 / len(case.gains))
+        and not (explained and case.explained.get(user, 0) > 0.3 / len(case.grids))
     ]
 
 
@@ -95,7 +95,7 @@ def _is_another_user(case: Case, user: int, cfo: float, delay: int) -> bool:
         return False
     copies = np.roll(case.model.convolution_matrix(case.cell.users[user].pilot), delay, axis=0)
     moved = case.model.rotation(cfo)[:, None] * copies[:, :: max(1, copies.shape[1] // 8)]
-    likeness = scan(moved, case.grids[others], case.cell, case.stated.cfos)
+    likeness = scan(moved, case.grids[others], case.cell, case.search_cfos)
     return bool(likeness.gains()[:, 0].max() > 0.25)
 
 

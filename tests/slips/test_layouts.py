@@ -1,0 +1,112 @@
+"""Arrangements of one frame that must give the frame back, and those that must be refused."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from adaf import InputError, Receiver, Scenario, simulate
+from adaf.captures.writing import frame_stream
+from adaf.phy.framing import Layout, to_frame
+from tests.slips.helpers import codes, detail, noise
+
+
+def framed(samples, cell, **layout):
+    return to_frame(samples, cell, Layout(**layout), field="frame", min_blocks=2)
+
+
+@pytest.mark.parametrize("order", [*itertools.permutations(range(3))])
+@pytest.mark.parametrize("prefix", [False, True])
+def test_any_order_of_axes_with_or_without_the_prefix(made, order, prefix):
+    blocks = frame_stream(made).reshape(4, 80, 32) if prefix else made.frame
+    assert np.array_equal(framed(blocks.transpose(order), made.cell).frame, made.frame)
+
+
+@given(st.integers(0, 1500), st.integers(0, 400), st.booleans(), st.booleans())
+def test_a_stream_with_anything_before_and_after(made, before, after, stated, antennas_first):
+    quiet = noise(before + after, 32) * made.truth.noise_variance**0.5
+    stream = np.concatenate([quiet[:before], frame_stream(made), quiet[before:]])
+    result = framed(stream.T if antennas_first else stream, made.cell, start=before if stated else "auto")
+    assert np.array_equal(result.frame, made.frame)
+    assert ("trailing_samples" in codes(result)) == (after >= 80)
+    assert stated or detail(result, "start_found").endswith(f"start={before}")
+
+
+@pytest.mark.parametrize("blocks", [2, 4, 5])
+@pytest.mark.parametrize("trailing", [0, 16, 32])
+@pytest.mark.parametrize("prefix", [False, True])
+def test_the_pilots_tell_whether_the_prefix_is_on_when_the_length_cannot(blocks, trailing, prefix):
+    made = simulate(Scenario(aoa_deg=(60, 110), num_antennas=8), num_blocks=blocks)
+    stream = frame_stream(made) if prefix else made.frame.reshape(-1, 8)
+    assert np.array_equal(framed(np.pad(stream, [(0, trailing), (0, 0)]), made.cell).frame, made.frame)
+
+
+@pytest.mark.parametrize("trailing", [0, 16])
+def test_a_stream_that_begins_just_after_its_first_prefix(made, trailing):
+    stream = np.pad(frame_stream(made)[16:], [(0, trailing), (0, 0)])
+    assert np.array_equal(framed(stream, made.cell).frame, made.frame)
+
+
+@pytest.mark.parametrize("snr_db", [-5, 30, None])
+def test_the_start_is_found_exactly_among_nine_users_and_faults(snr_db):
+    made = simulate("fig4", snr_db=snr_db, num_blocks=3)
+    stream = np.concatenate([frame_stream(made)[100:], frame_stream(made)]) + 2
+    stream[:, 5], stream[:, 9] = 100 * noise(380), np.nan
+    assert detail(framed(stream, made.cell, start="auto"), "start_found").endswith("start=140")
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e-9, 32768, 1e25])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_scale_and_memory_order_change_nothing(made, scale, dtype):
+    receiver = Receiver(made.cell)
+    block = np.asfortranarray(made.frame[0].astype(dtype) * scale)
+    block.flags.writeable = False
+    for clean, scaled in zip(
+        receiver.estimate(made.frame[0]).users, receiver.estimate(block).users, strict=True
+    ):
+        assert scaled.cfo == pytest.approx(clean.cfo, abs=1e-5)
+        assert np.linalg.norm(block @ scaled.weights) == pytest.approx(
+            np.linalg.norm(made.frame[0] @ clean.weights), rel=1e-2
+        )
+
+
+def test_a_square_block_takes_axes_and_is_diagnosed_without():
+    made = simulate(Scenario(aoa_deg=(60, 110), num_antennas=64))
+    receiver, block = Receiver(made.cell), made.frame[0].T
+    stated = receiver.estimate(block, layout=Layout(axes="MN"))
+    assert [user.cfo for user in stated.users] == pytest.approx(made.truth.cfo, abs=0.01)
+    assert [user.status for user in receiver.estimate(block).users] == ["axes_swapped"] * 2
+    with pytest.raises(InputError, match=r"fits each of \['NMB', 'MNB'\]; state axes"):
+        framed(made.frame.transpose(1, 2, 0), made.cell)
+
+
+@pytest.mark.parametrize(
+    ("change", "layout", "code", "words"),
+    [
+        (lambda frame: frame[..., :31], {}, "wrong_shape", "no axis has 32 antennas"),
+        (lambda frame: frame[:, :63], {}, "wrong_shape", "[4, 63, 32]; expected blocks of [64, 32]"),
+        (lambda frame: frame[0], {}, "wrong_shape", "1 block(s); expected at least 2"),
+        (lambda frame: frame[:0], {}, "wrong_shape", "0 block(s)"),
+        (lambda frame: frame.real, {}, "not_complex", "float32"),
+        (lambda frame: frame, {"axes": "BMN"}, "wrong_shape", "axes=BMN"),
+        (lambda frame: frame, {"axes": "bnm"}, "invalid_value", "expected one of"),
+        (lambda frame: frame, {"num_blocks": 5}, "wrong_shape", "expected num_blocks, 5"),
+        (lambda frame: frame, {"start": 3}, "wrong_shape", "expected a stream"),
+        (lambda frame: frame[0], {"start": 10**30}, "wrong_shape", "64 samples"),
+        (lambda frame: noise(300, 32), {}, "wrong_shape", "State prefix, and start"),
+        (lambda frame: noise(3000, 32), {"start": "auto"}, "pilots_not_found", "3000 samples"),
+        (
+            lambda frame: np.tile(frame[1:].reshape(-1, 32), (9, 1)),
+            {"start": "auto"},
+            "pilots_not_found",
+            "check",
+        ),
+    ],
+)
+def test_what_cannot_be_a_frame_is_refused(made, change, layout, code, words):
+    with pytest.raises(InputError) as caught:
+        framed(change(made.frame), made.cell, **layout)
+    assert caught.value.code == code
+    assert words in caught.value.detail
