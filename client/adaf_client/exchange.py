@@ -1,7 +1,7 @@
 """One call's request, its reply and its retries, with no I/O: what the two clients share."""
 
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
 import httpx
@@ -31,6 +31,20 @@ _TRY_LATER = (429, 502, 503, 504)
 _FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 30.0
 
+_SLICE_BYTES = 2**20
+
+
+class _Sliced(httpx.ByteStream):
+    """httpx copies the unsent rest of a body after each partial write, which is quadratic in its size."""
+
+    def __init__(self, content: bytes) -> None:
+        super().__init__(content)
+        self._content = content
+
+    def __iter__(self) -> Iterator[bytes]:
+        for start in range(0, len(self._content), _SLICE_BYTES):
+            yield self._content[start : start + _SLICE_BYTES]
+
 
 class Exchange(Generic[Result]):
     """Send `request`; hand the outcome to `pause_after`; wait and repeat, or take the `result`."""
@@ -52,6 +66,8 @@ class Exchange(Generic[Result]):
         self.request = http.build_request(
             call.method, call.path, params=_given(call.query) or None, headers=headers, content=content
         )
+        if content is not None and len(content) > _SLICE_BYTES:
+            self.request.stream = _Sliced(content)
 
     def pause_after(self, outcome: httpx.Response | httpx.RequestError) -> float | None:
         """Return the seconds to wait before the next attempt, or None if the outcome is final."""

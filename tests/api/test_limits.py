@@ -61,6 +61,11 @@ def test_nesting_is_bounded(http, depth):
     refused(response, 413, "limit_exceeded", "ADAF_MAX_NESTING")
 
 
+def test_an_objects_fields_are_bounded(http):
+    response = http.post("/simulate", json={"scenario": {f"k{index}": 0 for index in range(5000)}})
+    refused(response, 413, "limit_exceeded", "5000 fields")
+
+
 def test_a_declared_size_is_refused_before_the_body_is_sent(server, http):
     with socket.create_connection((http.base_url.host, http.base_url.port), timeout=30) as connection:
         connection.sendall(b"POST /detect HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99999999999\r\n\r\n")

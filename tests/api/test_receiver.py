@@ -1,5 +1,6 @@
 """The compute routes, through a live server."""
 
+import asyncio
 import base64
 import json
 import re
@@ -10,7 +11,7 @@ import pytest
 
 from adaf import Receiver
 from adaf.cells.wire import parse_cell
-from adaf_client import Client
+from adaf_client import AsyncClient, Client
 from tests.api.helpers import SMALL, array, cfos, ok, refused, tensor
 
 
@@ -136,6 +137,16 @@ def test_a_batch_equals_its_single_calls(server, cell_id, binary):
         frames[2, 0, 7, 3] = np.nan
         with pytest.raises(ValueError, match=r"training_blocks\[2\].*non_finite"):
             sdk.estimate_batch(cell_id, frames[:, 0])
+
+
+def test_both_clients_send_a_body_of_several_megabytes(server, sdk, cell_id):
+    async def detect(frame):
+        async with AsyncClient(server.url) as client:
+            return await client.detect(cell_id, frame, method="adaf")
+
+    made = sdk.simulate(cell_id=cell_id, snr_db=30, num_blocks=150)
+    for reply in (sdk.detect(cell_id, made.frame, method="adaf"), asyncio.run(detect(made.frame))):
+        assert np.mean([user.bits for user in reply.users] != made.truth.bits) < 1e-4
 
 
 def test_a_repeated_training_counts_once(http, made, cell_id):

@@ -24,6 +24,7 @@ Model = TypeVar("Model", bound=BaseModel)
 _SCAN_BYTES = 2**18
 # Where the parser gives up by itself.
 _PARSER_DEPTH = 200
+_MOST_FIELDS = 1000
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Intake:
                 check_limit(self._settings, "max_nesting", "the JSON's depth so far", _PARSER_DEPTH)
             raise
         del whole, text
-        check_limit(self._settings, "max_nesting", "the JSON's depth", _depth(document))
+        self._check_structure(document)
         return parse(model, document, payload)
 
     async def _fill(self, body: Body, request: Request) -> None:
@@ -106,6 +107,20 @@ class Intake:
             what = "the count of JSON values so far (samples belong in base64, not in lists)"
             check_limit(self._settings, "max_json_values", what, values)
 
+    def _check_structure(self, document: Any) -> None:
+        # Each field can be a fault to word, and only `power_db` has many: one for each user.
+        most_fields = self._settings.max_users + _MOST_FIELDS
+        depth, level = 0, [document]
+        while level := [value for value in level if isinstance(value, dict | list)]:
+            depth += 1
+            check_limit(self._settings, "max_nesting", "the JSON's depth so far", depth)
+            parents, level = level, []
+            for parent in parents:
+                if isinstance(parent, dict) and len(parent) > most_fields:
+                    detail = f"an object has {len(parent)} fields; expected at most {most_fields}"
+                    raise HttpProblem(413, "limit_exceeded", detail)
+                level += parent.values() if isinstance(parent, dict) else parent
+
 
 def _is_binary(request: Request) -> bool:
     """Only these types will do: a foreign page can send any other kind without the browser asking first."""
@@ -118,11 +133,3 @@ def _is_binary(request: Request) -> bool:
         detail = f"Content-Encoding is {describe(encoding)}; expected a body that is not compressed"
         raise HttpProblem(415, "unsupported_media_type", detail)
     return came == BINARY
-
-
-def _depth(document: Any) -> int:
-    depth, level = 0, [document]
-    while level := [value for value in level if isinstance(value, dict | list)]:
-        depth += 1
-        level = [child for value in level for child in (value.values() if isinstance(value, dict) else value)]
-    return depth

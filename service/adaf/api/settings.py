@@ -26,7 +26,7 @@ class Settings:
     body_seconds: int = _setting(120, "How long a request's body may take to arrive.")
     cache_entries: int = _setting(64, "Cells kept ready, in each worker.")
     cache_bytes: int = _setting(512 * _MIB, "Memory for cells and what is derived from them, in each worker.")
-    max_body_bytes: int = _setting(256 * _MIB, "Largest request body.")
+    max_body_bytes: int = _setting(128 * _MIB, "Largest request body.")
     max_nesting: int = _setting(16, "Deepest JSON.", 5, 100)
     max_json_values: int = _setting(200_000, "Most JSON values in a body. A tensor's data is one.")
     max_antennas: int = _setting(1024, "Largest M.")

@@ -22,6 +22,8 @@ router = APIRouter(tags=["receiver"])
 _EXAMPLES = {"A frame": {"cell_id": "lab", "frame": examples.DETECT_BATCH["One frame"]["frames"][0]}}
 # A file's reader, and the copies that bring its samples back, take up to this many times their size.
 _READING_FACTOR = 6
+# Received samples hardly compress, so a small file need not hold up other requests for a large one's room.
+_MOST_EXPANSION, _LEAST_ROOM = 32, 16 * 2**20
 
 
 @router.post("/inspect", **operation(Inspection, InspectRequest, _EXAMPLES, timed=True))
@@ -63,7 +65,11 @@ def _samples(job: Job, body: InspectRequest, cell: Cell) -> Array:
     if body.frame is not None:
         return shaped(body.frame, cell, body, "frame", one_block=False)
     assert body.file is not None
-    most = min(job.settings.max_body_bytes, job.settings.max_memory_bytes // (_READING_FACTOR + 2))
+    most = min(
+        max(_MOST_EXPANSION * body.file.content.size, _LEAST_ROOM),
+        job.settings.max_body_bytes,
+        job.settings.max_memory_bytes // _READING_FACTOR,
+    )
     with job.spend(costs.Cost(0, _READING_FACTOR * most), "reading a file"):
         return read_upload(
             body.file.content.tobytes(),
