@@ -9,7 +9,7 @@ const CURSOR_STEPS = 200;
 /**
  * `x` and `y` are {min, max, title}; `x` also has `text(value)` and may list its tick `steps`. Each of
  * `traces` is {name, class, x, y}. `bands` are {from, to, class}, `markers` are {at, class}, and `legend`
- * is [class, ...content] each. `header(toX, width)` may return {height, nodes} to stand above the plot.
+ * is [class, ...content] each. `header(toX)` may return {height, nodes} to stand above the plot.
  */
 export function drawChart(host, { label, height, x, y, traces, bands = [], markers = [], legend = [], header }) {
   const width = host.clientWidth;

@@ -9,10 +9,14 @@ const HALF = 50;
 
 export function drawConstellations({ cell, users, methods, choose }) {
   const host = byId("constellations");
+  const note = byId("constellations-note");
   if (methods[0].num_blocks < 2) {
-    return fill(host, html("p", { class: "note" }, "There is only a training block, and no data to show."));
+    note.textContent = "There is only a training block, and no data to show.";
+    return fill(host);
   }
   const levels = LEVELS[cell.modulation];
+  host.style.setProperty("--users", users.length);
+  host.classList.toggle("dense", levels > 4);
   const figure = ({ user_id: id }, index) =>
     html(
       "figure",
@@ -21,10 +25,12 @@ export function drawConstellations({ cell, users, methods, choose }) {
       methods.map((method) => scatter(method, method.users[index], levels)),
     );
   const thinned = methods.some((method) => method.users.some((user) => user.equalized?.values.length > 2 * MOST_POINTS));
-  const note = `Percentages are EVM. Symbols past the edge are drawn on it.${
-    thinned ? ` Each plot shows ${MOST_POINTS} symbols from across the frame.` : ""
-  }`;
-  fill(host, users.map(figure), html("p", { class: "note" }, note));
+  fill(host, users.map(figure));
+  fill(
+    note,
+    "Percentages are EVM. Symbols past the edge are drawn on it.",
+    thinned && ` Each plot shows ${MOST_POINTS} symbols from across the frame.`,
+  );
 }
 
 function scatter({ method, tone }, user, levels) {

@@ -5,7 +5,7 @@ import { drawConstellations } from "./constellations.js";
 import { drawCost } from "./cost.js";
 import { byId, classes, fill, html } from "./dom.js";
 import { count, fixed } from "./format.js";
-import { drawTable } from "./table.js";
+import { drawTable, markOverflow } from "./table.js";
 
 const TONES = ["first", "second"];
 const MODULATIONS = { qpsk: "QPSK", "16qam": "16-QAM", "64qam": "64-QAM", "256qam": "256-QAM" };
@@ -49,6 +49,7 @@ function drawCharts() {
   drawSpectrum(view);
   drawBeam(view, byId("beam-zoom").checked);
   drawCost(view, byId("cost-zoom").checked);
+  markOverflow();
 }
 
 function drawSummary() {
@@ -65,7 +66,7 @@ function drawSummary() {
     MODULATIONS[cell.modulation],
   ];
   const title = { preset: `Preset ${name}`, stored: `Cell ${name}, version ${version}`, file: name }[kind];
-  fill(byId("summary"), html("b", {}, title), facts.filter(Boolean).map((fact) => ` · ${fact}`));
+  fill(byId("summary"), html("b", {}, title), facts.filter(Boolean).map((fact) => [" · ", html("span", {}, fact)]));
 }
 
 function drawWarnings() {
@@ -74,11 +75,12 @@ function drawWarnings() {
     for (const { code, detail } of warnings) {
       const key = `${code} ${detail}`;
       if (!notices.has(key)) notices.set(key, { code, detail, sources: [] });
-      notices.get(key).sources.push([html("span", { class: `method ${tone}` }, method), " "]);
+      notices.get(key).sources.push(html("span", { class: `method ${tone}` }, `${method}: `));
     }
   }
+  // A warning that both methods give is about the samples, and names neither.
   const item = ({ code, detail, sources }) =>
-    html("li", { class: "notice" }, view.methods.length > 1 && sources, html("code", {}, code), ` ${detail}`);
+    html("li", { class: "notice" }, sources.length < view.methods.length && sources, html("code", {}, code), ` ${detail}`);
   fill(byId("warnings"), [...notices.values()].map(item));
 }
 

@@ -8,7 +8,7 @@ const HEADINGS = { unauthorized: "This server needs an API key", unreachable: "N
 const LAYOUT = "The layout fields, under Samples, state it.";
 const ADVICE = {
   unauthorized: "Enter the key at the top of the page.",
-  several_arrays: "Name one in the Array field, under Samples.",
+  several_arrays: "Use the Array field, under Samples.",
   unknown_format: LAYOUT,
   ambiguous_layout: LAYOUT,
 };

@@ -24,10 +24,10 @@ export function drawTable(view, inHertz) {
     },
     { title: "CFO ± 2σ", unit: unitName, show: (row) => cfoText(row, decimals) },
     {
-      title: truth ? "Error ± 2σ" : "CFO ± 2σ",
+      title: truth ? "Error ± 2σ" : "Plotted",
       unit: `−${span} … ${span}`,
       class: "bar",
-      show: (row) => row.cfo !== null && errorBar(row, reach),
+      show: (row) => errorBar(row, reach),
       total: (all) => truth && fixed(Math.sqrt(mean(all.map((row) => row.square))), decimals + 1),
     },
     { title: "SINR", unit: "dB", show: (row) => fixed(row.sinr_db, 1) },
@@ -52,9 +52,9 @@ export function drawTable(view, inHertz) {
       html("td", { class: "dim" }, user.aoa_deg === null ? "–" : `${fixed(user.aoa_deg, 0)}°`),
       truth && html("td", {}, signed(truth.cfo[index] * unit, decimals)),
       perMethod(({ tone }, { [index]: row }) =>
-        columns.map((column) =>
-          html("td", { class: classes(tone, column.class, row.status !== "ok" && "failed") }, column.show(row)),
-        ),
+        row.cfo === null
+          ? html("td", { class: "status failed", colspan: columns.length }, row.status)
+          : columns.map((column) => html("td", { class: classes(tone, column.class) }, column.show(row))),
       ),
     );
   const titles = perMethod(({ method, tone }) =>
@@ -77,6 +77,12 @@ export function drawTable(view, inHertz) {
     decoded ? "SINR is measured on the data." : "SINR is predicted from the training block.",
     decoded && methods.some(({ method }) => method === "joint") && "Method joint refines its CFO over the data blocks.",
   ].filter(Boolean).join(" ");
+  markOverflow();
+}
+
+export function markOverflow() {
+  const frame = byId("table").parentElement;
+  byId("table-more").hidden = frame.scrollWidth <= frame.clientWidth;
 }
 
 /** Add, in `unit`: the 2σ `margin`, the `offset` that the bar shows and, against the truth, `square` and `ser`. */
@@ -103,7 +109,6 @@ function symbolErrorRate(decided, everyone, index) {
 }
 
 function cfoText({ cfo, cfo_std: deviation, margin }, decimals) {
-  if (cfo === null) return "–";
   // Rounded up, so that a small margin never reads as none.
   const shown = deviation === null ? null : Math.ceil(margin * 10 ** decimals) / 10 ** decimals;
   return [signed(cfo, decimals), html("span", { class: "dim" }, ` ± ${fixed(shown, decimals)}`)];

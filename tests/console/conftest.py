@@ -1,0 +1,77 @@
+import shutil
+
+import pytest
+
+from adaf_client import Client
+from tests.live import live_server
+
+# Without these, Chromium calls home at every start.
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="session")
+def server():
+    with live_server(env={"ADAF_MAX_BODY_BYTES": str(2**22)}) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def sdk(server):
+    with Client(server.url) as client:
+        yield client
+
+
+# Not for the whole session: while Playwright runs, its event loop stops other tests from starting one.
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if path is None:
+        pytest.skip("there is no chromium on PATH")
+    api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+    api.expect.set_options(timeout=60_000)
+    with api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path, args=QUIET)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def visit(browser, server):
+    """Open a page. The test fails on a script error, a dialog, a write or a request to another host."""
+    context, faults = browser.new_context(viewport={"width": 1366, "height": 768}), []
+    context.set_default_timeout(60_000)
+
+    def open_page(url=server.url, path="/"):
+        def watch(route):
+            request = route.request
+            if not request.url.startswith(url + "/"):
+                faults.append(f"outside request: {request.url}")
+                return route.abort()
+            if request.method != "GET" and request.url not in (f"{url}/simulate", f"{url}/inspect"):
+                faults.append(f"write: {request.method} {request.url}")
+            return route.continue_()
+
+        def listen(message):
+            # Chromium also logs each refusal by the API, which the page shows.
+            refusal = "Failed to load resource" in message.text and "/static/" not in message.location["url"]
+            if message.type == "error" and not refusal:
+                faults.append(f"logged: {message.text}")
+
+        page = context.new_page()
+        page.route("**/*", watch)
+        page.on("console", listen)
+        page.on("pageerror", lambda error: faults.append(f"script error: {error}"))
+        page.on("dialog", lambda dialog: (faults.append(f"dialog: {dialog.message}"), dialog.dismiss()))
+        page.goto(url + path)
+        return page
+
+    yield open_page
+    context.close()
+    assert faults == []
