@@ -95,7 +95,7 @@ def test_a_file_name_stays_text(tmp_path, stem, shown):
         ("aoa_deg: [60]\nnum_taps: 60", (), "num_taps is 60"),
         (SMALL + "silent_users: [0, 1]", (), "silent_users lists every user"),
         (SMALL, ("--snr-db", "nan"), "--snr-db is nan"),
-        (SMALL, ("--out", "lab.yaml/figures"), "cannot write to"),
+        (SMALL, ("--out", "lab.yaml/figures"), "cannot write lab.yaml"),
     ],
 )
 def test_bad_input_gets_one_line(tmp_path, monkeypatch, text, options, message):

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import TYPE_CHECKING
 
 import click
@@ -69,6 +70,7 @@ def reproduce(
     from tqdm import tqdm
 
     from adaf.analysis.figures.runner import count_tasks, dask_cluster, run_sweep
+    from adaf.captures.outputs import writing
     from adaf.simulation.warmup import warm_kernels
 
     if plots and not find_spec("matplotlib"):
@@ -77,24 +79,20 @@ def reproduce(
         )
     names = figures or (() if scenario else FIGURES)
     sweeps = [_adjusted(sweep, quick, trials, methods, snrs_db) for sweep in _sweeps(names, scenario, blocks)]
-    try:
+    with writing(out):
         _prepare_folder(out)
         if "table2" in names:
             _write_table(out, plots)
-        if not sweeps:
-            return
-        # Compiled here once, the kernels reach the workers through their cache.
-        warm_kernels()
-        cluster = dask_cluster(dask, workers or -1) if dask else nullcontext()
-        with cluster:
-            for sweep in sweeps:
-                with tqdm(total=count_tasks(sweep), desc=sweep.name, unit="frame", mininterval=1) as progress:
-                    points = run_sweep(sweep, seed, -1 if dask else workers or -1, progress.update)
+    if not sweeps:
+        return
+    # Compiled here once, the kernels reach the workers through their cache.
+    warm_kernels()
+    with dask_cluster(dask, workers or -1) if dask else nullcontext():
+        for sweep in sweeps:
+            with tqdm(total=count_tasks(sweep), desc=sweep.name, unit="frame", mininterval=1) as progress:
+                points = run_sweep(sweep, seed, -1 if dask else workers or -1, progress.update)
+            with writing(out):
                 _write_figures(out, sweep, points, seed, plots)
-    except OSError as error:
-        raise InputError(
-            "unwritable", f"cannot write to {error.filename or out}: {error.strerror or error}"
-        ) from None
 
 
 def _sweeps(names: Sequence[str], scenario: Path | None, blocks: int | None) -> list["Sweep"]:
@@ -131,8 +129,6 @@ def _adjusted(
 
 def _prepare_folder(out: Path) -> None:
     """Fail before the work, and not after it."""
-    from tempfile import TemporaryFile
-
     out.mkdir(parents=True, exist_ok=True)
     TemporaryFile(dir=out).close()
 

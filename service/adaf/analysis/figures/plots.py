@@ -141,8 +141,13 @@ def _draw_line(
     x, values = np.array(places), np.array([point.value or zero for point in line])
     style = {"linewidth": 1.5, "markersize": 5.5, **style}
     axes.plot(x, values, **style)
+    if len(line) == 1 and "marker" not in style:
+        axes.axhline(values[0], **style)
     if "marker" in style:
         low, high = [max(point.low, zero) for point in line], [point.high for point in line]
+        if len(line) == 1:
+            axes.vlines(x, low, high, color=style["color"], alpha=0.3, linewidth=12)
+            axes.set_xticks(x)
         counted = [point.value > 0 for point in line]
         axes.fill_between(x, low, high, where=counted, color=style["color"], alpha=0.16, linewidth=0)
         failed = np.array([bool(point.failures) for point in line])

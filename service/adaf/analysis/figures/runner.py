@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -52,10 +53,15 @@ def run_sweep(sweep: Sweep, seed: int, workers: int, advance: Callable[[], objec
     )
     gathered: dict[tuple[int, tuple[str, str, float]], list[Sample]] = defaultdict(list)
     results = joblib.Parallel(n_jobs=workers, return_as="generator", batch_size=1)(calls)
-    for (_, case, _), samples in zip(tasks, results, strict=True):
-        for key, sample in samples.items():
-            gathered[case, key].append(sample)
-        advance()
+    try:
+        for (_, case, _), samples in zip(tasks, results, strict=True):
+            for key, sample in samples.items():
+                gathered[case, key].append(sample)
+            advance()
+    except (MemoryError, BrokenExecutor):
+        raise InputError(
+            "too_large", "a worker ran out of memory or was killed; use fewer workers or smaller frames"
+        ) from None
     points = [_point(sweep, sweep.cases[case], *key, samples) for (case, key), samples in gathered.items()]
     return sorted(points, key=lambda point: (point.metric, point.series, sweep.cases.index(point.case)))
 
