@@ -25,7 +25,7 @@ _AMBIGUOUS = 3.0
 class Peak:
     """One user's best CFO. `score` is the evidence for it, in standard deviations above chance.
 
-    `weak` marks a peak that could be a side lobe or a chance fit. `energy` is what the pilot explains.
+    `weak` marks a peak that could be a side lobe or a chance fit. `energy` is a rough guess at its energy.
     `sinr` and `weights` [M, Q] are there only if weights were asked for.
     """
 
@@ -76,7 +76,7 @@ class Acquisition:
         return user in self._users
 
     def find(
-        self, block: Complex, users: Sequence[int], max_cfo: float, *, weights: bool, tolerance: float = 1e-4
+        self, block: Complex, users: Sequence[int], max_cfo: float, *, weights: bool, tolerance: float = 1e-2
     ) -> list[Peak]:
         """Search `block` [N, M] for each of `users`. `tolerance` is the last step's square over the peak's width's."""
         signals = beam_signals(self._model, block)

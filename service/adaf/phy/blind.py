@@ -30,7 +30,7 @@ class BlindSearch:
         if (gains := self._aperture.gains) is not None:
             block = block * np.exp(-1j * np.angle(gains)).astype(np.complex64)
         peaks = [
-            search.find(block, users, max_cfo, weights=False, tolerance=0.1) for search in self._searches
+            search.find(block, users, max_cfo, weights=False, tolerance=0.3) for search in self._searches
         ]
         found = {}
         for user, tries in zip(users, zip(*peaks, strict=True), strict=True):

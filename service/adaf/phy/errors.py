@@ -27,8 +27,8 @@ class Notice:
 
 def check_number(field: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
     """Refuse anything but a finite number from `low` to `high`."""
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (number and abs(value) < 1e300 and low <= value <= high):  # type: ignore[arg-type, operator]
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (real and low <= value <= high and value not in (math.inf, -math.inf)):  # type: ignore[operator]
         raise InputError("invalid_value", f"{field} is {value!r}; expected a finite number{_span(low, high)}")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -14,6 +15,16 @@ from adaf.phy.priors import Aperture, Prior
 
 # A block has unit power, and the fit works down from this guess at its noise.
 _FIRST_NOISE = 0.02
+
+
+class Packed(NamedTuple):
+    """The leading arguments of `kernels.refine`, which describes them."""
+
+    bases: Complex
+    delay_powers: Real
+    directions: Complex
+    direction_powers: Real
+    footprints: Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +40,16 @@ class Roster:
         return self.aperture.model
 
     @cached_property
-    def packed(self) -> tuple[Complex, Real, Complex, Real, Real]:
+    def packed(self) -> Packed:
         bases = [self.model.pilot_bases[user] for user in self.users]
-        modes = [prior.modes for prior in self.priors]
-        return (
+        directions = stack_padded([prior.modes.directions for prior in self.priors], np.complex64)
+        powers = stack_padded([prior.modes.powers for prior in self.priors], np.float64)
+        return Packed(
             stack_padded([basis.vectors for basis in bases], np.complex64),
             stack_padded([basis.gains**2 / np.sum(basis.gains**2) for basis in bases], np.float64),
-            stack_padded([each.directions for each in modes], np.complex64),
-            stack_padded([each.powers for each in modes], np.float64),
-            stack_padded([self.aperture.footprint(each.directions) for each in modes], np.float32),
+            directions,
+            powers,
+            self.aperture.footprints(directions),
         )
 
 
@@ -53,17 +65,20 @@ class JointFit:
         self._received, self.block, self.roster = block, roster.aperture.seen(block), roster
         self.table = np.zeros((len(cfos), kernels.COLUMNS))
         self.table[:, kernels.CFO], self.table[:, kernels.POWER] = cfos, energies
-        self.channels = np.zeros((*roster.packed[1].shape, block.shape[1]), np.complex64)
+        self.channels = np.zeros((*roster.packed.delay_powers.shape, block.shape[1]), np.complex64)
         self.noise, self.settled = _FIRST_NOISE, False
         self.residual = np.empty_like(block)
-        self.leftovers, self.errors = np.empty_like(self.channels), np.zeros(roster.packed[3].shape)
+        self.leftovers, self.errors = (
+            np.empty_like(self.channels),
+            np.zeros(roster.packed.direction_powers.shape),
+        )
 
     @property
     def cfos(self) -> Real:
         return self.table[:, kernels.CFO]
 
     def refine(self, rounds: int) -> None:
-        self.errors = np.zeros(self.roster.packed[3].shape)
+        self.errors = np.zeros(self.roster.packed.direction_powers.shape)
         self.noise, self.settled = kernels.refine(
             self.block,
             *self.roster.packed,
@@ -79,7 +94,7 @@ class JointFit:
 
     def strained(self) -> bool:
         """Say whether the residual holds more of some user's pilot than noise would: a prior is missing energy."""
-        _, delay_powers, *_ = self.roster.packed
+        delay_powers = self.roster.packed.delay_powers
         taps, antennas = np.count_nonzero(delay_powers, axis=1), self.block.shape[1]
         beams = fft.fft(self.leftovers, norm="ortho").view(np.float32)
         spectra = np.einsum("klm,klm->km", beams, beams)
@@ -95,18 +110,11 @@ class JointFit:
         return float(self.errors.sum() / (self.noise * self.block.shape[1]))
 
     def cfo_stds(self) -> Real:
-        """Return the curvature's standard deviations, widened where the residual is loud along a user's channel."""
-        users, taps, antennas = self.channels.shape
-        rows = self.channels.reshape(-1, antennas)
-        seen = (rows.conj() @ self.residual.T).view(np.float32).reshape(users, -1)
-        own = rows.view(np.float32).reshape(users, -1)
-        samples = len(self.residual) - taps
-        local = np.einsum("ki,ki->k", seen, seen) / (
-            np.einsum("ki,ki->k", own, own) * samples * self.noise + 1e-30
-        )
+        """Return the curvature's deviations, widened where the residual is loud along a user's channel."""
         # A channel refit absorbs part of a CFO change: about L/A of it.
-        information = self.table[:, kernels.INFORMATION] * (1 - taps / len(self.roster.model.cell.bins))
-        stds: Real = np.sqrt(np.maximum(local, 1) / np.maximum(information, 1e-3))
+        kept = 1 - self.channels.shape[1] / len(self.roster.model.cell.bins)
+        information = np.maximum(kept * self.table[:, kernels.INFORMATION], 1e-3)
+        stds: Real = np.sqrt(np.maximum(self.table[:, kernels.LOUDNESS], 1) / information)
         return stds
 
     def taps(self) -> Complex:
@@ -120,7 +128,7 @@ class JointFit:
 
     def alone(self, slot: int) -> Complex:
         """Return the block with all users but one taken out."""
-        pilot = self.roster.packed[0][slot] * self.roster.model.centred_rotation(self.cfos)[slot]
+        pilot = self.roster.packed.bases[slot] * self.roster.model.centred_rotation(self.cfos)[slot]
         return self.residual + (pilot.T @ self.channels[slot]).astype(np.complex64)
 
     def see_through(self, aperture: Aperture, priors: Sequence[Prior] | None = None) -> None:

@@ -23,7 +23,7 @@ _SPREAD_THIN = 1.3  # Channel errors this far above the noise may come from ante
 _CROWDED = 2.0  # Channel errors this far above the noise: tighter priors are worth learning.
 _SATURATED = 4.0
 _INSIGNIFICANT = 3.0
-_ROUGH = 0.3  # ADAF's tolerance. The fit moves each CFO anyway.
+_ROUGH = 2.0  # ADAF's tolerance. The fit moves each CFO anyway.
 
 
 @dataclass(eq=False)

@@ -64,10 +64,10 @@ class Aperture:
         """Undo `seen`."""
         return rows if self.whitener is None else rows @ np.linalg.inv(self.whitener)
 
-    def footprint(self, directions: Complex) -> Real:
-        """Return each direction's share in each of the array's beams, [R, M]."""
+    def footprints(self, directions: Complex) -> Real:
+        """Return each direction's share in each of the array's beams, [..., M]."""
         if self.gains is not None:
-            directions = directions * np.exp(-1j * np.angle(self.gains))
+            directions = directions * np.exp(-1j * np.angle(self.gains)).astype(np.complex64)
         shares: Real = np.abs(fft.fft(directions, norm="ortho")) ** 2
         return shares
 

@@ -9,12 +9,14 @@ import numpy as np
 from adaf.phy.arrays import Complex, Integer, Real
 from adaf.phy.kernels.blas import H, N, T, complete_rows, eigen_rows, energy, gemm, product, rotation, whiten
 from adaf.phy.kernels.jit import kernel
+from adaf.phy.kernels.vectors import multiply
 
 # The columns of the result table. EVIDENCE is -log det(I - C Cᴴ) at the peak, and RIVAL at the next best.
 CFO, EVIDENCE, RIVAL, CURVATURE, OFFSET, SIGNAL, BRANCH_GAIN, FADING = range(8)
 _COLUMNS = 8
 
-_GRID_STEP = 0.3  # The main lobe is ±1 wide.
+_COARSE_STEP, _SCAN_STEP = 0.37, 0.2  # The main lobe is ±1 wide.
+_BEND = 0.3 * np.pi**2  # C''' is close to -2 · _BEND · C'.
 _LOADING = 1e-9  # Keeps a noiseless block invertible; it is 90 dB down, so it moves nothing else.
 _MAX_STEPS = 40
 
@@ -40,7 +42,7 @@ def solve(
     User k owns entries starts[k] to starts[k+1] of `columns`, which index `signals` [N, *], and the same
     rows of `subspaces` [*, M], which made those signals. It keeps branches[k] of them. `bases` [K, L, N]
     holds each V, of rank ranks[k], and `responses` [K, L, *] its rows' responses on some subcarriers. The
-    search covers ±`limit`, and ends at the first peak with evidence above convincing[k]. Unless `weights`
+    search covers ±`limit`, and stops at JSFA's peak if its evidence passes convincing[k]. Unless `weights`
     is empty, user k's [M, branches[k]] beamformers are written to it, from index M·starts[k].
     """
     table = np.zeros((len(users), _COLUMNS))
@@ -59,14 +61,20 @@ def solve(
             beams = product(reduction, N, beams, N)
         whitener = _whitener(beams)
         white = product(whitener, N, beams, N)
-        overlap = _search(basis, beams, white, limit, tolerance, convincing[k], row)
+        overlap, explained = white, energy(beams)
+        if convincing[k] < np.inf:
+            start, explained = _coarse(basis, beams, limit)
+            overlap = _climb(basis, white, start, limit, tolerance, row)
+        # A strong neighbour can mislead JSFA, and a wide search can hold several peaks.
+        if not (row[EVIDENCE] > convincing[k] and abs(row[CFO]) < limit):
+            overlap = _scan(basis, white, limit, tolerance, row)
+        row[SIGNAL] = explained
         if len(weights):
             filters = product(_branches(overlap, responses[k, : ranks[k]], row), N, whitener, N)
             if len(reduction):
                 filters = product(filters, N, reduction, N)
             out = weights[antennas * starts[k] : antennas * (starts[k] + branches[k])].reshape(antennas, -1)
             gemm(subspaces[starts[k] : starts[k + 1]], T, filters.astype(np.complex64), T, out, 1.0, 0.0)
-        row[SIGNAL] = _pilot_energy(basis, beams, row[CFO])
     return table
 
 
@@ -94,64 +102,78 @@ def _strongest_directions(beams: Complex, keep: int) -> Complex:
 
 
 @kernel
-def _pilot_energy(basis: Complex, rows: Complex, cfo: float) -> float:
-    """JSFA's cost: the energy of `rows` that the pilot explains at this CFO."""
-    turn = rotation(cfo, basis.shape[1])
-    turned = np.empty_like(basis)
-    for i in range(len(basis)):
-        for n in range(len(turn)):
-            turned[i, n] = basis[i, n] * turn[n]
-    return energy(product(turned, N, rows, H))
+def _turned(basis: Complex, cfo: float, out: Complex) -> None:
+    """Write V ⊙ rotation(cfo), and as many of its derivatives in the CFO as `out` has rows for."""
+    rank, size = basis.shape
+    turn = rotation(cfo, size)
+    for first in range(0, len(out), rank):
+        for i in range(rank):
+            multiply(basis[i], turn, out[first + i])
+        for n in range(size):
+            time = (2 * n - size + 1) * (np.pi / size)
+            turn[n] = complex(-time * turn[n].imag, time * turn[n].real)
 
 
 @kernel
-def _search(
-    basis: Complex,
-    beams: Complex,
-    white: Complex,
-    limit: float,
-    tolerance: float,
-    convincing: float,
-    row: Real,
-) -> Complex:
-    """Climb G from JSFA's peaks, fill `row` for the best, and return its C.
+def _coarse(basis: Complex, beams: Complex, limit: float) -> tuple[float, float]:
+    """Return JSFA's estimate, the CFO at which the pilot explains most of the beams, and that energy."""
+    points = max(3, int(np.ceil(2 * limit / _COARSE_STEP)))
+    step, rank = 2 * limit / points, len(basis)
+    turned = np.empty((points * rank, basis.shape[1]), np.complex128)
+    for i in range(points):
+        _turned(basis, (i + 0.5) * step - limit, turned[i * rank : (i + 1) * rank])
+    overlaps = product(turned, N, beams, H)
+    cost, peak = np.empty(points), 0
+    for i in range(points):
+        cost[i] = np.log(energy(overlaps[i * rank : (i + 1) * rank]) + 1e-30)
+        peak = i if cost[i] > cost[peak] else peak
+    return (_vertex(cost, peak) + 0.5) * step - limit, np.exp(cost[peak])
 
-    A strong neighbour can mislead JSFA, so an unconvincing result brings in the whitened beams' peaks too.
-    """
-    points = max(3, int(np.ceil(2 * limit / _GRID_STEP)))
-    step = 2 * limit / points
-    cost, trial = np.empty(points), np.zeros(_COLUMNS)
-    best = np.zeros((len(basis), len(white)), np.complex128)
-    row[EVIDENCE] = -1.0
-    for attempt in range(2):
-        for i in range(points):
-            cost[i] = _pilot_energy(basis, white if attempt else beams, (i + 0.5) * step - limit)
-        ceiling = np.inf
-        for _ in range(4):
-            peak = -1
-            for i in range(points):
-                local = cost[i] >= cost[max(i - 1, 0)] and cost[i] >= cost[min(i + 1, points - 1)]
-                if local and cost[i] < ceiling and (peak < 0 or cost[i] > cost[peak]):
-                    peak = i
-            if peak < 0:
-                break
-            ceiling = cost[peak]
-            middle = min(max(peak, 1), points - 2)
-            bend = cost[middle - 1] - 2 * cost[middle] + cost[middle + 1]
-            vertex = middle + (cost[middle - 1] - cost[middle + 1]) / (2 * bend) if bend < 0 else peak
-            start = (min(max(vertex, peak - 0.5), peak + 0.5) + 0.5) * step - limit
-            overlap = _climb(basis, white, start, limit, tolerance, trial)
-            rival = row[RIVAL]
-            if abs(trial[CFO] - row[CFO]) > 0.4:
-                rival = max(rival, min(trial[EVIDENCE], row[EVIDENCE]))
-            if trial[EVIDENCE] > row[EVIDENCE]:
-                best = overlap
-                for column in range(_COLUMNS):
-                    row[column] = trial[column]
-            row[RIVAL] = rival
-            if row[EVIDENCE] > convincing and abs(row[CFO]) < limit:
-                return best
+
+@kernel
+def _vertex(cost: Real, peak: int) -> float:
+    middle = min(max(peak, 1), len(cost) - 2)
+    bend = cost[middle - 1] - 2 * cost[middle] + cost[middle + 1]
+    vertex = middle + (cost[middle - 1] - cost[middle + 1]) / (2 * bend) if bend < 0 else peak
+    return float(min(max(vertex, peak - 0.45), peak + 0.45))
+
+
+@kernel
+def _scan(basis: Complex, white: Complex, limit: float, tolerance: float, row: Real) -> Complex:
+    """Climb G from every good peak of the evidence on a grid; fill `row` for the best and return its C."""
+    points = max(3, int(np.ceil(2 * limit / _SCAN_STEP)))
+    step, cost, turned = 2 * limit / points, np.empty(points), np.empty_like(basis)
+    top, bottom = -np.inf, np.inf
+    for i in range(points):
+        _turned(basis, (i + 0.5) * step - limit, turned)
+        overlap = product(turned, N, white, H)
+        cost[i] = -whiten(_complement(product(overlap, N, overlap, H), len(basis)))
+        top, bottom = max(top, cost[i]), min(bottom, cost[i])
+    best, trial = np.zeros((len(basis), len(white)), np.complex128), np.zeros(_COLUMNS)
+    row[EVIDENCE], row[RIVAL] = -1.0, 0.0
+    for i in range(points):
+        if cost[i] < max(cost[max(i - 1, 0)], cost[min(i + 1, points - 1)], bottom + 0.4 * (top - bottom)):
+            continue
+        overlap = _climb(basis, white, (i + 0.5) * step - limit, limit, tolerance, trial)
+        trial[RIVAL] = row[RIVAL]
+        if abs(trial[CFO] - row[CFO]) > 0.4:
+            trial[RIVAL] = row[RIVAL] = max(row[RIVAL], min(trial[EVIDENCE], row[EVIDENCE]))
+        if trial[EVIDENCE] > row[EVIDENCE]:
+            best = overlap
+            for column in range(_COLUMNS):
+                row[column] = trial[column]
     return best
+
+
+@kernel
+def _complement(gram: Complex, rank: int) -> Complex:
+    """Return I - S for the leading square S of `gram`."""
+    out = np.empty((rank, rank), np.complex128)
+    for i in range(rank):
+        for j in range(rank):
+            out[i, j] = -gram[i, j]
+        out[i, i] += 1 + 1e-13
+    return out
 
 
 @kernel
@@ -163,17 +185,11 @@ def _climb(basis: Complex, white: Complex, cfo: float, limit: float, tolerance: 
     rank, size = basis.shape
     stack = np.empty((3 * rank, size), np.complex128)
     overlaps = np.empty((3 * rank, len(white)), np.complex128)
-    low, high, step = -np.inf, np.inf, 0.0
+    low, high, step, stale = -np.inf, np.inf, 0.0, True
     for _ in range(_MAX_STEPS):
-        turn = rotation(cfo, size)
-        for i in range(rank):
-            for n in range(size):
-                time = (2 * n - size + 1) * (np.pi / size)
-                value = basis[i, n] * turn[n]
-                stack[i, n] = value
-                stack[rank + i, n] = complex(-time * value.imag, time * value.real)
-                stack[2 * rank + i, n] = complex(-time * time * value.real, -time * time * value.imag)
-        gemm(stack, N, white, H, overlaps, 1.0, 0.0)
+        if stale:
+            _turned(basis, cfo, stack)
+            gemm(stack, N, white, H, overlaps, 1.0, 0.0)
         height, slope, bend = _derivatives(overlaps, row)
         if slope > 0:
             low = cfo
@@ -185,17 +201,22 @@ def _climb(basis: Complex, white: Complex, cfo: float, limit: float, tolerance: 
         if target < low or target > high:
             target = (low + high) / 2
         step, cfo = target - cfo, target
-        if not step * step * (abs(bend) / height + 10) > tolerance:
+        for i in range(rank):
+            for q in range(len(white)):
+                overlaps[i, q] += step * (overlaps[rank + i, q] + step / 2 * overlaps[2 * rank + i, q])
+                overlaps[rank + i, q] += step * (
+                    overlaps[2 * rank + i, q] - step * _BEND * overlaps[rank + i, q]
+                )
+        # The step must be short both against the peak's width and against the main lobe's.
+        if not step * step * ((divisor + slope * slope) / height**2 + 1000) > tolerance and (
+            divisor > 0 or step == 0
+        ):
             break
+        # After one short step, C's Taylor series serves in place of the product.
+        stale = not stale or abs(step) > 0.02 or abs(step) ** 3 * divisor > 0.01 * height**2
     row[CFO] = cfo
     row[OFFSET] -= step
-    overlap = np.empty((rank, len(white)), np.complex128)
-    for i in range(rank):
-        for q in range(len(white)):
-            overlap[i, q] = overlaps[i, q] + step * (
-                overlaps[rank + i, q] + step / 2 * overlaps[2 * rank + i, q]
-            )
-    return overlap
+    return overlaps[:rank].copy()
 
 
 @kernel
@@ -203,12 +224,10 @@ def _derivatives(overlaps: Complex, row: Real) -> tuple[float, float, float]:
     """Return G - L and its two derivatives from C, C' and C'' stacked; put the likelihood's in `row`."""
     rank = len(overlaps) // 3
     grams = product(overlaps, N, overlaps[: 2 * rank], H)
-    root, first = np.empty((rank, rank), np.complex128), np.empty((rank, rank), np.complex128)
+    root, first = _complement(grams, rank), np.empty((rank, rank), np.complex128)
     for i in range(rank):
         for j in range(rank):
-            root[i, j] = -grams[i, j]
             first[i, j] = grams[rank + i, j] + np.conj(grams[rank + j, i])
-        root[i, i] += 1 + 1e-13
     row[EVIDENCE] = -whiten(root)
     inverse = product(root, H, root, N)
     square, moved = product(inverse, N, inverse, N), product(inverse, N, first, N)

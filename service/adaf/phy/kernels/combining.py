@@ -48,14 +48,14 @@ def symbol_errors(channels: Complex, responses: Complex, noise: float) -> Real:
     """
     users, _, antennas = channels.shape
     count = responses.shape[2]
-    spectra = np.empty((count, users, antennas), np.complex128)
+    spectra = np.empty((count, users, antennas), np.complex64)
     for k in range(users):
-        gemm(responses[k], T, channels[k].astype(np.complex128), N, spectra[:, k], 1.0, 0.0)
+        gemm(responses[k].astype(np.complex64), T, channels[k], N, spectra[:, k], 1.0, 0.0)
     errors = np.zeros(users)
     for s in range(count):
-        root = product(spectra[s], N, spectra[s], H)
+        root = product(spectra[s], N, spectra[s], H).astype(np.complex128)
         for k in range(users):
-            root[k, k] += noise
+            root[k, k] += noise + 1e-6 * root[k, k].real
         whiten(root)
         for k in range(users):
             biased = 0.0

@@ -51,7 +51,9 @@ def _cache_folder() -> str | None:
     Numba checks only a kernel's own file for changes, so the name covers the files that kernels share.
     A read-only cache (a container image) is copied, because Numba will not read where it cannot write.
     """
-    shared = b"".join(Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "blas.py"))
+    shared = b"".join(
+        Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "blas.py", "vectors.py")
+    )
     root = os.environ.get("ADAF_KERNEL_CACHE") or platformdirs.user_cache_dir("adaf")
     folder = Path(root, f"kernels-{hashlib.sha256(shared).hexdigest()[:12]}")
     try:

@@ -8,18 +8,20 @@ together by preconditioned conjugate gradients, and re-estimates the noise and t
 import numpy as np
 
 from adaf.phy.arrays import Complex, Integer, Real
-from adaf.phy.kernels.blas import H, N, energy, gemm, rotation
+from adaf.phy.kernels.blas import H, N, gemm, product, rotation
+from adaf.phy.kernels.gauss_newton import adjoint, expand, preconditioned_norm, project, step
 from adaf.phy.kernels.jit import kernel
+from adaf.phy.kernels.vectors import add_scaled, add_times, dot, floats
 
-# The columns of the per-user table. INFORMATION is the inverse of the CFO's variance, FREEDOM counts the
-# unknowns in effect, and HINDRANCE is the noise that the user meets over the true noise.
-CFO, POWER, INFORMATION, FREEDOM, SIGNIFICANCE, HINDRANCE = range(6)
-COLUMNS = 6
+# The columns of the per-user table. INFORMATION is the inverse of the CFO's variance, and FREEDOM counts
+# the unknowns in effect. HINDRANCE is the noise that the user should meet, others' errors included, and
+# LOUDNESS the residual along its channel, both over the true noise.
+CFO, POWER, INFORMATION, FREEDOM, SIGNIFICANCE, HINDRANCE, LOUDNESS = range(7)
+COLUMNS = 7
 
 NOISE_FLOOR = 1e-7  # Of the block's power. Single precision resolves little below it.
 _WEAKEST = 0.02  # A direction whose prior is this far under the noise is left out.
 _LONGEST_STEP = 0.1
-_MAX_GRADIENT_STEPS = 25
 
 
 @kernel
@@ -39,116 +41,81 @@ def refine(
     leftovers: Complex,
     errors: Real,
 ) -> tuple[float, bool]:
-    """Improve `table` [K, COLUMNS] and `channels` [K, L, M] in place; return the noise and whether they settled.
+    """Improve `table` [K, COLUMNS] and `channels` [K, L, M] in place; return the noise and if they settled.
 
     Xₖ[l, i] has variance table[k, POWER] · delay_powers[k, l] · direction_powers[k, i], both descending.
-    `bases` is [K, L, N], `directions` [K, R, M], and `footprints` [K, R, M] their power in each DFT beam.
-    Also writes `residual` [N, M], its part in each pilot basis, `leftovers` [K, L, M], and `errors` [K, R]:
-    the noise that a user's uncertain channel adds for the others, by direction.
+    `bases` is [K, L, N] and `directions` [K, R, M]. `footprints` are the directions' shares in each
+    beam. Also writes `residual` [N, M], its part
+    in each pilot basis, `leftovers` [K, L, M], and `errors` [K, R]: the noise that a user's uncertain
+    channel adds for the others, by direction.
     """
     users, taps, size = bases.shape
     antennas, width = block.shape[1], directions.shape[1]
-    x = np.zeros((users, taps, width), np.complex64)
-    ranks = np.zeros(users, np.int64)
-    pilots = np.empty((size, users * taps), np.complex64)
-    tangents = np.empty((users, size, antennas), np.complex64)
-    prior, gradient = np.zeros(x.shape, np.float32), np.zeros_like(x)
-    slopes, bends = np.zeros(users), np.zeros(users)
+    x, gradient = np.zeros((users, taps, width), np.complex64), np.zeros((users, taps, width), np.complex64)
+    prior, damping = np.zeros(x.shape, np.float32), np.zeros(x.shape, np.float32)
+    pilots, scratch = np.empty((size, users * taps), np.complex64), np.empty_like(residual)
+    parts = np.empty((users, size, antennas), np.complex64)
+    ranks, slopes, bends = np.zeros(users, np.int64), np.zeros(users), np.zeros(users)
     hindrance = np.ones((users, width))
-    warm = energy(channels.reshape(-1, antennas)) > 0
     _set_prior(table, delay_powers, direction_powers, noise, prior, ranks)
-    if warm:
-        _project(channels, directions, ranks, x)
+    # From a cold start there is no fitted signal yet, and the first round leaves the CFOs alone.
+    fitted = users if dot(floats(channels), floats(channels)) > 0 else 0
+    if fitted:
+        project(channels, directions, ranks, x)
 
     settled, last_step = False, np.inf
     for count in range(rounds + 1):
         _turn_pilots(bases, table, pilots)
-        _expand(x, directions, ranks, channels)
-        _linearise(block, pilots, channels, warm, residual, tangents, bends)
-        for _ in range(2 if count else 6):
+        if fitted:
+            expand(x, directions, ranks, channels)
+        _subtract(block, pilots, channels, parts[:fitted], residual, bends)
+        for _ in range(2 if count else 3):
             _share_errors(prior, ranks, footprints, noise, active, hindrance, errors, table)
         freedom = 1.0
         for k in range(users):
             freedom += table[k, FREEDOM]
         if count:
-            noise = max(energy(residual) / max(block.size - freedom, 0.02 * block.size), NOISE_FLOOR)
+            left = dot(floats(residual), floats(residual))
+            noise = max(left / max(block.size - freedom, 0.02 * block.size), NOISE_FLOOR)
             _update_powers(x, prior, hindrance, noise, bends, table)
             _set_prior(table, delay_powers, direction_powers, noise, prior, ranks)
 
-        _adjoint(residual, pilots, tangents, directions, ranks, warm, leftovers, gradient, slopes)
-        damping = (noise / np.maximum(prior, np.float32(1e-9 * noise))).astype(np.float32)
-        _add_scaled(gradient, x, damping, -1.0)
+        adjoint(residual, pilots, parts[:fitted], directions, ranks, scratch, leftovers, gradient, slopes)
+        for i in range(prior.size):
+            damping.flat[i] = np.float32(noise) / max(prior.flat[i], np.float32(1e-9 * noise))
+        add_scaled(gradient, x, damping, -1.0)
         # An unconverged error this small is lost among the errors that noise causes.
-        tolerance = 0.004 * freedom * noise
+        tolerance, stiffness = 0.01 * freedom * noise, noise / _LONGEST_STEP**2
+        settled = count > 0 and last_step < 0.03 and preconditioned_norm(gradient, damping) < 8 * tolerance
         for k in range(users):
-            bends[k] += noise / _LONGEST_STEP**2
-        worst = np.max(slopes * slopes / bends) / noise
-        settled = (
-            count > 0 and _weighted(gradient, damping) < 6 * tolerance and worst < 0.02 and last_step < 0.03
-        )
+            settled = settled and slopes[k] ** 2 < 0.1 * noise * (bends[k] + stiffness)
+        for k in range(users if settled else 0):
+            table[k, CFO] += slopes[k] / (bends[k] + stiffness)
         if settled or count == rounds:
             break
-        steps = _solve(
-            pilots, tangents, directions, ranks, warm, damping, bends, tolerance, gradient, slopes, x
+        steps = step(
+            pilots,
+            parts[:fitted],
+            directions,
+            ranks,
+            damping,
+            bends,
+            stiffness,
+            tolerance,
+            gradient,
+            slopes,
+            x,
         )
-        last_step = np.max(np.abs(steps))
+        fitted, last_step = users, 0.0
         for k in range(users):
             table[k, CFO] += min(max(steps[k], -_LONGEST_STEP), _LONGEST_STEP)
-        warm = True
+            last_step = max(last_step, abs(steps[k]))
+
+    seen = product(channels.reshape(-1, antennas), N, residual, H).reshape(users, -1)
+    for k in range(users):
+        strength = dot(floats(channels[k]), floats(channels[k])) + 1e-30
+        table[k, LOUDNESS] = dot(floats(seen[k]), floats(seen[k])) / (strength * (size - taps) * noise)
     return noise, settled
-
-
-@kernel
-def _solve(
-    pilots: Complex,
-    tangents: Complex,
-    directions: Complex,
-    ranks: Integer,
-    move_cfos: bool,
-    damping: Real,
-    bends: Real,
-    tolerance: float,
-    gradient: Complex,
-    slopes: Real,
-    x: Complex,
-) -> Real:
-    """Add the Gauss-Newton step to `x` and return the CFOs' part. Uses up `gradient` and `slopes`."""
-    users, size, antennas = tangents.shape
-    channels = np.empty((users, x.shape[1], antennas), np.complex64)
-    signal = np.empty((size, antennas), np.complex64)
-    heading, response = np.zeros_like(x), np.zeros_like(x)
-    cfo_heading, cfo_response, steps = np.zeros(users), np.zeros(users), np.zeros(users)
-    scaling, ones = np.float32(1) / (np.float32(1) + damping), np.ones_like(damping)
-    previous, first = np.inf, 0.0
-    for count in range(_MAX_GRADIENT_STEPS):
-        norm = _weighted(gradient, damping) + np.sum(slopes * slopes / bends)
-        first = max(first, norm)
-        # The problem changes between rounds, so solving one far past the start wastes steps.
-        if not norm > 0 or (count > 1 and norm < max(tolerance, (3e-4 if move_cfos else 3e-3) * first)):
-            break
-        _add_scaled(heading, heading, ones, norm / previous - 1)
-        _add_scaled(heading, gradient, scaling, 1.0)
-        cfo_heading = slopes / bends + norm / previous * cfo_heading
-        _expand(heading, directions, ranks, channels)
-        gemm(pilots, N, channels.reshape(-1, antennas), N, signal, 1.0, 0.0)
-        if move_cfos:
-            total = _parts(signal)
-            for k in range(users):
-                tangent, weight = _parts(tangents[k]), np.float32(cfo_heading[k])
-                for i in range(len(total)):
-                    total[i] += weight * tangent[i]
-        _adjoint(signal, pilots, tangents, directions, ranks, move_cfos, channels, response, cfo_response)
-        _add_scaled(response, heading, damping, 1.0)
-        length = norm / max(
-            _dot(_parts(heading), _parts(response)) + np.sum(cfo_heading * cfo_response), 1e-30
-        )
-        _add_scaled(x, heading, ones, length)
-        _add_scaled(gradient, response, ones, -length)
-        for k in range(users):
-            steps[k] += length * cfo_heading[k]
-            slopes[k] -= length * cfo_response[k]
-        previous = norm
-    return steps
 
 
 @kernel
@@ -162,61 +129,19 @@ def _turn_pilots(bases: Complex, table: Real, pilots: Complex) -> None:
 
 
 @kernel
-def _linearise(
-    block: Complex,
-    pilots: Complex,
-    channels: Complex,
-    warm: bool,
-    residual: Complex,
-    tangents: Complex,
-    bends: Real,
+def _subtract(
+    block: Complex, pilots: Complex, channels: Complex, parts: Complex, residual: Complex, bends: Real
 ) -> None:
-    """Write the residual, each user's derivative in its CFO, and that derivative's energy."""
-    users, taps, antennas = channels.shape
-    size = len(block)
-    source, target = _parts(block), _parts(residual)
-    for i in range(len(source)):
-        target[i] = source[i]
-    for k in range(users if warm else 0):
-        gemm(pilots[:, k * taps : (k + 1) * taps], N, channels[k], N, tangents[k], 1.0, 0.0)
+    """Write each user's fitted signal to `parts`, what they leave to `residual`, and the CFOs' curvatures."""
+    size, taps = len(block), channels.shape[1]
+    floats(residual)[:] = 0
+    add_times(residual, block, 1.0)
+    for k in range(len(parts)):
+        gemm(pilots[:, k * taps : (k + 1) * taps], N, channels[k], N, parts[k], 1.0, 0.0)
+        add_times(residual, parts[k], -1.0)
+        rows, bends[k] = floats(parts[k]).reshape(size, -1), 0.0
         for n in range(size):
-            time = np.float32((2 * n - size + 1) * np.pi / size)
-            part, left = tangents[k, n], residual[n]
-            for m in range(antennas):
-                value = part[m]
-                left[m] -= value
-                part[m] = complex(-time * value.imag, time * value.real)
-        bends[k] = _dot(_parts(tangents[k]), _parts(tangents[k]))
-
-
-@kernel
-def _adjoint(
-    signal: Complex,
-    pilots: Complex,
-    tangents: Complex,
-    directions: Complex,
-    ranks: Integer,
-    move_cfos: bool,
-    channels: Complex,
-    x: Complex,
-    slopes: Real,
-) -> None:
-    gemm(pilots, H, signal, N, channels.reshape(-1, signal.shape[1]), 1.0, 0.0)
-    _project(channels, directions, ranks, x)
-    for k in range(len(slopes)):
-        slopes[k] = _dot(_parts(tangents[k]), _parts(signal)) if move_cfos else 0.0
-
-
-@kernel
-def _expand(x: Complex, directions: Complex, ranks: Integer, channels: Complex) -> None:
-    for k in range(len(x)):
-        gemm(x[k, :, : ranks[k]], N, directions[k, : ranks[k]], N, channels[k], 1.0, 0.0)
-
-
-@kernel
-def _project(channels: Complex, directions: Complex, ranks: Integer, x: Complex) -> None:
-    for k in range(len(x)):
-        gemm(channels[k], N, directions[k, : ranks[k]], H, x[k, :, : ranks[k]], 1.0, 0.0)
+            bends[k] += ((2 * n - size + 1) * np.pi / size) ** 2 * dot(rows[n], rows[n])
 
 
 @kernel
@@ -267,7 +192,7 @@ def _share_errors(
     for k in range(users):
         for i in range(ranks[k]):
             hindrance[k, i] = 1 + max(
-                _dot(footprints[k, i], beams[users]) - _dot(footprints[k, i], beams[k]), 0.0
+                dot(footprints[k, i], beams[users]) - dot(footprints[k, i], beams[k]), 0.0
             )
 
 
@@ -288,35 +213,3 @@ def _update_powers(x: Complex, prior: Real, hindrance: Real, noise: float, bends
         table[k, INFORMATION] = 2 * bends[k] * clear / total
         table[k, HINDRANCE] = total / (clear * noise)
         table[k, SIGNIFICANCE] = clear / np.sqrt(max(freedom, 1.0))
-
-
-@kernel
-def _parts(values: Complex) -> Real:
-    """View a contiguous complex64 array as one row of floats, over which loops vectorise."""
-    return values.reshape(values.size).view(np.float32)
-
-
-@kernel
-def _dot(first: Real, second: Real) -> float:
-    total = np.float32(0)
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return float(total)
-
-
-@kernel
-def _weighted(gradient: Complex, damping: Real) -> float:
-    """Return the gradient's squared norm under the preconditioner."""
-    values, weights, total = gradient.reshape(gradient.size), damping.reshape(damping.size), 0.0
-    for i in range(len(values)):
-        total += (values[i].real ** 2 + values[i].imag ** 2) / (np.float32(1) + weights[i])
-    return total
-
-
-@kernel
-def _add_scaled(target: Complex, source: Complex, weights: Real, scale: float) -> None:
-    out, values, factors = _parts(target), _parts(source), weights.reshape(weights.size)
-    for i in range(len(factors)):
-        factor = np.float32(scale) * factors[i]
-        out[2 * i] += factor * values[2 * i]
-        out[2 * i + 1] += factor * values[2 * i + 1]
