@@ -1,6 +1,7 @@
 """Plain JSON, written without the SDK, as an outside program would."""
 
 import base64
+import time
 
 import numpy as np
 
@@ -37,3 +38,11 @@ def refused(response, status, code, words=""):
     assert words in problem["detail"], problem
     assert problem["request_id"] == response.headers["x-request-id"]
     return problem
+
+
+def eventually(check):
+    for _ in range(2400):
+        if result := check():
+            return result
+        time.sleep(0.05)
+    raise AssertionError("it never happened")

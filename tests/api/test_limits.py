@@ -1,7 +1,9 @@
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import httpx
 import pytest
 
 from adaf.api import costs
@@ -11,7 +13,7 @@ from adaf.api.problems import HttpProblem
 from adaf.api.settings import Settings
 from adaf.phy.receiver import Receiver
 from adaf_client.models.receiver import MethodRequest
-from tests.api.helpers import SMALL, array, ok, refused, tensor
+from tests.api.helpers import SMALL, array, eventually, ok, refused, tensor
 
 JSON = {"Content-Type": "application/json"}
 CELL = {"num_antennas": 8, "num_subcarriers": 16, "num_taps": 2, "cp_length": 4}
@@ -113,33 +115,49 @@ def test_the_defaults_leave_room_above_5g_sizes():
         check_cost(Settings(), costs.simulation(size, 28 * 14 * 5, paths=50), "a second")
 
 
-def test_a_full_queue_answers_503_while_the_rest_stays_responsive(app_with, made, monkeypatch):
-    http = app_with(threads=1, max_queue=0)
-    ok(http.put("/cells/a", json=made["cell"]))
-    running, release, detect = threading.Event(), threading.Event(), Receiver.detect
+@pytest.fixture
+def held(monkeypatch):
+    """Makes detection wait until `release` is set, and counts its `calls`."""
+    state = SimpleNamespace(calls=0, release=threading.Event())
+    detect = Receiver.detect
 
     def slow_detect(*args, **kwargs):
-        if threading.current_thread().name.startswith("adaf-compute"):
-            running.set()
-            release.wait(60)
+        if threading.current_thread().name == "adaf-compute":
+            state.calls += 1
+            state.release.wait(60)
         return detect(*args, **kwargs)
 
     monkeypatch.setattr(Receiver, "detect", slow_detect)
-    body = {"cell_id": "a", "frame": made["frame"]}
-    with ThreadPoolExecutor(1) as pool:
-        first = pool.submit(http.post, "/detect", json=body)
-        assert running.wait(60)
-        busy, others = (
-            http.post("/detect", json=body),
-            [http.get(p) for p in ("/healthz", "/cells/a", "/metrics")],
-        )
-        release.set()
-        ok(first.result())
+    return state
+
+
+def test_a_full_queue_answers_503_while_the_rest_stays_responsive(app_with, made, held):
+    http, body = app_with(threads=1, max_queue=1), {"cell_id": "a", "frame": made["frame"]}
+    ok(http.put("/cells/a", json=made["cell"]))
+    with ThreadPoolExecutor(2) as pool:
+        admitted = [pool.submit(http.post, "/detect", json=body) for _ in range(2)]
+        eventually(lambda: 'adaf_jobs{pool="compute"} 2.0' in http.get("/metrics").text)
+        busy, others = http.post("/detect", json=body), [http.get("/healthz"), http.get("/cells/a")]
+        held.release.set()
     refused(busy, 503, "overloaded")
     assert busy.headers["retry-after"] == "1"
-    assert [response.status_code for response in others] == [200] * 3
-    assert 'adaf_jobs{pool="compute"} 1.0' in others[2].text
+    assert all(response.is_success for response in [*others, *(each.result() for each in admitted)])
     ok(http.post("/detect", json=body))
+
+
+def test_no_work_is_done_for_a_caller_who_left_the_queue(app_with, made, held):
+    http, body = app_with(threads=1), {"cell_id": "a", "frame": made["frame"]}
+    ok(http.put("/cells/a", json=made["cell"]))
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(http.post, "/detect", json=body)
+        eventually(lambda: held.calls)
+        with pytest.raises(httpx.ReadTimeout):
+            http.post("/detect", json=body, timeout=httpx.Timeout(60, read=0.2))
+        ok(http.get("/cells/a"))
+        held.release.set()
+    ok(first.result())
+    ok(http.post("/detect", json=body))
+    assert held.calls == 2
 
 
 def test_large_requests_take_turns():

@@ -7,27 +7,17 @@ import socket
 import subprocess
 import sys
 import threading
-import time
 
 import httpx
-import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from adaf.api import service
-from tests.api.helpers import ok, refused
+from tests.api.helpers import eventually, ok, refused
 from tests.live import live_server
 
 
 def adaf(*args, **options):
     return subprocess.run([sys.executable, "-m", "adaf", *args], capture_output=True, text=True, **options)
-
-
-def eventually(check):
-    for _ in range(1200):
-        if result := check():
-            return result
-        time.sleep(0.05)
-    pytest.fail("it never happened")
 
 
 def log_of(server):

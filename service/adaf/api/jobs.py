@@ -1,5 +1,6 @@
 """Runs a route's work on a thread: decode, call and encode, in one hop from the event loop."""
 
+import asyncio
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,7 +8,7 @@ from typing import Any, TypeVar
 
 import orjson
 from pydantic import BaseModel
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
 from adaf.api.costs import Cost
@@ -75,13 +76,21 @@ async def compute(
     pool, intake = job.service.compute, job.service.intake
 
     def run() -> Response:
+        if departure is not None and departure.done():
+            raise ClientDisconnect
         if fingerprint:
             job.fingerprint = body.digest()
         return work(job, intake.decode(body, model))
 
     pool.check_room()
     async with intake.receive(request) as body:
-        return await pool.run(run)
+        # Under overload callers time out, and working for them would keep the queue full.
+        departure = asyncio.ensure_future(request.receive()) if pool.busy else None
+        try:
+            return await pool.run(run)
+        finally:
+            if departure is not None:
+                departure.cancel()
 
 
 async def look_up(request: Request, work: Callable[[Job], Response], query: Sequence[str] = ()) -> Response:

@@ -27,6 +27,11 @@ class Pool:
         self._queue: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = SimpleQueue()
         self._started = 0
 
+    @property
+    def busy(self) -> bool:
+        """Whether new work would have to wait."""
+        return self._jobs >= self._threads
+
     def check_room(self) -> None:
         if self._jobs >= self._room:
             detail = (

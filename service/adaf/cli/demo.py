@@ -1,5 +1,7 @@
 """`adaf demo`."""
 
+import signal
+import sys
 from typing import TYPE_CHECKING
 
 import click
@@ -17,6 +19,8 @@ def demo(seed: int) -> None:
     from adaf.api.launch import local_server
     from adaf_client import Client
 
+    # By default SIGTERM would skip the clean-up, and leave the server running.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     click.echo("Starting a temporary server. The first start compiles kernels, which is slow.")
     with local_server() as server, Client(server.url) as client:
         click.echo(f"It is ready at {server.url}.\n")
