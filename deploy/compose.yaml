@@ -15,7 +15,7 @@ x-replica: &replica
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  mem_limit: 2g
+  mem_limit: 3g
   stop_grace_period: 45s
   restart: unless-stopped
 

@@ -8,6 +8,8 @@ import re
 import resource
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import click
@@ -70,7 +72,7 @@ def excesses():
     yield (
         "work",
         "WORK_GFLOP",
-        post("/estimate/batch", cell_id="crowded", training_blocks=blocks, max_cfo=256),
+        post("/estimate/batch", cell_id="crowded", training_blocks=blocks, max_cfo=32),
     )
     yield "cells", "CELLS", put(cell())
 
@@ -81,10 +83,15 @@ def refuse_excesses(http):
         ok(http.put(f"/cells/{cell_id}", json=workload().cell))
     seconds = {}
     for name, setting, (method, path, content, headers) in excesses():
-        response = http.request(method, path, content=content, headers=_JSON | headers)
-        assert response.is_client_error, f"{name}: {response.status_code} {response.text[:300]}"
-        assert not setting or f"ADAF_MAX_{setting}" in response.text, f"{name}: {response.text}"
-        seconds[name] = round(response.elapsed.total_seconds(), 3)
+        # httpx is slow to send a large body, which would count against the server.
+        with closing(HTTPConnection(http.base_url.host, http.base_url.port, timeout=60)) as connection:
+            began = time.monotonic()
+            connection.request(method, path, content, _JSON | headers)
+            response = connection.getresponse()
+            text = response.read().decode()
+            seconds[name] = round(time.monotonic() - began, 3)
+        assert 400 <= response.status < 500, f"{name}: {response.status} {text[:300]}"
+        assert not setting or f"ADAF_MAX_{setting}" in text, f"{name}: {text}"
         ok(http.post("/estimate", json=workload().estimate("a")))
     return seconds
 

@@ -42,8 +42,8 @@ spec:
               valueFrom:
                 secretKeyRef: {name: adaf, key: ADAF_API_KEYS}
           resources:
-            requests: {cpu: "1", memory: 2Gi}
-            limits: {memory: 2Gi}
+            requests: {cpu: "1", memory: 1Gi}
+            limits: {memory: 3Gi}
           # Only readiness depends on the database, so an outage restarts nothing.
           startupProbe:
             httpGet: {path: /healthz, port: http}
