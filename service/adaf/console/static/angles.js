@@ -19,7 +19,9 @@ const angleAxis = (min, max) => ({
 /** The users that have angles, as {index, id, from, to}. A sector that crosses the axis folds back. */
 function sectorsOf(users) {
   return users.flatMap(({ user_id: id, aoa_deg: centre, angular_spread_deg: spread }, index) =>
-    centre === null ? [] : { index, id, from: Math.max(centre - spread, 0), to: Math.min(centre + spread, 180) },
+    centre === null
+      ? []
+      : { index, id, from: Math.max(centre - spread, 0), to: Math.min(centre + spread, 180) },
   );
 }
 
@@ -28,7 +30,9 @@ export function drawSpectrum(view) {
   const sectors = sectorsOf(view.users);
   const max = 5 * Math.ceil(Math.max(...spectrum.values) / 5 + 0.1);
   const min = Math.min(Math.max(5 * Math.floor(Math.min(...spectrum.values) / 5 - 0.1), max - 60), max - 15);
-  const wrong = view.truth?.aoa_deg.some((angle, index) => Math.abs(angle - view.users[index].aoa_deg) > 0.05);
+  const wrong = view.truth?.aoa_deg.some(
+    (angle, index) => Math.abs(angle - view.users[index].aoa_deg) > 0.05,
+  );
   const unplaced = view.users.length - sectors.length;
   drawChart(byId("spectrum"), {
     label: "The measured angular spectrum, with each user's sector",
@@ -41,7 +45,10 @@ export function drawSpectrum(view) {
     header: (toX) => lanes(sectors, toX, view),
     legend: [
       wrong && ["truth", `true angle of ${view.users[view.chosen].user_id}`],
-      unplaced && ["", `No sector for ${unplaced} of ${view.users.length} users: train the cell, or state their angles.`],
+      unplaced && [
+        "",
+        `No sector for ${unplaced} of ${view.users.length} users: train the cell, or state their angles.`,
+      ],
     ],
   });
 }
@@ -61,7 +68,11 @@ function lanes(sectors, toX, { chosen, choose }) {
       { class: classes("sector", index === chosen && "chosen"), click: () => choose(index) },
       svg("title", {}, `${id}: ${fixed(from, 1)}° to ${fixed(to, 1)}°`),
       svg("rect", { x: middle - width / 2, y, width, height: LANE - 2, rx: 3 }),
-      svg("text", { x: middle, y: y + 11.5, "text-anchor": "middle" }, shortened(id, Math.floor((width - 4) / LETTER))),
+      svg(
+        "text",
+        { x: middle, y: y + 11.5, "text-anchor": "middle" },
+        shortened(id, Math.floor((width - 4) / LETTER)),
+      ),
     );
   };
   const nodes = [...sectors].sort((one, other) => one.from - other.from).map(bar);
@@ -73,10 +84,15 @@ export function drawBeam({ users, methods, chosen }, zoom) {
   const own = sectors.find((sector) => sector.index === chosen);
   const others = merged(sectors.filter((sector) => sector !== own));
   const shared = own
-    ? others.map(({ from, to }) => ({ from: Math.max(from, own.from), to: Math.min(to, own.to), class: "shared" }))
+    ? others.map(({ from, to }) => ({
+        from: Math.max(from, own.from),
+        to: Math.min(to, own.to),
+        class: "shared",
+      }))
     : [];
   const bands = shared.filter(({ from, to }) => from < to);
   const near = zoom && own;
+  byId("beam-zoom").parentElement.hidden = !own;
   const formed = methods.filter((method) => method.users[chosen].beam_db);
   drawChart(byId("beam"), {
     label: `The beam pattern of ${users[chosen].user_id}`,
@@ -89,10 +105,11 @@ export function drawBeam({ users, methods, chosen }, zoom) {
       x: angles.values,
       y: found[chosen].beam_db.values,
     })),
+    absent: "No beam: the user was not found",
     bands: own ? [{ ...own, class: "chosen" }, ...bands] : [],
     legend: [
       ...methods.map(({ method, tone, users: found }) =>
-        found[chosen].beam_db ? [tone, method] : ["", `${method}: no beam (${found[chosen].status})`],
+        found[chosen].beam_db ? [tone, method] : formed.length && ["", `${method}: ${found[chosen].status}`],
       ),
       own && ["band chosen", "own sector"],
       bands.length && ["band shared", "shared with others"],

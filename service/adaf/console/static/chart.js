@@ -10,8 +10,10 @@ const CURSOR_STEPS = 200;
  * `x` and `y` are {min, max, title}; `x` also has `text(value)` and may list its tick `steps`. Each of
  * `traces` is {name, class, x, y}. `bands` are {from, to, class}, `markers` are {at, class}, and `legend`
  * is [class, ...content] each. `header(toX)` may return {height, nodes} to stand above the plot.
+ * `absent` is said where there are no traces.
  */
-export function drawChart(host, { label, height, x, y, traces, bands = [], markers = [], legend = [], header }) {
+export function drawChart(host, chart) {
+  const { label, height, x, y, traces, bands, markers = [], legend, header, absent } = chart;
   const width = host.clientWidth;
   const [left, right] = [MARGIN.left, width - MARGIN.right];
   const toX = (value) => left + ((value - x.min) / (x.max - x.min)) * (right - left);
@@ -35,11 +37,18 @@ export function drawChart(host, { label, height, x, y, traces, bands = [], marke
     "svg",
     { ...box, viewBox: Object.values(box).join(" ") },
     bands.map((band) =>
-      svg("rect", { ...box, class: `band ${band.class ?? ""}`, x: toX(band.from), width: toX(band.to) - toX(band.from) }),
+      svg("rect", {
+        ...box,
+        class: `band ${band.class ?? ""}`,
+        x: toX(band.from),
+        width: toX(band.to) - toX(band.from),
+      }),
     ),
     markers.map((marker) => upright(toX(marker.at), `marker ${marker.class}`)),
     // The first method is drawn last, on top.
-    traces.map((trace) => svg("path", { class: `trace ${trace.class}`, d: outline(trace, toX, toY) })).reverse(),
+    traces
+      .map((trace) => svg("path", { class: `trace ${trace.class}`, d: outline(trace, toX, toY) }))
+      .reverse(),
   );
   const cursor = upright(-1, "cursor");
   const picture = svg(
@@ -50,12 +59,19 @@ export function drawChart(host, { label, height, x, y, traces, bands = [], marke
     inside,
     svg("rect", { ...box, class: "frame", x: crisp(left), y: crisp(top) }),
     svg("text", { x: (left + right) / 2, y: bottom + 29, "text-anchor": "middle" }, x.title),
-    svg("text", { transform: `translate(11 ${top + height / 2}) rotate(-90)`, "text-anchor": "middle" }, y.title),
+    svg(
+      "text",
+      { transform: `translate(11 ${top + height / 2}) rotate(-90)`, "text-anchor": "middle" },
+      y.title,
+    ),
+    !traces.length && svg("text", { class: "absent", x: (left + right) / 2, y: top + height / 2 }, absent),
     above.nodes,
     cursor,
   );
   const readout = html("output", { class: "readout" });
-  const keys = legend.filter(Boolean).map(([name, ...text]) => html("li", {}, name && html("i", { class: name }), text));
+  const keys = legend
+    .filter(Boolean)
+    .map(([name, ...text]) => html("li", {}, name && html("i", { class: name }), text));
   fill(host, picture, readout, html("ul", { class: "legend" }, keys));
 
   followCursor(picture, box, (share) => {
@@ -104,7 +120,10 @@ const outline = (trace, toX, toY) =>
   `M${Array.from(trace.x, (at, index) => `${toX(at).toFixed(1)} ${toY(trace.y[index]).toFixed(1)}`).join("L")}`;
 
 function valueAt({ x, y }, at) {
-  const next = Math.max(x.findIndex((value) => value >= at), 1);
+  const next = Math.max(
+    x.findIndex((value) => value >= at),
+    1,
+  );
   if (at < x[0] || at > x.at(-1)) return null;
   return y[next - 1] + ((at - x[next - 1]) / (x[next] - x[next - 1])) * (y[next] - y[next - 1]);
 }

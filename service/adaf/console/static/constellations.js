@@ -24,7 +24,9 @@ export function drawConstellations({ cell, users, methods, choose }) {
       html("figcaption", { class: "name", title: id }, id),
       methods.map((method) => scatter(method, method.users[index], levels)),
     );
-  const thinned = methods.some((method) => method.users.some((user) => user.equalized?.values.length > 2 * MOST_POINTS));
+  const thinned = methods.some((method) =>
+    method.users.some((user) => user.equalized?.values.length > 2 * MOST_POINTS),
+  );
   fill(host, users.map(figure));
   fill(
     note,
@@ -40,7 +42,10 @@ function scatter({ method, tone }, user, levels) {
   const boundaries = Array.from({ length: levels - 1 }, (_, index) => (index + 1 - levels / 2) * gap * scale);
   const content = user.equalized
     ? [
-        svg("path", { class: "grid", d: boundaries.map((at) => `M${at} ${-HALF}V${HALF}M${-HALF} ${at}H${HALF}`).join("") }),
+        svg("path", {
+          class: "grid",
+          d: boundaries.map((at) => `M${at} ${-HALF}V${HALF}M${-HALF} ${at}H${HALF}`).join(""),
+        }),
         svg("path", { class: "points", d: dots(user.equalized.values, scale) }),
       ]
     : svg("text", { y: 4, "text-anchor": "middle" }, user.status);
@@ -48,8 +53,17 @@ function scatter({ method, tone }, user, levels) {
   return html(
     "div",
     { class: tone },
-    svg("svg", { viewBox: `${-HALF} ${-HALF} ${2 * HALF} ${2 * HALF}`, role: "img", "aria-label": label }, content),
-    html("p", { class: "note" }, html("span", { class: "method" }, method), user.evm !== null && `${percent(user.evm, 1)}%`),
+    svg(
+      "svg",
+      { viewBox: `${-HALF} ${-HALF} ${2 * HALF} ${2 * HALF}`, role: "img", "aria-label": label },
+      content,
+    ),
+    html(
+      "p",
+      { class: "note" },
+      html("span", { class: "method" }, method),
+      user.evm !== null && `${percent(user.evm, 1)}%`,
+    ),
   );
 }
 

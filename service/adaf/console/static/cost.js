@@ -9,14 +9,23 @@ const KINDS = { adaf: "ADAF's G", jsfa: "pilot energy", beamformed: "pilot fit a
 
 export function drawCost({ users, methods, chosen, truth, settings }, zoom) {
   const found = methods.map(({ method, tone, users: all }) => ({ name: method, tone, ...all[chosen] }));
-  const traces = found.map(({ name, tone, cost }) => ({ name, class: tone, x: cost.cfo.values, y: cost.cost_db.values }));
+  const traces = found.map(({ name, tone, cost }) => ({
+    name,
+    class: tone,
+    x: cost.cfo.values,
+    y: cost.cost_db.values,
+  }));
   const [{ x: cfos, y: costs }] = traces;
   const peak = found[0].cfo ?? cfos[costs.indexOf(Math.max(...costs))];
   const [min, max] = zoom ? [peak - NEAR, peak + NEAR] : [cfos[0], cfos.at(-1)];
   const seen = traces.flatMap(({ x, y }) => [...y.filter((_, index) => x[index] >= min && x[index] <= max)]);
-  const depth = Math.min(Math.max(-Math.min(...seen), 1), 100);
+  // The least depth lets a curve of noise look as flat as it is.
+  const depth = Math.min(Math.max(-Math.min(...seen), zoom ? 1 : 8), 100);
   const reach = settings.options.max_cfo;
-  const outside = [{ from: min, to: -reach }, { from: reach, to: max }].filter(({ from, to }) => from < to);
+  const outside = [
+    { from: min, to: -reach },
+    { from: reach, to: max },
+  ].filter(({ from, to }) => from < to);
   drawChart(byId("cost"), {
     label: `The CFO cost of ${users[chosen].user_id}`,
     height: 150,

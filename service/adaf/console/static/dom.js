@@ -12,7 +12,8 @@ function filled(element, attributes, children) {
 }
 
 /** An attribute that is a function listens for that event. Children that are false are left out. */
-export const html = (tag, attributes = {}, ...children) => filled(document.createElement(tag), attributes, children);
+export const html = (tag, attributes = {}, ...children) =>
+  filled(document.createElement(tag), attributes, children);
 export const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS(SVG, tag), attributes, children);
 

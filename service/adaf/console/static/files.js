@@ -19,7 +19,10 @@ export function watchFiles(onFiles) {
     const isCell = (file) => /\.json$/i.test(file.name);
     onFiles({ cells: files.filter(isCell), captures: files.filter((file) => !isCell(file)) });
   });
-  for (const [id, role] of [["cell-file", "cells"], ["capture-file", "captures"]]) {
+  for (const [id, role] of [
+    ["cell-file", "cells"],
+    ["capture-file", "captures"],
+  ]) {
     byId(id).addEventListener("change", ({ target }) => {
       const files = [...target.files];
       // Otherwise choosing the same file again, once it is mended, would do nothing.

@@ -13,7 +13,8 @@ export function signed(value, digits) {
 
 export const percent = (ratio, digits) => (Number.isFinite(ratio) ? fixed(100 * ratio, digits) : "–");
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
-export const shortened = (text, length) => ([...text].length > length ? `${[...text].slice(0, length - 1).join("")}…` : text);
+export const shortened = (text, length) =>
+  [...text].length > length ? `${[...text].slice(0, length - 1).join("")}…` : text;
 
 /** The decimals that show `value` to two significant figures. */
 export const decimalsFor = (value) => Math.min(Math.max(1 - Math.floor(Math.log10(value)), 0), 6);

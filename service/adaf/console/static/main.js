@@ -27,7 +27,11 @@ async function attempt(work) {
 
 async function run(signal) {
   markStale(false);
-  const measured = await measure(readSettings(), signal, (text) => signal.aborted || showState("loading", text));
+  const measured = await measure(
+    readSettings(),
+    signal,
+    (text) => signal.aborted || showState("loading", text),
+  );
   if (signal.aborted) return;
   showState("results", "Results are ready.");
   showResults(measured);

@@ -23,10 +23,15 @@ export async function measure(settings, signal, say) {
   const samples = capture ? { file: await upload(capture) } : { frame: made.frame };
   const request = { ...(stored ? { cell_id: chosen.name } : { cell }), ...samples, ...options };
   say(`Running ${methods.join(" and ")}${capture ? ` on ${capture.file.name}` : ""}…`);
-  const inspections = await Promise.all(methods.map((method) => call("inspect", { ...request, method }, signal)));
+  const inspections = await Promise.all(
+    methods.map((method) => call("inspect", { ...request, method }, signal)),
+  );
   const [first] = inspections;
   const ids = (users) => JSON.stringify(users.map((user) => user.user_id));
-  if (inspections.some((other) => other.cell_version !== first.cell_version) || ids(cell.users) !== ids(first.users)) {
+  if (
+    inspections.some((other) => other.cell_version !== first.cell_version) ||
+    ids(cell.users) !== ids(first.users)
+  ) {
     throw new Problem("cell_changed", "the stored cell was changed during the run; run again");
   }
   return { settings, cell, truth: simulation ? made.truth : null, inspections };
@@ -36,10 +41,21 @@ const storedCell = (id, signal) => call(`cells/${encodeURIComponent(id)}`, null,
 
 async function upload({ file, format, array }) {
   if (file.size > LARGEST_FILE) {
-    throw new Problem("too_large", `${file.name} is over 1 GiB; \`adaf detect\` reads long recordings a frame at a time`);
+    throw new Problem(
+      "too_large",
+      `${file.name} is over 1 GiB; \`adaf detect\` reads long recordings a frame at a time`,
+    );
   }
   const bytes = await file.arrayBuffer().catch(() => {
-    throw new Problem("unreadable_file", `${file.name} is a folder, or has changed since it was chosen; choose it again`);
+    throw new Problem(
+      "unreadable_file",
+      `${file.name} is a folder, or has changed since it was chosen; choose it again`,
+    );
   });
-  return { name: file.name, format, array, content: new Tensor("uint8", [bytes.byteLength], new Uint8Array(bytes)) };
+  return {
+    name: file.name,
+    format,
+    array,
+    content: new Tensor("uint8", [bytes.byteLength], new Uint8Array(bytes)),
+  };
 }

@@ -53,11 +53,17 @@ function drawCharts() {
 }
 
 function drawSummary() {
-  const { settings, cell, users, methods: [{ cell_version: version, num_blocks: blocks }] } = view;
+  const {
+    settings,
+    cell,
+    users,
+    methods: [{ cell_version: version, num_blocks: blocks }],
+  } = view;
   const { kind, name } = settings.cell;
   const snr = settings.simulation?.snr_db;
   const facts = [
-    settings.capture?.file.name ?? `simulated ${snr === null ? "with no noise" : `at ${fixed(snr, snr % 1 ? 1 : 0)} dB`}`,
+    settings.capture?.file.name ??
+      `simulated ${snr === null ? "with no noise" : `at ${fixed(snr, snr % 1 ? 1 : 0)} dB`}`,
     settings.seed !== undefined && `seed ${settings.seed}`,
     count(users.length, "user"),
     count(cell.num_antennas, "antenna"),
@@ -66,7 +72,11 @@ function drawSummary() {
     MODULATIONS[cell.modulation],
   ];
   const title = { preset: `Preset ${name}`, stored: `Cell ${name}, version ${version}`, file: name }[kind];
-  fill(byId("summary"), html("b", {}, title), facts.filter(Boolean).map((fact) => [" · ", html("span", {}, fact)]));
+  fill(
+    byId("summary"),
+    html("b", {}, title),
+    facts.filter(Boolean).map((fact) => [" · ", html("span", {}, fact)]),
+  );
 }
 
 function drawWarnings() {
@@ -80,8 +90,22 @@ function drawWarnings() {
   }
   // A warning that both methods give is about the samples, and names neither.
   const item = ({ code, detail, sources }) =>
-    html("li", { class: "notice" }, sources.length < view.methods.length && sources, html("code", {}, code), ` ${detail}`);
-  fill(byId("warnings"), [...notices.values()].map(item));
+    html(
+      "li",
+      { class: "notice" },
+      sources.length < view.methods.length && sources,
+      html("code", {}, code),
+      ` ${detail}`,
+    );
+  const missed = view.methods[0].users.filter((user) => user.status === "not_detected").length;
+  const advice =
+    "Most users were not found. If they were sending, check that this is the capture's own cell. " +
+    "A preset's pilots depend on its seed.";
+  fill(
+    byId("warnings"),
+    [...notices.values()].map(item),
+    2 * missed > view.users.length && view.settings.capture && html("li", { class: "notice" }, advice),
+  );
 }
 
 function drawUsers() {

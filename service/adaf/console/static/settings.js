@@ -32,7 +32,8 @@ const number = (name) => (text(name) === undefined || fields[name].disabled ? un
 /** `options` and `file` are in the API's own names. */
 export function readSettings() {
   const simulated = fields.source.value === "simulate";
-  if (!simulated && !capture) throw new Problem("missing_field", "no capture has been chosen; drop one on the page");
+  if (!simulated && !capture)
+    throw new Problem("missing_field", "no capture has been chosen; drop one on the page");
   return {
     cell: chosenCell(),
     antennas: number("antennas"),
@@ -56,7 +57,8 @@ function layout() {
 function antennaList() {
   return (fields.ignore.value.match(/\d+(-\d+)?/g) ?? []).flatMap((range) => {
     const [first, last = first] = range.split("-").map(Number);
-    if (last < first) throw new Problem("invalid_value", `the antennas to skip hold ${range}; expected a rising range`);
+    if (last < first)
+      throw new Problem("invalid_value", `the antennas to skip hold ${range}; expected a rising range`);
     return Array.from({ length: last - first + 1 }, (_, step) => first + step);
   });
 }

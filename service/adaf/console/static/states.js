@@ -11,6 +11,7 @@ const ADVICE = {
   several_arrays: "Use the Array field, under Samples.",
   unknown_format: LAYOUT,
   ambiguous_layout: LAYOUT,
+  wrong_shape: "Check that the capture's own cell is chosen, and the layout fields under Samples.",
 };
 
 export const state = () => output.dataset.state;

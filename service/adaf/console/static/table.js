@@ -25,24 +25,31 @@ export function drawTable(view, inHertz) {
     { title: "CFO ± 2σ", unit: unitName, show: (row) => cfoText(row, decimals) },
     {
       title: truth ? "Error ± 2σ" : "Plotted",
-      unit: `−${span} … ${span}`,
+      unit: found.length && `−${span} … ${span}`,
       class: "bar",
       show: (row) => errorBar(row, reach),
       total: (all) => truth && fixed(Math.sqrt(mean(all.map((row) => row.square))), decimals + 1),
     },
     { title: "SINR", unit: "dB", show: (row) => fixed(row.sinr_db, 1) },
     decoded && { title: "EVM", unit: "%", show: (row) => percent(row.evm, 1) },
-    decoded && truth && {
-      title: "SER",
-      unit: "%",
-      show: (row) => percent(row.ser, 2),
-      total: (all) => percent(mean(all.map((row) => row.ser)), 2),
-    },
+    decoded &&
+      truth && {
+        title: "SER",
+        unit: "%",
+        show: (row) => percent(row.ser, 2),
+        total: (all) => percent(mean(all.map((row) => row.ser)), 2),
+      },
   ].filter(Boolean);
 
-  const perMethod = (cells) => methods.map((method, index) => [html("td", { class: "gap" }), cells(method, rows[index])]);
-  const heading = (column) => html("th", { scope: "col", class: column.class }, column.title, html("small", {}, column.unit));
-  const shared = [{ title: "User" }, { title: "Angle" }, truth && { title: "True CFO", unit: unitName }].filter(Boolean);
+  const perMethod = (cells) =>
+    methods.map((method, index) => [html("td", { class: "gap" }), cells(method, rows[index])]);
+  const heading = (column) =>
+    html("th", { scope: "col", class: column.class }, column.title, html("small", {}, column.unit));
+  const shared = [
+    { title: "User" },
+    { title: "Angle" },
+    truth && { title: "True CFO", unit: unitName },
+  ].filter(Boolean);
   const blanks = () => shared.slice(1).map(() => html("td"));
   const line = (user, index) =>
     html(
@@ -60,14 +67,21 @@ export function drawTable(view, inHertz) {
   const titles = perMethod(({ method, tone }) =>
     html("th", { scope: "colgroup", colspan: columns.length, class: `method ${tone}` }, method),
   );
-  const totals = perMethod((_, all) => columns.map((column) => html("td", { class: column.class }, column.total?.(all))));
+  const totals = perMethod((_, all) =>
+    columns.map((column) => html("td", { class: column.class }, column.total?.(all))),
+  );
   fill(
     byId("table"),
     html(
       "thead",
       {},
       html("tr", {}, html("td"), blanks(), titles),
-      html("tr", {}, shared.map(heading), perMethod(() => columns.map(heading))),
+      html(
+        "tr",
+        {},
+        shared.map(heading),
+        perMethod(() => columns.map(heading)),
+      ),
     ),
     html("tbody", {}, users.map(line)),
     truth && html("tfoot", {}, html("tr", {}, html("th", { scope: "row" }, "All"), blanks(), totals)),
@@ -75,8 +89,12 @@ export function drawTable(view, inHertz) {
   byId("table-note").textContent = [
     truth && "The last row has the RMS error and the mean SER of the users found.",
     decoded ? "SINR is measured on the data." : "SINR is predicted from the training block.",
-    decoded && methods.some(({ method }) => method === "joint") && "Method joint refines its CFO over the data blocks.",
-  ].filter(Boolean).join(" ");
+    decoded &&
+      methods.some(({ method }) => method === "joint") &&
+      "Method joint refines its CFO over the data blocks.",
+  ]
+    .filter(Boolean)
+    .join(" ");
   markOverflow();
 }
 
@@ -115,7 +133,9 @@ function cfoText({ cfo, cfo_std: deviation, margin }, decimals) {
 }
 
 function errorBar({ offset, margin }, reach) {
-  const [low, middle, high] = [offset - margin, offset, offset + margin].map((value) => BAR * (1 + value / reach));
+  const [low, middle, high] = [offset - margin, offset, offset + margin].map(
+    (value) => BAR * (1 + value / reach),
+  );
   return svg(
     "svg",
     { width: 2 * BAR, height: 16, role: "img" },
