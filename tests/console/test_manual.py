@@ -1,5 +1,6 @@
 """Runs the code in the tutorial, the README and the console's page against a live server."""
 
+import code
 import os
 import re
 import subprocess
@@ -24,6 +25,19 @@ def outline(text):
     return " ".join(re.sub(r"(?<!\w)[-+]?\d[\d.]*", "#", text).split())
 
 
+class Prompt(code.InteractiveConsole):
+    """Takes lines as a reader pastes them, which is stricter about blank lines than a script is."""
+
+    def showsyntaxerror(self, *_, **__):
+        raise
+
+    showtraceback = showsyntaxerror
+
+    def paste(self, text):
+        for line in [*text.splitlines(), ""]:
+            self.push(line)
+
+
 def shell(script):
     targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     printed = ""
@@ -45,10 +59,10 @@ def _as_a_reader(server, tmp_path, monkeypatch):
 
 
 def test_the_tutorial_runs_and_prints_what_it_says(server, sdk, capsys):
-    names, printed = {}, ""
+    prompt, printed = Prompt(), ""
     for language, text in blocks("docs/tutorial.md", server.url):
         if language == "python":
-            exec(text, names)
+            prompt.paste(text)
             printed = capsys.readouterr().out
         elif language == "sh":
             printed = shell(text)
@@ -57,7 +71,7 @@ def test_the_tutorial_runs_and_prints_what_it_says(server, sdk, capsys):
         else:
             for line in text.splitlines():
                 assert outline(line.removesuffix("...")) in outline(printed)
-    names["client"].close()
+    prompt.locals["client"].close()
     # The tutorial's last step, which is done in the browser.
     found = sdk.inspect(re.search(r"lab-\w+", printed)[0], "rx.sc16")
     assert [(user.user_id, user.status) for user in found.users] == [("rover", "ok"), ("mast", "ok")]
@@ -65,7 +79,7 @@ def test_the_tutorial_runs_and_prints_what_it_says(server, sdk, capsys):
 
 @pytest.mark.parametrize("page", ["README.md", "docs/console.md"])
 def test_a_pages_python_runs(server, page):
-    names, code = {}, [text for language, text in blocks(page, server.url) if language == "python"]
-    assert code, f"{page} has no Python example"
-    for text in code:
+    names, examples = {}, [text for language, text in blocks(page, server.url) if language == "python"]
+    assert examples, f"{page} has no Python example"
+    for text in examples:
         exec(text, names)
