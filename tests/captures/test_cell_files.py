@@ -94,6 +94,11 @@ def test_a_broken_file_gets_one_line(name, data, words, refusal):
     assert words in refusal("x.npy", cell=name)
 
 
+def test_no_break_spaces_are_spaces(made, pilots):
+    Path("pasted.toml").write_text(TOML.replace(" = ", "\xa0= "), "utf-8")
+    assert loaded("pasted.toml") == made.document
+
+
 def test_yaml_numbers_mean_what_they_look_like(tmp_path):
     (tmp_path / "s.yaml").write_text("preset: fig7\nsubcarrier_spacing_hz: 30e3\nnum_antennas: 064\n")
     scenario = load_scenario(tmp_path / "s.yaml")

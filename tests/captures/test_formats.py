@@ -42,7 +42,7 @@ def save_sigmf(stem, stream, datatype="cf32_le", dtype="<f4", **fields):
     return recording
 
 
-def save_collection(stream, channels=1):
+def save_collection(stream, channels):
     names = [f"radio{first}" for first in range(0, stream.shape[1], channels)]
     for name, part in zip(names, np.split(stream, len(names), axis=1), strict=True):
         save_sigmf(name, part)
@@ -104,7 +104,7 @@ CASES = {
     "x.sigmf": lambda m: save_sigmf("pair", m.stream, "ci16_le", "<i2").archive("x.sigmf"),
     "x.sigmf.gz": lambda m: save_sigmf("pair", m.stream).archive("x.sigmf.gz"),
     "x.sigmf.zip": lambda m: save_sigmf("pair", m.stream).archive("x.sigmf.zip"),
-    "x.sigmf-collection": lambda m: save_collection(m.stream),
+    "x.sigmf-collection": lambda m: save_collection(m.stream, 8),
     "./x.sigmf": lambda m: save_collection_archive(m.stream),
     "x.fc32": lambda m: interleave(m.stream, "<f4").tofile("x.fc32"),
     "x.dat --format sc16": lambda m: interleave(m.stream, "<i2").tofile("x.dat"),

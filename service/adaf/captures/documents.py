@@ -33,7 +33,7 @@ def load_document(path: Path) -> dict[str, Any]:
     if not text.strip():
         raise InputError("unreadable_file", f"{path} is empty; expected keys and their values")
     try:
-        document = parse(text)
+        document = _parsed(parse, text)
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         kind = path.suffix[1:].upper()
         raise InputError("unreadable_file", f"{path} is not valid {kind}: {_reason(error)}") from None
@@ -75,6 +75,16 @@ def decode_text(data: bytes, name: str) -> str:
         ) from None
     # Some Windows tools end a file with Ctrl-Z.
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _parsed(parse: Callable[[str], Any], text: str) -> Any:
+    try:
+        return parse(text)
+    except (ValueError, yaml.YAMLError):
+        # Text pasted from a web page may have no-break spaces, which no message could make visible.
+        if "\xa0" not in text:
+            raise
+        return parse(text.replace("\xa0", " "))
 
 
 def _unique(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:

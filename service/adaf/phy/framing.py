@@ -193,13 +193,16 @@ def _cut_stream(
 
 
 def _live_blocks(frame: Complex) -> int:
-    """Count the blocks up to the last with a fair part of the second's power (pilots may be boosted)."""
-    if len(frame) < 3:
-        return len(frame)
-    with np.errstate(all="ignore"):
-        floor, count = 0.3 * np.var(frame[1], axis=0, dtype=np.complex128).real.sum(), len(frame)
-        while np.var(frame[count - 1], axis=0, dtype=np.complex128).real.sum() < floor:
-            count -= 1
+    """Count the blocks up to the last with a fair part of the power. The first's pilots may be boosted."""
+
+    def power(block: int) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.var(frame[block], axis=0, dtype=np.complex128).real.sum())
+
+    count = len(frame)
+    floor = max(0.05 * power(0), 0.3 * power(1)) if count > 1 else 0
+    while count > 1 and power(count - 1) < floor:
+        count -= 1
     return count
 
 

@@ -16,6 +16,7 @@ from adaf.phy.cell import Cell
 STRONG_EVIDENCE = 21.0
 # Complex values in one batch of transforms, which bounds the memory in use.
 _BATCH = 1 << 20
+_MOST_SHARES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,14 @@ class Scan:
     """`shares` [K, Φ, N] of each pilot at each of the `cfos` [Φ], with the taps moved by each delay.
 
     The wrong pilot gets a share of `chance` on average, and strays from it as a mean of `freedom` draws.
+    The taps are widened by `blur` on each side.
     """
 
     shares: Real
     cfos: Real
     chance: float
     freedom: float
+    blur: int
 
     def evidence(self, shares: Real | float) -> Real:
         """Return about -ln of the probability that the wrong pilot gets such shares."""
@@ -48,9 +51,29 @@ class Scan:
         return float(np.maximum(each - math.log(len(self.cfos) * len(each)), 0).sum())
 
 
+def best_delays(gains: Real) -> range:
+    """Return the run of delays nearest 0 at which `gains` [N], by cyclic delay, are about at their best."""
+    size, level = len(gains), gains >= 0.98 * gains.max()
+    first = last = min(
+        ((int(d) + size // 2) % size - size // 2 for d in np.flatnonzero(level)), key=abs, default=0
+    )
+    while last - first < size and level[(first - 1) % size]:
+        first -= 1
+    while last - first < size and level[(last + 1) % size]:
+        last += 1
+    return range(first, last + 1)
+
+
 def cfo_grid(max_cfo: float, step: float = 0.25) -> Real:
     """Return CFOs that cover ±`max_cfo`, about `step` apart, with 0 among them."""
     return np.linspace(-max_cfo, max_cfo, 2 * max(round(max_cfo / step), 1) + 1)
+
+
+def search_grid(cell: Cell, max_cfo: float, step: float = 0.25) -> Real:
+    """Return CFOs at which to scan all the cell's pilots: as far as `max_cfo`, or as the work allows."""
+    step *= 1 if max_cfo < 2 else 2
+    affordable = _MOST_SHARES / (len(cell.users) * cell.num_subcarriers) * step / 2
+    return cfo_grid(min(max_cfo, max(affordable, 0.5)), step)
 
 
 def pilot_grids(cell: Cell) -> Complex:
@@ -97,7 +120,7 @@ def scan(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
     rolled = np.roll(profiles, blur - cell.first_tap, axis=2)
     running = np.cumsum(np.concatenate([rolled, rolled[..., :width]], axis=2), axis=2, dtype=np.float64)
     shares = running[..., width - 1 : width - 1 + size] - running[..., :size] + rolled
-    return Scan(shares, cfos, width / size, _freedom(fft.fft(rows), width))
+    return Scan(shares, cfos, width / size, _freedom(fft.fft(rows), width), blur)
 
 
 def _energy(taps: Complex) -> Real:

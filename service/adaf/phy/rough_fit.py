@@ -8,7 +8,7 @@ from scipy import fft
 from adaf.phy.arrays import Complex, Real
 from adaf.phy.cell import Cell
 from adaf.phy.model import CellModel
-from adaf.phy.pilot_search import cfo_grid, pilot_grids, scan, strongest_directions
+from adaf.phy.pilot_search import pilot_grids, scan, search_grid, strongest_directions
 
 _SWEEPS = 8
 
@@ -20,7 +20,8 @@ def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> tuple[Complex
     """
     size = len(block)
     offset = block.mean(axis=0)
-    found = scan(strongest_directions(block - offset, 24), pilot_grids(cell), cell, cfo_grid(max_cfo, 0.125))
+    grid = search_grid(cell, max_cfo, 0.125)
+    found = scan(strongest_directions(block - offset, 24), pilot_grids(cell), cell, grid)
     cfos = found.cfos[found.shares[..., 0].argmax(axis=1)]
     residual = fft.fft((block - offset).astype(np.complex64), axis=1, norm="ortho")
     ramp = (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)[:, None]

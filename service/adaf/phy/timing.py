@@ -14,6 +14,7 @@ from adaf.phy.pilot_search import (
     linear_shares,
     pilot_grids,
     scan,
+    search_grid,
     strongest_directions,
 )
 from adaf.phy.rough_fit import rough_fit
@@ -77,7 +78,7 @@ def prefix_evidence(stream: Stream, cell: Cell, body: int) -> float:
 
 
 def _scan_block(block: Complex, cell: Cell, max_cfo: float) -> Scan:
-    return scan(_tamed(block), pilot_grids(cell), cell, cfo_grid(max_cfo))
+    return scan(strongest_directions(_tamed(block), 64), pilot_grids(cell), cell, search_grid(cell, max_cfo))
 
 
 def _confirmed(stream: Stream, near: int, cell: Cell, max_cfo: float) -> int | None:
@@ -90,7 +91,7 @@ def _confirmed(stream: Stream, near: int, cell: Cell, max_cfo: float) -> int | N
     # A channel shorter than L fits at several delays. The latest puts its first path on the first tap,
     # and that path belongs at delay 0.
     level = delays[gains >= (1 - 0.3 / max(cell.num_taps, 3)) * gains.max()]
-    delay = int(max(level[-1] + min(cell.first_tap, 0), level[0]))
+    delay = int(max(level[-1] - found.blur + min(cell.first_tap, 0), level[0]))
     if found.joint_evidence(delay) < STRONG_EVIDENCE:
         return None
     body = int(np.clip(near + delay, 0, len(stream) - size))

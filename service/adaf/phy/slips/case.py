@@ -10,7 +10,7 @@ import numpy as np
 from adaf.phy.arrays import Complex, Real
 from adaf.phy.estimators.protocol import UserFit
 from adaf.phy.model import CellModel
-from adaf.phy.pilot_search import Scan, cfo_grid, pilot_grids, scan, strongest_directions
+from adaf.phy.pilot_search import Scan, pilot_grids, scan, search_grid, strongest_directions
 from adaf.phy.subspace import user_subspace
 
 DIRECTIONS = 24
@@ -33,7 +33,7 @@ class Case:
     def __init__(self, model: CellModel, block: Complex, max_cfo: float, results: dict[int, UserFit]) -> None:
         self.model, self.cell, self.block, self.results = model, model.cell, block, results
         self.max_cfo = max_cfo
-        self.search_cfos = cfo_grid(max_cfo, 0.25 if max_cfo < 2 else 0.5)
+        self.search_cfos = search_grid(self.cell, max_cfo)
         self.grids = pilot_grids(self.cell)
 
     @cached_property

@@ -8,7 +8,7 @@ from adaf.phy.slips.case import Case, Slip
 
 
 def leftovers(case: Case) -> list[Slip]:
-    offset, residual = rough_fit(case.cell, case.block, min(case.max_cfo, 4))
+    offset, residual = rough_fit(case.cell, case.block, case.max_cfo)
     left, power = (np.mean(np.abs(values) ** 2, axis=0) for values in (residual, case.block - offset))
     slips = []
     # By chance, the mean of the residual holds as much as any other subcarrier does.

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from scipy import fft
 
 from adaf.phy.arrays import Complex
-from adaf.phy.pilot_search import STRONG_EVIDENCE, Scan, cfo_grid, scan, strongest_directions
+from adaf.phy.pilot_search import STRONG_EVIDENCE, Scan, best_delays, cfo_grid, scan, strongest_directions
 from adaf.phy.pilots import lookalike_pairs
 from adaf.phy.slips.case import Case, Slip
 from adaf.phy.slips.samples import offset_advice
@@ -23,7 +22,7 @@ def user_offsets(case: Case) -> list[Slip]:
     slips = []
     for user in _doubtful(case):
         samples = _samples_of(case, user)
-        reach = max(_WORK / (4 * samples.size), case.max_cfo + _LEAST_REACH)
+        reach = max(_WORK / (4 * samples.size), case.search_cfos[-1] + _LEAST_REACH)
         grid = cfo_grid(math.floor(min(reach, len(samples) / 2)), 0.5)
         found = scan(samples, case.grids[[user]], case.cell, grid)
         if (cfo := _far_cfo(case, user, samples, found)) is not None:
@@ -77,9 +76,9 @@ def _far_delay(case: Case, user: int, found: Scan) -> int | None:
         shares.size
     ):
         return None
-    delays = fft.fftfreq(len(excess), 1 / len(excess)).round().astype(int)[excess >= 0.98 * excess.max()]
-    delay = int(delays[np.abs(delays).argmin()])
-    cfo = float(found.cfos[inside[shares[:, delay].argmax()]])
+    delays = best_delays(excess)
+    delay = delays[len(delays) // 2]
+    cfo = float(found.cfos[inside[shares[:, delay % len(excess)].argmax()]])
     return None if _is_another_user(case, user, cfo, delay) else delay
 
 

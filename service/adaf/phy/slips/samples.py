@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from adaf.phy.arrays import Complex
-from adaf.phy.pilot_search import STRONG_EVIDENCE, Scan, cfo_grid, scan, strongest_directions
+from adaf.phy.pilot_search import STRONG_EVIDENCE, Scan, best_delays, scan, strongest_directions
 from adaf.phy.slips.case import DIRECTIONS, Case, Slip
 
 _INVERTED = (
@@ -36,11 +36,10 @@ def misreading(case: Case) -> Slip | None:
         return None
     # A timing offset is the plainer cause, so another must fit better than that does.
     least, found = max(2 * stated, 1.15 * _best_delay(case.stated)[1]), None
-    cfos = cfo_grid(min(case.max_cfo, 4), 0.25 if case.max_cfo < 1 else 0.5)
     for (code, detail), block, grids in _readings(case):
-        tried = scan(block, grids, case.cell, cfos)
-        delay, gain = _best_delay(tried)
-        if gain > least and _beyond_chance(tried, delay):
+        tried = scan(block, grids, case.cell, case.search_cfos)
+        delays, gain = _best_delay(tried)
+        if gain > least and _beyond_chance(tried, delays):
             least, found = 1.15 * gain, Slip(code, detail, case.results)
     return found
 
@@ -48,17 +47,18 @@ def misreading(case: Case) -> Slip | None:
 def timing_offset(case: Case) -> Slip | None:
     """Look for one delay, common to all users, at which the taps hold clearly more of the pilots."""
     found, cell = case.stated, case.cell
-    delay, gain = _best_delay(found)
+    delays, gain = _best_delay(found)
+    delay = delays[len(delays) // 2]
     stated = np.maximum(case.gains, 0).sum()
     moved = min(abs(delay) / (found.chance * cell.num_subcarriers), 1)
     spread = math.sqrt(2 * moved * len(case.gains) * found.chance / (1 - found.chance) / found.freedom)
-    if gain - stated <= max(0.06 * gain, 4 * spread) or not _beyond_chance(found, delay):
+    if gain - stated <= max(0.06 * gain, 4 * spread) or not _beyond_chance(found, delays):
         return None
     detail = f"the pilots arrive {offset_advice(delay, case)}"
-    if delay == cell.cp_length:
-        detail += ". That is cp_length: the block may begin with its prefix, and lack its end"
-    if 2 * abs(delay) == cell.num_subcarriers:
-        detail += ". That is half a block: Zadoff-Chu pilots in the other FFT order look the same"
+    if cell.cp_length in delays:
+        detail += ". The block may begin with its prefix, and lack its end"
+    if cell.num_subcarriers // 2 in map(abs, delays):
+        detail += ". Zadoff-Chu pilots in the other FFT order look the same"
     return Slip("timing_offset", detail, case.results if stated < 0.6 * gain else ())
 
 
@@ -97,12 +97,12 @@ def _readings(case: Case) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
         yield _TRANSPOSED, strongest_directions(square, DIRECTIONS), grids
 
 
-def _best_delay(found: Scan) -> tuple[int, float]:
-    """Return the least delay at which the pilots explain about as much as they ever do, and that part."""
+def _best_delay(found: Scan) -> tuple[range, float]:
+    """Return the delays at which the pilots explain the most, and that part."""
     gains = np.maximum(found.gains(), 0).sum(axis=0)
-    delays = fft.fftfreq(len(gains), 1 / len(gains)).round().astype(int)[gains >= 0.98 * gains.max()]
-    return int(delays[np.abs(delays).argmin()]), float(gains.max())
+    return best_delays(gains), float(gains.max())
 
 
-def _beyond_chance(found: Scan, delay: int) -> bool:
-    return found.joint_evidence(delay) > STRONG_EVIDENCE + math.log(found.shares.shape[-1])
+def _beyond_chance(found: Scan, delays: range) -> bool:
+    size = found.shares.shape[-1]
+    return found.joint_evidence(delays[len(delays) // 2] % size) > STRONG_EVIDENCE + math.log(size)
