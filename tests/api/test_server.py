@@ -24,8 +24,11 @@ def log_of(server):
     return [json.loads(line) for line in server.log.read_text().split("\n")[:-1]]
 
 
-def test_help_loads_no_numerical_library():
-    result = subprocess.run([sys.executable, "-X", "importtime", "-m", "adaf", "--help"], capture_output=True)
+@pytest.mark.parametrize("command", [[], ["serve"]])
+def test_help_loads_no_numerical_library(command):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "adaf", *command, "--help"], capture_output=True
+    )
     assert b"serve" in result.stdout
     assert not re.findall(rb"\| +(numpy|scipy|numba|pydantic|matplotlib|h5py|sqlalchemy)\n", result.stderr)
 

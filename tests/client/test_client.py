@@ -172,6 +172,13 @@ def test_users_added_to_a_cell_later_are_sent(script):
     assert b'{"user_id":"late","pilot":{"kind":"qpsk","seed":0}}' in script.requests[0].content
 
 
+def test_a_model_prints_without_its_samples():
+    assert (
+        repr(adaf_client.Sounding(user_id="u0", block=BLOCK))
+        == "Sounding(user_id='u0', block=complex64[8, 2])"
+    )
+
+
 def test_a_url_needs_its_scheme():
     with pytest.raises(adaf_client.InvalidRequestError, match="expected one like 'http://"):
         Client("localhost:8000")

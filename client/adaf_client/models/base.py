@@ -1,5 +1,6 @@
 """The field types and base classes of the wire models."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
@@ -31,10 +32,23 @@ from adaf_client.validation import Refusal
 Item = TypeVar("Item")
 
 
-class Request(BaseModel):
+class _Brief(str):
+    __repr__ = str.__str__
+
+
+class _Document(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True, hide_input_in_errors=True)
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        """Show an array as its type and shape, so that a result fits on a screen."""
+        for name, value in super().__repr_args__():
+            yield name, _Brief(f"{value.dtype}{[*value.shape]}") if isinstance(value, np.ndarray) else value
+
+
+class Request(_Document):
     """What a caller writes. Unknown fields are errors."""
 
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, hide_input_in_errors=True)
+    model_config = ConfigDict(extra="forbid")
 
     def _require_one(self, *names: str) -> None:
         given = [name for name in names if getattr(self, name) is not None]
@@ -45,10 +59,8 @@ class Request(BaseModel):
             )
 
 
-class Reply(BaseModel):
+class Reply(_Document):
     """What the service writes. Later releases may add fields."""
-
-    model_config = ConfigDict(use_attribute_docstrings=True, hide_input_in_errors=True)
 
 
 def _whole(value: object) -> object:

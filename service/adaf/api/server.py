@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
 import tempfile
 import threading
 from functools import partial
@@ -50,6 +51,10 @@ def run_server(settings: Settings) -> None:
         fields = {"url": url, "store": store, "workers": settings.workers, "api_keys": len(settings.api_keys)}
         # Always shown: with port 0 there is no other way to learn the address.
         logger.log(max(logger.level, logging.INFO), "listening", extra={"fields": fields})
+        if sys.stderr.isatty():
+            print(
+                f"The console is at {url}/ and the API docs are at {url}/docs. Ctrl+C stops.", file=sys.stderr
+            )
         if settings.workers == 1:
             _run_alone(config, listener)
         else:

@@ -21,11 +21,11 @@ def demo(seed: int) -> None:
 
     # By default SIGTERM would skip the clean-up, and leave the server running.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    click.echo("Starting a temporary server. The first start compiles kernels, which is slow.")
+    click.echo("Starting a temporary server. The first start takes a minute or two to compile.")
     with local_server() as server, Client(server.url) as client:
         click.echo(f"It is ready at {server.url}.\n")
         _run(client, seed)
-    click.echo("\nTo open the console, run `adaf serve` and visit http://127.0.0.1:8000/")
+    click.echo("\nTo open the console, run `adaf serve` (or `make serve`) and visit http://127.0.0.1:8000/")
 
 
 def _run(client: "Client", seed: int) -> None:

@@ -18,6 +18,8 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             raise click.ClickException(f"{error.detail} [{error.code}]") from None
+        except (click.ClickException, click.Abort, click.exceptions.Exit):
+            raise
         except Exception as error:
             # Imported late, because the SDK loads NumPy.
             from adaf_client.errors import AdafError
