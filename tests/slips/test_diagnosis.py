@@ -54,7 +54,7 @@ def test_a_slip_is_named_and_its_results_withdrawn(made, slip, method):
     code, make = SLIPS[slip]
     cell, block = make(made.cell, made.frame[0])
     estimate = Receiver(cell).estimate(block, method=method)
-    assert codes(estimate)[0] == code
+    assert codes(estimate) == [code]
     assert [(user.status, user.cfo, user.weights) for user in estimate.users] == [(code, None, None)] * 3
 
 

@@ -23,10 +23,12 @@ def diagnose(model: CellModel, block: Complex, search: Search, fit: Fit) -> None
         slips = leftovers(case)
     spoiled = {user: slip.code for slip in slips for user in slip.spoiled}
     fit.users[:] = [UserFit(spoiled[user]) if user in spoiled else results[user] for user in search.users]
-    # A warning that explained a status goes with that status.
+    # A warning that explained a status goes with that status, and all go when no result is left.
     replaced = {results[user].status for user in spoiled}
     replaced -= {result.status for user, result in results.items() if user not in spoiled}
     kept = [warning for warning in fit.warnings if warning.code not in replaced]
+    if results.keys() <= spoiled.keys():
+        kept = []
     fit.warnings[:] = [*(Notice(slip.code, slip.detail) for slip in slips), *kept]
 
 
