@@ -9,6 +9,7 @@ import sys
 import threading
 
 import httpx
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from adaf.api import service
