@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, special
@@ -15,10 +15,12 @@ from adaf.phy.subspace import Subspace, most_branches
 # The search runs this far past `max_cfo`, so that noise does not push a CFO near the edge out of range.
 EDGE_MARGIN = 0.05
 
-# Evidence, in standard deviations of what noise and other users give by chance.
-_DETECTED = 5.0
+# Evidence, in standard deviations of what white noise gives by chance. Other users' pilots give more: at
+# DETECTED, about one silent user in a thousand passes among them, and at DETECTED_IN_NOISE among noise.
+DETECTED, DETECTED_IN_NOISE = 8.5, 5.5
 _CONVINCING = 12.0
 _AMBIGUOUS = 3.0
+_SLIP_REACH = 4.0
 
 
 @dataclass(slots=True, eq=False)
@@ -63,8 +65,16 @@ class Acquisition:
         self._dense = self._rows[dense].T if dense.any() else None
         self._columns[dense] = cell.num_antennas + np.arange(dense.sum())
 
+        turn = model.rotation(1.0)
+        self._slippery = {
+            user
+            for user in subspaces
+            if np.linalg.norm((vectors := model.pilot_bases[user].vectors) * turn @ vectors.conj().T) ** 2
+            > len(vectors) * (0.1 + 1.5 * len(vectors) / len(cell.bins))
+        }
         chance = [_chance(len(cell.bins), *pair) for pair in zip(self._ranks, self._branches, strict=True)]
         self._convincing = np.array([mean + _CONVINCING * spread for mean, spread in chance])
+        self._convincing[list(self._slippery)] = np.inf
         self._facts = [
             (int(start), int(rank), int(branches), *stats, float(np.sum(basis.gains**2)) / cell.num_taps)
             for start, rank, branches, stats, basis in zip(
@@ -76,12 +86,35 @@ class Acquisition:
         return user in self._users
 
     def find(
-        self, block: Complex, users: Sequence[int], max_cfo: float, *, weights: bool, tolerance: float = 1e-2
+        self,
+        block: Complex,
+        users: Sequence[int],
+        max_cfo: float,
+        *,
+        weights: bool,
+        tolerance: float = 1e-2,
+        threshold: float = DETECTED,
     ) -> list[Peak]:
         """Search `block` [N, M] for each of `users`. `tolerance` is the last step's square over the peak's width's."""
         signals = beam_signals(self._model, block)
         if self._dense is not None:
             signals = np.concatenate([signals, block @ self._dense], axis=1)
+        peaks = self._search(signals, users, max_cfo, weights, tolerance)
+        # A wider search gives chance more tries.
+        threshold += 0.5 * math.log(max(2 * max_cfo, 1))
+        for index, user in enumerate(users):
+            if not peaks[index].score > threshold:
+                peaks[index].status = "not_detected"
+            if user in self._slippery and peaks[index].status == "ok":
+                # Such a pilot fits almost as well a whole subcarrier from the truth, so look further out.
+                (far,) = self._search(signals, [user], max_cfo + _SLIP_REACH, False, tolerance)
+                if abs(far.cfo) > max_cfo + EDGE_MARGIN and far.score > peaks[index].score + _AMBIGUOUS:
+                    peaks[index] = replace(far, status="cfo_out_of_range")
+        return peaks
+
+    def _search(
+        self, signals: Complex, users: Sequence[int], max_cfo: float, weights: bool, tolerance: float
+    ) -> list[Peak]:
         limit = max_cfo + EDGE_MARGIN
         # A wide search can hold several good peaks (Zadoff-Chu pilots trade CFO for delay), so it tries them all.
         convincing = self._convincing if limit < 0.75 else self._convincing + np.inf
@@ -114,10 +147,8 @@ class Acquisition:
         # G's peak errs as the likelihood's does, and by the distance between the two.
         variance = 1 / (spare * max(row[kernels.CURVATURE], 1e-9)) + 0.6 * row[kernels.OFFSET] ** 2
         # The share of the evidence that is chance also sharpens the peak, without making it truer.
-        variance *= row[kernels.EVIDENCE] / max(excess, spread)
-        if not score > _DETECTED:
-            status = "not_detected"
-        elif abs(row[kernels.CFO]) >= limit:
+        variance *= 1 + mean / max(excess, spread)
+        if abs(row[kernels.CFO]) >= limit:
             status = "cfo_out_of_range"
         elif row[kernels.EVIDENCE] - row[kernels.RIVAL] < _AMBIGUOUS * spread:
             status = "ambiguous_cfo"
@@ -135,7 +166,9 @@ class Acquisition:
             # The weights were fitted to this block, so it flatters them; data will not.
             best = max(spare * row[kernels.BRANCH_GAIN] - branches * rank, 1e-9) / pilot_energy
             adapted = best * (spare + 1) / (spare + branches)
-            peak.sinr = adapted / (row[kernels.FADING] * (1 + rank / pilot_energy * (1 + branches / adapted)))
+            peak.sinr = adapted / (
+                max(row[kernels.FADING], 1) * (1 + rank / pilot_energy * (1 + branches / adapted))
+            )
         return peak
 
 

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from adaf.phy.acquisition import Acquisition, Peak
+from adaf.phy.acquisition import DETECTED, Acquisition, Peak
 from adaf.phy.arrays import Complex
 from adaf.phy.priors import OVERSAMPLING, Aperture, Prior
 from adaf.phy.subspace import beam_subspace, most_branches
+
+_DETECTED_ANYWHERE = DETECTED + 2.5  # Chance gets a try in every sector.
 
 
 class BlindSearch:
@@ -30,7 +32,8 @@ class BlindSearch:
         if (gains := self._aperture.gains) is not None:
             block = block * np.exp(-1j * np.angle(gains)).astype(np.complex64)
         peaks = [
-            search.find(block, users, max_cfo, weights=False, tolerance=0.3) for search in self._searches
+            search.find(block, users, max_cfo, weights=False, tolerance=0.3, threshold=_DETECTED_ANYWHERE)
+            for search in self._searches
         ]
         found = {}
         for user, tries in zip(users, zip(*peaks, strict=True), strict=True):

@@ -13,6 +13,7 @@ from scipy import linalg, ndimage
 from adaf.phy.arrays import Complex, Integer, Real
 
 _ROUNDS = 8
+_FEWEST_ANTENNAS = 8  # Fewer resolve no spectrum to make sparse.
 # Progress, in nats per antenna and channel row, that is more than the gains' own freedom can fake.
 _WORTHWHILE = 0.12
 
@@ -22,7 +23,9 @@ def estimate_gains(channels: Sequence[Complex], grid: Complex, antennas: Integer
 
     A phase ramp across the array only turns all angles, so the one that leaves the gains flattest is taken.
     """
-    rows = [each / np.linalg.norm(each) for each in channels]
+    rows = [each / np.linalg.norm(each) for each in channels if np.linalg.norm(each) > 0]
+    if not rows or len(antennas) < _FEWEST_ANTENNAS:
+        return None
     plain = np.ones(len(antennas), np.complex128)
     start = _flatness(_spectra(rows, plain, grid))
     correction = min(plain, _chained(rows, antennas), key=lambda each: _flatness(_spectra(rows, each, grid)))

@@ -31,15 +31,19 @@ def beam_frequencies(num_antennas: int) -> Real:
 def sector_beams(num_antennas: int, spacing: float, aoa_deg: float, spread_deg: float) -> Integer:
     """Return the DFT beams inside a sector: the columns of the paper's angle-constraining matrix.
 
-    Working in spatial frequency, modulo 1, covers beams with no real angle and beams that alias.
-    A sector that crosses the array axis folds back. One too narrow for two beams gets the nearest two.
+    A beam has no real angle below half a wavelength of spacing, and several above. A sector that crosses
+    the array axis folds back into itself. One too narrow for two beams gets the nearest two.
     """
-    low = float(spatial_frequency(min(aoa_deg + spread_deg, 180.0), spacing))
-    high = float(spatial_frequency(max(aoa_deg - spread_deg, 0.0), spacing))
-    distance = np.abs((beam_frequencies(num_antennas) - (low + high) / 2 + 0.5) % 1 - 0.5)
-    folds = aoa_deg < spread_deg or aoa_deg + spread_deg > 180
-    inside = np.flatnonzero(distance < (high - low) / 2 + (1e-12 if folds else -1e-12))
-    return inside if len(inside) >= 2 else np.sort(np.argsort(distance, kind="stable")[:2])
+    reach = int(spacing * num_antennas) + 1
+    beams = np.arange(num_antennas // 2 - reach, num_antennas // 2 + reach + 1)
+    cosines = (beams - num_antennas / 2) / (spacing * num_antennas)
+    real = np.abs(cosines) <= 1
+    inside = np.abs(np.degrees(np.arccos(cosines[real])) - aoa_deg) < spread_deg
+    chosen = np.unique(beams[real][inside] % num_antennas)
+    if len(chosen) >= 2:
+        return chosen
+    distance = np.abs((beam_frequencies(num_antennas) - spatial_frequency(aoa_deg, spacing) + 0.5) % 1 - 0.5)
+    return np.sort(np.argsort(distance, kind="stable")[:2])
 
 
 def sector_rays(num_antennas: int, spacing: float, aoa_deg: float, spread_deg: float) -> tuple[Real, Real]:

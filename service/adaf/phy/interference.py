@@ -16,9 +16,11 @@ class Interference:
     levels: Real
 
     @classmethod
-    def of(cls, residual: Complex) -> "Interference":
+    def of(cls, residual: Complex, spent: int = 0) -> "Interference":
+        """Examine a residual [N, M] from which `spent` of the N dimensions have been projected out."""
         _, values, directions = np.linalg.svd(residual, full_matrices=False)
-        energies, (size, antennas) = values.astype(np.float64) ** 2, residual.shape
+        size, antennas = len(residual) - spent, residual.shape[1]
+        energies = values[:size].astype(np.float64) ** 2
         # Taking the first `count` as signal, the rest give a noise level, and so the edge that noise reaches.
         counts = np.arange(2 * len(energies) // 3 + 1)
         noise = np.cumsum(energies[::-1])[::-1][counts] / ((size - counts) * (antennas - counts))

@@ -6,15 +6,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, linalg, special
 
-from adaf.phy.arrays import Complex, Real, stack_padded
+from adaf.phy.arrays import Complex, Integer, Real, stack_padded
 from adaf.phy.kernels import joint as kernels
 from adaf.phy.model import CellModel
 from adaf.phy.priors import Aperture, Prior
 
 # A block has unit power, and the fit works down from this guess at its noise.
 _FIRST_NOISE = 0.02
+_WITNESSES = 32  # The samples on which the residual's whiteness is tested.
 
 
 class Packed(NamedTuple):
@@ -67,6 +68,7 @@ class JointFit:
         self.table[:, kernels.CFO], self.table[:, kernels.POWER] = cfos, energies
         self.channels = np.zeros((*roster.packed.delay_powers.shape, block.shape[1]), np.complex64)
         self.noise, self.settled = _FIRST_NOISE, False
+        self.nulled = 0  # Directions whitened away. Each was learned from this block, at a price.
         self.residual = np.empty_like(block)
         self.leftovers, self.errors = (
             np.empty_like(self.channels),
@@ -105,6 +107,19 @@ class JointFit:
         in_one_beam = spectra.max(axis=1) > special.gammainccinv(taps, 0.02 / spectra.size)
         return bool(np.any(in_one_beam | (spectra.sum(axis=1) > 1.1 * expected + 4 * np.sqrt(expected))))
 
+    def coloured(self) -> bool:
+        """Say whether the residual has structure that noise would not have, whoever it belongs to."""
+        size, antennas = self.residual.shape
+        rows = self.residual[:: -(-size // _WITNESSES)]
+        gram = rows @ rows.conj().T
+        total = float(np.trace(gram).real)
+        if total < 2 * kernels.NOISE_FLOOR * rows.size:
+            return False
+        # For white noise this is 1/rows + 1/M. Each signal in it adds the inverse of its rank.
+        concentration = float(np.vdot(gram, gram).real) / total**2
+        margin = (0.7 + self.crowding()) / antennas + (0.1 + 0.3 * self.crowding()) / len(rows)
+        return concentration > 1 / len(rows) + 1 / antennas + margin
+
     def crowding(self) -> float:
         """Return the users' channel errors over the noise, averaged over all directions."""
         return float(self.errors.sum() / (self.noise * self.block.shape[1]))
@@ -113,6 +128,7 @@ class JointFit:
         """Return the curvature's deviations, widened where the residual is loud along a user's channel."""
         # A channel refit absorbs part of a CFO change: about L/A of it.
         kept = 1 - self.channels.shape[1] / len(self.roster.model.cell.bins)
+        kept *= (1 - self.nulled / len(self.block)) ** 3
         information = np.maximum(kept * self.table[:, kernels.INFORMATION], 1e-3)
         stds: Real = np.sqrt(np.maximum(self.table[:, kernels.LOUDNESS], 1) / information)
         return stds
@@ -130,6 +146,19 @@ class JointFit:
         """Return the block with all users but one taken out."""
         pilot = self.roster.packed.bases[slot] * self.roster.model.centred_rotation(self.cfos)[slot]
         return self.residual + (pilot.T @ self.channels[slot]).astype(np.complex64)
+
+    def beside_pilots(self, slots: Integer, cfos: Real) -> tuple[Complex, int]:
+        """Return the residual at the antennas, clear of some users' pilots, and the dimensions that took.
+
+        A user's fit absorbs part of any interferer near it, but only within its pilot's span. As many of
+        `slots` are cleared, in order and at `cfos`, as leave half of the block.
+        """
+        model, taps = self.roster.model, self.channels.shape[1]
+        slots = slots[: max(1, len(model.cell.bins) // (2 * taps))]
+        rest = self.residual + sum(self.alone(slot) - self.residual for slot in slots)
+        pilots = self.roster.packed.bases[slots] * model.centred_rotation(cfos[slots])[:, None]
+        span = linalg.orth(pilots.reshape(-1, len(rest)).T)
+        return self.roster.aperture.plain(rest - span @ (span.conj().T @ rest)), span.shape[1]
 
     def see_through(self, aperture: Aperture, priors: Sequence[Prior] | None = None) -> None:
         """Go on with the fit through another aperture, with the same priors unless `priors` are given."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from adaf.phy.acquisition import Acquisition, Peak
+from adaf.phy.acquisition import DETECTED, DETECTED_IN_NOISE, Acquisition, Peak
 from adaf.phy.arrays import Complex
 from adaf.phy.blind import BlindSearch
 from adaf.phy.interference import Interference
@@ -19,6 +19,7 @@ from adaf.phy.subspace import user_subspace
 _ROUNDS = 25
 _LESSONS = 16
 _PASSES = 6
+_WHITENINGS = 3
 _SPREAD_THIN = 1.3  # Channel errors this far above the noise may come from antenna errors.
 _CROWDED = 2.0  # Channel errors this far above the noise: tighter priors are worth learning.
 _SATURATED = 4.0
@@ -63,7 +64,7 @@ class JointSearch:
             arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
             if arrivals:
                 continue
-            if fit.strained() or fit.crowding() > _CROWDED or self._unstated(fit):
+            if fit.strained() or fit.coloured() or fit.crowding() > _CROWDED or self._unstated(fit):
                 self._learn(fit, outcome)
                 arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
             faint = fit.table[:, kernels.SIGNIFICANCE] < _INSIGNIFICANT
@@ -90,11 +91,19 @@ class JointSearch:
         )
 
     def _look(
-        self, block: Complex, users: list[int], max_cfo: float, *, everywhere: bool
+        self,
+        block: Complex,
+        users: list[int],
+        max_cfo: float,
+        *,
+        everywhere: bool,
+        threshold: float = DETECTED,
     ) -> dict[int, tuple[Peak, Prior]]:
         """Search where the cell says; then all around, for users it says nothing of, or for all that are left."""
         known = [user for user in users if user in self.stated]
-        peaks = self._acquisition.find(block, known, max_cfo, weights=False, tolerance=_ROUGH)
+        peaks = self._acquisition.find(
+            block, known, max_cfo, weights=False, tolerance=_ROUGH, threshold=threshold
+        )
         found = {
             k: (peak, self.stated[k])
             for k, peak in zip(known, peaks, strict=True)
@@ -115,7 +124,10 @@ class JointSearch:
         if not absent:
             return {}
         left = fit.roster.aperture.plain(fit.residual)
-        return self._look(left, absent, max_cfo, everywhere=Interference.of(left).over_noise > 0)
+        busy = fit.coloured() or Interference.of(left).over_noise > 0
+        return self._look(
+            left, absent, max_cfo, everywhere=busy, threshold=DETECTED if busy else DETECTED_IN_NOISE
+        )
 
     def _second_look(self, fit: JointFit, outcome: Outcome, max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
         """Search again for users whose peak was doubtful, and return those that belong at another CFO."""
@@ -154,13 +166,17 @@ class JointSearch:
         # Where the fit has taken up most of the block, what is left is too little to tell an interferer by.
         outcome.foreign = interference.over_noise if fit.crowding() < _SATURATED else 0.0
         if outcome.foreign > 1:
-            # The first fit absorbed some of the interferer. The second leaves all of it to be measured.
-            for _ in range(2):
+            # The fit has bent towards the interferer, which ADAF nulled; so start again from ADAF.
+            cfos = np.array([outcome.peaks[user].cfo for user in fit.roster.users])
+            loudest = np.argsort(-fit.table[:, kernels.LOUDNESS])
+            for _ in range(_WHITENINGS):
+                interference = Interference.of(*fit.beside_pilots(loudest, cfos))
+                fit.cfos[:] = cfos
                 fit.see_through(replace(fit.roster.aperture, whitener=interference.whitener()))
                 fit.refine(_ROUNDS)
-                self._study(fit)
-                interference = Interference.of(fit.roster.aperture.plain(fit.residual))
-            outcome.foreign = max(interference.over_noise, outcome.foreign)
+                cfos = fit.cfos.copy()
+            fit.nulled = len(interference.levels)
+            self._study(fit)
 
     def _study(self, fit: JointFit) -> None:
         calibrating = True

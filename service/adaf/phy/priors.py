@@ -102,7 +102,7 @@ def stated_priors(model: CellModel) -> tuple[Aperture, dict[int, Prior]]:
     trained = {
         index: _factor(covariance)
         for index, user in enumerate(users)
-        if (covariance := trained_covariance(model, user)) is not None and covariance.any()
+        if (covariance := trained_covariance(model, user)) is not None
     }
     if trained:
         aperture = Aperture(

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from adaf.phy.arrays import Complex
 from adaf.phy.cell import Cell
-from adaf.phy.detection.demapper import demap
+from adaf.phy.detection.demapper import demap, undecodable
 from adaf.phy.diagnosis import diagnose
+from adaf.phy.errors import Notice
 from adaf.phy.estimators import DEFAULT_METHOD, METHODS, build_estimator
 from adaf.phy.estimators.protocol import Estimator, Fit, Search, UserFit
 from adaf.phy.framing import Layout, to_frame
@@ -79,6 +80,9 @@ class Receiver:
         framed = to_frame(frame, self.cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
         fit = self._estimator(method, clean.dropped).detect(clean.frame, search)
+        fit.suspect |= any(
+            user.data is not None and undecodable(user.data, self.cell.modulation) for user in fit.users
+        )
         self._review(fit, clean, search)
         users = tuple(
             self._detection_of(k, user, include_llrs, include_equalized)
@@ -93,6 +97,17 @@ class Receiver:
     def _review(self, fit: Fit, clean: Screened, search: Search) -> None:
         if fit.suspect or any(user.status == "not_detected" for user in fit.users):
             diagnose(self._model(clean.dropped), clean.frame[0], search, fit)
+        explained = any(warning.code != "untrained" for warning in fit.warnings)
+        if (
+            len(fit.users) == len(self.cell.users)
+            and not explained
+            and all(user.status == "not_detected" for user in fit.users)
+        ):
+            detail = (
+                "no user's pilot was found: either nobody is sending, or the cell's pilots, its number of "
+                "antennas or the block's start are not those of these samples"
+            )
+            fit.warnings.append(Notice("no_pilots_found", detail))
 
     def _estimate_of(self, index: int, fit: UserFit, clean: Screened) -> UserEstimate:
         user_id = self.cell.users[index].user_id
@@ -104,7 +119,7 @@ class Receiver:
 
     def _weights_for_caller(self, weights: Complex, clean: Screened) -> Complex:
         """Undo the screening, so that the weights apply to the block as it was sent."""
-        scaled = weights * np.float32(clean.gain)
+        scaled = weights * clean.gain
         if not clean.dropped:
             return scaled
         full = np.zeros((self.cell.num_antennas, weights.shape[1]), np.complex64)

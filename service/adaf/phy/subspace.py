@@ -32,7 +32,7 @@ def user_subspace(model: CellModel, index: int) -> Subspace | None:
     if user.sector is not None and sector_explains(model, user):
         return _sector_subspace(model, user.sector)
     covariance = trained_covariance(model, user)
-    if covariance is None or not covariance.any():
+    if covariance is None:
         return None
     values, vectors = np.linalg.eigh(covariance)
     strong = 1 + int(np.searchsorted(np.cumsum(values[::-1]), 0.995 * values.sum()))
@@ -42,9 +42,11 @@ def user_subspace(model: CellModel, index: int) -> Subspace | None:
 
 
 def trained_covariance(model: CellModel, user: User) -> Complex | None:
+    """Return what training saw on the antennas in use, if it saw anything there."""
     if user.training is None:
         return None
-    return user.training.covariance[np.ix_(model.antennas, model.antennas)].astype(np.complex128)
+    covariance = user.training.covariance[np.ix_(model.antennas, model.antennas)].astype(np.complex128)
+    return covariance if np.trace(covariance).real > 1e-9 else None
 
 
 def sector_share(model: CellModel, user: User) -> float:
@@ -53,7 +55,7 @@ def sector_share(model: CellModel, user: User) -> float:
     if user.sector is None or covariance is None:
         return float(user.sector is not None)
     rows = _sector_subspace(model, user.sector).rows
-    share = np.vdot(rows.T, covariance @ rows.T).real / max(np.trace(covariance).real, 1e-30)
+    share = np.vdot(rows.T, covariance @ rows.T).real / np.trace(covariance).real
     return float(share) if user.sector[1] <= _WIDEST_SECTOR_DEG else 0.0
 
 

@@ -42,3 +42,9 @@ def demap(data: SoftSymbols, modulation: str, include_llrs: bool) -> Decisions:
         math.sqrt(distance),
         -10 * math.log10(variance),
     )
+
+
+def undecodable(data: SoftSymbols, modulation: str) -> bool:
+    """Say whether a few percent of the first data block's decisions, or more, should be wrong."""
+    levels, _ = axis_table(modulation)
+    return bool(data.variances[0].sum() > 0.1 * (levels[1] - levels[0]) ** 2 * data.variances.shape[1])

@@ -45,38 +45,39 @@ def decode_frame(
     refit: ChannelRefit | None,
 ) -> list[tuple[SoftSymbols, float, float]]:
     """Return each user's symbols, its mean CFO over the frame, and that CFO's standard deviation."""
-    data, current = frame[1:], cfos
+    data = frame[1:]
     taps = taps * model.centred_rotation(cfos)[:, :1, None].conj()
     equalize, states = Equalizer(model, cfos, taps, noise), start_tracks(model, cfos, cfo_stds)
     values = np.empty((len(cfos), len(data), len(model.cell.bins)), np.complex64)
     variances = np.empty(values.shape, np.float32)
     phases, spreads = np.empty((2, *values.shape[:2]))
 
-    # The first span is decoded twice: the second time with the channel that it has itself improved.
-    starts = [*[0] * (refit is not None), *range(0, len(data), _SPAN)]
-    for count, start in enumerate(starts):
+    for start in range(0, len(data), _SPAN):
         span = slice(start, start + _SPAN)
-        if start == 0:
-            states = start_tracks(model, cfos, cfo_stds)
         found, errors = equalize(data[span])
-        measured, doubted = track(model, found, errors, states)
-        values[:, span], variances[:, span] = found, errors
-        if start or count == 0:
-            # A refit has seen the first span's own decisions, so its second phases are not new evidence.
-            phases[:, span], spreads[:, span] = measured, doubted
-        if refit is None or count == len(starts) - 1 or (count, start) == (1, 0):
-            continue
-        current = states[:, kernels.RATE] / model.block_turn
-        recent = slice(-max(1, _REFIT_SAMPLES // frame.shape[1]), None)
-        symbols, doubts = _expected(model, found[:, recent], errors[:, recent], measured[:, recent])
-        blocks = data[span][recent]
-        if count == 0:
-            blocks, symbols = (
-                np.concatenate([frame[:1], blocks]),
-                np.concatenate([refit.pilots, symbols], axis=1),
+        phases[:, span], spreads[:, span] = track(model, found, errors, states)
+        if refit is not None and (start == 0 or span.stop < len(data)):
+            recent = slice(-max(1, _REFIT_SAMPLES // frame.shape[1]), None)
+            symbols, doubts = _expected(
+                model, found[:, recent], errors[:, recent], phases[:, span][:, recent]
             )
-        taps = refit.update(blocks, symbols, doubts, current, taps)
-        equalize = Equalizer(model, current, taps, noise)
+            blocks, sent = data[span][recent], symbols
+            if start == 0:
+                blocks, sent = (
+                    np.concatenate([frame[:1], blocks]),
+                    np.concatenate([refit.pilots, symbols], axis=1),
+                )
+            current = states[:, kernels.RATE] / model.block_turn
+            taps = refit.update(blocks, sent, doubts, current, taps)
+            equalize = Equalizer(model, current, taps, noise)
+            if start == 0:
+                # Decode the first span again, with the channels that it has itself improved. The refit has
+                # pulled each symbol towards its own decision; left in, that would make LLRs too sure.
+                found, errors = equalize(data[span])
+                pull = refit.leverage[:, None, None] / len(blocks)
+                found[:, recent] += pull / (1 - pull) * (found[:, recent] - symbols)
+                track(model, found, errors, start_tracks(model, cfos, cfo_stds))
+        values[:, span], variances[:, span] = found, errors
     means, stds = fitted_cfos(model, cfos, cfo_stds, phases, spreads)
     return [(SoftSymbols(values[k], variances[k]), float(means[k]), float(stds[k])) for k in range(len(cfos))]
 

@@ -6,7 +6,7 @@ from adaf.phy.arrays import Complex, Real
 from adaf.phy.detection.solver import conjugate_gradients
 from adaf.phy.joint_fit import JointFit
 from adaf.phy.kernels.delays import spread
-from adaf.phy.kernels.joint import POWER
+from adaf.phy.kernels.joint import HINDRANCE, POWER
 
 # The weight that earlier blocks keep at each update after the first, so that a fading channel is followed.
 _MEMORY = 0.5
@@ -22,6 +22,9 @@ class ChannelRefit:
         pilot_energy = self._model.cell.num_taps * np.linalg.norm(self.pilots, axis=2) ** 2
         variances = fit.table[:, POWER, None] * powers / pilot_energy
         self._damping = (fit.noise / np.maximum(variances, 1e-9 * fit.noise))[:, None]
+        # The share of one block's noise along each user's channel that a fit to that block absorbs.
+        own = fit.channels.shape[1] / len(self._model.cell.bins)
+        self.leverage = 1 - (1 - own) / fit.table[:, HINDRANCE]
         self._gram: Complex | float = 0.0
         self._cross: Complex | float = 0.0
 

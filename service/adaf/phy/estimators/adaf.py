@@ -7,9 +7,11 @@ from adaf.phy.arrays import Complex
 from adaf.phy.detection.mrc import Branches, detect_users
 from adaf.phy.errors import Notice
 from adaf.phy.estimators.protocol import Fit, Search, UserFit
-from adaf.phy.estimators.verdicts import status_notices
+from adaf.phy.estimators.verdicts import UNEXPLAINED_SHARE, status_notices
 from adaf.phy.model import CellModel
 from adaf.phy.subspace import user_subspace
+
+_LEAKAGE = 0.05
 
 
 class Adaf:
@@ -37,10 +39,18 @@ class Adaf:
         return fit
 
     def _find(self, block: Complex, search: Search) -> dict[int, Peak]:
-        known = [user for user in search.users if user in self._acquisition]
-        return dict(
-            zip(known, self._acquisition.find(block, known, search.max_cfo, weights=True), strict=True)
-        )
+        twins = [
+            pair for pair in self._model.cell.lookalikes if all(user in self._acquisition for user in pair)
+        ]
+        known = [user for user in {*search.users}.union(*twins) if user in self._acquisition]
+        found = self._acquisition.find(block, known, search.max_cfo, weights=True)
+        peaks = dict(zip(known, found, strict=True))
+        for pair in twins:
+            faint, loud = sorted((peaks[user] for user in pair), key=lambda peak: peak.energy)
+            # A user with the same pilot leaks through the beams' side lobes, and passes for a faint one.
+            if faint.energy < _LEAKAGE * loud.energy and abs(faint.cfo - loud.cfo) < 0.02 + 4 * faint.cfo_std:
+                faint.status = "not_detected"
+        return {user: peaks[user] for user in search.users if user in peaks}
 
     def _report(self, peaks: dict[int, Peak], search: Search) -> Fit:
         users = [_user_fit(peaks.get(user), search.include_weights) for user in search.users]
@@ -56,7 +66,14 @@ class Adaf:
                     "can adapt, so only the strongest were kept; method 'joint' has no such limit",
                 )
             )
-        return Fit(users, warnings, any(peak.weak or peak.status != "ok" for peak in peaks.values()))
+        suspect = any(peak.weak or peak.status != "ok" for peak in peaks.values())
+        cell = self._model.cell
+        if len(peaks) == len(cell.users):
+            explained = sum(peak.energy for peak in peaks.values()) / (
+                cell.num_subcarriers * len(self._model.antennas)
+            )
+            suspect |= 1 - explained > UNEXPLAINED_SHARE
+        return Fit(users, warnings, suspect)
 
 
 def _user_fit(peak: Peak | None, include_weights: bool) -> UserFit:

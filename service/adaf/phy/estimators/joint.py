@@ -10,7 +10,7 @@ from adaf.phy.detection.joint import decode_frame
 from adaf.phy.detection.refit import ChannelRefit
 from adaf.phy.errors import Notice
 from adaf.phy.estimators.protocol import Fit, Search, UserFit
-from adaf.phy.estimators.verdicts import status_notices
+from adaf.phy.estimators.verdicts import UNEXPLAINED_SHARE, status_notices
 from adaf.phy.joint_fit import JointFit
 from adaf.phy.joint_search import JointSearch, Outcome
 from adaf.phy.kernels.combining import beamformers, symbol_errors
@@ -56,8 +56,10 @@ class Joint:
             )
             warnings.append(Notice("untrained", f"{detail}; train the cell for faster and surer results"))
         shaky = any(peak.weak or peak.status != "ok" for peak in outcome.peaks.values())
+        if fit := outcome.fit:
+            shaky |= fit.noise > UNEXPLAINED_SHARE or (outcome.learned and fit.coloured())
         return Fit(
-            users, warnings, bool(doubts) or shaky or any(fit.status == "cfo_out_of_range" for fit in users)
+            users, warnings, bool(doubts) or shaky or any(each.status == "cfo_out_of_range" for each in users)
         )
 
     def _judged(self, user: int, outcome: Outcome, fit: UserFit | None, max_cfo: float) -> UserFit:
@@ -83,7 +85,7 @@ class Joint:
             )
         ]
         if include_weights:
-            weights = np.empty((users, antennas, taps), np.complex64)
+            weights = np.zeros((users, antennas, taps), np.complex64)
             counts = beamformers(fit.channels, len(fit.block) * fit.noise * (1 + fit.crowding()), weights)
             if (whitener := fit.roster.aperture.whitener) is not None:
                 weights = whitener @ weights

@@ -6,6 +6,9 @@ from adaf.phy.cell import Cell
 from adaf.phy.errors import Notice
 from adaf.phy.estimators.protocol import Search, UserFit
 
+# A block of which the pilots leave more than this is either very noisy or not as the cell describes it.
+UNEXPLAINED_SHARE = 0.35
+
 _ADVICE = {
     "untrained": "have no angles; train the cell, give aoa_deg, or use method 'joint'",
     "cfo_out_of_range": "fit best at the edge of the search, max_cfo = {max_cfo:g}; raise max_cfo",

@@ -61,13 +61,16 @@ def solve(
             beams = product(reduction, N, beams, N)
         whitener = _whitener(beams)
         white = product(whitener, N, beams, N)
-        overlap, explained = white, energy(beams)
+        overlap, explained = white, 0.0
         if convincing[k] < np.inf:
             start, explained = _coarse(basis, beams, limit)
-            overlap = _climb(basis, white, start, limit, tolerance, row)
+            overlap = _climb(basis, white, start, limit, tolerance, False, row)
         # A strong neighbour can mislead JSFA, and a wide search can hold several peaks.
-        if not (row[EVIDENCE] > convincing[k] and abs(row[CFO]) < limit):
+        if not (row[EVIDENCE] > convincing[k] and abs(row[CFO]) < limit and row[CURVATURE] > 0):
             overlap = _scan(basis, white, limit, tolerance, row)
+            turned = np.empty_like(basis)
+            _turned(basis, row[CFO], turned)
+            explained = energy(product(turned, N, beams, H))
         row[SIGNAL] = explained
         if len(weights):
             filters = product(_branches(overlap, responses[k, : ranks[k]], row), N, whitener, N)
@@ -140,7 +143,7 @@ def _vertex(cost: Real, peak: int) -> float:
 
 @kernel
 def _scan(basis: Complex, white: Complex, limit: float, tolerance: float, row: Real) -> Complex:
-    """Climb G from every good peak of the evidence on a grid; fill `row` for the best and return its C."""
+    """Find the best peak of the evidence on a grid, and climb G from there; fill `row` and return C."""
     points = max(3, int(np.ceil(2 * limit / _SCAN_STEP)))
     step, cost, turned = 2 * limit / points, np.empty(points), np.empty_like(basis)
     top, bottom = -np.inf, np.inf
@@ -149,20 +152,21 @@ def _scan(basis: Complex, white: Complex, limit: float, tolerance: float, row: R
         overlap = product(turned, N, white, H)
         cost[i] = -whiten(_complement(product(overlap, N, overlap, H), len(basis)))
         top, bottom = max(top, cost[i]), min(bottom, cost[i])
-    best, trial = np.zeros((len(basis), len(white)), np.complex128), np.zeros(_COLUMNS)
-    row[EVIDENCE], row[RIVAL] = -1.0, 0.0
+    cfo, evidence, rival = 0.0, -1.0, 0.0
     for i in range(points):
         if cost[i] < max(cost[max(i - 1, 0)], cost[min(i + 1, points - 1)], bottom + 0.4 * (top - bottom)):
             continue
-        overlap = _climb(basis, white, (i + 0.5) * step - limit, limit, tolerance, trial)
-        trial[RIVAL] = row[RIVAL]
-        if abs(trial[CFO] - row[CFO]) > 0.4:
-            trial[RIVAL] = row[RIVAL] = max(row[RIVAL], min(trial[EVIDENCE], row[EVIDENCE]))
-        if trial[EVIDENCE] > row[EVIDENCE]:
-            best = overlap
-            for column in range(_COLUMNS):
-                row[column] = trial[column]
-    return best
+        _climb(basis, white, (i + 0.5) * step - limit, limit, 0.01, True, row)
+        if abs(row[CFO] - cfo) > 0.4:
+            rival = max(rival, min(row[EVIDENCE], evidence))
+        if row[EVIDENCE] > evidence:
+            cfo, evidence = row[CFO], row[EVIDENCE]
+    overlap = _climb(basis, white, cfo, limit, tolerance, False, row)
+    if not row[CURVATURE] > 0 or not abs(row[CFO] - cfo) < 0.2:
+        # G has no peak here, as when a pilot trades CFO for delay; the evidence does.
+        overlap = _climb(basis, white, cfo, limit, 0.01, True, row)
+    row[EVIDENCE], row[RIVAL] = evidence, rival
+    return overlap
 
 
 @kernel
@@ -177,8 +181,10 @@ def _complement(gram: Complex, rank: int) -> Complex:
 
 
 @kernel
-def _climb(basis: Complex, white: Complex, cfo: float, limit: float, tolerance: float, row: Real) -> Complex:
-    """Run safeguarded Newton steps to the nearest maximum of G; fill `row` and return C there.
+def _climb(
+    basis: Complex, white: Complex, cfo: float, limit: float, tolerance: float, likelihood: bool, row: Real
+) -> Complex:
+    """Run safeguarded Newton steps to the nearest maximum of G, or of the evidence; fill `row`, return C.
 
     The steps are taken on 1/G, which is close to a parabola however narrow the peak of G is.
     """
@@ -191,6 +197,13 @@ def _climb(basis: Complex, white: Complex, cfo: float, limit: float, tolerance: 
             _turned(basis, cfo, stack)
             gemm(stack, N, white, H, overlaps, 1.0, 0.0)
         height, slope, bend = _derivatives(overlaps, row)
+        if not stale and not height * abs(step) ** 3 < 0.003:
+            stale = True  # The peak has turned out too sharp for the series.
+            continue
+        if likelihood:
+            # The same steps, on the geometric mean of what G sums.
+            height, slope = 1.0, row[OFFSET] * row[CURVATURE] / rank
+            bend = slope * slope - row[CURVATURE] / rank
         if slope > 0:
             low = cfo
         else:
@@ -198,7 +211,7 @@ def _climb(basis: Complex, white: Complex, cfo: float, limit: float, tolerance: 
         divisor = 2 * slope * slope - height * bend
         step = slope * height / divisor if divisor > 0 else np.sign(slope)
         target = min(max(cfo + min(max(step, -0.25), 0.25), -limit), limit)
-        if target < low or target > high:
+        if target != cfo and not low < target < high:
             target = (low + high) / 2
         step, cfo = target - cfo, target
         for i in range(rank):
@@ -213,7 +226,7 @@ def _climb(basis: Complex, white: Complex, cfo: float, limit: float, tolerance: 
         ):
             break
         # After one short step, C's Taylor series serves in place of the product.
-        stale = not stale or abs(step) > 0.02 or abs(step) ** 3 * divisor > 0.01 * height**2
+        stale = likelihood or not stale or abs(step) > 0.02
     row[CFO] = cfo
     row[OFFSET] -= step
     return overlaps[:rank].copy()
@@ -229,6 +242,8 @@ def _derivatives(overlaps: Complex, row: Real) -> tuple[float, float, float]:
         for j in range(rank):
             first[i, j] = grams[rank + i, j] + np.conj(grams[rank + j, i])
     row[EVIDENCE] = -whiten(root)
+    if np.isnan(row[EVIDENCE]):
+        return np.nan, np.nan, np.nan
     inverse = product(root, H, root, N)
     square, moved = product(inverse, N, inverse, N), product(inverse, N, first, N)
     twice = product(moved, N, moved, N)

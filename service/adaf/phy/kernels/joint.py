@@ -85,8 +85,8 @@ def refine(
             damping.flat[i] = np.float32(noise) / max(prior.flat[i], np.float32(1e-9 * noise))
         add_scaled(gradient, x, damping, -1.0)
         # An unconverged error this small is lost among the errors that noise causes.
-        tolerance, stiffness = 0.01 * freedom * noise, noise / _LONGEST_STEP**2
-        settled = count > 0 and last_step < 0.03 and preconditioned_norm(gradient, damping) < 8 * tolerance
+        tolerance, stiffness = 0.006 * freedom * noise, noise / _LONGEST_STEP**2
+        settled = count > 0 and last_step < 0.03 and preconditioned_norm(gradient, damping) < 12 * tolerance
         for k in range(users):
             settled = settled and slopes[k] ** 2 < 0.1 * noise * (bends[k] + stiffness)
         for k in range(users if settled else 0):
