@@ -96,6 +96,7 @@ def main(seconds):
     figures = {
         "capacity_per_s": round(most, 1),
         "offered_per_s": round(statuses.total() / seconds, 1),
+        "served_per_s": round(statuses[200] / seconds, 1),
         "statuses": statuses,
         "memory_mib_by_fifth": by_fifth,
         "healthz_median_ms": round(statistics.median(health), 1),
