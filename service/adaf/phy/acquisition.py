@@ -150,7 +150,9 @@ class Acquisition:
         variance *= 1 + mean / max(excess, spread)
         if abs(row[kernels.CFO]) >= limit:
             status = "cfo_out_of_range"
-        elif row[kernels.EVIDENCE] - row[kernels.RIVAL] < _AMBIGUOUS * spread:
+        elif (
+            row[kernels.EVIDENCE] - row[kernels.RIVAL] < _AMBIGUOUS * spread or not row[kernels.CURVATURE] > 0
+        ):
             status = "ambiguous_cfo"
         else:
             status = "ok"

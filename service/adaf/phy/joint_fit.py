@@ -67,7 +67,7 @@ class JointFit:
         self.table = np.zeros((len(cfos), kernels.COLUMNS))
         self.table[:, kernels.CFO], self.table[:, kernels.POWER] = cfos, energies
         self.channels = np.zeros((*roster.packed.delay_powers.shape, block.shape[1]), np.complex64)
-        self.noise, self.settled = _FIRST_NOISE, False
+        self.noise, self.settled, self.passes = _FIRST_NOISE, False, 0
         self.nulled = 0  # Directions whitened away. Each was learned from this block, at a price.
         self.residual = np.empty_like(block)
         self.leftovers, self.errors = (
@@ -81,7 +81,7 @@ class JointFit:
 
     def refine(self, rounds: int) -> None:
         self.errors = np.zeros(self.roster.packed.direction_powers.shape)
-        self.noise, self.settled = kernels.refine(
+        self.noise, self.settled, self.passes = kernels.refine(
             self.block,
             *self.roster.packed,
             len(self.roster.model.cell.bins),

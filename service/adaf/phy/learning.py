@@ -32,33 +32,31 @@ def relearn(fit: JointFit) -> bool:
     covariance = doubts.conj().T @ doubts + np.eye(antennas)
     root = linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(antennas), lower=True).conj().T
     rays = aperture.rays
-    white_rays = rays @ root
+    columns, white_columns = rays.conj().T, (rays @ root).conj().T
     # Another user's missing energy raises the residual for all. Only an excess over that is this user's.
-    loudness = _power(fit.residual @ rays.conj().T, axis=0) / (size * fit.noise * _power(white_rays, axis=1))
+    loudness = _power(fit.residual @ columns, axis=0) / (size * fit.noise * _power(white_columns, axis=0))
 
-    priors, changed = [], False
-    for slot, prior in enumerate(roster.priors):
-        strong = delay_powers[slot] > 0.2 * delay_powers[slot, 0]
-        scale = fit.table[slot, kernels.POWER] * delay_powers[slot, strong].mean() / fit.noise
-        leftovers = _settled_leftovers(fit, slot, strong) / np.sqrt(fit.noise)
-        trained = aperture.seen(prior.trained)
-        factor = (np.sqrt(scale * prior.modes.powers)[:, None] * prior.modes.directions) @ root
-        expected = _unexplained(np.concatenate([white_rays, trained @ root]), factor)
-        ratios = _power(leftovers @ np.concatenate([rays, trained]).conj().T, axis=0) / (
-            len(leftovers) * expected
-        )
-        points = len(rays)
-        spectrum, moved = _update_spectrum(
-            scale * prior.spectrum, ratios[:points], expected[:points], loudness, len(leftovers)
-        )
+    strong = delay_powers > 0.2 * delay_powers[:, :1]
+    rows = strong.sum(axis=1)
+    scales = fit.table[:, kernels.POWER] * np.sum(delay_powers * strong, axis=1) / (rows * fit.noise)
+    ratios, expected, vectors = np.empty((len(rows), len(rays))), np.empty((len(rows), len(rays))), []
+    for slot, (prior, scale) in enumerate(zip(roster.priors, scales, strict=True)):
+        leftovers = _settled_leftovers(fit, slot, strong[slot]) / np.sqrt(rows[slot] * fit.noise)
+        spanned = _spanned((np.sqrt(scale * prior.modes.powers)[:, None] * prior.modes.directions) @ root)
+        expected[slot] = _unexplained(white_columns, spanned)
+        ratios[slot] = _power(leftovers @ columns, axis=0) / expected[slot]
+        trained = aperture.seen(prior.trained).conj().T
+        change = _power(leftovers @ trained, axis=0) / _unexplained(root.conj().T @ trained, spanned)
         # Trained vectors keep their directions; a fade in one block should not erase any.
-        vectors = prior.trained * np.sqrt(scale * np.clip(ratios[points:], 0.2, 5))[:, None]
-        total = spectrum.sum() + _power(vectors, axis=1).sum()
-        if total > 0:
-            prior = aperture.prior(spectrum / total, vectors / np.sqrt(total))
-            fit.table[slot, kernels.POWER] *= total / scale
-        priors.append(prior)
-        changed |= moved
+        vectors.append(prior.trained * np.sqrt(scale * np.clip(change, 0.2, 5))[:, None])
+    spectra = scales[:, None] * np.stack([prior.spectrum for prior in roster.priors])
+    spectra, changed = _update_spectra(spectra, ratios, expected, loudness, int(rows.min()))
+
+    priors = list(roster.priors)
+    for slot, (spectrum, trained) in enumerate(zip(spectra, vectors, strict=True)):
+        if (total := spectrum.sum() + _power(trained, axis=1).sum()) > 0:
+            priors[slot] = aperture.prior(spectrum / total, trained / np.sqrt(total))
+            fit.table[slot, kernels.POWER] *= total / scales[slot]
     fit.roster = Roster(aperture, roster.users, tuple(priors))
     return changed
 
@@ -115,39 +113,41 @@ def _settled_leftovers(fit: JointFit, slot: int, rows: Array) -> Complex:
     return corrected
 
 
-def _unexplained(rows: Complex, factor: Complex) -> Real:
-    """Return a (I + factorᴴ factor)⁻¹ aᴴ for each of the `rows` a."""
+def _spanned(factor: Complex) -> Complex:
+    """Return S for which (I + factorᴴ factor)⁻¹ = I - Sᴴ S."""
     lower = np.linalg.cholesky(factor @ factor.conj().T + np.eye(len(factor)))
-    spanned = linalg.solve_triangular(lower, factor, lower=True, check_finite=False) @ rows.conj().T
-    total = _power(rows, axis=1)
-    return np.maximum(total - _power(spanned, axis=0), 1e-13 * total + 1e-300)
+    rows: Complex = linalg.solve_triangular(lower, factor, lower=True, check_finite=False)
+    return rows
 
 
-def _update_spectrum(
-    spectrum: Real, ratios: Real, expected: Real, loudness: Real, rows: int
+def _unexplained(columns: Complex, spanned: Complex) -> Real:
+    """Return aᴴ (I - Sᴴ S) a for each of the `columns` a."""
+    total = _power(columns, axis=0)
+    return np.maximum(total - _power(spanned @ columns, axis=0), 1e-13 * total + 1e-300)
+
+
+def _update_spectra(
+    spectra: Real, ratios: Real, expected: Real, loudness: Real, rows: int
 ) -> tuple[Real, bool]:
-    """Return the new spectrum, in units of the noise, and whether it moved significantly."""
-    beams = len(spectrum) / OVERSAMPLING
-    growth = np.zeros_like(spectrum)
+    """Return the new spectra [K, G], in units of the noise, and whether any moved significantly."""
+    points, growth = spectra.shape[1], np.zeros_like(spectra)
     # Narrow windows find rays and edges; wide ones find energy that is spread thin.
     width = 1
-    while width <= len(spectrum):
-        samples = rows * max(1, (width + 1) / OVERSAMPLING) if width > 1 else rows
-        threshold = special.gammainccinv(samples, _FALSE_GROWTH / beams) / samples
+    while width <= points:
+        samples = rows * (width + 1) / OVERSAMPLING
+        threshold = special.gammainccinv(samples, _FALSE_GROWTH * OVERSAMPLING / points) / samples
         level = np.maximum(_smooth(loudness, width), 1)
-        excess = np.where(growth > 0, level, ratios)
-        significant = _smooth(excess, width) > (threshold + 0.05) * level
+        excess = _smooth(np.where(growth > 0, level, ratios), width)
+        significant = excess > (threshold + 0.05) * level
         found = ndimage.maximum_filter1d(significant, min(width, 3), mode="wrap") & (growth == 0)
-        growth[found] = (np.maximum(_smooth(excess, width) - 0.8 * level, 0) / expected)[found] / OVERSAMPLING
+        growth[found] = (np.maximum(excess - 0.8 * level, 0) / expected)[found] / OVERSAMPLING
         width = 3 if width == 1 else 4 * width + 1
-    window = 3 if rows >= 6 else 2 * (12 // rows) + 1
-    shares = spectrum * expected
-    rescale = np.clip(_smooth(ratios, window), 0.02, 4)
-    kept = np.where((shares * rescale < _IRRELEVANT) & (rescale < 1), 0, spectrum * rescale)
-    too_wide = np.sum(shares[rescale < 0.2]) > 0.15 * shares.sum() + 0.5
-    return np.where(growth > 0, spectrum + growth, kept), bool(
-        np.sum(growth * expected) > _WORTH_A_ROUND or too_wide
-    )
+    shares = spectra * expected
+    rescale = np.clip(_smooth(ratios, 3 if rows >= 6 else 2 * (12 // rows) + 1), 0.02, 4)
+    kept = np.where((shares * rescale < _IRRELEVANT) & (rescale < 1), 0, spectra * rescale)
+    too_wide = np.sum(shares * (rescale < 0.2), axis=1) > 0.15 * shares.sum(axis=1) + 0.5
+    moved = too_wide | (np.sum(growth * expected, axis=1) > _WORTH_A_ROUND)
+    return np.where(growth > 0, spectra + growth, kept), bool(moved.any())
 
 
 def _smooth(values: Real, width: int) -> Real:

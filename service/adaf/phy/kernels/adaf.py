@@ -191,7 +191,7 @@ def _climb(
     rank, size = basis.shape
     stack = np.empty((3 * rank, size), np.complex128)
     overlaps = np.empty((3 * rank, len(white)), np.complex128)
-    low, high, step, stale = -np.inf, np.inf, 0.0, True
+    low, high, step, last, stale = -np.inf, np.inf, 0.0, 0.0, True
     for _ in range(_MAX_STEPS):
         if stale:
             _turned(basis, cfo, stack)
@@ -211,9 +211,15 @@ def _climb(
         divisor = 2 * slope * slope - height * bend
         step = slope * height / divisor if divisor > 0 else np.sign(slope)
         target = min(max(cfo + min(max(step, -0.25), 0.25), -limit), limit)
-        if target != cfo and not low < target < high:
+        # Once the peak is bracketed, a step that leaves the bracket or fails to shrink gives way to bisection.
+        if (
+            target != cfo
+            and high - low < np.inf
+            and not (low < target < high and abs(target - cfo) < 0.6 * abs(last))
+        ):
             target = (low + high) / 2
         step, cfo = target - cfo, target
+        last = step
         for i in range(rank):
             for q in range(len(white)):
                 overlaps[i, q] += step * (overlaps[rank + i, q] + step / 2 * overlaps[2 * rank + i, q])

@@ -27,11 +27,12 @@ def step(
     gradient: Complex,
     slopes: Real,
     x: Complex,
-) -> Real:
-    """Add the step to `x` [K, L, R] and return the CFOs' part. Uses up `gradient` [K, L, R] and `slopes` [K].
+) -> tuple[Real, int]:
+    """Add the step to `x` [K, L, R]; return the CFOs' part and the iterations taken.
 
     `damping` is the noise over each unknown's prior variance. `bends` [K] is the curvature in each CFO
-    alone, and `stiffness` is added to it to keep steps short. With no `parts` the CFOs stay still.
+    alone, and `stiffness` is added to it to keep steps short. With no `parts` the CFOs stay still. `gradient` and
+    `slopes` are used up.
     """
     users, size, antennas = len(x), len(pilots), directions.shape[2]
     channels = np.empty((users, x.shape[1], antennas), np.complex64)
@@ -75,7 +76,7 @@ def step(
         for k in range(users):
             steps[k] += length * cfo_heading[k]
             slopes[k] -= length * cfo_response[k]
-    return steps
+    return steps, count
 
 
 @kernel

@@ -40,8 +40,10 @@ def refine(
     residual: Complex,
     leftovers: Complex,
     errors: Real,
-) -> tuple[float, bool]:
-    """Improve `table` [K, COLUMNS] and `channels` [K, L, M] in place; return the noise and if they settled.
+) -> tuple[float, bool, int]:
+    """Improve `table` [K, COLUMNS] and `channels` [K, L, M] in place.
+
+    Returns the noise, whether the fit settled, and how many times it applied the model and its adjoint.
 
     Xₖ[l, i] has variance table[k, POWER] · delay_powers[k, l] · direction_powers[k, i], both descending.
     `bases` is [K, L, N] and `directions` [K, R, M]. `footprints` are the directions' shares in each
@@ -63,7 +65,7 @@ def refine(
     if fitted:
         project(channels, directions, ranks, x)
 
-    settled, last_step = False, np.inf
+    settled, last_step, passes = False, np.inf, 0
     for count in range(rounds + 1):
         _turn_pilots(bases, table, pilots)
         if fitted:
@@ -93,7 +95,7 @@ def refine(
             table[k, CFO] += slopes[k] / (bends[k] + stiffness)
         if settled or count == rounds:
             break
-        steps = step(
+        steps, iterations = step(
             pilots,
             parts[:fitted],
             directions,
@@ -106,7 +108,7 @@ def refine(
             slopes,
             x,
         )
-        fitted, last_step = users, 0.0
+        fitted, last_step, passes = users, 0.0, passes + 1 + iterations
         for k in range(users):
             table[k, CFO] += min(max(steps[k], -_LONGEST_STEP), _LONGEST_STEP)
             last_step = max(last_step, abs(steps[k]))
@@ -115,7 +117,7 @@ def refine(
     for k in range(users):
         strength = dot(floats(channels[k]), floats(channels[k])) + 1e-30
         table[k, LOUDNESS] = dot(floats(seen[k]), floats(seen[k])) / (strength * (size - taps) * noise)
-    return noise, settled
+    return noise, settled, passes
 
 
 @kernel

@@ -1,0 +1,72 @@
+"""A 5G-sized frame, and how time and memory grow with each dimension: `python -m benchmarks.scaling`."""
+
+import resource
+import time
+import tracemalloc
+
+import numpy as np
+
+from adaf import Receiver, Scenario, simulate
+from adaf.phy.runtime import limit_blas_threads
+
+METHODS = ("adaf", "joint")
+LARGE = Scenario(
+    aoa_deg=np.linspace(30, 150, 16).tolist(),
+    num_antennas=64,
+    num_subcarriers=2048,
+    num_taps=64,
+    cp_length=144,
+    active_subcarriers=[*range(-600, 0), *range(1, 601)],
+)
+
+
+def cost(
+    scenario: Scenario, blocks: int, repeats: int, snr_db: float = 10
+) -> dict[str, tuple[float, float, float]]:
+    """Return each method's least CPU time, peak allocation and SER. One block is an estimate, more a detection."""
+    made = simulate(scenario, num_blocks=blocks, snr_db=snr_db)
+    receiver, costs = Receiver(made.cell), {}
+    run = receiver.detect if blocks > 1 else receiver.estimate
+    for method in METHODS:
+        result, times = run(made.frame, method=method), []
+        for _ in range(repeats):
+            start = time.process_time()
+            run(made.frame, method=method)
+            times.append(time.process_time() - start)
+        tracemalloc.start()
+        run(made.frame, method=method)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        symbols = np.array([getattr(user, "symbols", np.nan) for user in result.users])
+        ser = np.mean(np.abs(symbols - made.truth.symbols) > 1e-3) if blocks > 1 else np.nan
+        costs[method] = min(times), peak, ser
+    return costs
+
+
+def main() -> None:
+    limit_blas_threads()
+    for snr_db in (10, 20):
+        for method, (seconds, peak, ser) in cost(LARGE, 14, 1, snr_db).items():
+            print(
+                f"5G size, {snr_db} dB, {method}: {seconds:.2f} s, {peak / 1e6:.0f} MB allocated, SER {ser:.1e}"
+            )
+    print(f"Peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
+
+    growths = [("num_subcarriers", 64), ("num_antennas", 64), ("num_antennas", 128)]
+    cases = [(name, start, blocks) for name, start in growths for blocks in (1, 14)] + [("blocks", 14, 0)]
+    for name, start, blocks in cases:
+        small, large = (
+            cost(Scenario.preset("fig4", **({name: size} if blocks else {})), blocks or size, 7)
+            for size in (start, 10 * start)
+        )
+        ratios = (
+            f"{m} {large[m][0] / small[m][0]:.1f}x time, {large[m][1] / small[m][1]:.1f}x memory"
+            for m in METHODS
+        )
+        print(
+            f"{name} {start} to {10 * start}, {'estimate' if blocks == 1 else 'detect'}: {'; '.join(ratios)}"
+        )
+
+
+if __name__ == "__main__":
+    main()

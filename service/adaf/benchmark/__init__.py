@@ -1,0 +1,1 @@
+"""Speed, measured as ratios to a plain implementation in the same run."""

@@ -1,0 +1,50 @@
+"""`adaf bench`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from adaf.benchmark.suite import Report
+
+
+@click.command()
+@click.option(
+    "--rounds", type=click.IntRange(1, 10_000), default=200, show_default=True, help="Calls per task."
+)
+@click.option("--http/--no-http", default=True, show_default=True, help="Also time a server on loopback.")
+def bench(rounds: int, http: bool) -> None:
+    """Time the receiver against a plain NumPy ADAF, interleaved in one run."""
+    from tqdm import tqdm
+
+    from adaf.benchmark.suite import measure
+    from adaf.phy.runtime import limit_blas_threads
+
+    limit_blas_threads()
+    with tqdm(total=rounds + 1, unit="round", leave=False, disable=None) as progress:
+        report = measure(rounds, http, progress.update)
+    _print(report, rounds)
+
+
+def _print(report: "Report", rounds: int) -> None:
+    from adaf.benchmark.suite import BLOCKS, METHODS
+
+    click.echo(
+        f"Fig. 4 layout, 128 antennas, 10 dB; {rounds} rounds, one BLAS thread. Estimates include weights.\n"
+    )
+    click.echo(f"{'':26}{'median ms':>10}{'p99 ms':>10}{'baseline / this':>17}")
+    baseline = report.timings["baseline"].median
+    for name, timing in report.timings.items():
+        click.echo(
+            f"{name:26}{timing.median * 1e3:10.2f}{timing.p99 * 1e3:10.2f}{baseline / timing.median:17.1f}"
+        )
+    rates = ", ".join(f"{rate / 1e9:.0f} GFLOP/s in {name}" for name, rate in report.matmul_rates.items())
+    click.echo(
+        f"\nMatrix multiply: {rates} precision. A {BLOCKS}-block frame lasts {report.frame_on_air * 1e3:.2f} ms."
+    )
+    for method in METHODS:
+        lag = report.timings[f"{method} detect"].median / report.frame_on_air
+        click.echo(
+            f"{method}: {report.shares[method]:.0%} of the multiply rate; two threads give "
+            f"{report.thread_gains[method]:.2f} times one; detection takes {lag:.1f} times the frame"
+        )

@@ -1,0 +1,31 @@
+import numpy as np
+from click.testing import CliRunner
+
+from adaf import simulate
+from adaf.benchmark.baseline import Baseline
+from adaf.cli.main import main
+from adaf.phy.model import CellModel
+from tests import oracle
+
+
+def test_the_baseline_does_the_papers_work():
+    made = simulate("fig4", num_blocks=1)
+    results = Baseline(CellModel(made.cell)).estimate(made.frame[0])
+    for user, (cfo, weights) in zip(made.cell.users[:3], results, strict=False):
+        assert abs(cfo - oracle.brute_force_cfo(made.cell, user, made.frame[0])) < 1e-3
+        left = (
+            oracle.complement(made.cell, user)
+            @ oracle.rotation(made.cell, cfo).conj()
+            @ made.frame[0]
+            @ weights
+        )
+        np.testing.assert_allclose(left.conj().T @ left, np.eye(weights.shape[1]), atol=1e-4)
+
+
+def test_bench_reports_every_task():
+    result = CliRunner().invoke(main, ["bench", "--rounds", "2"], catch_exceptions=False)
+    rows = {line[:26].strip(): line[26:].split() for line in result.output.splitlines()}
+    assert rows["baseline"][2] == "1.0"
+    for method in ("adaf", "joint"):
+        for task in ("estimate", "detect", "/estimate compute", "JSON round trip", "SDK round trip"):
+            assert float(rows[f"{method} {task}"][0]) > 0
