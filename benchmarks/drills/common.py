@@ -76,5 +76,10 @@ def seconds_until(condition, patience=60):
     return round(time.monotonic() - began, 2)
 
 
+def cpu_seconds(process):
+    times = process.cpu_times()
+    return times.user + times.system
+
+
 def report(name, figures):
     click.echo(f"{name}: {json.dumps(figures)}")

@@ -15,10 +15,10 @@ import psutil
 from adaf.api.launch import local_server
 from adaf.api.settings import Settings
 from adaf_client import Client, encode_tensor
-from benchmarks.drills.common import connect, ok, report
+from benchmarks.drills.common import connect, cpu_seconds, ok, report
 
 # Well past the server's queue, so that waiting for replies does not slow the offer.
-_CONNECTIONS = 2 * Settings.max_queue + 64
+_CONNECTIONS = Settings.max_queue + 64
 _CALIBRATION_SECONDS = 15
 
 
@@ -43,8 +43,9 @@ class Sender:
         return response.status
 
 
-def capacity(sender):
-    deadline = time.monotonic() + _CALIBRATION_SECONDS
+def capacity(sender, process):
+    """Return the rate that would fill the server's cores. Other work on the machine cannot lower it."""
+    deadline, before = time.monotonic() + _CALIBRATION_SECONDS, cpu_seconds(process)
 
     def keep_busy(_):
         count = 0
@@ -54,15 +55,16 @@ def capacity(sender):
         return count
 
     with ThreadPoolExecutor(16) as pool:
-        return sum(pool.map(keep_busy, range(16))) / _CALIBRATION_SECONDS
+        served = sum(pool.map(keep_busy, range(16)))
+    return Settings().compute_threads * served / (cpu_seconds(process) - before)
 
 
 def offer(sender, rate, seconds):
-    began = time.monotonic()
+    began, schedule = time.monotonic(), iter(range(int(rate * seconds)))
 
-    def keep_schedule(first):
+    def keep_schedule(_):
         statuses = Counter()
-        for index in range(first, int(rate * seconds), _CONNECTIONS):
+        for index in schedule:
             time.sleep(max(0, began + index / rate - time.monotonic()))
             if time.monotonic() < began + seconds + 1:
                 statuses[sender.send()] += 1
@@ -80,7 +82,7 @@ def main(seconds):
         client.put_cell("a", simulation.cell)
         body = json.dumps({"cell_id": "a", "frame": encode_tensor(simulation.frame)}).encode()
         sender, process = Sender(server.url, body), psutil.Process(server.process.pid)
-        most = capacity(sender)
+        most = capacity(sender, process)
         health, memory = [], []
         with ThreadPoolExecutor(1) as pool:
             load = pool.submit(offer, sender, 2 * most, seconds)

@@ -14,7 +14,7 @@ from adaf.api.launch import local_server
 from adaf.cells.cache import footprint
 from adaf.cells.store import CellStore
 from adaf_client import Client
-from benchmarks.drills.common import database, report, store_option
+from benchmarks.drills.common import cpu_seconds, database, report, store_option
 
 LARGE = {
     "num_antennas": 64,
@@ -28,11 +28,11 @@ LARGE = {
 
 def cpu_ms(process, call, seconds):
     call()
-    count, before, deadline = 0, sum(process.cpu_times()[:2]), time.monotonic() + seconds
+    count, before, deadline = 0, cpu_seconds(process), time.monotonic() + seconds
     while count < 3 or time.monotonic() < deadline:
         call()
         count += 1
-    return round(1000 * (sum(process.cpu_times()[:2]) - before) / count, 1)
+    return round(1000 * (cpu_seconds(process) - before) / count, 1)
 
 
 def request_costs(client, process, cell_id, scenario, seconds):
