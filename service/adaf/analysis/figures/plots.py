@@ -50,7 +50,7 @@ _STYLES: dict[str, dict[str, Any]] = {
         "zorder": 6,
     },
 }
-_AXES = {MSE: "CFO mean squared error (subcarrier spacings²)", SER: "Symbol error rate"}
+_AXES = {MSE: "CFO MSE (subcarrier spacings²)", SER: "Symbol error rate"}
 _INK = "#444444"
 
 # A panel's metric and title, and its lines, each a style and its points.
@@ -62,7 +62,7 @@ def draw_points(path: Path, sweep: Sweep, figure: Figure, points: Sequence[Point
     by_method = len({case.label for case in sweep.cases}) > 1
     columns = len(sweep.methods) if by_method else len(panels)
     rows = len(panels) // columns
-    size = (max(3.1 * columns, 8), 3.0 * rows + 1.4) if by_method else (max(5 * columns, 8), 5)
+    size = (max(3.1 * columns, 8), 3.0 * rows + 1.4) if by_method else (max(5.3 * columns, 8), 5.2)
     canvas = matplotlib.figure.Figure(figsize=size, layout="constrained")
     shared = len(figure.metrics) == 1
     grid = canvas.subplots(rows, columns, sharex=True, sharey=shared, squeeze=False)
@@ -73,6 +73,8 @@ def draw_points(path: Path, sweep: Sweep, figure: Figure, points: Sequence[Point
         for style, line in lines:
             places = [len(point.case.scenario.aoa_deg) if by_users else point.snr_db for point in line]
             _draw_line(axes, places, line, style, zero)
+        if metric == MSE and not (by_method or by_users or sweep.forms) and len(sweep.snrs_db) > 1:
+            _name_lines(axes, lines)
         axes.set_xlabel("Users" if by_users else "SNR (dB)")
         axes.set_ylabel(_AXES[metric] if rows == 1 else metric.upper())
         if by_users:
@@ -154,6 +156,21 @@ def _draw_line(
         axes.plot(x[failed], values[failed], **{**style, "linestyle": "", "markerfacecolor": "white"})
 
 
+def _name_lines(axes: Axes, lines: Sequence[tuple[dict[str, Any], list[Point]]]) -> None:
+    """Write each method's name beside the end of its curve, moving names up where they would collide."""
+    bottom, top = axes.get_ylim()
+    height = 0.0
+    for style, line in sorted(lines, key=lambda pair: pair[1][-1].value):
+        if "marker" in style:
+            height = max(line[-1].value, height * (top / bottom) ** 0.045)
+            place: dict[str, Any] = {
+                "xy": (line[-1].snr_db, height),
+                "xytext": (9, 0),
+                "textcoords": "offset points",
+            }
+            axes.annotate(style["label"], color=style["color"], va="center", weight="bold", size=9.5, **place)
+
+
 def _dress(axes: Axes, title: str, points: Sequence[Point]) -> float:
     """Set up a logarithmic panel, and return the height of the row for points with no errors."""
     shown = [point.value or point.high / 4 or 1e-20 for point in points]
@@ -178,4 +195,5 @@ def _dress(axes: Axes, title: str, points: Sequence[Point]) -> float:
 
 def _save(canvas: matplotlib.figure.Figure, title: str, path: Path) -> None:
     canvas.suptitle(title, fontsize=13, fontweight="bold", parse_math=False)
+    canvas.set_layout_engine("constrained", w_pad=0.1, h_pad=0.08)
     canvas.savefig(path, format="png", dpi=120, pil_kwargs={"optimize": True})
