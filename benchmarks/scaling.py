@@ -3,6 +3,7 @@
 import resource
 import time
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from adaf.phy.runtime import limit_blas_threads
 
 METHODS = ("adaf", "joint")
 LARGE = Scenario(
-    aoa_deg=np.linspace(30, 150, 16).tolist(),
+    aoa_deg=np.degrees(np.arccos(np.linspace(0.9, -0.9, 16))).tolist(),
     num_antennas=64,
     num_subcarriers=2048,
     num_taps=64,
@@ -20,11 +21,9 @@ LARGE = Scenario(
 )
 
 
-def cost(
-    scenario: Scenario, blocks: int, repeats: int, snr_db: float = 10
-) -> dict[str, tuple[float, float, float]]:
+def cost(scenario: Scenario, blocks: int, repeats: int) -> dict[str, tuple[float, float, float]]:
     """Return each method's least CPU time, peak allocation and SER. One block is an estimate, more a detection."""
-    made = simulate(scenario, num_blocks=blocks, snr_db=snr_db)
+    made = simulate(scenario, num_blocks=blocks)
     receiver, costs = Receiver(made.cell), {}
     run = receiver.detect if blocks > 1 else receiver.estimate
     for method in METHODS:
@@ -45,10 +44,11 @@ def cost(
 
 def main() -> None:
     limit_blas_threads()
-    for snr_db in (10, 20):
-        for method, (seconds, peak, ser) in cost(LARGE, 14, 1, snr_db).items():
+    # At ±3° the sectors are apart. At ±10° each overlaps two or more others, which no beamformer can null.
+    for spread in (3, 10):
+        for method, (seconds, peak, ser) in cost(replace(LARGE, angular_spread_deg=spread), 14, 1).items():
             print(
-                f"5G size, {snr_db} dB, {method}: {seconds:.2f} s, {peak / 1e6:.0f} MB allocated, SER {ser:.1e}"
+                f"5G size, spread {spread}, {method}: {seconds:.2f} s, {peak / 1e6:.0f} MB allocated, SER {ser:.1e}"
             )
     print(f"Peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
 

@@ -25,6 +25,18 @@ def test_a_sector_prior_is_the_papers_covariance():
         )
 
 
+def test_the_banded_form_of_a_large_array_gives_the_same_fit(monkeypatch):
+    scenario = Scenario(aoa_deg=(8, 60, 70, 120), angular_spread_deg=(10, 10, 1, 80), num_antennas=300)
+    made = simulate(scenario, snr_db=20, num_blocks=1)
+    block = made.frame[0] / 2
+    fast = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
+    assert list(fast.roster.factors.shapes[:, 2] > 0) == [True, True, True, False]
+    monkeypatch.setattr("adaf.phy.joint_fit.FEWEST_ANTENNAS", 1000)
+    plain = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
+    np.testing.assert_allclose(fast.cfos, plain.cfos, atol=1e-6)
+    np.testing.assert_allclose(fast.channels, plain.channels, atol=2e-3)
+
+
 def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos():
     made = simulate(SMALL, snr_db=15, num_blocks=1, seed=2)
     cell, block = made.cell, made.frame[0] / np.sqrt(np.mean(np.abs(made.frame[0]) ** 2))

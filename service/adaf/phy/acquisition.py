@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 from scipy import fft, special
@@ -76,9 +77,9 @@ class Acquisition:
         self._convincing = np.array([mean + _CONVINCING * spread for mean, spread in chance])
         self._convincing[list(self._slippery)] = np.inf
         self._facts = [
-            (int(start), int(rank), int(branches), *stats, float(np.sum(basis.gains**2)) / cell.num_taps)
-            for start, rank, branches, stats, basis in zip(
-                self._starts, self._ranks, self._branches, chance, model.pilot_bases, strict=False
+            (int(rank), int(branches), *stats, float(np.sum(basis.gains**2)) / cell.num_taps)
+            for rank, branches, stats, basis in zip(
+                self._ranks, self._branches, chance, model.pilot_bases, strict=True
             )
         ]
 
@@ -118,7 +119,9 @@ class Acquisition:
         limit = max_cfo + EDGE_MARGIN
         # A wide search can hold several good peaks (Zadoff-Chu pilots trade CFO for delay), so it tries them all.
         convincing = self._convincing if limit < 0.75 else self._convincing + np.inf
-        flat = np.empty(self._rows.size if weights else 0, np.complex64)
+        antennas = self._rows.shape[1]
+        sizes = [antennas * self._facts[user][1] for user in users]
+        flat = np.empty(sum(sizes) if weights else 0, np.complex64)
         table = kernels.solve(
             signals,
             self._columns,
@@ -134,11 +137,17 @@ class Acquisition:
             tolerance,
             flat,
         )
-        return [self._judge(user, row, limit, flat) for user, row in zip(users, table.tolist(), strict=True)]
+        peaks = [
+            self._judge(user, row, limit, weights) for user, row in zip(users, table.tolist(), strict=True)
+        ]
+        if weights:
+            for peak, size, end in zip(peaks, sizes, accumulate(sizes), strict=True):
+                peak.weights = flat[end - size : end].reshape(antennas, -1)
+        return peaks
 
-    def _judge(self, user: int, row: list[float], limit: float, flat: Complex) -> Peak:
-        cell, antennas = self._model.cell, self._rows.shape[1]
-        start, rank, branches, mean, spread, pilot_energy = self._facts[user]
+    def _judge(self, user: int, row: list[float], limit: float, with_sinr: bool) -> Peak:
+        cell = self._model.cell
+        rank, branches, mean, spread, pilot_energy = self._facts[user]
         excess = row[kernels.EVIDENCE] - mean
         score = excess / spread
         # Noise fills all N dimensions, interference only the active ones.
@@ -163,8 +172,7 @@ class Acquisition:
             or row[kernels.RIVAL] - mean > excess / 2
         )
         peak = Peak(status, row[kernels.CFO], math.sqrt(variance), score, weak, row[kernels.SIGNAL])
-        if len(flat):
-            peak.weights = flat[antennas * start : antennas * (start + branches)].reshape(antennas, branches)
+        if with_sinr:
             # The weights were fitted to this block, so it flatters them; data will not.
             best = max(spare * row[kernels.BRANCH_GAIN] - branches * rank, 1e-9) / pilot_energy
             adapted = best * (spare + 1) / (spare + branches)

@@ -3,34 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg, special
 
 from adaf.phy.arrays import Complex, Integer, Real, stack_padded
+from adaf.phy.compression import FEWEST_ANTENNAS, Factors, banded, whole
 from adaf.phy.kernels import joint as kernels
 from adaf.phy.model import CellModel
 from adaf.phy.priors import Aperture, Prior
 
 # A block has unit power, and the fit works down from this guess at its noise.
 _FIRST_NOISE = 0.02
+_BEAM_GROUPS = 64  # How finely it is judged where users overlap.
 _WITNESSES = 32  # The samples on which the residual's whiteness is tested.
-
-
-class Packed(NamedTuple):
-    """The leading arguments of `kernels.refine`, which describes them."""
-
-    bases: Complex
-    delay_powers: Real
-    directions: Complex
-    direction_powers: Real
-    footprints: Real
 
 
 @dataclass(frozen=True, eq=False)
 class Roster:
-    """Users (indices into the cell) and their priors, packed as the kernel takes them."""
+    """Users (indices into the cell) and their priors, packed into the arrays that `kernels.refine` describes."""
 
     aperture: Aperture
     users: tuple[int, ...]
@@ -41,16 +32,38 @@ class Roster:
         return self.aperture.model
 
     @cached_property
-    def packed(self) -> Packed:
-        bases = [self.model.pilot_bases[user] for user in self.users]
-        directions = stack_padded([prior.modes.directions for prior in self.priors], np.complex64)
-        powers = stack_padded([prior.modes.powers for prior in self.priors], np.float64)
-        return Packed(
-            stack_padded([basis.vectors for basis in bases], np.complex64),
-            stack_padded([basis.gains**2 / np.sum(basis.gains**2) for basis in bases], np.float64),
-            directions,
-            powers,
-            self.aperture.footprints(directions),
+    def bases(self) -> Complex:
+        return self.model.pilot_vectors[list(self.users), : self.delay_powers.shape[1]].astype(np.complex64)
+
+    @cached_property
+    def delay_powers(self) -> Real:
+        gains = [self.model.pilot_bases[user].gains for user in self.users]
+        return stack_padded([each**2 / np.sum(each**2) for each in gains], np.float64)
+
+    @cached_property
+    def directions(self) -> Complex:
+        return stack_padded([prior.modes.directions for prior in self.priors], np.complex64)
+
+    @cached_property
+    def direction_powers(self) -> Real:
+        return stack_padded([prior.modes.powers for prior in self.priors], np.float64)
+
+    @cached_property
+    def footprints(self) -> Real:
+        """Each direction's share in each group of beams, scaled so that a dot product gives their overlap."""
+        shares = np.abs(self.aperture.to_beams(self.directions)) ** 2
+        starts = np.arange(0, shares.shape[2], -(-shares.shape[2] // _BEAM_GROUPS))
+        sizes = np.diff(starts, append=shares.shape[2])
+        return np.ascontiguousarray(np.add.reduceat(shares, starts, axis=2) / np.sqrt(sizes), np.float32)
+
+    @property
+    def works_in_beams(self) -> bool:
+        return len(self.model.antennas) >= FEWEST_ANTENNAS
+
+    @cached_property
+    def factors(self) -> Factors:
+        return (
+            banded(self.aperture.to_beams(self.directions)) if self.works_in_beams else whole(self.directions)
         )
 
 
@@ -66,13 +79,13 @@ class JointFit:
         self._received, self.block, self.roster = block, roster.aperture.seen(block), roster
         self.table = np.zeros((len(cfos), kernels.COLUMNS))
         self.table[:, kernels.CFO], self.table[:, kernels.POWER] = cfos, energies
-        self.channels = np.zeros((*roster.packed.delay_powers.shape, block.shape[1]), np.complex64)
+        self.channels = np.zeros((*roster.delay_powers.shape, block.shape[1]), np.complex64)
         self.noise, self.settled, self.passes = _FIRST_NOISE, False, 0
         self.nulled = 0  # Directions whitened away. Each was learned from this block, at a price.
         self.residual = np.empty_like(block)
         self.leftovers, self.errors = (
             np.empty_like(self.channels),
-            np.zeros(roster.packed.direction_powers.shape),
+            np.zeros(roster.direction_powers.shape),
         )
 
     @property
@@ -80,23 +93,35 @@ class JointFit:
         return self.table[:, kernels.CFO]
 
     def refine(self, rounds: int) -> None:
-        self.errors = np.zeros(self.roster.packed.direction_powers.shape)
+        roster, aperture = self.roster, self.roster.aperture
+        block, channels = self.block, self.channels
+        if roster.works_in_beams:
+            block, channels = aperture.to_beams(block), aperture.to_beams(channels)
+        inner, outer, shapes = roster.factors
+        self.errors = np.zeros(roster.direction_powers.shape)
         self.noise, self.settled, self.passes = kernels.refine(
-            self.block,
-            *self.roster.packed,
-            len(self.roster.model.cell.bins),
+            block,
+            roster.bases,
+            roster.delay_powers,
+            (inner, outer, shapes),
+            roster.direction_powers,
+            roster.footprints,
+            len(roster.model.cell.bins),
             rounds,
             self.noise,
             self.table,
-            self.channels,
+            channels,
             self.residual,
             self.leftovers,
             self.errors,
         )
+        if roster.works_in_beams:
+            outputs = (channels, self.residual, self.leftovers)
+            self.channels, self.residual, self.leftovers = map(aperture.from_beams, outputs)
 
     def strained(self) -> bool:
         """Say whether the residual holds more of some user's pilot than noise would: a prior is missing energy."""
-        delay_powers = self.roster.packed.delay_powers
+        delay_powers = self.roster.delay_powers
         taps, antennas = np.count_nonzero(delay_powers, axis=1), self.block.shape[1]
         beams = fft.fft(self.leftovers, norm="ortho").view(np.float32)
         spectra = np.einsum("klm,klm->km", beams, beams)
@@ -144,7 +169,7 @@ class JointFit:
 
     def alone(self, slot: int) -> Complex:
         """Return the block with all users but one taken out."""
-        pilot = self.roster.packed.bases[slot] * self.roster.model.centred_rotation(self.cfos)[slot]
+        pilot = self.roster.bases[slot] * self.roster.model.centred_rotation(self.cfos)[slot]
         return self.residual + (pilot.T @ self.channels[slot]).astype(np.complex64)
 
     def beside_pilots(self, slots: Integer, cfos: Real) -> tuple[Complex, int]:
@@ -156,7 +181,7 @@ class JointFit:
         model, taps = self.roster.model, self.channels.shape[1]
         slots = slots[: max(1, len(model.cell.bins) // (2 * taps))]
         rest = self.residual + sum(self.alone(slot) - self.residual for slot in slots)
-        pilots = self.roster.packed.bases[slots] * model.centred_rotation(cfos[slots])[:, None]
+        pilots = self.roster.bases[slots] * model.centred_rotation(cfos[slots])[:, None]
         span = linalg.orth(pilots.reshape(-1, len(rest)).T)
         return self.roster.aperture.plain(rest - span @ (span.conj().T @ rest)), span.shape[1]
 

@@ -25,7 +25,7 @@ _IRRELEVANT = 0.03  # A ray that fits less than this share of one unknown is dro
 def relearn(fit: JointFit) -> bool:
     """Update the fit's priors once, and say whether any had to grow or was far too wide."""
     roster, aperture = fit.roster, fit.roster.aperture
-    delay_powers, directions = roster.packed.delay_powers, roster.packed.directions
+    delay_powers, directions = roster.delay_powers, roster.directions
     size, antennas = fit.block.shape
     # What any one user sees as noise: the true noise, and all users' channel errors.
     doubts = (np.sqrt(fit.errors / fit.noise)[..., None].astype(np.float32) * directions)[fit.errors > 0]
@@ -104,9 +104,7 @@ def _settled_leftovers(fit: JointFit, slot: int, rows: Array) -> Complex:
     Along a strong direction that is far smaller than the solver's tolerance, but follows from the channel.
     """
     modes, leftovers = fit.roster.priors[slot].modes, fit.leftovers[slot, rows].astype(np.complex128)
-    variances = fit.table[slot, kernels.POWER] * np.outer(
-        fit.roster.packed.delay_powers[slot, rows], modes.powers
-    )
+    variances = fit.table[slot, kernels.POWER] * np.outer(fit.roster.delay_powers[slot, rows], modes.powers)
     inside = leftovers @ modes.directions.conj().T
     settled = (inside + fit.channels[slot, rows] @ modes.directions.conj().T) / (1 + variances / fit.noise)
     corrected: Complex = leftovers + (settled - inside) @ modes.directions

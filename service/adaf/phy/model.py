@@ -81,10 +81,17 @@ class CellModel:
 
     def time_signal(self, symbols: Complex) -> Complex:
         """Turn symbols [..., A] into time samples [..., N] by the unitary inverse FFT."""
-        grid = np.zeros((*symbols.shape[:-1], self.cell.num_subcarriers), symbols.dtype)
-        grid[..., self.cell.bins] = symbols
-        samples: Complex = fft.ifft(grid, norm="ortho", overwrite_x=True)
+        grid = symbols
+        if self.cell.active_subcarriers is not None:
+            grid = np.zeros((*symbols.shape[:-1], self.cell.num_subcarriers), symbols.dtype)
+            grid[..., self.cell.bins] = symbols
+        samples: Complex = fft.ifft(grid, norm="ortho")
         return samples
+
+    def subcarriers(self, samples: Complex) -> Complex:
+        """Turn time samples [..., N] into the active subcarriers [..., A]: the adjoint of `time_signal`."""
+        grid: Complex = fft.fft(samples, norm="ortho")
+        return grid if self.cell.active_subcarriers is None else grid.take(self.cell.bins, axis=-1)
 
     def convolution_matrix(self, symbols: Complex) -> Complex:
         """Return the paper's B [..., N, L] for symbols [..., A]."""

@@ -64,12 +64,21 @@ class Aperture:
         """Undo `seen`."""
         return rows if self.whitener is None else rows @ np.linalg.inv(self.whitener)
 
-    def footprints(self, directions: Complex) -> Real:
-        """Return each direction's share in each of the array's beams, [..., M]."""
-        if self.gains is not None:
-            directions = directions * np.exp(-1j * np.angle(self.gains)).astype(np.complex64)
-        shares: Real = np.abs(fft.fft(directions, norm="ortho")) ** 2
-        return shares
+    def to_beams(self, rows: Complex) -> Complex:
+        """Return rows [..., M] in the array's beam domain, by a unitary map, with broadside in the middle."""
+        beams: Complex = fft.fft(rows * self._alignment, norm="ortho", overwrite_x=True)
+        return beams
+
+    def from_beams(self, beams: Complex) -> Complex:
+        rows: Complex = fft.ifft(beams, norm="ortho") * self._alignment.conj()
+        return rows
+
+    @cached_property
+    def _alignment(self) -> Complex:
+        signs = 1 - 2 * (np.arange(len(self.model.antennas)) % 2)
+        return (signs if self.gains is None else signs * np.exp(-1j * np.angle(self.gains))).astype(
+            np.complex64
+        )
 
     def prior(self, spectrum: Real, trained: Complex | None = None) -> "Prior":
         if trained is None:

@@ -119,11 +119,11 @@ class Receiver:
 
     def _weights_for_caller(self, weights: Complex, clean: Screened) -> Complex:
         """Undo the screening, so that the weights apply to the block as it was sent."""
-        scaled = weights * clean.gain
+        weights *= clean.gain
         if not clean.dropped:
-            return scaled
+            return weights
         full = np.zeros((self.cell.num_antennas, weights.shape[1]), np.complex64)
-        full[self._model(clean.dropped).antennas] = scaled
+        full[self._model(clean.dropped).antennas] = weights
         return full
 
     def _detection_of(

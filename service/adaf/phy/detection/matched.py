@@ -1,9 +1,6 @@
-"""The data blocks' signal model as a linear map, applied by FFT and with no N × N matrix."""
-
-from collections.abc import Iterator
+"""The matched filter of the data blocks, applied by FFT and with no N × N matrix."""
 
 import numpy as np
-from scipy import fft
 
 from adaf.phy.arrays import Complex
 from adaf.phy.kernels.delays import gather
@@ -18,18 +15,9 @@ def matched_filter(model: CellModel, blocks: Complex, taps: Complex, rotations: 
     users, length, antennas = taps.shape
     filters = taps.reshape(-1, antennas).conj()
     out = np.empty((users, len(blocks), len(model.cell.bins)), np.complex64)
-    for part in batches(len(blocks), len(filters) * blocks.shape[1]):
-        outputs = filters @ blocks[part].reshape(-1, antennas).T
-        out[:, part] = collect(model, outputs.reshape(users, length, -1, blocks.shape[1]), rotations)
+    step = max(1, _WORKING_SAMPLES // (len(filters) * blocks.shape[1]))
+    for start in range(0, len(blocks), step):
+        outputs = filters @ blocks[start : start + step].reshape(-1, antennas).T
+        signals = gather(outputs.reshape(users, length, -1, blocks.shape[1]), rotations, model.cell.delays)
+        out[:, start : start + step] = model.subcarriers(signals)
     return out
-
-
-def collect(model: CellModel, outputs: Complex, rotations: Complex) -> Complex:
-    """Turn tap outputs [K, L, B, N] into subcarriers [K, B, A]."""
-    spectra: Complex = fft.fft(gather(outputs, rotations, model.cell.delays), norm="ortho", overwrite_x=True)
-    return spectra if model.cell.active_subcarriers is None else spectra[..., model.cell.bins]
-
-
-def batches(blocks: int, samples_per_block: int) -> Iterator[slice]:
-    step = max(1, _WORKING_SAMPLES // samples_per_block)
-    return (slice(start, start + step) for start in range(0, blocks, step))

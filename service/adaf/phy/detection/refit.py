@@ -17,7 +17,7 @@ class ChannelRefit:
 
     def __init__(self, fit: JointFit) -> None:
         self._model, self._noise = fit.roster.model, fit.noise
-        self._directions, powers = fit.roster.packed.directions, fit.roster.packed.direction_powers
+        self._directions, powers = fit.roster.directions, fit.roster.direction_powers
         self.pilots = np.stack([self._model.cell.users[user].pilot for user in fit.roster.users])[:, None]
         pilot_energy = self._model.cell.num_taps * np.linalg.norm(self.pilots, axis=2) ** 2
         variances = fit.table[:, POWER, None] * powers / pilot_energy

@@ -10,7 +10,7 @@ import numpy as np
 
 from adaf.phy.arrays import Complex
 
-_MAX_STEPS = 40
+_MAX_STEPS = 150
 
 
 def conjugate_gradients(

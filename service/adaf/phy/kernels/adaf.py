@@ -43,9 +43,9 @@ def solve(
     rows of `subspaces` [*, M], which made those signals. It keeps branches[k] of them. `bases` [K, L, N]
     holds each V, of rank ranks[k], and `responses` [K, L, *] its rows' responses on some subcarriers. The
     search covers ±`limit`, and stops at JSFA's peak if its evidence passes convincing[k]. Unless `weights`
-    is empty, user k's [M, branches[k]] beamformers are written to it, from index M·starts[k].
+    is empty, the users' [M, branches[k]] beamformers are written to it, one after another.
     """
-    table = np.zeros((len(users), _COLUMNS))
+    table, written = np.zeros((len(users), _COLUMNS)), 0
     size, antennas = len(signals), subspaces.shape[1]
     for index in range(len(users)):
         k, row = users[index], table[index]
@@ -76,7 +76,8 @@ def solve(
             filters = product(_branches(overlap, responses[k, : ranks[k]], row), N, whitener, N)
             if len(reduction):
                 filters = product(filters, N, reduction, N)
-            out = weights[antennas * starts[k] : antennas * (starts[k] + branches[k])].reshape(antennas, -1)
+            out = weights[written : written + antennas * branches[k]].reshape(antennas, -1)
+            written += out.size
             gemm(subspaces[starts[k] : starts[k + 1]], T, filters.astype(np.complex64), T, out, 1.0, 0.0)
     return table
 

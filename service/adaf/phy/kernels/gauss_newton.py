@@ -7,9 +7,12 @@ A change of CFO changes a part by j·t times itself, where t is the centred time
 import numpy as np
 
 from adaf.phy.arrays import Complex, Integer, Real
-from adaf.phy.kernels.blas import H, N, gemm
+from adaf.phy.kernels.blas import H, N, gemm, product
 from adaf.phy.kernels.jit import kernel
 from adaf.phy.kernels.vectors import add_scaled, add_times, dot, floats
+
+# The users' Uₖ, as the fields of `compression.Factors`.
+Directions = tuple[Complex, Complex, Integer]
 
 _MAX_STEPS = 40
 
@@ -18,7 +21,7 @@ _MAX_STEPS = 40
 def step(
     pilots: Complex,
     parts: Complex,
-    directions: Complex,
+    directions: Directions,
     ranks: Integer,
     damping: Real,
     bends: Real,
@@ -34,7 +37,7 @@ def step(
     alone, and `stiffness` is added to it to keep steps short. With no `parts` the CFOs stay still. `gradient` and
     `slopes` are used up.
     """
-    users, size, antennas = len(x), len(pilots), directions.shape[2]
+    users, size, antennas = len(x), len(pilots), directions[1].shape[2]
     channels = np.empty((users, x.shape[1], antennas), np.complex64)
     signal, scratch = np.empty((size, antennas), np.complex64), np.empty((size, antennas), np.complex64)
     heading, response = np.zeros_like(x), np.zeros_like(x)
@@ -84,7 +87,7 @@ def adjoint(
     signal: Complex,
     pilots: Complex,
     parts: Complex,
-    directions: Complex,
+    directions: Directions,
     ranks: Integer,
     scratch: Complex,
     channels: Complex,
@@ -102,15 +105,29 @@ def adjoint(
 
 
 @kernel
-def expand(x: Complex, directions: Complex, ranks: Integer, channels: Complex) -> None:
+def expand(x: Complex, directions: Directions, ranks: Integer, channels: Complex) -> None:
+    """channels[k] = x[k] @ Uₖ."""
+    inner, outer, shapes = directions
     for k in range(len(x)):
-        gemm(x[k, :, : ranks[k]], N, directions[k, : ranks[k]], N, channels[k], 1.0, 0.0)
+        low, high, rest = shapes[k, 0], shapes[k, 1], shapes[k, 2]
+        own, rows = x[k, :, : ranks[k]], inner[k, : ranks[k]]
+        if rest:
+            leaked = product(own, N, rows[:, high - low : high - low + rest], N)
+            gemm(leaked, N, outer[k, :rest], N, channels[k], 1.0, 0.0)
+        gemm(own, N, rows[:, : high - low], N, channels[k, :, low:high], 1.0, 1.0 if rest else 0.0)
 
 
 @kernel
-def project(channels: Complex, directions: Complex, ranks: Integer, x: Complex) -> None:
+def project(channels: Complex, directions: Directions, ranks: Integer, x: Complex) -> None:
+    """x[k] = channels[k] @ Uₖᴴ."""
+    inner, outer, shapes = directions
     for k in range(len(x)):
-        gemm(channels[k], N, directions[k, : ranks[k]], H, x[k, :, : ranks[k]], 1.0, 0.0)
+        low, high, rest = shapes[k, 0], shapes[k, 1], shapes[k, 2]
+        own, rows = x[k, :, : ranks[k]], inner[k, : ranks[k]]
+        gemm(channels[k, :, low:high], N, rows[:, : high - low], H, own, 1.0, 0.0)
+        if rest:
+            leaked = product(channels[k], N, outer[k, :rest], H)
+            gemm(leaked, N, rows[:, high - low : high - low + rest], H, own, 1.0, 1.0)
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from adaf.phy.arrays import Complex, Integer, Real
 from adaf.phy.kernels.blas import H, N, gemm, product, rotation
-from adaf.phy.kernels.gauss_newton import adjoint, expand, preconditioned_norm, project, step
+from adaf.phy.kernels.gauss_newton import Directions, adjoint, expand, preconditioned_norm, project, step
 from adaf.phy.kernels.jit import kernel
 from adaf.phy.kernels.vectors import add_scaled, add_times, dot, floats
 
@@ -29,7 +29,7 @@ def refine(
     block: Complex,
     bases: Complex,
     delay_powers: Real,
-    directions: Complex,
+    directions: Directions,
     direction_powers: Real,
     footprints: Real,
     active: int,
@@ -46,13 +46,13 @@ def refine(
     Returns the noise, whether the fit settled, and how many times it applied the model and its adjoint.
 
     Xₖ[l, i] has variance table[k, POWER] · delay_powers[k, l] · direction_powers[k, i], both descending.
-    `bases` is [K, L, N] and `directions` [K, R, M]. `footprints` are the directions' shares in each
+    `bases` is [K, L, N], and each user has up to R `directions`. `footprints` are the directions' shares in each
     beam. Also writes `residual` [N, M], its part
     in each pilot basis, `leftovers` [K, L, M], and `errors` [K, R]: the noise that a user's uncertain
     channel adds for the others, by direction.
     """
     users, taps, size = bases.shape
-    antennas, width = block.shape[1], directions.shape[1]
+    antennas, width = block.shape[1], direction_powers.shape[1]
     x, gradient = np.zeros((users, taps, width), np.complex64), np.zeros((users, taps, width), np.complex64)
     prior, damping = np.zeros(x.shape, np.float32), np.zeros(x.shape, np.float32)
     pilots, scratch = np.empty((size, users * taps), np.complex64), np.empty_like(residual)
