@@ -1,7 +1,6 @@
 """The `adaf` command."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -45,6 +44,5 @@ for _module, _names in {
     "bench": {"bench": "bench"},
     "store": {"export": "export_cells", "import": "import_cells"},
 }.items():
-    if find_spec(f"adaf.cli.{_module}"):
-        for _name, _function in _names.items():
-            main.add_command(getattr(import_module(f"adaf.cli.{_module}"), _function), _name)
+    for _name, _function in _names.items():
+        main.add_command(getattr(import_module(f"adaf.cli.{_module}"), _function), _name)

@@ -11,11 +11,11 @@ from adaf.phy.arrays import Complex, Integer, Real, stack_padded
 from adaf.phy.compression import FEWEST_ANTENNAS, Factors, banded, whole
 from adaf.phy.kernels import joint as kernels
 from adaf.phy.model import CellModel
-from adaf.phy.priors import Aperture, Prior
+from adaf.phy.priors import Aperture, Modes, Prior
 
 # A block has unit power, and the fit works down from this guess at its noise.
 _FIRST_NOISE = 0.02
-_BEAM_GROUPS = 64  # How finely it is judged where users overlap.
+_GROUPS, _LEADING = 64, 5  # The size of a footprint, and the directions per user that shape its second basis.
 _WITNESSES = 32  # The samples on which the residual's whiteness is tested.
 
 
@@ -50,11 +50,21 @@ class Roster:
 
     @cached_property
     def footprints(self) -> Real:
-        """Each direction's share in each group of beams, scaled so that a dot product gives their overlap."""
-        shares = np.abs(self.aperture.to_beams(self.directions)) ** 2
-        starts = np.arange(0, shares.shape[2], -(-shares.shape[2] // _BEAM_GROUPS))
-        sizes = np.diff(starts, append=shares.shape[2])
-        return np.ascontiguousarray(np.add.reduceat(shares, starts, axis=2) / np.sqrt(sizes), np.float32)
+        """Each direction's shares [K, R, 2, G] in two bases, where dot products estimate its overlaps.
+
+        Beams suit spread users on a line. The users' common principal directions suit any array on which
+        they are nearly collinear. Each basis understates an overlap that does not suit it.
+        """
+        beams = np.abs(self.aperture.to_beams(self.directions)) ** 2
+        starts = np.arange(0, beams.shape[2], -(-beams.shape[2] // _GROUPS))
+        leading = np.sqrt(self.direction_powers[:, :_LEADING, None]) * self.directions[:, :_LEADING]
+        common = Modes.of(leading.reshape(-1, beams.shape[2])).directions[: len(starts)]
+        shares = np.zeros((*beams.shape[:2], 2, len(starts)), np.float32)
+        shares[:, :, 0] = np.add.reduceat(beams, starts, axis=2) / np.sqrt(
+            np.diff(starts, append=beams.shape[2])
+        )
+        shares[:, :, 1, : len(common)] = np.abs(self.directions @ common.conj().T) ** 2
+        return shares
 
     @property
     def works_in_beams(self) -> bool:
@@ -155,7 +165,7 @@ class JointFit:
         kept = 1 - self.channels.shape[1] / len(self.roster.model.cell.bins)
         kept *= (1 - self.nulled / len(self.block)) ** 3
         information = np.maximum(kept * self.table[:, kernels.INFORMATION], 1e-3)
-        stds: Real = np.sqrt(np.maximum(self.table[:, kernels.LOUDNESS], 1) / information)
+        stds: Real = np.sqrt(self.table[:, kernels.LOUDNESS] / information)
         return stds
 
     def taps(self) -> Complex:

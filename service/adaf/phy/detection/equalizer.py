@@ -54,7 +54,7 @@ class Equalizer:
         targets = matched_filter(self._model, blocks, self._taps, self._rotations) * self._delay
         # Stop when the solver's error is a few percent of what the noise causes.
         solved = conjugate_gradients(
-            self._normal, self._precondition, targets, 0.02 * self._noise * targets.size
+            self._normal, self._precondition, targets, 0.04 * self._noise * targets.size
         )
         values = solved * (self._unbias * self._delay.conj())
         return np.ascontiguousarray(values), np.repeat(self._variances, len(blocks), axis=1)

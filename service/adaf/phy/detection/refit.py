@@ -61,6 +61,6 @@ class ChannelRefit:
 
         start = (taps @ inward).astype(np.complex128)
         target = cross.reshape(taps.shape) @ inward - normal(start)
-        step = conjugate_gradients(normal, precondition, target, 0.01 * self._noise * start.size)
+        step = conjugate_gradients(normal, precondition, target, 0.03 * self._noise * start.size)
         refitted: Complex = (start + step) @ self._directions
         return refitted.astype(np.complex64)

@@ -19,18 +19,19 @@ def conjugate_gradients(
     target: Complex,
     tolerance: float,
 ) -> Complex:
-    """Solve apply(x) = target, for a Hermitian positive `apply`, to a preconditioned squared norm of `tolerance`."""
+    """Solve apply(x) = target, for a Hermitian positive `apply`, to an error energy of about `tolerance`."""
     solution, heading, residual = np.zeros_like(target), np.zeros_like(target), target.copy()
-    previous = np.inf
+    previous, travelled = np.inf, 0.0
     for count in range(_MAX_STEPS):
         scaled = precondition(residual)
         norm = float(np.vdot(residual, scaled).real)
-        if not norm > (tolerance if count else 0):
+        # Many long steps betray small eigenvalues, along which the norm understates the error.
+        if not norm > 0 or (count and norm * travelled < tolerance):
             break
         heading = scaled + norm / previous * heading
         response = apply(heading)
         length = norm / float(np.vdot(heading, response).real)
         solution += length * heading
         residual -= length * response
-        previous = norm
+        previous, travelled = norm, travelled + length
     return solution

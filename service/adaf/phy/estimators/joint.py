@@ -14,11 +14,11 @@ from adaf.phy.estimators.verdicts import UNEXPLAINED_SHARE, status_notices
 from adaf.phy.joint_fit import JointFit
 from adaf.phy.joint_search import JointSearch, Outcome
 from adaf.phy.kernels.combining import beamformers, symbol_errors
-from adaf.phy.kernels.joint import HINDRANCE
+from adaf.phy.kernels.joint import HINDRANCE, LOUDNESS
 from adaf.phy.model import CellModel
 
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
-_MISPLACED = 0.2
+_MISPLACED = 0.1
 _MUCH_UNEXPLAINED = 0.5
 
 
@@ -76,7 +76,7 @@ class Joint:
         users, taps, antennas = fit.channels.shape
         responses = self._model.pilot_responses[list(fit.roster.users), :taps]
         # Detection refits the channels to the data, which removes their errors unless those are large.
-        excess = np.maximum(fit.table[:, HINDRANCE] / 3, 1)
+        excess = np.maximum(fit.table[:, HINDRANCE] / 3, 1) * fit.table[:, LOUDNESS]
         errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise) * excess
         fits = [
             UserFit("ok", cfo, std, -10 * math.log10(error))
@@ -99,11 +99,13 @@ class Joint:
             return []
         if not fit.settled:
             doubts.append(Notice("not_converged", "the joint fit had not settled; errors may exceed cfo_std"))
-        if outcome.foreign > _MUCH_UNEXPLAINED:
+        # Where users crowd, the little that is left along their channels tells more than the whole residual.
+        foreign = max(outcome.foreign, float(np.median(fit.table[:, LOUDNESS])) - 3)
+        if foreign > _MUCH_UNEXPLAINED:
             doubts.append(
                 Notice(
                     "unexplained_signal",
-                    f"the block holds signal {10 * math.log10(outcome.foreign):+.0f} dB from the noise that no "
+                    f"the block holds signal {10 * math.log10(foreign):+.0f} dB from the noise that no "
                     "user's pilot explains: an interferer, a user missing from the cell, or echoes beyond the taps",
                 )
             )

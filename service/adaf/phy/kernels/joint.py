@@ -46,8 +46,8 @@ def refine(
     Returns the noise, whether the fit settled, and how many times it applied the model and its adjoint.
 
     Xₖ[l, i] has variance table[k, POWER] · delay_powers[k, l] · direction_powers[k, i], both descending.
-    `bases` is [K, L, N], and each user has up to R `directions`. `footprints` are the directions' shares in each
-    beam. Also writes `residual` [N, M], its part
+    `bases` is [K, L, N], and each user has up to R `directions`. `footprints` give their
+    overlaps. Also writes `residual` [N, M], its part
     in each pilot basis, `leftovers` [K, L, M], and `errors` [K, R]: the noise that a user's uncertain
     channel adds for the others, by direction.
     """
@@ -116,7 +116,11 @@ def refine(
     seen = product(channels.reshape(-1, antennas), N, residual, H).reshape(users, -1)
     for k in range(users):
         strength = dot(floats(channels[k]), floats(channels[k])) + 1e-30
-        table[k, LOUDNESS] = dot(floats(seen[k]), floats(seen[k])) / (strength * (size - taps) * noise)
+        heard = dot(floats(seen[k]), floats(seen[k])) / (strength * noise)
+        # Guard bands hold noise alone. Any more is in the active samples that the fit has left free.
+        free = (active - taps) / max(table[k, HINDRANCE], 1.0)
+        excess = heard - (size - active) - free
+        table[k, LOUDNESS] = 1 + max(excess - np.sqrt(size - active + free), 0.0) / free
     return noise, settled, passes
 
 
@@ -177,7 +181,7 @@ def _share_errors(
     of many samples this fixed point is exact, and it replaces the inverse of the whole system.
     """
     users, taps, _ = prior.shape
-    beams = np.zeros((users + 1, footprints.shape[2]), np.float32)
+    loads = np.zeros((users + 1, 2, footprints.shape[3]), np.float32)
     for k in range(users):
         table[k, FREEDOM] = 0
         for i in range(ranks[k]):
@@ -187,15 +191,19 @@ def _share_errors(
             table[k, FREEDOM] += freedom
             errors[k, i] = level * freedom / (active - freedom)
             share = np.float32(errors[k, i] / noise)
-            for m in range(beams.shape[1]):
-                beams[k, m] += share * footprints[k, i, m]
-        for m in range(beams.shape[1]):
-            beams[users, m] += beams[k, m]
+            for basis in range(2):
+                for m in range(loads.shape[2]):
+                    loads[k, basis, m] += share * footprints[k, i, basis, m]
+        for basis in range(2):
+            for m in range(loads.shape[2]):
+                loads[users, basis, m] += loads[k, basis, m]
     for k in range(users):
+        for basis in range(2):
+            for m in range(loads.shape[2]):
+                loads[k, basis, m] = loads[users, basis, m] - loads[k, basis, m]
         for i in range(ranks[k]):
-            hindrance[k, i] = 1 + max(
-                dot(footprints[k, i], beams[users]) - dot(footprints[k, i], beams[k]), 0.0
-            )
+            by_beams, by_common = dot(footprints[k, i, 0], loads[k, 0]), dot(footprints[k, i, 1], loads[k, 1])
+            hindrance[k, i] = 1 + max(by_beams, by_common, 0.0)
 
 
 @kernel
