@@ -22,7 +22,7 @@ LARGE = Scenario(
 
 
 def cost(scenario: Scenario, blocks: int, repeats: int) -> dict[str, tuple[float, float, float]]:
-    """Return each method's least CPU time, peak allocation and SER. One block is an estimate, more a detection."""
+    """Return each method's least CPU time, peak allocation and SER. One block means an estimate."""
     made = simulate(scenario, num_blocks=blocks)
     receiver, costs = Receiver(made.cell), {}
     run = receiver.detect if blocks > 1 else receiver.estimate
@@ -47,9 +47,7 @@ def main() -> None:
     # At ±3° the sectors are apart. At ±10° each overlaps two or more others, which no beamformer can null.
     for spread in (3, 10):
         for method, (seconds, peak, ser) in cost(replace(LARGE, angular_spread_deg=spread), 14, 1).items():
-            print(
-                f"5G size, spread {spread}, {method}: {seconds:.2f} s, {peak / 1e6:.0f} MB allocated, SER {ser:.1e}"
-            )
+            print(f"5G size, ±{spread}°, {method}: {seconds:.2f} s, {peak / 1e6:.0f} MB, SER {ser:.1e}")
     print(f"Peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
 
     growths = [("num_subcarriers", 64), ("num_antennas", 64), ("num_antennas", 128)]

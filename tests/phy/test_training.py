@@ -8,6 +8,7 @@ from adaf import InputError, Receiver, Scenario, simulate, train
 from adaf.cells.wire import parse_cell
 from adaf.phy.qam import modulate
 from adaf.phy.training import blend, observe
+from benchmarks import channels
 from tests.phy.trials import codes, run, sounded, untrained
 
 
@@ -113,3 +114,12 @@ def test_frames_made_elsewhere(reference_data, case):
     assert max(mse(trained, "joint"), mse(bare, "joint")) <= 1e-5
     symbols = np.array([user.symbols for user in Receiver(trained).detect(frame).users])
     assert np.mean(np.abs(symbols - modulate(truth["bits"], "16qam")) > 1e-3) <= 1e-2
+
+
+def test_six_nearly_collinear_measured_users_are_all_found(reference_data):
+    positions = channels.measured(reference_data / "channels", "ula")
+    *_, (cell, soundings, frame, truth) = channels.draws(
+        positions, channels.MEASURED_BINS, -6, 6, 25, False, 7
+    )
+    estimate = Receiver(train(cell, soundings=soundings).cell).estimate(frame[0])
+    np.testing.assert_allclose([user.cfo for user in estimate.users], truth.cfo, atol=0.01)

@@ -15,7 +15,7 @@ from adaf.benchmark.timing import Task, Timing, interleaved, matmul_rate, two_th
 from adaf.cells.wire import cell_to_wire
 from adaf.phy.arrays import Complex
 from adaf.phy.cell import Cell
-from adaf.phy.joint_search import JointSearch
+from adaf.phy.joint.search import JointSearch
 from adaf.phy.model import CellModel
 from adaf.phy.receiver import Receiver
 from adaf.phy.subspace import user_subspace

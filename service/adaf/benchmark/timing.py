@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaf.phy.arrays import Complex
+
 # Takes the round's number. If it returns a number, that is its duration in seconds.
 Task = Callable[[int], object]
 
@@ -51,7 +53,8 @@ def two_thread_gain(task: Task, calls: int) -> float:
 
 def matmul_rate(dtype: type) -> float:
     """Return the best rate, in real operations a second, of a large complex product on one thread."""
-    matrix, best = np.ones((384, 384), dtype), np.inf
+    matrix: Complex = np.ones((384, 384), dtype)
+    best = np.inf
     for _ in range(10):
         start = time.perf_counter()
         matrix @ matrix

@@ -40,7 +40,8 @@ def _print(report: "Report", rounds: int) -> None:
         )
     rates = ", ".join(f"{rate / 1e9:.0f} GFLOP/s in {name}" for name, rate in report.matmul_rates.items())
     click.echo(
-        f"\nMatrix multiply: {rates} precision. A {BLOCKS}-block frame lasts {report.frame_on_air * 1e3:.2f} ms."
+        f"\nMatrix multiply: {rates} precision. "
+        f"A {BLOCKS}-block frame lasts {report.frame_on_air * 1e3:.2f} ms."
     )
     for method in METHODS:
         lag = report.timings[f"{method} detect"].median / report.frame_on_air

@@ -96,7 +96,10 @@ class Acquisition:
         tolerance: float = 1e-2,
         threshold: float = DETECTED,
     ) -> list[Peak]:
-        """Search `block` [N, M] for each of `users`. `tolerance` is the last step's square over the peak's width's."""
+        """Search `block` [N, M] for each of `users`.
+
+        Newton's steps end when one, over the peak's width, has a square under `tolerance`.
+        """
         signals = beam_signals(self._model, block)
         if self._dense is not None:
             signals = np.concatenate([signals, block @ self._dense], axis=1)
@@ -117,7 +120,8 @@ class Acquisition:
         self, signals: Complex, users: Sequence[int], max_cfo: float, weights: bool, tolerance: float
     ) -> list[Peak]:
         limit = max_cfo + EDGE_MARGIN
-        # A wide search can hold several good peaks (Zadoff-Chu pilots trade CFO for delay), so it tries them all.
+        # A wide search can hold several good peaks (Zadoff-Chu pilots trade CFO for delay), so it tries them
+        # all.
         convincing = self._convincing if limit < 0.75 else self._convincing + np.inf
         antennas = self._rows.shape[1]
         sizes = [antennas * self._facts[user][1] for user in users]

@@ -34,7 +34,8 @@ def strongest_cluster(covariance: Complex) -> Real:
         last = int(np.argmax(gains - np.minimum.accumulate(gains)))
         first = int(np.argmin(gains[:last]))
         level = spectrum[first:last].mean()
-    return (np.array([first, last]) + cut - 0.5) / points
+    edges: Real = (np.array([first, last]) + cut - 0.5) / points
+    return edges
 
 
 def fit_sector(covariance: Complex, spacing: float, previous_deg: float | None) -> tuple[float, float]:

@@ -164,7 +164,8 @@ class Cell:
         if self.num_taps > most:
             raise InputError(
                 "too_many_taps",
-                f"num_taps is {self.num_taps}, but {holder} {pilots} pilots; expected at most {max(most, 0)} taps",
+                f"num_taps is {self.num_taps}, but {holder} {pilots} pilots; "
+                f"expected at most {max(most, 0)} taps",
             )
 
     def _check_users(self) -> None:
@@ -190,9 +191,9 @@ class Cell:
             if one and other and abs(one[0] - other[0]) <= one[1] + other[1]:
                 raise InputError(
                     "identical_pilots",
-                    f"users {first.user_id!r} and {second.user_id!r} have identical pilots (but for a gain or a "
-                    f"delay inside the taps) and overlapping sectors, at {one[0]:g}° and {other[0]:g}°; "
-                    "expected different pilots or separate sectors",
+                    f"users {first.user_id!r} and {second.user_id!r} have identical pilots (but for a gain "
+                    f"or a delay inside the taps) and overlapping sectors, at {one[0]:g}° and "
+                    f"{other[0]:g}°; expected different pilots or separate sectors",
                 )
 
 

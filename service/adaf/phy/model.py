@@ -30,7 +30,7 @@ class PilotBasis:
 
     @cached_property
     def to_taps(self) -> Complex:
-        """The matrix [L, L'] that turns coefficients of `vectors` into taps, damped where the gain is tiny."""
+        """The map [L, L'] from coefficients of `vectors` to taps, damped where the gain is tiny."""
         inverse: Complex = self.mixing.conj().T * self.gains / (self.gains**2 + (1e-3 * self.gains[0]) ** 2)
         return inverse
 
@@ -65,7 +65,7 @@ class CellModel:
 
     @cached_property
     def pilot_responses(self) -> Complex:
-        """The channel response that each row of `pilot_vectors` stands for, on a sample of the subcarriers."""
+        """The channel response that each row of `pilot_vectors` stands for, on some subcarriers."""
         responses = self.tap_responses[:, :: max(1, len(self.cell.bins) // max(21, self.cell.num_taps))]
         return stack_padded([basis.to_taps.T @ responses for basis in self.pilot_bases], np.complex128)
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from adaf.phy.arrays import Complex, Integer
+from adaf.phy.arrays import Complex, Integer, Real
 from adaf.phy.errors import InputError, check_integer
 
 
@@ -19,7 +19,7 @@ def qpsk_pilot(length: int, seed: int) -> Complex:
     check_integer("length", length, 1)
     check_integer("seed", seed, 0)
     stream = hashlib.shake_128(str(seed).encode()).digest(2 * length)
-    levels = (1 - 2.0 * (np.frombuffer(stream, np.uint8) & 1)) / math.sqrt(2)
+    levels: Real = (1 - 2.0 * (np.frombuffer(stream, np.uint8) & 1)) / math.sqrt(2)
     return levels.astype(np.float32).view(np.complex64)
 
 
@@ -33,7 +33,8 @@ def zadoff_chu_pilot(length: int, root: int) -> Complex:
         )
     n = np.arange(length)
     half_turns = n * (n + length % 2) % (2 * length) * root % (2 * length)
-    return np.exp(-1j * np.pi * half_turns / length).astype(np.complex64)
+    pilot: Complex = np.exp(-1j * np.pi * half_turns / length).astype(np.complex64)
+    return pilot
 
 
 def lookalike_pairs(

@@ -15,7 +15,7 @@ _WIDEST_SECTOR_DEG = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """Receive directions `rows` [Q, M], applied as `block @ rows.T`; `beams` numbers them if they are DFT beams."""
+    """Receive directions `rows` [Q, M], used as `block @ rows.T`, and their numbers if they are DFT beams."""
 
     rows: Complex
     beams: Integer | None = None

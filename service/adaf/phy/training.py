@@ -78,7 +78,7 @@ def observe(
     ignore_antennas: Sequence[int] = (),
     layout: Layout | None = None,
 ) -> Observation:
-    """Measure the users' covariances. A user that is not heard is left out with a warning; none heard is an error."""
+    """Measure the users' covariances. An unheard user gets a warning; nobody heard is an error."""
     cell.check_search(max_cfo)
     if (soundings is None) == (training_block is None):
         given = "neither" if soundings is None else "both"
@@ -163,7 +163,8 @@ def _paired(cell: Cell, soundings: Mapping[str, ArrayLike] | Complex | None) -> 
     if stacked.ndim < 3 or len(stacked) != len(cell.users):
         raise InputError(
             "wrong_shape",
-            f"soundings has shape {list(stacked.shape)}; expected one block for each of {len(cell.users)} users",
+            f"soundings has shape {list(stacked.shape)}; "
+            f"expected one block for each of {len(cell.users)} users",
         )
     return list(zip(cell.users, stacked, strict=True))
 
@@ -216,14 +217,15 @@ def _angle_notices(cell: Cell, heard: Mapping[str, Complex]) -> list[Notice]:
     vague = [user.user_id for user in cell.users if user.user_id in heard and sector_share(model, user) < 0.5]
     if vague:
         detail = (
-            f"one sector does not hold the energy of users {vague} (several clusters, or an array that is not a "
-            "calibrated line), so their angles mean little; the receiver uses their trained covariances instead"
+            f"one sector does not hold the energy of users {vague} (several clusters, or an array that "
+            "is not a calibrated line), so their angles mean little; the receiver uses their trained "
+            "covariances instead"
         )
         notices.append(Notice("angles_unreliable", detail))
     if cell.antenna_spacing > 0.5:
         detail = (
-            f"at antenna_spacing {cell.antenna_spacing:g} several angles look alike; each user got the one nearest "
-            "its earlier angle, or broadside. The receiver's results do not depend on the choice"
+            f"at antenna_spacing {cell.antenna_spacing:g} several angles look alike; each user got the "
+            "one nearest its earlier angle, or broadside. The receiver's results do not depend on the choice"
         )
         notices.append(Notice("angles_aliased", detail))
     return notices

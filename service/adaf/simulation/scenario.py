@@ -93,7 +93,7 @@ class Scenario:
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> "Scenario":
-        """Return the layout of one of the paper's figures ("fig3", "fig4", "fig5", "fig7"), with `changes`."""
+        """Return the layout of a figure of the paper ("fig3", "fig4", "fig5", "fig7"), with `changes`."""
         if name not in PRESETS:
             raise InputError("unknown_preset", f"preset is {name!r}; expected one of {[*PRESETS]}")
         return replace(PRESETS[name], **changes)

@@ -11,7 +11,7 @@ _WORKING_SAMPLES = 1 << 22
 
 
 def matched_filter(model: CellModel, blocks: Complex, taps: Complex, rotations: Complex) -> Complex:
-    """Correlate `blocks` [B, N, M] with each user's `taps` [K, L, M] and CFO `rotations` [K, N], to [K, B, A]."""
+    """Correlate `blocks` [B, N, M] with `taps` [K, L, M] and CFO `rotations` [K, N], to [K, B, A]."""
     users, length, antennas = taps.shape
     filters = taps.reshape(-1, antennas).conj()
     out = np.empty((users, len(blocks), len(model.cell.bins)), np.complex64)

@@ -4,7 +4,7 @@ import numpy as np
 
 from adaf.phy.arrays import Complex, Real
 from adaf.phy.detection.solver import conjugate_gradients
-from adaf.phy.joint_fit import JointFit
+from adaf.phy.joint.fit import JointFit
 from adaf.phy.kernels.delays import spread
 from adaf.phy.kernels.joint import HINDRANCE, POWER
 
@@ -29,7 +29,7 @@ class ChannelRefit:
         self._cross: Complex | float = 0.0
 
     def update(self, blocks: Complex, symbols: Complex, doubts: Real, cfos: Real, taps: Complex) -> Complex:
-        """Return `taps` [K, L, M] refitted with `blocks` [B, N, M], in which the users sent `symbols` [K, B, A].
+        """Return `taps` [K, L, M] refitted to `blocks` [B, N, M], which carried `symbols` [K, B, A].
 
         The symbols carry their block's phase. `doubts` [K] is the energy of what is uncertain in them.
         """

@@ -62,7 +62,7 @@ class Adaf:
             warnings.append(
                 Notice(
                     "branches_reduced",
-                    f"users {reduced} have more directions than one block of {len(self._model.cell.bins)} pilots "
+                    f"users {reduced} have more directions than {len(self._model.cell.bins)} pilots "
                     "can adapt, so only the strongest were kept; method 'joint' has no such limit",
                 )
             )

@@ -11,8 +11,8 @@ from adaf.phy.detection.refit import ChannelRefit
 from adaf.phy.errors import Notice
 from adaf.phy.estimators.protocol import Fit, Search, UserFit
 from adaf.phy.estimators.verdicts import UNEXPLAINED_SHARE, status_notices
-from adaf.phy.joint_fit import JointFit
-from adaf.phy.joint_search import JointSearch, Outcome
+from adaf.phy.joint.fit import JointFit
+from adaf.phy.joint.search import JointSearch, Outcome
 from adaf.phy.kernels.combining import beamformers, symbol_errors
 from adaf.phy.kernels.joint import HINDRANCE, LOUDNESS
 from adaf.phy.model import CellModel
@@ -106,15 +106,16 @@ class Joint:
                 Notice(
                     "unexplained_signal",
                     f"the block holds signal {10 * math.log10(foreign):+.0f} dB from the noise that no "
-                    "user's pilot explains: an interferer, a user missing from the cell, or echoes beyond the taps",
+                    "user's pilot explains: an interferer, a user missing from the cell, or echoes beyond "
+                    "the taps",
                 )
             )
         if outcome.learned and (names := self._misplaced(fit)):
             doubts.append(
                 Notice(
                     "direction_mismatch",
-                    f"users {names} arrive mostly from outside their stated or trained directions; the results "
-                    "allow for that, but correct the angles or train again",
+                    f"users {names} arrive mostly from outside their stated or trained directions; the "
+                    "results allow for that, but correct the angles or train again",
                 )
             )
         return doubts

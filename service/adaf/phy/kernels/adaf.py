@@ -95,7 +95,7 @@ def _whitener(rows: Complex) -> Complex:
 @kernel
 def _strongest_directions(beams: Complex, keep: int) -> Complex:
     """Return orthonormal rows [keep, Q] for the beams' principal components, by subspace iteration."""
-    directions = np.zeros((keep, len(beams)), np.complex128)
+    directions: Complex = np.zeros((keep, len(beams)), np.complex128)
     for q in range(keep):
         directions[q, (2 * q + 1) * len(beams) // (2 * keep)] = 1
     for _ in range(2):
@@ -212,7 +212,8 @@ def _climb(
         divisor = 2 * slope * slope - height * bend
         step = slope * height / divisor if divisor > 0 else np.sign(slope)
         target = min(max(cfo + min(max(step, -0.25), 0.25), -limit), limit)
-        # Once the peak is bracketed, a step that leaves the bracket or fails to shrink gives way to bisection.
+        # Once the peak is bracketed, a step that leaves the bracket or fails to shrink gives way to
+        # bisection.
         if (
             target != cfo
             and high - low < np.inf

@@ -8,7 +8,7 @@ from adaf.phy.kernels.jit import kernel
 
 @kernel
 def spread(signals: Complex, rotations: Complex, delays: Integer) -> Complex:
-    """Return [K, L, B, N]: each user's `signals` [K, B, N], cyclically delayed, times its `rotations` [K, N]."""
+    """Return [K, L, B, N]: `signals` [K, B, N], cyclically delayed, times `rotations` [K, N]."""
     users, blocks, size = signals.shape
     out = np.empty((users, len(delays), blocks, size), signals.dtype)
     twice = np.empty(2 * size, signals.dtype)
@@ -25,7 +25,7 @@ def spread(signals: Complex, rotations: Complex, delays: Integer) -> Complex:
 
 @kernel
 def gather(outputs: Complex, rotations: Complex, delays: Integer) -> Complex:
-    """The adjoint of `spread`: derotate `outputs` [K, L, B, N], undo the delays and sum them, to [K, B, N]."""
+    """The adjoint of `spread`: derotate `outputs` [K, L, B, N], undo the delays and sum, to [K, B, N]."""
     users, _, blocks, size = outputs.shape
     out = np.empty((users, blocks, size), outputs.dtype)
     twice = np.empty(2 * size, outputs.dtype)

@@ -34,8 +34,8 @@ def step(
     """Add the step to `x` [K, L, R]; return the CFOs' part and the iterations taken.
 
     `damping` is the noise over each unknown's prior variance. `bends` [K] is the curvature in each CFO
-    alone, and `stiffness` is added to it to keep steps short. With no `parts` the CFOs stay still. `gradient` and
-    `slopes` are used up.
+    alone, and `stiffness` is added to it to keep steps short. With no `parts` the CFOs stay still. `gradient`
+    and `slopes` are used up.
     """
     users, size, antennas = len(x), len(pilots), directions[1].shape[2]
     channels = np.empty((users, x.shape[1], antennas), np.complex64)

@@ -48,14 +48,12 @@ def _compile(function: Any, signatures: list[str] | None) -> Any:
 def _cache_folder() -> str | None:
     """Return a writable folder, or None to compile in memory.
 
-    Numba checks only a kernel's own file for changes, so the name covers the files that kernels share.
+    Numba checks only a kernel's own file for changes, so the name covers all of them.
     A read-only cache (a container image) is copied, because Numba will not read where it cannot write.
     """
-    shared = b"".join(
-        Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "blas.py", "vectors.py")
-    )
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     root = os.environ.get("ADAF_KERNEL_CACHE") or platformdirs.user_cache_dir("adaf")
-    folder = Path(root, f"kernels-{hashlib.sha256(shared).hexdigest()[:12]}")
+    folder = Path(root, f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

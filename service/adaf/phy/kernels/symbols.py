@@ -17,7 +17,7 @@ _NEGLIGIBLE = 12.0  # A level this many nats less likely than the nearest is lef
 def _nearest(value: float, count: int, half_gap: float) -> float:
     """Return the nearest of `count` levels that lie 2·half_gap apart, about zero."""
     odd = 2 * np.floor(value * (0.5 / half_gap)) + 1
-    return min(max(odd, 1.0 - count), count - 1.0) * half_gap  # type: ignore[no-any-return]
+    return min(max(odd, 1.0 - count), count - 1.0) * half_gap
 
 
 @kernel

@@ -8,8 +8,8 @@ from scipy import fft, linalg
 
 from adaf.phy.angles import strongest_cluster
 from adaf.phy.arrays import Complex, Real
-from adaf.phy.calibration import estimate_gains, tapered_spectrum
 from adaf.phy.geometry import sector_rays, steering
+from adaf.phy.joint.calibration import estimate_gains, tapered_spectrum
 from adaf.phy.model import CellModel
 from adaf.phy.subspace import trained_covariance
 
@@ -50,7 +50,8 @@ class Aperture:
     def ideal_rays(self) -> Complex:
         """Unit-norm rays [G, M] of a calibrated line, at spatial frequencies g / G."""
         antennas, points = self.model.antennas, OVERSAMPLING * self.model.cell.num_antennas
-        return steering(antennas, np.arange(points) / points) / np.sqrt(len(antennas))
+        rays: Complex = steering(antennas, np.arange(points) / points) / np.sqrt(len(antennas))
+        return rays
 
     @cached_property
     def rays(self) -> Complex:

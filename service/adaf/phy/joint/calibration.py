@@ -64,7 +64,7 @@ def _flatness(spectra: Real) -> float:
 
 
 def _chained(rows: Sequence[Complex], antennas: Integer) -> Complex:
-    """Return a first correction from neighbouring antennas, whose phase step is the user's plus the array's."""
+    """Return a first correction from neighbours' phase steps, each the user's plus the array's."""
     steps = np.stack([np.sum(each[:, :-1].conj() * each[:, 1:], axis=0) for each in rows])
     gaps = np.diff(antennas)
     users = np.angle(np.linalg.svd(steps * (gaps == 1), full_matrices=False)[0][:, 0])

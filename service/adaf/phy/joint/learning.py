@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg, ndimage, special
 
 from adaf.phy.arrays import Array, Complex, Real
-from adaf.phy.calibration import estimate_gains, tapered_spectrum
-from adaf.phy.joint_fit import JointFit, Roster
+from adaf.phy.joint.calibration import estimate_gains, tapered_spectrum
+from adaf.phy.joint.fit import JointFit, Roster
+from adaf.phy.joint.priors import OVERSAMPLING
 from adaf.phy.kernels import joint as kernels
-from adaf.phy.priors import OVERSAMPLING
 
 _FALSE_GROWTH = 0.03  # The chance, per user and width, that noise alone adds rays.
 _WORTH_A_ROUND = 4.0  # Growth, in units of the noise, that calls for another look.

@@ -8,20 +8,21 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from adaf.phy.arrays import Complex, Integer, Real, stack_padded
-from adaf.phy.compression import FEWEST_ANTENNAS, Factors, banded, whole
+from adaf.phy.joint.compression import FEWEST_ANTENNAS, Factors, banded, whole
+from adaf.phy.joint.priors import Aperture, Modes, Prior
 from adaf.phy.kernels import joint as kernels
 from adaf.phy.model import CellModel
-from adaf.phy.priors import Aperture, Modes, Prior
 
 # A block has unit power, and the fit works down from this guess at its noise.
 _FIRST_NOISE = 0.02
+_ROUNDS = 25
 _GROUPS, _LEADING = 64, 5  # The size of a footprint, and the directions per user that shape its second basis.
 _WITNESSES = 32  # The samples on which the residual's whiteness is tested.
 
 
 @dataclass(frozen=True, eq=False)
 class Roster:
-    """Users (indices into the cell) and their priors, packed into the arrays that `kernels.refine` describes."""
+    """Users (indices into the cell) and their priors, in the arrays that `kernels.refine` describes."""
 
     aperture: Aperture
     users: tuple[int, ...]
@@ -102,7 +103,7 @@ class JointFit:
     def cfos(self) -> Real:
         return self.table[:, kernels.CFO]
 
-    def refine(self, rounds: int) -> None:
+    def refine(self, rounds: int | None = None) -> None:
         roster, aperture = self.roster, self.roster.aperture
         block, channels = self.block, self.channels
         if roster.works_in_beams:
@@ -117,7 +118,7 @@ class JointFit:
             roster.direction_powers,
             roster.footprints,
             len(roster.model.cell.bins),
-            rounds,
+            rounds or _ROUNDS,
             self.noise,
             self.table,
             channels,
@@ -130,7 +131,7 @@ class JointFit:
             self.channels, self.residual, self.leftovers = map(aperture.from_beams, outputs)
 
     def strained(self) -> bool:
-        """Say whether the residual holds more of some user's pilot than noise would: a prior is missing energy."""
+        """Say whether the residual holds more of some user's pilot than noise would: its prior lacks it."""
         delay_powers = self.roster.delay_powers
         taps, antennas = np.count_nonzero(delay_powers, axis=1), self.block.shape[1]
         beams = fft.fft(self.leftovers, norm="ortho").view(np.float32)
@@ -153,7 +154,7 @@ class JointFit:
         # For white noise this is 1/rows + 1/M. Each signal in it adds the inverse of its rank.
         concentration = float(np.vdot(gram, gram).real) / total**2
         margin = (0.7 + self.crowding()) / antennas + (0.1 + 0.3 * self.crowding()) / len(rows)
-        return concentration > 1 / len(rows) + 1 / antennas + margin
+        return bool(concentration > 1 / len(rows) + 1 / antennas + margin)
 
     def crowding(self) -> float:
         """Return the users' channel errors over the noise, averaged over all directions."""
@@ -180,7 +181,8 @@ class JointFit:
     def alone(self, slot: int) -> Complex:
         """Return the block with all users but one taken out."""
         pilot = self.roster.bases[slot] * self.roster.model.centred_rotation(self.cfos)[slot]
-        return self.residual + (pilot.T @ self.channels[slot]).astype(np.complex64)
+        own: Complex = (pilot.T @ self.channels[slot]).astype(np.complex64)
+        return self.residual + own
 
     def beside_pilots(self, slots: Integer, cfos: Real) -> tuple[Complex, int]:
         """Return the residual at the antennas, clear of some users' pilots, and the dimensions that took.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaf.phy.arrays import Complex, Integer, stack_padded
-from adaf.phy.priors import Modes
+from adaf.phy.joint.priors import Modes
 
 # Below this, the extra products cost more than they save.
 FEWEST_ANTENNAS = 256
@@ -17,7 +17,7 @@ _MARGIN = 8
 
 
 class Factors(NamedTuple):
-    """User k's directions are inner[k, :, :w] in columns low to high, plus inner[k, :, w : w + t] @ outer[k, :t].
+    """Directions: inner[k, :, :w] in columns low to high, plus inner[k, :, w : w + t] @ outer[k, :t].
 
     `shapes` [K, 3] holds low, high and t; w is high - low.
     """

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaf.phy.acquisition import DETECTED, Acquisition, Peak
 from adaf.phy.arrays import Complex
-from adaf.phy.priors import OVERSAMPLING, Aperture, Prior
+from adaf.phy.joint.priors import OVERSAMPLING, Aperture, Prior
 from adaf.phy.subspace import beam_subspace, most_branches
 
 _DETECTED_ANYWHERE = DETECTED + 2.5  # Chance gets a try in every sector.

@@ -7,22 +7,19 @@ import numpy as np
 
 from adaf.phy.acquisition import DETECTED, DETECTED_IN_NOISE, Acquisition, Peak
 from adaf.phy.arrays import Complex
-from adaf.phy.blind import BlindSearch
-from adaf.phy.interference import Interference
-from adaf.phy.joint_fit import JointFit, Roster
+from adaf.phy.joint.adaptation import adapt, needs_adapting
+from adaf.phy.joint.blind import BlindSearch
+from adaf.phy.joint.fit import JointFit, Roster
+from adaf.phy.joint.interference import Interference
+from adaf.phy.joint.priors import Prior, stated_priors
 from adaf.phy.kernels import joint as kernels
-from adaf.phy.learning import recalibrate, relearn, trim_gains
 from adaf.phy.model import CellModel
-from adaf.phy.priors import Prior, stated_priors
 from adaf.phy.subspace import user_subspace
 
-_ROUNDS = 25
-_LESSONS = 16
+# Users to bring into the fit: where each was found, and its prior.
+Arrivals = dict[int, tuple[Peak, Prior]]
+
 _PASSES = 6
-_WHITENINGS = 3
-_SPREAD_THIN = 1.3  # Channel errors this far above the noise may come from antenna errors.
-_CROWDED = 2.0  # Channel errors this far above the noise: tighter priors are worth learning.
-_SATURATED = 4.0
 _INSIGNIFICANT = 3.0
 _ROUGH = 2.0  # ADAF's tolerance. The fit moves each CFO anyway.
 
@@ -41,7 +38,7 @@ class Outcome:
 
 
 class JointSearch:
-    """A block that fits its cell costs one acquisition and one fit. All else runs only on evidence of need."""
+    """A block that fits its cell costs one acquisition and one fit. All else waits for evidence of need."""
 
     def __init__(self, model: CellModel) -> None:
         self._model = model
@@ -60,12 +57,13 @@ class JointSearch:
             arrivals = self._look(block, list(self.stated), max_cfo, everywhere=True)
         for _ in range(_PASSES if arrivals else 0):
             fit = outcome.fit = self._regroup(block, outcome, arrivals)
-            fit.refine(_ROUNDS)
+            fit.refine()
             arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
-            if arrivals:
+            if arrivals := arrivals or self._hidden(block, outcome, dropped, max_cfo):
                 continue
-            if fit.strained() or fit.coloured() or fit.crowding() > _CROWDED or self._unstated(fit):
-                self._learn(fit, outcome)
+            if needs_adapting(fit) or self._unstated(fit):
+                outcome.learned = True
+                outcome.foreign = adapt(fit, np.array([outcome.peaks[user].cfo for user in fit.roster.users]))
                 arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
             faint = fit.table[:, kernels.SIGNIFICANCE] < _INSIGNIFICANT
             for slot in np.flatnonzero(faint):
@@ -98,8 +96,8 @@ class JointSearch:
         *,
         everywhere: bool,
         threshold: float = DETECTED,
-    ) -> dict[int, tuple[Peak, Prior]]:
-        """Search where the cell says; then all around, for users it says nothing of, or for all that are left."""
+    ) -> Arrivals:
+        """Search where the cell says; then all around, for users it says nothing of, or for all left."""
         known = [user for user in users if user in self.stated]
         peaks = self._acquisition.find(
             block, known, max_cfo, weights=False, tolerance=_ROUGH, threshold=threshold
@@ -116,12 +114,34 @@ class JointSearch:
         ]
         return found | self._blind.find(block, lost, max_cfo) if lost else found
 
-    def _latecomers(self, fit: JointFit, dropped: set[int], max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
-        """Look for the missing users again, now that the others are out of the way."""
-        absent = [
+    def _absent(self, fit: JointFit, dropped: set[int]) -> list[int]:
+        return [
             k for k in range(len(self._model.cell.users)) if k not in fit.roster.users and k not in dropped
         ]
-        if not absent:
+
+    def _hidden(self, block: Complex, outcome: Outcome, dropped: set[int], max_cfo: float) -> Arrivals:
+        """Return the missing users if the block makes sense only with them.
+
+        Among nearly collinear users, the others' fits can take up so much of one that no search finds it.
+        """
+        fit = outcome.fit
+        absent = [user for user in self._absent(fit, dropped) if user in self.stated] if fit else []
+        if not (fit and absent and fit.coloured()):
+            return {}
+        guesses = self._look(fit.residual, absent, max_cfo, everywhere=False, threshold=-np.inf)
+        trial = self._regroup(block, replace(outcome, peaks=dict(outcome.peaks)), guesses)
+        trial.refine()
+        if trial.noise > 0.1 * fit.noise:
+            return {}
+        cfos = dict(zip(trial.roster.users, trial.cfos.tolist(), strict=True))
+        return {
+            k: (replace(peak, status="ok", cfo=cfos[k], weak=True), prior)
+            for k, (peak, prior) in guesses.items()
+        }
+
+    def _latecomers(self, fit: JointFit, dropped: set[int], max_cfo: float) -> Arrivals:
+        """Look for the missing users again, now that the others are out of the way."""
+        if not (absent := self._absent(fit, dropped)):
             return {}
         left = fit.roster.aperture.plain(fit.residual)
         busy = fit.coloured() or Interference.of(left).over_noise > 0
@@ -129,7 +149,7 @@ class JointSearch:
             left, absent, max_cfo, everywhere=busy, threshold=DETECTED if busy else DETECTED_IN_NOISE
         )
 
-    def _second_look(self, fit: JointFit, outcome: Outcome, max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
+    def _second_look(self, fit: JointFit, outcome: Outcome, max_cfo: float) -> Arrivals:
         """Search again for users whose peak was doubtful, and return those that belong at another CFO."""
         moved = {}
         for slot, user in enumerate(fit.roster.users):
@@ -141,7 +161,7 @@ class JointSearch:
                             moved[user] = peak, fit.roster.priors[slot]
         return moved
 
-    def _regroup(self, block: Complex, outcome: Outcome, arrivals: dict[int, tuple[Peak, Prior]]) -> JointFit:
+    def _regroup(self, block: Complex, outcome: Outcome, arrivals: Arrivals) -> JointFit:
         """Start a fit of the arrivals and of the users who stay, keeping what was learned of them."""
         members = {user: (prior, peak.cfo, peak.energy) for user, (peak, prior) in arrivals.items()}
         if old := outcome.fit:
@@ -158,41 +178,3 @@ class JointSearch:
             return JointFit(block, Roster(aperture, users, priors), cfos, energies)
         roster = self._everyone if priors == self._everyone.priors else Roster(self._aperture, users, priors)
         return JointFit(block, roster, cfos, energies)
-
-    def _learn(self, fit: JointFit, outcome: Outcome) -> None:
-        outcome.learned = True
-        self._study(fit)
-        interference = Interference.of(fit.residual)
-        # Where the fit has taken up most of the block, what is left is too little to tell an interferer by.
-        outcome.foreign = interference.over_noise if fit.crowding() < _SATURATED else 0.0
-        if outcome.foreign > 1:
-            # The fit has bent towards the interferer, which ADAF nulled; so start again from ADAF.
-            cfos = np.array([outcome.peaks[user].cfo for user in fit.roster.users])
-            loudest = np.argsort(-fit.table[:, kernels.LOUDNESS])
-            for _ in range(_WHITENINGS):
-                interference = Interference.of(*fit.beside_pilots(loudest, cfos))
-                fit.cfos[:] = cfos
-                fit.see_through(replace(fit.roster.aperture, whitener=interference.whitener()))
-                fit.refine(_ROUNDS)
-                cfos = fit.cfos.copy()
-            fit.nulled = len(interference.levels)
-            self._study(fit)
-
-    def _study(self, fit: JointFit) -> None:
-        calibrating = True
-        for _ in range(_LESSONS):
-            before = fit.noise
-            if trim_gains(fit):
-                fit.refine(3)
-                # While gains explain the misfit, rays added for it would only blur the priors.
-                if fit.noise < 0.8 * before:
-                    continue
-            changed = relearn(fit)
-            fit.refine(3)
-            if calibrating and fit.crowding() > _SPREAD_THIN and (calibrating := recalibrate(fit)):
-                fit.refine(4)
-                continue
-            if not changed and fit.noise > 0.93 * before:
-                break
-        if not fit.settled:
-            fit.refine(_ROUNDS)
