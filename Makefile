@@ -6,7 +6,7 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.1
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help demo serve test lint dev kernels clean
+.PHONY: help demo serve test lint lint-rules lint-format lint-types lint-imports dev kernels clean
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
@@ -20,10 +20,18 @@ serve: $(VENV)/.run ## Run the service and its console on this machine
 test: kernels ## Run the tests; ARGS go to pytest
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(ARGS)
 
-lint: dev ## Check style, types and import layers
+lint: lint-rules lint-format lint-types lint-imports ## Check style, types and import layers
+
+lint-rules: dev
 	$(BIN)/ruff check .
+
+lint-format: dev
 	$(BIN)/ruff format --check .
+
+lint-types: dev
 	$(BIN)/mypy
+
+lint-imports: dev
 	$(BIN)/lint-imports
 
 dev: $(VENV)/.dev ## Install the project with every extra and the development tools
