@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from adaf.phy.cell import Cell, User
     from adaf.phy.errors import InputError
+    from adaf.phy.framing import Layout
     from adaf.phy.pilots import qpsk_pilot, zadoff_chu_pilot
     from adaf.phy.receiver import Receiver
     from adaf.phy.results import Detection, Estimate
@@ -23,6 +24,7 @@ __all__ = [
     "Detection",
     "Estimate",
     "InputError",
+    "Layout",
     "Receiver",
     "Scenario",
     "User",
@@ -38,6 +40,7 @@ _HOMES = {
     "Detection": "phy.results",
     "Estimate": "phy.results",
     "InputError": "phy.errors",
+    "Layout": "phy.framing",
     "Receiver": "phy.receiver",
     "Scenario": "simulation.scenario",
     "User": "phy.cell",

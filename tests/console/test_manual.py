@@ -77,7 +77,7 @@ def test_the_tutorial_runs_and_prints_what_it_says(server, sdk, capsys):
     assert [(user.user_id, user.status) for user in found.users] == [("rover", "ok"), ("mast", "ok")]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/console.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/console.md", "docs/python.md"])
 def test_a_pages_python_runs(server, page):
     names, examples = {}, [text for language, text in blocks(page, server.url) if language == "python"]
     assert examples, f"{page} has no Python example"
