@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from adaf.phy.cell import Cell, User
     from adaf.phy.errors import InputError
-    from adaf.phy.framing import Layout
+    from adaf.phy.intake.framing import Layout
     from adaf.phy.pilots import qpsk_pilot, zadoff_chu_pilot
     from adaf.phy.receiver import Receiver
     from adaf.phy.results import Detection, Estimate
@@ -40,7 +40,7 @@ _HOMES = {
     "Detection": "phy.results",
     "Estimate": "phy.results",
     "InputError": "phy.errors",
-    "Layout": "phy.framing",
+    "Layout": "phy.intake.framing",
     "Receiver": "phy.receiver",
     "Scenario": "simulation.scenario",
     "User": "phy.cell",

@@ -71,3 +71,13 @@ def test_a_cache_that_cannot_be_written_is_copied_and_still_read(tmp_path, monke
     copy = Path(jit._cache_folder.__wrapped__())
     assert tmp_path not in copy.parents
     assert (copy / "kernels" / "solve.nbi").read_bytes() == b"compiled"
+
+
+@given(sizes, sizes, sizes)
+def test_rows_are_completed_to_a_unitary_matrix(size, count, nonzero):
+    rows = np.linalg.qr(noise(size, size))[0][:count] * (np.arange(min(size, count)) < nonzero)[:, None] * 3
+    unitary = blas.complete_rows(rows.copy())
+    np.testing.assert_allclose(unitary @ unitary.conj().T, np.eye(size), atol=1e-12)
+    np.testing.assert_allclose(
+        np.abs(np.sum(rows * unitary[:count].conj(), axis=1)), np.linalg.norm(rows, axis=1)
+    )

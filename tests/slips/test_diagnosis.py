@@ -9,13 +9,13 @@ import pytest
 from adaf import InputError, Receiver, Scenario, simulate, train
 from adaf.captures.writing import frame_stream
 from adaf.cells.wire import parse_cell
-from adaf.phy.diagnosis import diagnose
 from adaf.phy.estimators import METHODS, build_estimator
 from adaf.phy.estimators.protocol import Search
-from adaf.phy.framing import Layout
+from adaf.phy.intake.framing import Layout
+from adaf.phy.intake.screening import screen
 from adaf.phy.model import CellModel
 from adaf.phy.pilot_search import cfo_grid, pilot_grids, scan
-from adaf.phy.screening import screen
+from adaf.phy.slips.diagnosis import diagnose
 from tests.slips.helpers import codes, detail, noise, with_users
 
 GUARDED = {"num_subcarriers": 128, "active_subcarriers": [*range(-36, 0), *range(1, 37)]}

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaf import InputError, Receiver, Scenario, simulate
-from adaf.phy.screening import screen
+from adaf.phy.intake.screening import screen
 from tests.slips.helpers import codes, detail, noise
 
 

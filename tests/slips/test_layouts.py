@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from adaf import InputError, Receiver, Scenario, simulate
 from adaf.captures.writing import frame_stream
-from adaf.phy.framing import Layout, to_frame
+from adaf.phy.intake.framing import Layout, to_frame
 from tests.slips.helpers import codes, detail, noise
 
 

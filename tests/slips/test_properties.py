@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from adaf import InputError, Receiver, Scenario, simulate
 from adaf.captures.writing import frame_stream
-from adaf.phy.framing import Layout
+from adaf.phy.intake.framing import Layout
 from tests.slips.helpers import noise
 
 SPOILS = [

@@ -9,7 +9,7 @@ from adaf.api.settings import Settings
 from adaf.phy.arrays import Array
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
-from adaf.phy.framing import Layout
+from adaf.phy.intake.framing import Layout
 from adaf_client.models.receiver import SampleRequest
 from adaf_client.tensors import Unshaped
 

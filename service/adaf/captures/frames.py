@@ -10,8 +10,8 @@ from adaf.captures.samples import Samples, stacked
 from adaf.phy.arrays import Complex
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice
-from adaf.phy.framing import Layout, locate, read_axes, to_frame
-from adaf.phy.timing import find_block
+from adaf.phy.intake.framing import Layout, locate, read_axes, to_frame
+from adaf.phy.intake.timing import find_block
 
 # Samples, over all antennas, that one frame may hold: 256 MB in single precision.
 _MAX_FRAME = 1 << 25

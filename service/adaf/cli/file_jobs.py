@@ -20,7 +20,7 @@ from adaf.cli import file_reports
 from adaf.cli.endpoints import Local, Remote, Reply, connect
 from adaf.phy.errors import InputError, check_number
 from adaf.phy.estimators import DEFAULT_METHOD
-from adaf.phy.framing import Layout
+from adaf.phy.intake.framing import Layout
 from adaf.phy.results import UserDetection, UserEstimate
 from adaf.phy.runtime import limit_blas_threads
 

@@ -66,13 +66,9 @@ class Acquisition:
         self._dense = self._rows[dense].T if dense.any() else None
         self._columns[dense] = cell.num_antennas + np.arange(dense.sum())
 
-        turn = model.rotation(1.0)
-        self._slippery = {
-            user
-            for user in subspaces
-            if np.linalg.norm((vectors := model.pilot_bases[user].vectors) * turn @ vectors.conj().T) ** 2
-            > len(vectors) * (0.1 + 1.5 * len(vectors) / len(cell.bins))
-        }
+        self._slippery = {user for user in subspaces if _trades_cfo_for_delay(model, user)}
+        # Noise fills all N dimensions, interference only the active ones.
+        self._samples = math.sqrt(cell.num_subcarriers * len(cell.bins))
         chance = [_chance(len(cell.bins), *pair) for pair in zip(self._ranks, self._branches, strict=True)]
         self._convincing = np.array([mean + _CONVINCING * spread for mean, spread in chance])
         self._convincing[list(self._slippery)] = np.inf
@@ -120,8 +116,7 @@ class Acquisition:
         self, signals: Complex, users: Sequence[int], max_cfo: float, weights: bool, tolerance: float
     ) -> list[Peak]:
         limit = max_cfo + EDGE_MARGIN
-        # A wide search can hold several good peaks (Zadoff-Chu pilots trade CFO for delay), so it tries them
-        # all.
+        # A wide search can hold several good peaks, so it tries them all.
         convincing = self._convincing if limit < 0.75 else self._convincing + np.inf
         antennas = self._rows.shape[1]
         sizes = [antennas * self._facts[user][1] for user in users]
@@ -150,39 +145,27 @@ class Acquisition:
         return peaks
 
     def _judge(self, user: int, row: list[float], limit: float, with_sinr: bool) -> Peak:
-        cell = self._model.cell
         rank, branches, mean, spread, pilot_energy = self._facts[user]
-        excess = row[kernels.EVIDENCE] - mean
-        score = excess / spread
-        # Noise fills all N dimensions, interference only the active ones.
-        samples = math.sqrt(cell.num_subcarriers * len(cell.bins))
-        spare = max(samples - rank - branches, 1.0)
+        cfo, evidence, rival, curvature, offset, energy, branch_gain, fading = row
+        excess, spare = evidence - mean, max(self._samples - rank - branches, 1.0)
         # G's peak errs as the likelihood's does, and by the distance between the two.
-        variance = 1 / (spare * max(row[kernels.CURVATURE], 1e-9)) + 0.6 * row[kernels.OFFSET] ** 2
+        variance = 1 / (spare * max(curvature, 1e-9)) + 0.6 * offset * offset
         # The share of the evidence that is chance also sharpens the peak, without making it truer.
         variance *= 1 + mean / max(excess, spread)
-        if abs(row[kernels.CFO]) >= limit:
+        if abs(cfo) >= limit:
             status = "cfo_out_of_range"
-        elif (
-            row[kernels.EVIDENCE] - row[kernels.RIVAL] < _AMBIGUOUS * spread or not row[kernels.CURVATURE] > 0
-        ):
+        elif evidence - rival < _AMBIGUOUS * spread or not curvature > 0:
             status = "ambiguous_cfo"
         else:
             status = "ok"
         # The pilot's first side lobe holds 5% of each branch's energy.
-        weak = (
-            score < _CONVINCING
-            or excess < 0.07 * min(rank, branches)
-            or row[kernels.RIVAL] - mean > excess / 2
-        )
-        peak = Peak(status, row[kernels.CFO], math.sqrt(variance), score, weak, row[kernels.SIGNAL])
+        weak = excess < max(_CONVINCING * spread, 0.07 * min(rank, branches), 2 * (rival - mean))
+        peak = Peak(status, cfo, math.sqrt(variance), excess / spread, weak, energy)
         if with_sinr:
             # The weights were fitted to this block, so it flatters them; data will not.
-            best = max(spare * row[kernels.BRANCH_GAIN] - branches * rank, 1e-9) / pilot_energy
+            best = max(spare * branch_gain - branches * rank, 1e-9) / pilot_energy
             adapted = best * (spare + 1) / (spare + branches)
-            peak.sinr = adapted / (
-                max(row[kernels.FADING], 1) * (1 + rank / pilot_energy * (1 + branches / adapted))
-            )
+            peak.sinr = adapted / (max(fading, 1) * (1 + rank / pilot_energy * (1 + branches / adapted)))
         return peak
 
 
@@ -193,8 +176,17 @@ def beam_signals(model: CellModel, block: Complex) -> Complex:
         full = np.zeros((len(block), size), block.dtype)
         full[:, model.antennas] = block
         block = full
-    signals: Complex = fft.ifft(block * model.beam_shift, norm="ortho", overwrite_x=True)
+    signals: Complex = fft.ifft(
+        (block.view(np.float32) * model.beam_signs).view(np.complex64), norm="ortho", overwrite_x=True
+    )
     return signals
+
+
+def _trades_cfo_for_delay(model: CellModel, user: int) -> bool:
+    """Say whether the pilot, a subcarrier off, lies in its own span far more than by chance."""
+    vectors = model.pilot_bases[user].vectors
+    kept = np.linalg.norm((vectors * model.rotation(1.0)) @ vectors.conj().T) ** 2 / len(vectors)
+    return bool(kept > 0.35 + len(vectors) / len(model.cell.bins))
 
 
 def _chance(samples: int, rank: int, branches: int) -> tuple[float, float]:

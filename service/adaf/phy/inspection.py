@@ -11,12 +11,12 @@ from adaf.phy.cell import Cell
 from adaf.phy.cost_curves import CostCurve, cost_curve, decibels
 from adaf.phy.errors import Notice
 from adaf.phy.estimators import DEFAULT_METHOD
-from adaf.phy.framing import Layout, to_frame
 from adaf.phy.geometry import spatial_frequency, steering
+from adaf.phy.intake.framing import Layout, to_frame
+from adaf.phy.intake.screening import screen
 from adaf.phy.model import CellModel
 from adaf.phy.receiver import Receiver
 from adaf.phy.results import UserDetection, UserEstimate
-from adaf.phy.screening import screen
 
 MOST_ANGLES = 2881
 

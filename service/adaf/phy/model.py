@@ -60,7 +60,7 @@ class CellModel:
 
     @cached_property
     def pilot_vectors(self) -> Complex:
-        """Every user's V, padded with zero rows to [K, L, N]."""
+        """Every user's V, padded with zero rows to [K, L', N]."""
         return stack_padded([basis.vectors for basis in self.pilot_bases], np.complex128)
 
     @cached_property
@@ -70,9 +70,9 @@ class CellModel:
         return stack_padded([basis.to_taps.T @ responses for basis in self.pilot_bases], np.complex128)
 
     @cached_property
-    def beam_shift(self) -> Complex:
-        """The signs [M] that move an FFT across the antennas onto the paper's grid of beams."""
-        return (1 - 2 * (np.arange(self.cell.num_antennas) % 2)).astype(np.complex64)
+    def beam_signs(self) -> Real:
+        """The signs [2M], for I and Q, that move an FFT across the antennas onto the paper's beams."""
+        return (1 - (np.arange(2 * self.cell.num_antennas) & 2)).astype(np.float32)
 
     @property
     def block_turn(self) -> float:

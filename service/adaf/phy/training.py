@@ -14,14 +14,14 @@ from adaf.phy.acquisition import Acquisition
 from adaf.phy.angles import fit_sector
 from adaf.phy.arrays import Complex
 from adaf.phy.cell import Cell, Training, User
-from adaf.phy.diagnosis import diagnose
 from adaf.phy.errors import InputError, Notice, check_number
 from adaf.phy.estimators.joint import Joint
 from adaf.phy.estimators.protocol import Fit, Search, UserFit
 from adaf.phy.estimators.verdicts import status_notices
-from adaf.phy.framing import Layout, to_frame
+from adaf.phy.intake.framing import Layout, to_frame
+from adaf.phy.intake.screening import screen
 from adaf.phy.model import CellModel
-from adaf.phy.screening import screen
+from adaf.phy.slips.diagnosis import diagnose
 from adaf.phy.subspace import beam_subspace, sector_share
 
 DEFAULT_FORGETTING = 0.8

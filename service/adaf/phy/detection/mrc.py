@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.arrays import Complex
+from adaf.phy.arrays import Complex, Real, stack_padded
 from adaf.phy.detection.matched import matched_filter
 from adaf.phy.detection.tracking import start_tracks, track
 from adaf.phy.estimators.protocol import SoftSymbols
@@ -32,27 +32,33 @@ def detect_users(model: CellModel, frame: Complex, users: Sequence[Branches]) ->
     """Detect each user on its own. Beamformer and MRC fold into one filter, so all share one product."""
     if not users:
         return []
-    cell = model.cell
+    cell, indices = model.cell, [branches.user for branches in users]
+    bases = [model.pilot_bases[index] for index in indices]
     cfos = np.array([branches.cfo for branches in users])
-    rotations = model.rotation(cfos)
-    filters = np.empty((len(users), cell.num_taps, frame.shape[2]), np.complex64)
-    gains, noise = np.empty((len(users), len(cell.bins))), np.empty(len(users))
-    for k, (user, _, _, weights) in enumerate(users):
-        basis = model.pilot_bases[user]
-        training = frame[0] @ weights
-        coefficients = (basis.vectors * rotations[k]).conj() @ training
-        explained = np.vdot(coefficients, coefficients).real
-        left = max(np.vdot(training, training).real - explained, 1e-7 * explained)
-        noise[k] = left / ((cell.num_subcarriers - len(coefficients)) * weights.shape[1])
-        taps = basis.to_taps @ coefficients
-        filters[k] = taps @ weights.conj().T
-        # The estimate's own noise adds to its power, but not to what it collects from the data.
-        unbiased = max(1 - noise[k] * coefficients.size / explained, 0.25)
-        gains[k] = unbiased * np.square((model.tap_responses.T @ taps).view(np.float64)).sum(axis=1)
+    rotations = model.rotation(cfos).astype(np.complex64)
+    # Rows from here on: a user's branches [Q, M], padded with zeros to the most that any has.
+    weights = stack_padded([branches.weights.T for branches in users], np.complex64)
+    counts = np.array([branches.weights.shape[1] for branches in users])
+    ranks = np.array([len(basis.gains) for basis in bases])
+
+    training = (weights.reshape(-1, frame.shape[2]) @ frame[0].T).reshape(len(users), -1, frame.shape[1])
+    vectors = model.pilot_vectors[indices, : ranks.max()]
+    coefficients = (training * rotations[:, None].conj()) @ vectors.conj().transpose(0, 2, 1)
+    explained = _energies(coefficients)
+    left = np.maximum(_energies(training) - explained, 1e-7 * explained)
+    noise = left / ((cell.num_subcarriers - ranks) * counts)
+    taps = (coefficients @ stack_padded([basis.to_taps.T for basis in bases], np.complex128)).astype(
+        np.complex64
+    )
+    filters = taps.transpose(0, 2, 1) @ weights.conj()
+    responses = taps.reshape(-1, cell.num_taps) @ model.tap_responses.astype(np.complex64)
+    gains = (responses.real**2 + responses.imag**2).reshape(len(users), -1, len(cell.bins)).sum(axis=1)
+    # The estimate's own noise adds to its power, but not to what it collects from the data.
+    gains *= np.maximum(1 - noise * ranks * counts / explained, 0.25)[:, None]
     gains += 1e-12 * gains.max(axis=1, keepdims=True)
 
-    values = matched_filter(model, frame[1:], filters, rotations.astype(np.complex64))
-    values *= (1 / gains[:, None]).astype(np.float32)
+    values = matched_filter(model, frame[1:], filters, rotations)
+    values *= 1 / gains[:, None]
     variances = np.empty(values.shape, np.float32)
     variances[:] = (1.5 * noise[:, None] / gains)[:, None]
     track(
@@ -62,3 +68,10 @@ def detect_users(model: CellModel, frame: Complex, users: Sequence[Branches]) ->
         start_tracks(model, cfos, np.array([branches.cfo_std for branches in users])),
     )
     return [SoftSymbols(*pair) for pair in zip(values, variances, strict=True)]
+
+
+def _energies(values: Complex) -> Real:
+    """Return the squared norm of each values[k]."""
+    parts = values.reshape(len(values), -1).view(values.real.dtype)
+    energies: Real = np.einsum("ki,ki->k", parts, parts, dtype=np.float64)
+    return energies

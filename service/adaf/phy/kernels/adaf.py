@@ -85,7 +85,9 @@ def solve(
 @kernel
 def _whitener(rows: Complex) -> Complex:
     gram = product(rows, N, rows, H)
-    loading = _LOADING * energy(rows) / len(rows) + 1e-30
+    loading = 1e-30
+    for q in range(len(rows)):
+        loading += _LOADING * gram[q, q].real / len(rows)
     for q in range(len(rows)):
         gram[q, q] += loading
     whiten(gram)
@@ -113,7 +115,7 @@ def _turned(basis: Complex, cfo: float, out: Complex) -> None:
     for first in range(0, len(out), rank):
         for i in range(rank):
             multiply(basis[i], turn, out[first + i])
-        for n in range(size):
+        for n in range(size if first + rank < len(out) else 0):
             time = (2 * n - size + 1) * (np.pi / size)
             turn[n] = complex(-time * turn[n].imag, time * turn[n].real)
 
@@ -123,10 +125,10 @@ def _coarse(basis: Complex, beams: Complex, limit: float) -> tuple[float, float]
     """Return JSFA's estimate, the CFO at which the pilot explains most of the beams, and that energy."""
     points = max(3, int(np.ceil(2 * limit / _COARSE_STEP)))
     step, rank = 2 * limit / points, len(basis)
-    turned = np.empty((points * rank, basis.shape[1]), np.complex128)
+    turned = np.empty((points * rank, basis.shape[1]), np.complex64)
     for i in range(points):
         _turned(basis, (i + 0.5) * step - limit, turned[i * rank : (i + 1) * rank])
-    overlaps = product(turned, N, beams, H)
+    overlaps = product(turned, N, beams.astype(np.complex64), H)
     cost, peak = np.empty(points), 0
     for i in range(points):
         cost[i] = np.log(energy(overlaps[i * rank : (i + 1) * rank]) + 1e-30)
@@ -275,13 +277,8 @@ def _branches(overlap: Complex, responses: Complex, row: Real) -> Complex:
     rank, count = overlap.shape
     vectors = product(overlap, N, overlap, H)
     shares = eigen_rows(vectors)
-    directions = product(vectors, N, overlap, N)
     used = min(rank, count)
-    filters = np.zeros((count, count), np.complex128)
-    for i in range(used):
-        for q in range(count):
-            filters[i, q] = directions[rank - 1 - i, q]
-    complete_rows(filters, used)
+    filters = complete_rows(product(vectors, N, overlap, N)[::-1][:used].copy())
     spectra = product(vectors, N, responses, N)
     gains = np.zeros(responses.shape[1])
     for i in range(used):

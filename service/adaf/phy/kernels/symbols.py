@@ -71,11 +71,17 @@ def track_phase(
 
 
 @kernel
+def _certain(distance: float, variance: float, half_gap: float) -> bool:
+    """Say whether a value this far from its nearest level could not have come from another."""
+    return 4 * half_gap * (half_gap - distance) > _NEGLIGIBLE * variance
+
+
+@kernel
 def _posterior(value: float, variance: float, levels: Real) -> tuple[float, float]:
     """Return the mean and the variance of one axis's level; `variance` is that of the complex error."""
     half_gap = (levels[1] - levels[0]) / 2
     nearest = _nearest(value, len(levels), half_gap)
-    if 4 * half_gap * (half_gap - abs(value - nearest)) > _NEGLIGIBLE * variance:
+    if _certain(abs(value - nearest), variance, half_gap):
         return nearest, 0.0
     total = first = second = 0.0
     for level in levels:
@@ -93,18 +99,32 @@ def calibrate(values: Complex, variances: Real, levels: Real) -> None:
     Expectation-maximisation over the unknown symbols, so that wrong decisions do not flatter the result.
     """
     gain, scale, size = 1.0, 1.0, values.size
+    count, half_gap = len(levels), (levels[1] - levels[0]) / 2
     for _ in range(12):
         cross = power = error = 0.0
         for b in range(values.shape[0]):
+            # Where the nearest level is certain this loop is all; it vectorises.
+            doubtful = 0
             for a in range(values.shape[1]):
+                real, imag = values[b, a].real * (1 / gain), values[b, a].imag * (1 / gain)
+                weight = 1 / np.float64(variances[b, a])
+                near_real, near_imag = _nearest(real, count, half_gap), _nearest(imag, count, half_gap)
+                cross += weight * (real * near_real + imag * near_imag)
+                power += weight * (near_real**2 + near_imag**2)
+                error += weight * ((real - near_real) ** 2 + (imag - near_imag) ** 2)
+                furthest = max(abs(real - near_real), abs(imag - near_imag))
+                doubtful += not _certain(furthest, scale * variances[b, a], half_gap)
+            for a in range(values.shape[1] if doubtful else 0):
                 variance = np.float64(variances[b, a])
-                for part in (values[b, a].real / gain, values[b, a].imag / gain):
-                    mean, doubt = _posterior(part, scale * variance, levels)
-                    cross += part * mean / variance
-                    power += (mean * mean + doubt) / variance
-                    error += ((part - mean) ** 2 + doubt) / variance
+                for part in (values[b, a].real * (1 / gain), values[b, a].imag * (1 / gain)):
+                    nearest = _nearest(part, count, half_gap)
+                    if not _certain(abs(part - nearest), scale * variance, half_gap):
+                        mean, doubt = _posterior(part, scale * variance, levels)
+                        cross += part * (mean - nearest) / variance
+                        power += (mean * mean + doubt - nearest * nearest) / variance
+                        error += ((part - mean) ** 2 + doubt - (part - nearest) ** 2) / variance
         change = min(max(cross / power, 0.8), 1.25)
-        # Dividing by size - 2 allows for the fitted gain and each block's phase.
+        # The divisor allows for the fitted gain and each block's phase.
         fitted = max(error - power * (change - 1) ** 2, 1e-30) / max(size - len(values) - 1, 1) / change**2
         settled = abs(fitted / scale - 1) < 0.02 + 0.3 / np.sqrt(size) and abs(change - 1) < 0.01
         gain, scale = gain * change, fitted

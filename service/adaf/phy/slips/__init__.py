@@ -1,1 +1,1 @@
-"""The slips that `phy.diagnosis` looks for, one family a file."""
+"""Why a block does not fit its cell: `diagnosis`, and the slips that it looks for, one family a file."""

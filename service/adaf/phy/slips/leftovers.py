@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adaf.phy.faults import name_antennas
+from adaf.phy.intake.faults import name_antennas
 from adaf.phy.rough_fit import rough_fit
 from adaf.phy.slips.case import Case, Slip
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from adaf.phy.arrays import Array, Complex
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice, check_integer
-from adaf.phy.timing import Stream, find_block, pilot_gain, prefix_evidence, search_work
+from adaf.phy.intake.timing import Stream, find_block, pilot_gain, prefix_evidence, search_work
 
 AXES = ("NM", "MN", "BNM", "BMN", "NBM", "NMB", "MBN", "MNB")
 # One call searches for some seconds at most.

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy import faults
 from adaf.phy.arrays import Complex, Integer
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice, check_integer
+from adaf.phy.intake import faults
 from adaf.phy.kernels.survey import survey
 
 # Powers that single precision sums safely, and amplitudes for which it can hold the weights.

@@ -1,0 +1,1 @@
+"""Takes in samples as they were recorded: their layout, their scale and their faults."""
