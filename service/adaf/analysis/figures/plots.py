@@ -133,7 +133,9 @@ def _arrange(sweep: Sweep, points: Sequence[Point]) -> _Panels:
                 ({"label": label, "color": shade, "marker": "o", "markersize": 4}, line)
             )
             if label == labels[-1] and metric == MSE:
-                panels[metric, title].append((_STYLES[BOUND], lines[metric, antennas, BOUND, labels[0]]))
+                # A side cluster adds power, so the cases' bounds can differ; the lowest holds for all.
+                bounds = [lines[metric, antennas, BOUND, each] for each in labels]
+                panels[metric, title].append((_STYLES[BOUND], min(bounds, key=lambda bound: bound[0].value)))
     return panels
 
 
