@@ -19,6 +19,7 @@ from adaf.captures import formats
 from adaf.phy.arrays import Complex
 from adaf.phy.errors import InputError
 
+_NAME_SHOWN = 80
 _REFUSED = 3
 # The interpreter with NumPy, SciPy and HDF5 loaded.
 _BASE_BYTES = 512 * 2**20
@@ -36,7 +37,8 @@ def read_upload(
 ) -> Complex:
     """Return the complex samples in a file's bytes, without axes of length 1, or raise `InputError`.
 
-    Only the suffix of `filename` is used. `max_bytes` limits the decoded size. No other file is opened.
+    `filename` gives the format, and is never a path. `max_bytes` limits the decoded size. No other file
+    is opened.
     """
     kind, suffix = formats.suffix_of(filename)
     if (file_format or kind) == "sigmf":
@@ -64,7 +66,8 @@ def read_upload(
         except subprocess.TimeoutExpired:
             raise InputError("unreadable_file", f"the upload was not read within {timeout_s:g} s") from None
     if done.returncode == _REFUSED:
-        raise InputError(*json.loads(done.stdout))
+        code, detail = json.loads(done.stdout)
+        raise InputError(code, detail.replace(name, filename[-_NAME_SHOWN:]) if kind else detail)
     if done.returncode:
         raise InputError(
             "unreadable_file", "the upload is damaged, or needs too much memory: its reader failed"

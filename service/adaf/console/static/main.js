@@ -27,6 +27,8 @@ async function attempt(work) {
 
 async function run(signal) {
   markStale(false);
+  // At once, because reading a large file takes a while, and the last outcome must not stand meanwhile.
+  showState("loading", "Preparing…");
   const measured = await measure(
     readSettings(),
     signal,
