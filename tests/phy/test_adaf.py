@@ -18,6 +18,8 @@ GUARDED = [*range(-26, 0), *range(1, 27)]
     [
         ({}, 0),
         ({}, 30),
+        ({"num_antennas": 131}, 10),
+        ({"num_antennas": 144}, 10),
         ({"num_antennas": 64, "max_cfo": 0.45}, 10),
         ({"num_antennas": 63, "antenna_spacing": 0.4, "first_tap": -2, "active_subcarriers": GUARDED}, 20),
     ],

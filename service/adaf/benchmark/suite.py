@@ -1,6 +1,5 @@
 """The measurements of `adaf bench`, on the paper's Fig. 4 layout with 128 antennas at 10 dB."""
 
-import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from functools import partial
 from http.client import HTTPConnection
 
 import numpy as np
+import orjson
 
 from adaf.api.launch import local_server
 from adaf.benchmark.baseline import Baseline
@@ -38,7 +38,7 @@ class Report:
     frame_on_air: float
 
 
-def measure(rounds: int, http: bool, tick: Callable[[], object]) -> Report:
+def measure(rounds: int, burst: int, http: bool, tick: Callable[[], object]) -> Report:
     cell = simulate("fig4", num_blocks=1).cell
     frames = [simulate(cell, num_blocks=BLOCKS, seed=seed).frame for seed in range(_FRAMES)]
     blocks, model, receiver = [frame[0] for frame in frames], CellModel(cell), Receiver(cell)
@@ -50,14 +50,19 @@ def measure(rounds: int, http: bool, tick: Callable[[], object]) -> Report:
     with ExitStack() as stack:
         if http:
             tasks |= stack.enter_context(_served(cell, blocks))
-        timings = interleaved(tasks, rounds, tick)
+        timings = interleaved(tasks, rounds, burst, tick)
 
     rates = {"double": matmul_rate(np.complex128), "single": matmul_rate(np.complex64)}
     shares = {
         "adaf": _adaf_operations(model) / timings["adaf estimate"].median / rates["double"],
         "joint": _joint_operations(model, blocks) / timings["joint estimate"].median / rates["single"],
     }
-    gains = {method: two_thread_gain(tasks[f"{method} estimate"], max(rounds // 4, 1)) for method in METHODS}
+    calls = max(rounds * burst // 2, 1)
+    gains = {method: two_thread_gain(tasks[f"{method} estimate"], calls) for method in METHODS}
+    # Two virtual cores may be one real one. A bare product, which never needs the GIL, shows the most to
+    # expect.
+    square = np.ones((200, 200), np.complex128)
+    gains["product"] = two_thread_gain(lambda _: square @ square, calls)
     on_air = BLOCKS * (1 + cell.cp_length / cell.num_subcarriers) / cell.subcarrier_spacing_hz
     return Report(timings, shares, gains, rates, on_air)
 
@@ -77,10 +82,12 @@ def _served(cell: Cell, blocks: list[Complex]) -> Iterator[dict[str, Task]]:
         client.put_cell("bench", cell_to_wire(cell))
 
         def post(method: str, block: Complex) -> str:
-            body = json.dumps({"cell_id": "bench", "method": method, "training_block": encode_tensor(block)})
+            body = orjson.dumps(
+                {"cell_id": "bench", "method": method, "training_block": encode_tensor(block)}
+            )
             connection.request("POST", "/estimate", body, {"Content-Type": "application/json"})
             reply = connection.getresponse()
-            document = json.loads(reply.read())
+            document = orjson.loads(reply.read())
             if reply.status != 200:
                 raise RuntimeError(f"the server refused a benchmark request: {document}")
             return reply.headers["Server-Timing"]

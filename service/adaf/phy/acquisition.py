@@ -22,6 +22,8 @@ DETECTED, DETECTED_IN_NOISE = 8.5, 5.5
 _CONVINCING = 12.0
 _AMBIGUOUS = 3.0
 _SLIP_REACH = 4.0
+# Up to this many antennas, products inside the kernel cost less than a call to an FFT outside it.
+_LARGEST_WITHOUT_FFT = 128
 
 
 @dataclass(slots=True, eq=False)
@@ -47,7 +49,7 @@ class Acquisition:
 
     def __init__(self, model: CellModel, subspaces: Mapping[int, Subspace]) -> None:
         cell, users = model.cell, range(len(model.cell.users))
-        self._model, self._users = model, set(subspaces)
+        self._model = model
         counts = [len(subspaces[user].rows) if user in subspaces else 0 for user in users]
         self._starts = np.cumsum([0, *counts])
         self._ranks = np.array([len(basis.gains) for basis in model.pilot_bases])
@@ -59,12 +61,9 @@ class Acquisition:
         for user, subspace in subspaces.items():
             span = slice(*self._starts[user : user + 2])
             self._rows[span] = subspace.rows
-            if subspace.beams is not None:
-                self._columns[span] = subspace.beams
-        # Directions that are not DFT beams are applied by a product, and follow the beams' columns.
-        dense = self._columns < 0
-        self._dense = self._rows[dense].T if dense.any() else None
-        self._columns[dense] = cell.num_antennas + np.arange(dense.sum())
+            if subspace.beams is not None and cell.num_antennas > _LARGEST_WITHOUT_FFT:
+                self._columns[span] = (subspace.beams - cell.num_antennas // 2) % cell.num_antennas
+        self._by_fft = bool((self._columns >= 0).any())
 
         self._slippery = {user for user in subspaces if _trades_cfo_for_delay(model, user)}
         # Noise fills all N dimensions, interference only the active ones.
@@ -79,9 +78,6 @@ class Acquisition:
             )
         ]
 
-    def __contains__(self, user: int) -> bool:
-        return user in self._users
-
     def find(
         self,
         block: Complex,
@@ -89,17 +85,16 @@ class Acquisition:
         max_cfo: float,
         *,
         weights: bool,
+        gain: float = 1.0,
         tolerance: float = 1e-2,
         threshold: float = DETECTED,
     ) -> list[Peak]:
-        """Search `block` [N, M] for each of `users`.
+        """Search `block` [N, M] for each of `users`. Weights are multiplied by `gain`.
 
         Newton's steps end when one, over the peak's width, has a square under `tolerance`.
         """
-        signals = beam_signals(self._model, block)
-        if self._dense is not None:
-            signals = np.concatenate([signals, block @ self._dense], axis=1)
-        peaks = self._search(signals, users, max_cfo, weights, tolerance)
+        signals = block, _beam_signals(self._model, block) if self._by_fft else block
+        peaks = self._search(signals, users, max_cfo, gain if weights else None, tolerance)
         # A wider search gives chance more tries.
         threshold += 0.5 * math.log(max(2 * max_cfo, 1))
         for index, user in enumerate(users):
@@ -107,22 +102,27 @@ class Acquisition:
                 peaks[index].status = "not_detected"
             if user in self._slippery and peaks[index].status == "ok":
                 # Such a pilot fits almost as well a whole subcarrier from the truth, so look further out.
-                (far,) = self._search(signals, [user], max_cfo + _SLIP_REACH, False, tolerance)
+                (far,) = self._search(signals, [user], max_cfo + _SLIP_REACH, None, tolerance)
                 if abs(far.cfo) > max_cfo + EDGE_MARGIN and far.score > peaks[index].score + _AMBIGUOUS:
                     peaks[index] = replace(far, status="cfo_out_of_range")
         return peaks
 
     def _search(
-        self, signals: Complex, users: Sequence[int], max_cfo: float, weights: bool, tolerance: float
+        self,
+        signals: tuple[Complex, Complex],
+        users: Sequence[int],
+        max_cfo: float,
+        gain: float | None,
+        tolerance: float,
     ) -> list[Peak]:
-        limit = max_cfo + EDGE_MARGIN
+        limit, weights = max_cfo + EDGE_MARGIN, gain is not None
         # A wide search can hold several good peaks, so it tries them all.
         convincing = self._convincing if limit < 0.75 else self._convincing + np.inf
         antennas = self._rows.shape[1]
         sizes = [antennas * self._facts[user][1] for user in users]
         flat = np.empty(sum(sizes) if weights else 0, np.complex64)
         table = kernels.solve(
-            signals,
+            *signals,
             self._columns,
             self._rows,
             self._starts,
@@ -134,6 +134,7 @@ class Acquisition:
             np.array(users, np.int64),
             limit,
             tolerance,
+            gain or 1.0,
             flat,
         )
         peaks = [
@@ -169,16 +170,17 @@ class Acquisition:
         return peak
 
 
-def beam_signals(model: CellModel, block: Complex) -> Complex:
-    """Return the output of every DFT beam, [N, M], by one FFT across the antennas."""
+def _beam_signals(model: CellModel, block: Complex) -> Complex:
+    """Return every DFT beam's output by one FFT across the antennas: beam i is column i - M // 2."""
     size = model.cell.num_antennas
     if block.shape[1] < size:
         full = np.zeros((len(block), size), block.dtype)
         full[:, model.antennas] = block
         block = full
-    signals: Complex = fft.ifft(
-        (block.view(np.float32) * model.beam_signs).view(np.complex64), norm="ortho", overwrite_x=True
-    )
+    if size % 2:
+        # The paper's beams then lie halfway between the FFT's.
+        block = block * np.exp(-1j * np.pi * np.arange(size) / size).astype(np.complex64)
+    signals: Complex = fft.ifft(block, norm="ortho")
     return signals
 
 

@@ -27,7 +27,7 @@ class Notice:
 
 def check_number(field: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
     """Refuse anything but a finite number from `low` to `high`."""
-    real = isinstance(value, Real) and not isinstance(value, bool)
+    real = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
     if not (real and low <= value <= high and value not in (math.inf, -math.inf)):  # type: ignore[operator]
         raise InputError("invalid_value", f"{field} is {value!r}; expected a finite number{_span(low, high)}")
 

@@ -69,11 +69,6 @@ class CellModel:
         responses = self.tap_responses[:, :: max(1, len(self.cell.bins) // max(21, self.cell.num_taps))]
         return stack_padded([basis.to_taps.T @ responses for basis in self.pilot_bases], np.complex128)
 
-    @cached_property
-    def beam_signs(self) -> Real:
-        """The signs [2M], for I and Q, that move an FFT across the antennas onto the paper's beams."""
-        return (1 - (np.arange(2 * self.cell.num_antennas) & 2)).astype(np.float32)
-
     @property
     def block_turn(self) -> float:
         """The phase in radians that a CFO of 1 adds from one block to the next, prefix included."""

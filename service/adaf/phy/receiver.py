@@ -6,7 +6,6 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.arrays import Complex
 from adaf.phy.cell import Cell
 from adaf.phy.detection.demapper import demap, undecodable
 from adaf.phy.errors import Notice
@@ -48,17 +47,18 @@ class Receiver:
 
         `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
         """
-        search = self._search(user_ids, max_cfo, include_weights)
+        users = self._users(user_ids, max_cfo)
         framed = to_frame(
             training_block, self.cell, layout, field="training_block", max_cfo=max_cfo, max_blocks=1
         )
         clean = screen(framed.frame, self.cell, ignore_antennas, field="training_block")
+        search = Search(users, float(max_cfo), include_weights, clean.gain)
         fit = self._estimator(method, clean.dropped).estimate(clean.frame[0], search)
         self._review(fit, clean, search)
-        users = tuple(
+        results = tuple(
             self._estimate_of(k, user, clean) for k, user in zip(search.users, fit.users, strict=True)
         )
-        return Estimate(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
+        return Estimate(method, results, (*framed.warnings, *clean.warnings, *fit.warnings))
 
     def detect(
         self,
@@ -76,7 +76,7 @@ class Receiver:
 
         `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
         """
-        search = self._search(user_ids, max_cfo, include_weights=False)
+        search = Search(self._users(user_ids, max_cfo), float(max_cfo))
         framed = to_frame(frame, self.cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
         fit = self._estimator(method, clean.dropped).detect(clean.frame, search)
@@ -90,13 +90,14 @@ class Receiver:
         )
         return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
 
-    def _search(self, user_ids: Sequence[str] | None, max_cfo: float, include_weights: bool) -> Search:
+    def _users(self, user_ids: Sequence[str] | None, max_cfo: float) -> list[int]:
         self.cell.check_search(max_cfo)
-        return Search(self.cell.user_indices(user_ids), float(max_cfo), include_weights)
+        return self.cell.user_indices(user_ids)
 
     def _review(self, fit: Fit, clean: Screened, search: Search) -> None:
-        if fit.suspect or any(user.status == "not_detected" for user in fit.users):
-            diagnose(self._model(clean.dropped), clean.frame[0], search, fit)
+        if not fit.suspect and "not_detected" not in [user.status for user in fit.users]:
+            return
+        diagnose(self._model(clean.dropped), clean.frame[0], search, fit)
         explained = any(warning.code != "untrained" for warning in fit.warnings)
         if (
             len(fit.users) == len(self.cell.users)
@@ -113,18 +114,12 @@ class Receiver:
         user_id = self.cell.users[index].user_id
         if fit.cfo is None:
             return UserEstimate(user_id, fit.status)
-        weights = None if fit.weights is None else self._weights_for_caller(fit.weights, clean)
+        weights = fit.weights
+        if weights is not None and clean.dropped:
+            weights = np.zeros((self.cell.num_antennas, weights.shape[1]), np.complex64)
+            weights[self._model(clean.dropped).antennas] = fit.weights
         cfo_hz = fit.cfo * self.cell.subcarrier_spacing_hz
         return UserEstimate(user_id, fit.status, fit.cfo, cfo_hz, fit.cfo_std, fit.sinr_db, weights)
-
-    def _weights_for_caller(self, weights: Complex, clean: Screened) -> Complex:
-        """Undo the screening, so that the weights apply to the block as it was sent."""
-        weights *= clean.gain
-        if not clean.dropped:
-            return weights
-        full = np.zeros((self.cell.num_antennas, weights.shape[1]), np.complex64)
-        full[self._model(clean.dropped).antennas] = weights
-        return full
 
     def _detection_of(
         self, index: int, fit: UserFit, include_llrs: bool, include_equalized: bool

@@ -19,8 +19,9 @@ class Adaf:
 
     def __init__(self, model: CellModel) -> None:
         self._model = model
-        subspaces = {index: user_subspace(model, index) for index in range(len(model.cell.users))}
-        self._acquisition = Acquisition(model, {index: known for index, known in subspaces.items() if known})
+        subspaces = {k: found for k in range(len(model.cell.users)) if (found := user_subspace(model, k))}
+        self._acquisition, self._known = Acquisition(model, subspaces), set(subspaces)
+        self._twins = [pair for pair in model.cell.lookalikes if self._known.issuperset(pair)]
 
     def estimate(self, block: Complex, search: Search) -> Fit:
         return self._report(self._find(block, search), search)
@@ -39,13 +40,10 @@ class Adaf:
         return fit
 
     def _find(self, block: Complex, search: Search) -> dict[int, Peak]:
-        twins = [
-            pair for pair in self._model.cell.lookalikes if all(user in self._acquisition for user in pair)
-        ]
-        known = [user for user in {*search.users}.union(*twins) if user in self._acquisition]
-        found = self._acquisition.find(block, known, search.max_cfo, weights=True)
+        known = list({*search.users}.union(*self._twins) & self._known)
+        found = self._acquisition.find(block, known, search.max_cfo, weights=True, gain=search.gain)
         peaks = dict(zip(known, found, strict=True))
-        for pair in twins:
+        for pair in self._twins:
             faint, loud = sorted((peaks[user] for user in pair), key=lambda peak: peak.energy)
             # A user with the same pilot leaks through the beams' side lobes, and passes for a faint one.
             if faint.energy < _LEAKAGE * loud.energy and abs(faint.cfo - loud.cfo) < 0.02 + 4 * faint.cfo_std:

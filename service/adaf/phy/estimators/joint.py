@@ -19,6 +19,7 @@ from adaf.phy.model import CellModel
 
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
 _MISPLACED = 0.1
+_DOUBTFUL = 0.35  # Fading can do this much, but so can a slip, which is then worth looking for.
 _MUCH_UNEXPLAINED = 0.5
 
 
@@ -30,7 +31,7 @@ class Joint:
 
     def estimate(self, block: Complex, search: Search) -> Fit:
         outcome = self.search.run(block, search.max_cfo)
-        return self.report(outcome, self._user_fits(outcome.fit, search.include_weights), search)
+        return self.report(outcome, self._user_fits(outcome.fit, search), search)
 
     def detect(self, frame: Complex, search: Search) -> Fit:
         outcome, fits = self.search.run(frame[0], search.max_cfo), {}
@@ -57,7 +58,9 @@ class Joint:
             warnings.append(Notice("untrained", f"{detail}; train the cell for faster and surer results"))
         shaky = any(peak.weak or peak.status != "ok" for peak in outcome.peaks.values())
         if fit := outcome.fit:
-            shaky |= fit.noise > UNEXPLAINED_SHARE or (outcome.learned and fit.coloured())
+            shaky |= fit.noise > UNEXPLAINED_SHARE or (
+                outcome.learned and (fit.coloured() or bool(self._misplaced(fit, _DOUBTFUL)))
+            )
         return Fit(
             users, warnings, bool(doubts) or shaky or any(each.status == "cfo_out_of_range" for each in users)
         )
@@ -70,7 +73,7 @@ class Joint:
             return UserFit("cfo_out_of_range")
         return UserFit("ambiguous_cfo") if outcome.peaks[user].status == "ambiguous_cfo" else fit
 
-    def _user_fits(self, fit: JointFit | None, include_weights: bool) -> dict[int, UserFit]:
+    def _user_fits(self, fit: JointFit | None, search: Search) -> dict[int, UserFit]:
         if fit is None:
             return {}
         users, taps, antennas = fit.channels.shape
@@ -84,9 +87,11 @@ class Joint:
                 fit.cfos.tolist(), fit.cfo_stds().tolist(), errors.tolist(), strict=True
             )
         ]
-        if include_weights:
+        if search.include_weights:
             weights = np.zeros((users, antennas, taps), np.complex64)
-            counts = beamformers(fit.channels, len(fit.block) * fit.noise * (1 + fit.crowding()), weights)
+            counts = beamformers(
+                fit.channels, len(fit.block) * fit.noise * (1 + fit.crowding()), search.gain, weights
+            )
             if (whitener := fit.roster.aperture.whitener) is not None:
                 weights = whitener @ weights
             for result, branches, count in zip(fits, weights, counts.tolist(), strict=True):
@@ -110,7 +115,7 @@ class Joint:
                     "the taps",
                 )
             )
-        if outcome.learned and (names := self._misplaced(fit)):
+        if outcome.learned and (names := self._misplaced(fit, _MISPLACED)):
             doubts.append(
                 Notice(
                     "direction_mismatch",
@@ -120,11 +125,12 @@ class Joint:
             )
         return doubts
 
-    def _misplaced(self, fit: JointFit) -> list[str]:
+    def _misplaced(self, fit: JointFit, share: float) -> list[str]:
+        """Name the users with less than `share` of their energy in the directions that the cell gives."""
         names = []
         for user, rows in zip(fit.roster.users, fit.plain_channels(), strict=True):
             if prior := self.search.stated.get(user):
                 main = prior.modes.directions[prior.modes.powers > 1e-3 * prior.modes.powers[0]]
-                if np.linalg.norm(rows @ main.conj().T) ** 2 < _MISPLACED * np.linalg.norm(rows) ** 2:
+                if np.linalg.norm(rows @ main.conj().T) ** 2 < share * np.linalg.norm(rows) ** 2:
                     names.append(self._model.cell.users[user].user_id)
         return names

@@ -10,11 +10,16 @@ from adaf.phy.errors import Notice
 
 @dataclass(frozen=True, slots=True)
 class Search:
-    """Which users to report, as indices into the cell, and how far to look for their CFOs."""
+    """Which users to report, as indices into the cell, and how far to look for their CFOs.
+
+    Weights are multiplied by `gain`, which brought the samples to unit power, so that they suit the
+    originals.
+    """
 
     users: Sequence[int]
     max_cfo: float
     include_weights: bool = False
+    gain: float = 1.0
 
 
 @dataclass(slots=True, eq=False)

@@ -19,10 +19,13 @@ _ADVICE = {
 
 def status_notices(cell: Cell, search: Search, fits: Sequence[UserFit]) -> list[Notice]:
     notices = []
+    present = {fit.status for fit in fits}
     for status, advice in _ADVICE.items():
-        names = [
-            cell.users[k].user_id for k, fit in zip(search.users, fits, strict=True) if fit.status == status
-        ]
-        if names:
+        if status in present:
+            names = [
+                cell.users[k].user_id
+                for k, fit in zip(search.users, fits, strict=True)
+                if fit.status == status
+            ]
             notices.append(Notice(status, f"users {names} {advice.format(max_cfo=search.max_cfo)}"))
     return notices

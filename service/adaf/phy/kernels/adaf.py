@@ -7,7 +7,8 @@ C(φ) = (V ⊙ rotation(φ)) Wᴴ, the paper's G is tr (I - C Cᴴ)⁻¹ plus a 
 import numpy as np
 
 from adaf.phy.arrays import Complex, Integer, Real
-from adaf.phy.kernels.blas import H, N, T, complete_rows, eigen_rows, energy, gemm, product, rotation, whiten
+from adaf.phy.kernels.blas import H, N, T, energy, gemm, product, rotation, whiten
+from adaf.phy.kernels.factorisations import complete_rows, eigen_rows
 from adaf.phy.kernels.jit import kernel
 from adaf.phy.kernels.vectors import multiply
 
@@ -23,6 +24,7 @@ _MAX_STEPS = 40
 
 @kernel
 def solve(
+    block: Complex,
     signals: Complex,
     columns: Integer,
     subspaces: Complex,
@@ -35,26 +37,26 @@ def solve(
     users: Integer,
     limit: float,
     tolerance: float,
+    weight_scale: float,
     weights: Complex,
 ) -> Real:
     """Return one table row per entry of `users`.
 
-    User k owns entries starts[k] to starts[k+1] of `columns`, which index `signals` [N, *], and the same
-    rows of `subspaces` [*, M], which made those signals. It keeps branches[k] of them. `bases` [K, L, N]
-    holds each V, of rank ranks[k], and `responses` [K, L, *] its rows' responses on some subcarriers. The
-    search covers ±`limit`, and stops at JSFA's peak if its evidence passes convincing[k]. Unless `weights`
-    is empty, the users' [M, branches[k]] beamformers are written to it, one after another.
+    User k owns rows starts[k] to starts[k+1] of `subspaces` [*, M], its directions in `block` [N, M], and the
+    same entries of `columns`, which say where `signals` [N, M] has them ready (or -1). It keeps branches[k]
+    of them. `bases` [K, L, N] holds each V, of rank ranks[k], and `responses` [K, L, *] its rows' responses
+    on some subcarriers. The search covers ±`limit`, and stops at JSFA's peak if its evidence passes
+    convincing[k]. Unless `weights` is empty, the users' [M, branches[k]] beamformers are written to it, one
+    after another, times `weight_scale`.
     """
     table, written = np.zeros((len(users), _COLUMNS)), 0
-    size, antennas = len(signals), subspaces.shape[1]
+    antennas = block.shape[1]
     for index in range(len(users)):
         k, row = users[index], table[index]
         count, basis = starts[k + 1] - starts[k], bases[k, : ranks[k]]
-        beams = np.empty((count, size), np.complex128)
-        for q in range(count):
-            column = columns[starts[k] + q]
-            for n in range(size):
-                beams[q, n] = signals[n, column]
+        beams = _beams(
+            block, signals, columns[starts[k] : starts[k + 1]], subspaces[starts[k] : starts[k + 1]]
+        )
         reduction = np.empty((0, count), np.complex128)
         if count > branches[k]:
             reduction = _strongest_directions(beams, branches[k])
@@ -78,8 +80,28 @@ def solve(
                 filters = product(filters, N, reduction, N)
             out = weights[written : written + antennas * branches[k]].reshape(antennas, -1)
             written += out.size
-            gemm(subspaces[starts[k] : starts[k + 1]], T, filters.astype(np.complex64), T, out, 1.0, 0.0)
+            gemm(
+                subspaces[starts[k] : starts[k + 1]],
+                T,
+                filters.astype(np.complex64),
+                T,
+                out,
+                weight_scale,
+                0.0,
+            )
     return table
+
+
+@kernel
+def _beams(block: Complex, signals: Complex, columns: Integer, subspace: Complex) -> Complex:
+    """Return a user's signals [Q, N]: from the FFT's columns if it has them, and by a product otherwise."""
+    if columns[0] < 0:
+        return product(subspace, N, block, T).astype(np.complex128)
+    beams = np.empty((len(columns), len(block)), np.complex128)
+    for q in range(len(columns)):
+        for n in range(len(block)):
+            beams[q, n] = signals[n, np.uint64(columns[q])]
+    return beams
 
 
 @kernel
@@ -247,26 +269,29 @@ def _derivatives(overlaps: Complex, row: Real) -> tuple[float, float, float]:
     """Return G - L and its two derivatives from C, C' and C'' stacked; put the likelihood's in `row`."""
     rank = len(overlaps) // 3
     grams = product(overlaps, N, overlaps[: 2 * rank], H)
-    root, first = _complement(grams, rank), np.empty((rank, rank), np.complex128)
+    root, changes = _complement(grams, rank), np.empty((2 * rank, rank), np.complex128)
     for i in range(rank):
         for j in range(rank):
-            first[i, j] = grams[rank + i, j] + np.conj(grams[rank + j, i])
+            changes[i, j] = grams[rank + i, j] + np.conj(grams[rank + j, i])
+            changes[rank + i, j] = (
+                grams[2 * rank + i, j] + np.conj(grams[2 * rank + j, i]) + 2 * grams[rank + i, rank + j]
+            )
     row[EVIDENCE] = -whiten(root)
     if np.isnan(row[EVIDENCE]):
         return np.nan, np.nan, np.nan
+    # With A = (I - S)⁻¹, the derivatives of G are tr A S' A and tr A (S'' + 2 S' A S') A.
     inverse = product(root, H, root, N)
-    square, moved = product(inverse, N, inverse, N), product(inverse, N, first, N)
-    twice = product(moved, N, moved, N)
+    moved = product(changes, N, inverse, N)
+    first, second = moved[:rank], moved[rank:]
+    twice = product(first, N, first, N)
     height, slope, bend, log_slope, log_bend = 1e-30 - rank, 0.0, 0.0, 0.0, 1e-30
     for i in range(rank):
         height += inverse[i, i].real
-        log_slope += moved[i, i].real
-        log_bend += twice[i, i].real
+        log_slope += first[i, i].real
+        log_bend += (twice[i, i] + second[i, i]).real
         for j in range(rank):
-            second = 2 * (grams[2 * rank + j, i] + grams[rank + j, rank + i])
-            slope += (square[i, j] * first[j, i]).real
-            bend += (square[i, j] * second + 2 * twice[i, j] * inverse[j, i]).real
-            log_bend += (inverse[i, j] * second).real
+            slope += (first[i, j] * inverse[j, i]).real
+            bend += ((second[i, j] + 2 * twice[i, j]) * inverse[j, i]).real
     row[CURVATURE], row[OFFSET] = -log_bend, -log_slope / log_bend
     return max(height, 1e-30), slope, bend
 
@@ -275,22 +300,20 @@ def _derivatives(overlaps: Complex, row: Real) -> tuple[float, float, float]:
 def _branches(overlap: Complex, responses: Complex, row: Real) -> Complex:
     """Return the noise-equalised ADAF vectors as rows, strongest first; put their gains in `row`."""
     rank, count = overlap.shape
-    vectors = product(overlap, N, overlap, H)
-    shares = eigen_rows(vectors)
+    shares, vectors = eigen_rows(product(overlap, N, overlap, H))
     used = min(rank, count)
-    filters = complete_rows(product(vectors, N, overlap, N)[::-1][:used].copy())
+    filters = complete_rows(product(vectors[:used], N, overlap, N))
     spectra = product(vectors, N, responses, N)
     gains = np.zeros(responses.shape[1])
     for i in range(used):
-        share = max(shares[rank - 1 - i], 0.0)
+        share = max(shares[i], 0.0)
         left = max(1 - share, 1e-12)
-        row[BRANCH_GAIN] += share / left
+        gain, scale = share / left, 1 / np.sqrt(left)
+        row[BRANCH_GAIN] += gain
         for q in range(count):
-            filters[i, q] *= left**-0.5
+            filters[i, q] *= scale
         for a in range(len(gains)):
-            gains[a] += (
-                share / left * (spectra[rank - 1 - i, a].real ** 2 + spectra[rank - 1 - i, a].imag ** 2)
-            )
+            gains[a] += gain * (spectra[i, a].real ** 2 + spectra[i, a].imag ** 2)
     mean = inverse_mean = 0.0
     for gain in gains:
         mean += gain / len(gains)

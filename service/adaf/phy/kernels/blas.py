@@ -12,14 +12,14 @@ from numba import types
 from numba.core import cgutils, errors
 from numba.extending import get_cython_function_address, intrinsic
 
-from adaf.phy.arrays import Array, Complex, Real
+from adaf.phy.arrays import Array, Complex
 from adaf.phy.kernels.jit import kernel
 
 # What to do to an operand: nothing, transpose, or conjugate transpose.
 N, T, H = b"NTC"
-_UPPER, _VECTORS = b"UV"
+_UPPER = ord("U")
 
-_ROUTINES = {"gemm": "blas", **dict.fromkeys(("potrf", "trtri", "heev"), "lapack")}
+_ROUTINES = {"gemm": "blas", **dict.fromkeys(("potrf", "trtri"), "lapack")}
 for _name, _library in _ROUTINES.items():
     for _prefix in "cz":
         _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _prefix + _name)
@@ -99,49 +99,6 @@ def whiten(gram: Complex) -> float:
         gram[i, i + 1 :] = 0
     _call("trtri", (_UPPER, N, size, gram))
     return log_det
-
-
-@kernel
-def eigen_rows(matrix: Complex) -> Real:
-    """Overwrite a Hermitian complex128 S with rows U for which U S Uᴴ is diagonal; return it, ascending."""
-    size = len(matrix)
-    values, work = np.empty(size), np.empty(4 * size, np.complex128)
-    _call("heev", (_VECTORS, _UPPER, size, matrix, values, work, len(work), np.empty(3 * size)))
-    return values
-
-
-@kernel
-def complete_rows(rows: Complex) -> Complex:
-    """Return a unitary matrix whose first rows point as the orthogonal `rows` do, which it overwrites.
-
-    Householder's method, written out: at this size LAPACK's spends most of its time on calls.
-    """
-    count, size = rows.shape
-    for i in range(count):
-        length, head = np.sqrt(energy(rows[i : i + 1, i:])), abs(rows[i, i])
-        rows[i, i] += length * (rows[i, i] / head if head > 0 else 1)
-        scale = (length * (length + head)) ** -0.5 if length > 1e-100 else 0.0
-        for q in range(i, size):
-            rows[i, q] *= scale
-        for j in range(i + 1, count):
-            _reflect(rows, j, rows, i)
-    unitary = np.zeros((size, size), np.complex128)
-    for j in range(size):
-        unitary[j, j] = 1
-    for i in range(count - 1, -1, -1):
-        for j in range(i, size):
-            _reflect(unitary, j, rows, i)
-    return unitary
-
-
-@kernel
-def _reflect(rows: Complex, row: int, mirrors: Complex, mirror: int) -> None:
-    # Unsigned indices spare Numba the test for negative ones.
-    j, i, along = np.uint64(row), np.uint64(mirror), 0j
-    for q in range(i, np.uint64(rows.shape[1])):
-        along += rows[j, q] * np.conj(mirrors[i, q])
-    for q in range(i, np.uint64(rows.shape[1])):
-        rows[j, q] -= along * mirrors[i, q]
 
 
 @kernel

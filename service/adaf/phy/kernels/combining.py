@@ -3,16 +3,18 @@
 import numpy as np
 
 from adaf.phy.arrays import Complex, Integer, Real
-from adaf.phy.kernels.blas import H, N, T, eigen_rows, gemm, product, whiten
+from adaf.phy.kernels.blas import H, N, T, gemm, product, whiten
+from adaf.phy.kernels.factorisations import eigen_rows
 from adaf.phy.kernels.jit import kernel
 
 
 @kernel
-def beamformers(channels: Complex, noise_energy: float, weights: Complex) -> Integer:
+def beamformers(channels: Complex, noise_energy: float, weight_scale: float, weights: Complex) -> Integer:
     """Write each user's MVDR branches to `weights` [K, M, L], strongest first, and return how many it has.
 
     `channels` [K, L, M] are coefficients of orthonormal pilot bases. Each branch passes unit energy of
-    noise and other users, uncorrelated with the other branches'.
+    noise and other users, uncorrelated with the other branches', and is then
+    multiplied by `weight_scale`.
     """
     users, taps, antennas = channels.shape
     rows = channels.reshape(-1, antennas).astype(np.complex128)
@@ -27,15 +29,14 @@ def beamformers(channels: Complex, noise_energy: float, weights: Complex) -> Int
     counts = np.zeros(users, np.int64)
     for k in range(users):
         own = slice(k * taps, (k + 1) * taps)
-        vectors = product(filters[own], N, rows[own], H)
-        shares = eigen_rows(vectors)
+        shares, vectors = eigen_rows(product(filters[own], N, rows[own], H))
         branches = product(vectors, N, filters[own], N)
         for i in range(taps):
-            share = shares[taps - 1 - i]
-            if i == 0 or share > 1e-4 * shares[-1]:
-                scale = max(share * (1 - share), 1e-14) ** -0.5
+            share = shares[i]
+            if i == 0 or share > 1e-4 * shares[0]:
+                scale = weight_scale / np.sqrt(max(share * (1 - share), 1e-14))
                 for m in range(antennas):
-                    weights[k, m, i] = scale * np.conj(branches[taps - 1 - i, m])
+                    weights[k, m, i] = scale * np.conj(branches[i, m])
                 counts[k] += 1
     return counts
 

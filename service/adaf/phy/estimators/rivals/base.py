@@ -148,6 +148,7 @@ class Rival(ABC):
             if search.include_weights:
                 own = solution.columns[:, solution.spans[index]]
                 result.weights = _noise_equalised(self._weights(group, channels, index), frame[0], own)
+                result.weights *= search.gain
             result.data = None if data is None else data[index]
 
 
