@@ -31,8 +31,9 @@ def test_the_cfo_is_the_maximum_of_g(changes, snr_db):
     np.testing.assert_allclose([user.cfo for user in estimate.users], expected, atol=5e-5, rtol=0)
 
 
-def test_the_weights_are_the_papers_noise_equalised_beamformers():
-    made = simulate("fig4", num_blocks=1, seed=4)
+@pytest.mark.parametrize("antennas", [128, 140])
+def test_the_weights_are_the_papers_noise_equalised_beamformers(antennas):
+    made = simulate(Scenario.preset("fig4", num_antennas=antennas), num_blocks=1, seed=4)
     block = 37 * made.frame[0]
     estimate = Receiver(made.cell).estimate(block, method="adaf")
     for user, found in zip(made.cell.users, estimate.users, strict=True):

@@ -38,7 +38,7 @@ class Report:
     frame_on_air: float
 
 
-def measure(rounds: int, burst: int, http: bool, tick: Callable[[], object]) -> Report:
+def measure(rounds: int, http: bool, tick: Callable[[], object]) -> Report:
     cell = simulate("fig4", num_blocks=1).cell
     frames = [simulate(cell, num_blocks=BLOCKS, seed=seed).frame for seed in range(_FRAMES)]
     blocks, model, receiver = [frame[0] for frame in frames], CellModel(cell), Receiver(cell)
@@ -50,14 +50,14 @@ def measure(rounds: int, burst: int, http: bool, tick: Callable[[], object]) -> 
     with ExitStack() as stack:
         if http:
             tasks |= stack.enter_context(_served(cell, blocks))
-        timings = interleaved(tasks, rounds, burst, tick)
+        timings = interleaved(tasks, rounds, tick)
 
     rates = {"double": matmul_rate(np.complex128), "single": matmul_rate(np.complex64)}
     shares = {
         "adaf": _adaf_operations(model) / timings["adaf estimate"].median / rates["double"],
         "joint": _joint_operations(model, blocks) / timings["joint estimate"].median / rates["single"],
     }
-    calls = max(rounds * burst // 2, 1)
+    calls = max(rounds // 2, 1)
     gains = {method: two_thread_gain(tasks[f"{method} estimate"], calls) for method in METHODS}
     # Two virtual cores may be one real one. A bare product, which never needs the GIL, shows the most to
     # expect.

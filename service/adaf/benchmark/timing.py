@@ -9,7 +9,7 @@ import numpy as np
 
 from adaf.phy.arrays import Complex
 
-# Takes the call's number. If it returns a number, that is its duration in seconds.
+# Takes the round's number. If it returns a number, that is its duration in seconds.
 Task = Callable[[int], object]
 
 
@@ -21,21 +21,18 @@ class Timing:
     p99: float
 
 
-def interleaved(
-    tasks: Mapping[str, Task], rounds: int, burst: int, tick: Callable[[], object]
-) -> dict[str, Timing]:
-    """Run every task `burst` times a round, in a new order each round, so that all meet like conditions."""
+def interleaved(tasks: Mapping[str, Task], rounds: int, tick: Callable[[], object]) -> dict[str, Timing]:
+    """Run every task once a round, in a new order each time, so that all meet like conditions."""
     names, shuffler = list(tasks), np.random.default_rng(0)
     seen: dict[str, list[float]] = {name: [] for name in names}
     for index in range(rounds + 1):
         for name in shuffler.permutation(names):
-            for call in range(index * burst, (index + 1) * burst):
-                start = time.perf_counter()
-                result = tasks[name](call)
-                seen[name].append(result if isinstance(result, float) else time.perf_counter() - start)
+            start = time.perf_counter()
+            result = tasks[name](index)
+            seen[name].append(result if isinstance(result, float) else time.perf_counter() - start)
         tick()
     # The first round only warms up.
-    return {name: Timing(*map(float, np.percentile(times[burst:], [50, 99]))) for name, times in seen.items()}
+    return {name: Timing(*map(float, np.percentile(times[1:], [50, 99]))) for name, times in seen.items()}
 
 
 def two_thread_gain(task: Task, calls: int) -> float:

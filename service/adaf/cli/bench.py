@@ -10,17 +10,10 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.option(
-    "--rounds", type=click.IntRange(1, 10_000), default=200, show_default=True, help="Turns for each task."
-)
-@click.option(
-    "--burst",
-    type=click.IntRange(1, 100),
-    default=1,
-    show_default=True,
-    help="Calls in each turn. With 1, every call meets cold caches and an idle server.",
+    "--rounds", type=click.IntRange(1, 10_000), default=200, show_default=True, help="Calls of each task."
 )
 @click.option("--http/--no-http", default=True, show_default=True, help="Also time a server on loopback.")
-def bench(rounds: int, burst: int, http: bool) -> None:
+def bench(rounds: int, http: bool) -> None:
     """Time the receiver against a plain NumPy ADAF, interleaved in one run."""
     from tqdm import tqdm
 
@@ -29,16 +22,14 @@ def bench(rounds: int, burst: int, http: bool) -> None:
 
     limit_blas_threads()
     with tqdm(total=rounds + 1, unit="round", leave=False, disable=None) as progress:
-        report = measure(rounds, burst, http, progress.update)
-    _print(report, rounds, burst)
+        report = measure(rounds, http, progress.update)
+    _print(report, rounds)
 
 
-def _print(report: "Report", rounds: int, burst: int) -> None:
+def _print(report: "Report", rounds: int) -> None:
     from adaf.benchmark.suite import BLOCKS, METHODS
 
-    click.echo(
-        f"Fig. 4 layout, 128 antennas, 10 dB; {rounds} rounds of {burst}, one BLAS thread, with weights.\n"
-    )
+    click.echo(f"Fig. 4 layout, 128 antennas, 10 dB; {rounds} rounds, one BLAS thread, with weights.\n")
     click.echo(f"{'':26}{'median ms':>10}{'p99 ms':>10}{'baseline / this':>17}")
     baseline = report.timings["baseline"].median
     for name, timing in report.timings.items():

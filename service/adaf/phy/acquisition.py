@@ -56,14 +56,17 @@ class Acquisition:
         self._branches = np.array([min(counts[user], most_branches(model, user)) for user in users])
         self.reduced = [user for user in users if self._branches[user] < counts[user]]
 
-        self._rows = np.zeros((self._starts[-1], len(model.antennas)), np.complex64)
-        self._columns = np.full(self._starts[-1], -1)
-        for user, subspace in subspaces.items():
-            span = slice(*self._starts[user : user + 2])
-            self._rows[span] = subspace.rows
-            if subspace.beams is not None and cell.num_antennas > _LARGEST_WITHOUT_FFT:
-                self._columns[span] = (subspace.beams - cell.num_antennas // 2) % cell.num_antennas
-        self._by_fft = bool((self._columns >= 0).any())
+        ordered = [subspaces[user] for user in sorted(subspaces)]
+        beams = [subspace.beams for subspace in ordered if subspace.beams is not None]
+        size = cell.num_antennas
+        # For an odd M the paper's beams lie between an FFT's, and a missing antenna leaves a gap.
+        self._by_fft = len(beams) == len(ordered) > 0 and len(model.antennas) == size > _LARGEST_WITHOUT_FFT
+        self._by_fft &= size % 2 == 0
+        self._rows, self._columns = np.empty((0, len(model.antennas)), np.complex64), np.empty(0, np.int64)
+        if self._by_fft:
+            self._columns = (np.concatenate(beams) - size // 2) % size
+        else:
+            self._rows = np.concatenate([self._rows, *(each.rows for each in ordered)], dtype=np.complex64)
 
         self._slippery = {user for user in subspaces if _trades_cfo_for_delay(model, user)}
         # Noise fills all N dimensions, interference only the active ones.
@@ -93,7 +96,7 @@ class Acquisition:
 
         Newton's steps end when one, over the peak's width, has a square under `tolerance`.
         """
-        signals = block, _beam_signals(self._model, block) if self._by_fft else block
+        signals = fft.ifft(block, norm="ortho") if self._by_fft else block
         peaks = self._search(signals, users, max_cfo, gain if weights else None, tolerance)
         # A wider search gives chance more tries.
         threshold += 0.5 * math.log(max(2 * max_cfo, 1))
@@ -109,7 +112,7 @@ class Acquisition:
 
     def _search(
         self,
-        signals: tuple[Complex, Complex],
+        signals: Complex,
         users: Sequence[int],
         max_cfo: float,
         gain: float | None,
@@ -122,7 +125,7 @@ class Acquisition:
         sizes = [antennas * self._facts[user][1] for user in users]
         flat = np.empty(sum(sizes) if weights else 0, np.complex64)
         table = kernels.solve(
-            *signals,
+            signals,
             self._columns,
             self._rows,
             self._starts,
@@ -143,6 +146,8 @@ class Acquisition:
         if weights:
             for peak, size, end in zip(peaks, sizes, accumulate(sizes), strict=True):
                 peak.weights = flat[end - size : end].reshape(antennas, -1)
+                if self._by_fft:
+                    peak.weights = fft.ifft(peak.weights, axis=0, norm="ortho", overwrite_x=True)
         return peaks
 
     def _judge(self, user: int, row: list[float], limit: float, with_sinr: bool) -> Peak:
@@ -168,20 +173,6 @@ class Acquisition:
             adapted = best * (spare + 1) / (spare + branches)
             peak.sinr = adapted / (max(fading, 1) * (1 + rank / pilot_energy * (1 + branches / adapted)))
         return peak
-
-
-def _beam_signals(model: CellModel, block: Complex) -> Complex:
-    """Return every DFT beam's output by one FFT across the antennas: beam i is column i - M // 2."""
-    size = model.cell.num_antennas
-    if block.shape[1] < size:
-        full = np.zeros((len(block), size), block.dtype)
-        full[:, model.antennas] = block
-        block = full
-    if size % 2:
-        # The paper's beams then lie halfway between the FFT's.
-        block = block * np.exp(-1j * np.pi * np.arange(size) / size).astype(np.complex64)
-    signals: Complex = fft.ifft(block, norm="ortho")
-    return signals
 
 
 def _trades_cfo_for_delay(model: CellModel, user: int) -> bool:

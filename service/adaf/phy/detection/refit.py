@@ -48,19 +48,25 @@ class ChannelRefit:
         self._cross = cross = matched @ blocks.reshape(-1, antennas) + _MEMORY * self._cross
 
         values, vectors = np.linalg.eigh(gram.reshape(users, length, users, length)[own, :, own])
-        inward, scaling = self._directions.conj().transpose(0, 2, 1), 1 / (values[..., None] + self._damping)
+        scaling = 1 / (values[..., None] + self._damping)
+
+        def outward(x: Complex) -> Complex:
+            return x.astype(np.complex64) @ self._directions
+
+        def inward(rows: Complex) -> Complex:
+            flipped = rows.reshape(taps.shape).conj().astype(np.complex64)
+            return (flipped @ self._directions.transpose(0, 2, 1)).conj().astype(np.complex128)
 
         def normal(x: Complex) -> Complex:
-            mixed = gram @ (x @ self._directions).reshape(-1, antennas)
-            applied: Complex = mixed.reshape(taps.shape) @ inward + self._damping * x
+            applied: Complex = inward(gram @ outward(x).reshape(-1, antennas)) + self._damping * x
             return applied
 
         def precondition(x: Complex) -> Complex:
             scaled: Complex = vectors @ (scaling * (vectors.conj().transpose(0, 2, 1) @ x))
             return scaled
 
-        start = (taps @ inward).astype(np.complex128)
-        target = cross.reshape(taps.shape) @ inward - normal(start)
-        step = conjugate_gradients(normal, precondition, target, 0.03 * self._noise * start.size)
-        refitted: Complex = (start + step) @ self._directions
-        return refitted.astype(np.complex64)
+        start = inward(taps)
+        target = inward(cross) - normal(start)
+        return outward(
+            start + conjugate_gradients(normal, precondition, target, 0.03 * self._noise * start.size)
+        )

@@ -25,7 +25,6 @@ _MAX_STEPS = 40
 @kernel
 def solve(
     block: Complex,
-    signals: Complex,
     columns: Integer,
     subspaces: Complex,
     starts: Integer,
@@ -42,8 +41,8 @@ def solve(
 ) -> Real:
     """Return one table row per entry of `users`.
 
-    User k owns rows starts[k] to starts[k+1] of `subspaces` [*, M], its directions in `block` [N, M], and the
-    same entries of `columns`, which say where `signals` [N, M] has them ready (or -1). It keeps branches[k]
+    User k's directions in `block` [N, M] are rows starts[k] to starts[k+1] of `subspaces` [*, M]; or, unless
+    `columns` is empty, the block's columns that those entries of it name. It keeps branches[k]
     of them. `bases` [K, L, N] holds each V, of rank ranks[k], and `responses` [K, L, *] its rows' responses
     on some subcarriers. The search covers ±`limit`, and stops at JSFA's peak if its evidence passes
     convincing[k]. Unless `weights` is empty, the users' [M, branches[k]] beamformers are written to it, one
@@ -51,12 +50,16 @@ def solve(
     """
     table, written = np.zeros((len(users), _COLUMNS)), 0
     antennas = block.shape[1]
+    signals = block.T.copy() if len(columns) else product(subspaces, N, block, T)
     for index in range(len(users)):
         k, row = users[index], table[index]
         count, basis = starts[k + 1] - starts[k], bases[k, : ranks[k]]
-        beams = _beams(
-            block, signals, columns[starts[k] : starts[k + 1]], subspaces[starts[k] : starts[k + 1]]
-        )
+        own = slice(starts[k], starts[k + 1])
+        beams = np.empty((count, len(block)), np.complex128)
+        for q in range(count):
+            source = signals[columns[own][q] if len(columns) else starts[k] + q]
+            for n in range(len(source)):
+                beams[q, n] = source[n]
         reduction = np.empty((0, count), np.complex128)
         if count > branches[k]:
             reduction = _strongest_directions(beams, branches[k])
@@ -80,28 +83,14 @@ def solve(
                 filters = product(filters, N, reduction, N)
             out = weights[written : written + antennas * branches[k]].reshape(antennas, -1)
             written += out.size
-            gemm(
-                subspaces[starts[k] : starts[k + 1]],
-                T,
-                filters.astype(np.complex64),
-                T,
-                out,
-                weight_scale,
-                0.0,
-            )
+            if len(columns):
+                out[:] = 0
+                for q in range(count):
+                    for i in range(branches[k]):
+                        out[columns[own][q], i] = weight_scale * filters[i, q]
+            else:
+                gemm(subspaces[own], T, filters.astype(np.complex64), T, out, weight_scale, 0.0)
     return table
-
-
-@kernel
-def _beams(block: Complex, signals: Complex, columns: Integer, subspace: Complex) -> Complex:
-    """Return a user's signals [Q, N]: from the FFT's columns if it has them, and by a product otherwise."""
-    if columns[0] < 0:
-        return product(subspace, N, block, T).astype(np.complex128)
-    beams = np.empty((len(columns), len(block)), np.complex128)
-    for q in range(len(columns)):
-        for n in range(len(block)):
-            beams[q, n] = signals[n, np.uint64(columns[q])]
-    return beams
 
 
 @kernel
