@@ -30,13 +30,18 @@ def _dump(document: Any, fallback: Callable[[Any], Any]) -> bytes:
     return pydantic_core.to_json(document, fallback=fallback)
 
 
-def write_body(document: Any, *, binary: bool, dump: Dumper = _dump) -> bytes:
-    """Encode a document whose tensors are NumPy arrays."""
+def write_body(
+    document: Any, *, binary: bool, dump: Dumper = _dump, verbatim: Callable[[str], Any] = str
+) -> bytes:
+    """Encode a document whose tensors are NumPy arrays. `verbatim` marks text that needs no escaping."""
     payload = PayloadWriter() if binary else None
 
     def fallback(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            return encode_tensor(value, payload)
+            tensor = encode_tensor(value, payload)
+            if payload is None:
+                tensor["data"] = verbatim(tensor["data"])
+            return tensor
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, BaseModel):

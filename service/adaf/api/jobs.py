@@ -64,8 +64,13 @@ class Job:
         """Encode dictionaries, dataclasses and arrays as they are. NaN becomes null."""
         if etag:
             self._headers["ETag"] = etag
-        content = write_body(document, binary=self._binary, dump=orjson.dumps)
+        content = write_body(document, binary=self._binary, dump=orjson.dumps, verbatim=_verbatim)
         return Response(content, status, self._headers, BINARY if self._binary else JSON)
+
+
+def _verbatim(text: str) -> orjson.Fragment:
+    """Scanning base64 for characters to escape takes longer than making it."""
+    return orjson.Fragment(f'"{text}"')
 
 
 async def compute(

@@ -9,6 +9,8 @@ def warm_kernels() -> None:
     scenario = Scenario(aoa_deg=(60, 110), num_antennas=16, num_subcarriers=32, num_taps=3)
     simulation = simulate(scenario, snr_db=20, num_blocks=3)
     receiver = Receiver(simulation.cell)
+    # Long frames are screened by another entry point.
+    receiver.detect(simulate(scenario, snr_db=20, num_blocks=50).frame, method="adaf")
     for method in ("adaf", "joint"):
         receiver.estimate(simulation.frame[0], method=method)
         receiver.detect(simulation.frame, method=method, include_llrs=True)

@@ -12,11 +12,12 @@ from adaf.phy.arrays import Complex, Integer
 from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice, check_integer
 from adaf.phy.intake import faults
-from adaf.phy.kernels.survey import survey
+from adaf.phy.kernels.survey import survey, survey_briefly
 
 # Powers that single precision sums safely, and amplitudes for which it can hold the weights.
 _SAFE_POWER = (1e-24, 1e24)
 _AMPLITUDE_RANGE = (1e-30, 1e30)
+_BRIEF_VALUES = 50_000
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -71,7 +72,8 @@ def _scale(frame: Complex, cell: Cell) -> tuple[Complex, float | None, faults.Si
     # Requests arrive read-only. Treating all input so keeps the kernel to one signature.
     values.flags.writeable = False
     scaled, powers = np.empty(values.shape, np.float32), np.empty(frame.shape[2])
-    power, offset, worst_offset, pile, weakest, strongest = survey(values, scaled, powers)
+    measure = survey_briefly if values.size < _BRIEF_VALUES else survey
+    power, offset, worst_offset, pile, weakest, strongest = measure(values, scaled, powers)
     result = scaled.view(np.complex64).reshape(frame.shape)
     if not _SAFE_POWER[0] < power < _SAFE_POWER[1]:
         return result, None, faults.Signs.NONE

@@ -22,23 +22,28 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 @overload
 def kernel(function: Function, /) -> Function: ...
 @overload
-def kernel(*, signatures: list[str]) -> Callable[[Function], Function]: ...
-def kernel(function: Any = None, /, *, signatures: list[str] | None = None) -> Any:
-    """Compile a function on first use, without the GIL, and cache the machine code on disk.
+def kernel(*, signatures: list[str] | None = None, nogil: bool = True) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, signatures: list[str] | None = None, nogil: bool = True) -> Any:
+    """Compile a function on first use, to run without the GIL, and cache the machine code on disk.
 
     With `signatures` it is compiled at once, and not again for each layout or constant it is called with.
     """
     if function is None:
-        return lambda function: _compile(function, signatures)
-    return _compile(function, None)
+        return lambda function: _compile(function, signatures, nogil)
+    return _compile(function, None, nogil)
 
 
-def _compile(function: Any, signatures: list[str] | None) -> Any:
+def _compile(function: Any, signatures: list[str] | None, nogil: bool) -> Any:
     theirs, folder = numba.config.CACHE_DIR, _cache_folder()
     # Numba reads this while it decorates; restoring it leaves the host program's own kernels alone.
     numba.config.CACHE_DIR = folder or theirs
     try:
-        options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "cache": folder is not None}
+        options = {
+            "nogil": nogil,
+            "fastmath": _FAST_MATH,
+            "error_model": "numpy",
+            "cache": folder is not None,
+        }
         return numba.njit(signatures, no_cfunc_wrapper=True, **options)(function)
     finally:
         numba.config.CACHE_DIR = theirs

@@ -52,3 +52,11 @@ def survey(values: Real, scaled: Real, powers: Real) -> tuple[float, float, floa
         strongest = own if own > strongest else strongest
     pile = pooled if pooled > pile else pile
     return power, 2 * offset / (columns * power), worst, pile, weakest / power, strongest / power
+
+
+@kernel(nogil=False)
+def survey_briefly(
+    values: Real, scaled: Real, powers: Real
+) -> tuple[float, float, float, float, float, float]:
+    """The same for a small block, where winning the GIL back would take longer than the work."""
+    return survey(values, scaled, powers)
