@@ -20,7 +20,8 @@ from adaf.phy.model import CellModel
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
 _MISPLACED = 0.1
 _DOUBTFUL = 0.35  # Fading can do this much, but so can a slip, which is then worth looking for.
-_MUCH_UNEXPLAINED = 0.5
+# Unexplained signal, over the noise: in the whole block, and along the users' channels.
+_MUCH_UNEXPLAINED, _LOUD = 0.5, 10.0
 
 
 class Joint:
@@ -79,7 +80,9 @@ class Joint:
         users, taps, antennas = fit.channels.shape
         responses = self._model.pilot_responses[list(fit.roster.users), :taps]
         # Detection refits the channels to the data, which removes their errors unless those are large.
-        excess = np.maximum(fit.table[:, HINDRANCE] / 3, 1) * fit.table[:, LOUDNESS]
+        excess = np.maximum(fit.table[:, HINDRANCE] / 3, 1)
+        # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
+        excess *= np.sqrt(fit.table[:, LOUDNESS])
         errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise) * excess
         fits = [
             UserFit("ok", cfo, std, -10 * math.log10(error))
@@ -105,7 +108,8 @@ class Joint:
         if not fit.settled:
             doubts.append(Notice("not_converged", "the joint fit had not settled; errors may exceed cfo_std"))
         # Where users crowd, the little that is left along their channels tells more than the whole residual.
-        foreign = max(outcome.foreign, float(np.median(fit.table[:, LOUDNESS])) - 3)
+        loudness = float(np.median(fit.table[:, LOUDNESS]))
+        foreign = max(outcome.foreign, loudness if loudness > _LOUD else 0.0)
         if foreign > _MUCH_UNEXPLAINED:
             doubts.append(
                 Notice(
