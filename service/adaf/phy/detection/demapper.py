@@ -44,7 +44,11 @@ def demap(data: SoftSymbols, modulation: str, include_llrs: bool) -> Decisions:
     )
 
 
-def undecodable(data: SoftSymbols, modulation: str) -> bool:
-    """Say whether a few percent of the first data block's decisions, or more, should be wrong."""
+def decodable_variance(modulation: str) -> float:
+    """Return the error variance at which a few percent of the decisions are wrong."""
     levels, _ = axis_table(modulation)
-    return bool(data.variances[0].sum() > 0.1 * (levels[1] - levels[0]) ** 2 * data.variances.shape[1])
+    return 0.1 * float(levels[1] - levels[0]) ** 2
+
+
+def undecodable(data: SoftSymbols, modulation: str) -> bool:
+    return bool(data.variances[0].sum() > decodable_variance(modulation) * data.variances.shape[1])

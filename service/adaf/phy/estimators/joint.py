@@ -6,6 +6,7 @@ import numpy as np
 
 from adaf.phy.acquisition import EDGE_MARGIN
 from adaf.phy.arrays import Complex
+from adaf.phy.detection.demapper import decodable_variance
 from adaf.phy.detection.joint import decode_frame
 from adaf.phy.detection.refit import ChannelRefit
 from adaf.phy.errors import Notice
@@ -79,11 +80,14 @@ class Joint:
             return {}
         users, taps, antennas = fit.channels.shape
         responses = self._model.pilot_responses[list(fit.roster.users), :taps]
-        # Detection refits the channels to the data, which removes their errors unless those are large.
-        excess = np.maximum(fit.table[:, HINDRANCE] / 3, 1)
+        errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise)
+        # Detection refits the channels to its decisions. That removes most of the channels' own errors, but
+        # less the more of the decisions are wrong.
+        hindrance = fit.table[:, HINDRANCE]
+        kept = np.clip(errors * hindrance / decodable_variance(self._model.cell.modulation) - 0.75, 0, 1)
+        errors *= np.maximum(1 + kept * (hindrance - 1), hindrance / 3)
         # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
-        excess *= np.sqrt(fit.table[:, LOUDNESS])
-        errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise) * excess
+        errors *= np.sqrt(fit.table[:, LOUDNESS])
         fits = [
             UserFit("ok", cfo, std, -10 * math.log10(error))
             for cfo, std, error in zip(
