@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -99,6 +100,19 @@ def test_guard_bands_on_a_wide_carrier(method):
     trials = run(scenario, method, frames=1, blocks=2)
     assert trials.mse < 10 * trials.bound
     assert trials.ser < 1e-3
+
+
+@pytest.mark.parametrize("method", ["adaf", "joint"])
+def test_no_matrix_is_as_large_as_n_by_n(method):
+    size = 4096
+    made = simulate(Scenario(aoa_deg=(60, 120), num_antennas=8, num_subcarriers=size, angle_error_deg=10))
+    Receiver(made.cell).detect(made.frame, method=method)
+    tracemalloc.start()
+    detection = Receiver(made.cell).detect(made.frame, method=method)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert made.frame.nbytes < peak < 2 * size**2
+    np.testing.assert_allclose([user.cfo for user in detection.users], made.truth.cfo, atol=0.01)
 
 
 def test_users_are_estimated_independently_and_listed_in_the_cells_order():

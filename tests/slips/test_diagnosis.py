@@ -87,6 +87,12 @@ def test_wrong_directions_are_named_and_leave_only_right_cfos(made, code, method
         assert (user.status == code and method == "adaf") or user.cfo == pytest.approx(cfo, abs=0.03)
 
 
+def test_wrong_directions_are_named_with_an_antenna_left_out():
+    made = simulate(Scenario(aoa_deg=(40, 70, 100), num_antennas=64), snr_db=20)
+    estimate = Receiver(made.cell).estimate(made.frame[0, :, ::-1], ignore_antennas=[3])
+    assert "antennas_reversed" in codes(estimate)
+
+
 def test_an_uncalibrated_array_that_was_reversed_after_training():
     made = simulate(Scenario(aoa_deg=(50, 80, 120), num_antennas=64, phase_error_deg=180), snr_db=20)
     trained = train(made.cell, soundings=made.soundings).cell

@@ -87,7 +87,7 @@ def inspect(
             ignore_antennas=ignore_antennas,
         )
     )
-    model = CellModel(cell, np.delete(np.arange(cell.num_antennas), clean.dropped))
+    model = CellModel(cell, clean.dropped)
     angles = _angles(cell)
     waves = steering(model.antennas, spatial_frequency(angles, cell.antenna_spacing))
 

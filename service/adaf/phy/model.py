@@ -4,6 +4,7 @@ A block is Y = Σₖ E(φₖ) Bₖ Hₖ + noise, [N, M]: E is the CFO's rotation
 copies of user k's time signal, and Hₖ [L, M] its taps.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -38,9 +39,9 @@ class PilotBasis:
 class CellModel:
     """A cell seen through the antennas in use. Blocks passed to methods hold only those columns."""
 
-    def __init__(self, cell: Cell, antennas: Integer | None = None) -> None:
-        self.cell = cell
-        self.antennas: Integer = np.arange(cell.num_antennas) if antennas is None else antennas
+    def __init__(self, cell: Cell, dropped: Sequence[int] = ()) -> None:
+        self.cell, self.dropped = cell, dropped
+        self.antennas: Integer = np.delete(np.arange(cell.num_antennas), list(dropped))
 
     @cached_property
     def pilot_bases(self) -> list[PilotBasis]:

@@ -26,7 +26,7 @@ class Receiver:
 
     def __init__(self, cell: Cell) -> None:
         self.cell = cell
-        models = lru_cache(maxsize=2)(partial(_model_without, cell))
+        models = lru_cache(maxsize=2)(partial(CellModel, cell))
         self._model: Callable[[tuple[int, ...]], CellModel] = models
         self._estimator: Callable[[str, tuple[int, ...]], Estimator] = lru_cache(maxsize=len(METHODS) + 1)(
             lambda method, dropped: build_estimator(method, models(dropped))
@@ -141,7 +141,3 @@ class Receiver:
             llrs=decided.llrs,
             equalized=fit.data.values if include_equalized else None,
         )
-
-
-def _model_without(cell: Cell, dropped: tuple[int, ...]) -> CellModel:
-    return CellModel(cell, np.delete(np.arange(cell.num_antennas), dropped) if dropped else None)

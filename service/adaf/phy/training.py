@@ -101,7 +101,7 @@ def observe(
         most = 1 if training_block is not None else None
         framed = to_frame(samples, heard, layout, field=field, max_cfo=max_cfo, max_blocks=most)
         clean = screen(framed.frame, heard, ignore_antennas, field=field)
-        model = CellModel(heard, np.delete(np.arange(cell.num_antennas), clean.dropped))
+        model = CellModel(heard, clean.dropped)
         search = Search(range(len(heard.users)), max_cfo)
         fit, channels = (_hear_all if training_block is not None else _hear_one)(model, clean.frame, search)
         if fit.suspect or any(result.status != "ok" for result in fit.users):

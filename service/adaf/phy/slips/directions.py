@@ -134,7 +134,7 @@ def _spoiled(case: Case, convert: Callable[[float, float], Sector] | None) -> li
             for user, (aoa, spread) in zip(case.cell.users, sectors, strict=True)
         ]
         try:
-            model = CellModel(replace(case.cell, users=users), model.antennas)
+            model = CellModel(replace(case.cell, users=users), model.dropped)
         except InputError:
             return list(case.results)
     again = build_estimator("adaf", model).estimate(block, Search(list(case.results), case.max_cfo))
