@@ -10,8 +10,8 @@ from joblib import Parallel, delayed
 
 from adaf import Cell, Receiver, Scenario, User, simulate, train
 from adaf.analysis import single_user_bound
+from adaf.phy.numerics.runtime import limit_blas_threads
 from adaf.phy.results import Detection, Estimate
-from adaf.phy.runtime import limit_blas_threads
 from adaf.simulation.simulator import Truth
 
 METHODS = ("adaf", "joint")

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.io import loadmat
 
 from adaf import Cell, Receiver, User, qpsk_pilot, train
-from adaf.phy.model import CellModel
-from adaf.phy.qam import modulate
-from adaf.phy.runtime import limit_blas_threads
+from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.qam import modulate
+from adaf.phy.numerics.runtime import limit_blas_threads
 from adaf.simulation.channels import complex_noise
 from adaf.simulation.simulator import Truth
 from benchmarks.accuracy import FIRST_SEED, METHODS, Tally

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from adaf import Receiver, Scenario, simulate
-from adaf.phy.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import limit_blas_threads
 
 METHODS = ("adaf", "joint")
 LARGE = Scenario(

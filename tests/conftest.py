@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from adaf.phy.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import limit_blas_threads
 
 limit_blas_threads()
 

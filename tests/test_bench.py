@@ -2,9 +2,9 @@ import numpy as np
 from click.testing import CliRunner
 
 from adaf import simulate
-from adaf.benchmark.baseline import Baseline
 from adaf.cli.main import main
-from adaf.phy.model import CellModel
+from adaf.cli.speed.baseline import Baseline
+from adaf.phy.frame.model import CellModel
 from tests import oracle
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import click
 import httpx
 
-from adaf.cells.wire import cell_to_wire
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
+from adaf.store.wire import cell_to_wire
 from adaf_client import encode_tensor
 from benchmarks.drills.postgres import Postgres
 

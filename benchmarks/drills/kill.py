@@ -9,7 +9,7 @@ import click
 import httpx
 
 from adaf.api.launch import local_server
-from adaf.cells.store import CellStore
+from adaf.store.cells import CellStore
 from benchmarks.drills.common import connect, database, ok, report, seconds_until, store_option, workload
 
 # Every so many rounds, PostgreSQL crashes along with the service.

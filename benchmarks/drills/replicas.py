@@ -7,7 +7,7 @@ from threading import Barrier
 import click
 
 from adaf.api.launch import local_server
-from adaf.cells.store import CellStore
+from adaf.store.cells import CellStore
 from benchmarks.drills.common import connect, database, ok, report, store_option, workload
 
 

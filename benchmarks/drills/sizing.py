@@ -11,8 +11,8 @@ import click
 import psutil
 
 from adaf.api.launch import local_server
-from adaf.cells.cache import footprint
-from adaf.cells.store import CellStore
+from adaf.store.cache import footprint
+from adaf.store.cells import CellStore
 from adaf_client import Client
 from benchmarks.drills.common import cpu_seconds, database, report, store_option
 

@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from adaf.phy.cell import Cell, User
     from adaf.phy.errors import InputError
+    from adaf.phy.frame.cell import Cell, User
+    from adaf.phy.frame.pilots import qpsk_pilot, zadoff_chu_pilot
     from adaf.phy.intake.framing import Layout
-    from adaf.phy.pilots import qpsk_pilot, zadoff_chu_pilot
     from adaf.phy.receiver import Receiver
     from adaf.phy.results import Detection, Estimate
-    from adaf.phy.training import train
+    from adaf.phy.training.covariances import train
     from adaf.simulation.scenario import Scenario
     from adaf.simulation.simulator import simulate
 
@@ -36,18 +36,18 @@ __all__ = [
 
 # Loaded on first use, so that `adaf --help` imports no numerical library.
 _HOMES = {
-    "Cell": "phy.cell",
+    "Cell": "phy.frame.cell",
     "Detection": "phy.results",
     "Estimate": "phy.results",
     "InputError": "phy.errors",
     "Layout": "phy.intake.framing",
     "Receiver": "phy.receiver",
     "Scenario": "simulation.scenario",
-    "User": "phy.cell",
-    "qpsk_pilot": "phy.pilots",
+    "User": "phy.frame.cell",
+    "qpsk_pilot": "phy.frame.pilots",
     "simulate": "simulation.simulator",
-    "train": "phy.training",
-    "zadoff_chu_pilot": "phy.pilots",
+    "train": "phy.training.covariances",
+    "zadoff_chu_pilot": "phy.frame.pilots",
 }
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from adaf import InputError, Receiver, Scenario, User, simulate, train
 from adaf.analysis import analytical_mse, operation_counts, predict
 from adaf.analysis.gathering import Gathering
-from adaf.phy.model import CellModel
+from adaf.phy.frame.model import CellModel
 from tests.analysis.plain import beams, convolution, covariance
 
 

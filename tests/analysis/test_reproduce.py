@@ -11,7 +11,7 @@ from adaf.analysis.figures import catalogue
 from adaf.analysis.figures.trials import run_frame
 from adaf.cli import reproduce as command
 from adaf.cli.main import main
-from adaf.phy.estimators import METHODS
+from adaf.phy.methods import METHODS
 
 SMALL = "aoa_deg: [60, 110]\nnum_antennas: 16\nnum_subcarriers: 32\nnum_taps: 3\n"
 CHEAP = ("--trials", "3", "--snr-db", "10", "--workers", "1")

@@ -24,9 +24,9 @@ from adaf import __version__
 from adaf.analysis.prediction import UserPrediction
 from adaf.api.examples import CELLS
 from adaf.phy import results
-from adaf.phy.estimators import DEFAULT_METHOD, METHODS
 from adaf.phy.intake import framing
-from adaf.phy.training import DEFAULT_FORGETTING
+from adaf.phy.methods import DEFAULT_METHOD, METHODS
+from adaf.phy.training.covariances import DEFAULT_FORGETTING
 from adaf.simulation.scenario import PRESETS, Scenario
 from adaf_client.models import base, receiver, simulation
 from tests.api.helpers import ok

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from adaf import Receiver
-from adaf.cells.wire import parse_cell
+from adaf.store.wire import parse_cell
 from adaf_client import AsyncClient, Client
 from tests.api.helpers import SMALL, array, cfos, ok, refused, tensor
 

@@ -7,8 +7,8 @@ from click.testing import CliRunner
 
 from adaf import Receiver, Scenario, simulate
 from adaf.captures.writing import frame_stream
-from adaf.cells.wire import cell_to_wire
 from adaf.cli.main import main
+from adaf.store.wire import cell_to_wire
 from adaf_client import decode_tensor
 
 

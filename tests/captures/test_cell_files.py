@@ -6,9 +6,9 @@ import pytest
 import yaml
 from scipy import io
 
-from adaf.cells.wire import cell_to_wire
 from adaf.cli.endpoints import load_cell
 from adaf.cli.scenario_files import load_scenario
+from adaf.store.wire import cell_to_wire
 
 TOML = """# Zelle für das Labor
 num_antennas = 24

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 from sqlalchemy import make_url
 
-from adaf.cells.store import CellStore
+from adaf.store.cells import CellStore
 from benchmarks.drills.postgres import Postgres, postgres_programs
 from tests.cells.helpers import sql
 

@@ -7,11 +7,11 @@ from threading import Barrier
 import numpy as np
 import pytest
 
-from adaf.cells.backends import open_backend, parse_url
 from adaf.phy.errors import InputError
-from adaf.phy.training import observe, train
+from adaf.phy.training.covariances import observe, train
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
+from adaf.store.backends import open_backend, parse_url
 
 
 @cache

@@ -9,10 +9,10 @@ from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaf.cells.archive import is_archive, read_archive, write_archive
-from adaf.cells.store import CellStore
 from adaf.cli.main import main
 from adaf.phy.errors import InputError
+from adaf.store.archive import is_archive, read_archive, write_archive
+from adaf.store.cells import CellStore
 from tests.cells.helpers import contents, plain_cell, refused, trained_cell
 
 

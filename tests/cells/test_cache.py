@@ -3,12 +3,12 @@ import tracemalloc
 
 import pytest
 
-from adaf.cells.cache import ReceiverCache, footprint
-from adaf.cells.records import StoredCell
-from adaf.phy.estimators import METHODS
+from adaf.phy.methods import METHODS
 from adaf.phy.receiver import Receiver
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
+from adaf.store.cache import ReceiverCache, footprint
+from adaf.store.records import StoredCell
 from tests.cells.helpers import plain_cell
 
 

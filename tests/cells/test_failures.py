@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from adaf.cells.errors import StoreUnavailable
-from adaf.cells.store import CellStore
-from adaf.phy.cell import Training
+from adaf.phy.frame.cell import Training
+from adaf.store.cells import CellStore
+from adaf.store.errors import StoreUnavailable
 from benchmarks.drills.postgres import Postgres, free_port, postgres_programs
 from tests.cells.helpers import contents, observed, plain_cell, trained_cell
 
@@ -44,7 +44,7 @@ def test_a_frozen_server(server, monkeypatch):
     with CellStore(f"{server.url}?connect_timeout=2") as store:
         store.put("b", plain_cell())
         with server.frozen(), monkeypatch.context() as patch:
-            patch.setattr("adaf.cells.psycopg_connection._SILENCE_SECONDS", 0.1)
+            patch.setattr("adaf.store.psycopg_connection._SILENCE_SECONDS", 0.1)
             assert_unavailable(lambda: store.get("b"))
         assert store.train("b", observed).version == 2
 

@@ -12,10 +12,10 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from adaf.cells import migrations, schema
-from adaf.cells.archive import read_archive
-from adaf.cells.errors import IncompatibleStore
-from adaf.cells.store import CellStore, Idempotency
+from adaf.store import migrations, schema
+from adaf.store.archive import read_archive
+from adaf.store.cells import CellStore, Idempotency
+from adaf.store.errors import IncompatibleStore
 from tests.cells.helpers import connected, contents, observed, plain_cell, refused, sql, together
 
 FROZEN = Path(__file__).with_name("format_1")
@@ -127,7 +127,7 @@ def test_a_bad_url_is_named_without_its_password(text):
 
 
 def test_a_missing_driver_says_how_to_install_it(monkeypatch):
-    monkeypatch.delitem(sys.modules, "adaf.cells.psycopg_connection", raising=False)
+    monkeypatch.delitem(sys.modules, "adaf.store.psycopg_connection", raising=False)
     monkeypatch.setitem(sys.modules, "psycopg", None)
     with refused("invalid_database", r"pip install.*\[postgres\]"):
         CellStore("postgresql://127.0.0.1/adaf")

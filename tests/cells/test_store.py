@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from adaf.phy.cell import Cell, User
 from adaf.phy.errors import InputError
-from adaf.phy.pilots import qpsk_pilot
+from adaf.phy.frame.cell import Cell, User
+from adaf.phy.frame.pilots import qpsk_pilot
 from tests.cells.helpers import contents, plain_cell, refused, sql, together, trained_cell
 
 
@@ -212,7 +212,7 @@ def test_a_refused_change_leaves_the_cell_alone(store):
 def test_a_write_that_fails_half_way_is_rolled_back(store, replica, monkeypatch):
     store.put("a", trained_cell())
     with monkeypatch.context() as patch:
-        patch.setattr("adaf.cells.codec.pack", lambda user: 1 / 0)
+        patch.setattr("adaf.store.codec.pack", lambda user: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             store.put("a", plain_cell())
     store.put("b", plain_cell())

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from adaf.cells import receipts
-from adaf.cells.store import Idempotency
-from adaf.phy.pilots import qpsk_pilot
-from adaf.phy.training import blend
+from adaf.phy.frame.pilots import qpsk_pilot
+from adaf.phy.training.covariances import blend
+from adaf.store import receipts
+from adaf.store.cells import Idempotency
 from tests.cells.helpers import contents, observation, observed, plain_cell, refused, sql, together
 
 

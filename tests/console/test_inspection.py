@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adaf import InputError, Receiver, Scenario, simulate
-from adaf.phy.cost_curves import MOST_POINTS, cost_curve
-from adaf.phy.inspection import inspect
-from adaf.phy.model import CellModel
+from adaf.analysis.cost_curves import MOST_POINTS, cost_curve
+from adaf.analysis.inspection import inspect
+from adaf.phy.frame.model import CellModel
 
 # No sector's edge falls on a DFT beam, where rounding would decide.
 SMALL = Scenario(aoa_deg=(71, 85, 131), num_antennas=48, num_taps=6)

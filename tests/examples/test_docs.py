@@ -15,7 +15,7 @@ from adaf import Cell, Receiver, User, qpsk_pilot, simulate
 from adaf.captures.writing import frame_stream
 from adaf.cli.endpoints import load_cell
 from adaf.cli.main import main
-from adaf.phy.qam import modulate
+from adaf.phy.frame.qam import modulate
 
 DOCS = Path(__file__).parents[2] / "docs"
 

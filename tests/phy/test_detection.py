@@ -7,9 +7,9 @@ from scipy.special import logsumexp
 from adaf import Receiver, Scenario, simulate
 from adaf.phy.detection.demapper import demap
 from adaf.phy.detection.equalizer import Equalizer
-from adaf.phy.estimators.protocol import SoftSymbols
-from adaf.phy.model import CellModel
-from adaf.phy.qam import BITS_PER_SYMBOL, modulate
+from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
+from adaf.phy.methods.protocol import SoftSymbols
 from tests import oracle
 from tests.phy.trials import symbol_error_rate
 

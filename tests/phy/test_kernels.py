@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adaf.phy.kernels import blas, jit
-from adaf.phy.kernels.delays import gather, spread
-from adaf.phy.kernels.factorisations import complete_rows, eigen_rows
+from adaf.phy.detection.delays import gather, spread
+from adaf.phy.numerics import blas, jit
+from adaf.phy.numerics.factorisations import complete_rows, eigen_rows
 
 sizes = st.integers(1, 9)
 OPERATIONS = {blas.N: lambda x: x, blas.T: lambda x: x.T, blas.H: lambda x: x.conj().T}

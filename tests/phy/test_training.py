@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from adaf import InputError, Receiver, Scenario, simulate, train
-from adaf.cells.wire import parse_cell
-from adaf.phy.qam import modulate
-from adaf.phy.training import blend, observe
+from adaf.phy.frame.qam import modulate
+from adaf.phy.training.covariances import blend, observe
+from adaf.store.wire import parse_cell
 from benchmarks import channels
 from tests.phy.trials import codes, run, sounded, untrained
 

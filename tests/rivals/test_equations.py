@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 from adaf import Receiver, Scenario, simulate
-from adaf.phy.estimators.rivals.least_squares import Solution, scan
-from adaf.phy.model import CellModel
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.rivals.least_squares import Solution, scan
 from tests.analysis.plain import beams, convolution, rotation
 
 PAIRS = Scenario(aoa_deg=(60, 68, 115, 122), num_antennas=64)

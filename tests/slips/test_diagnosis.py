@@ -8,14 +8,14 @@ import pytest
 
 from adaf import InputError, Receiver, Scenario, simulate, train
 from adaf.captures.writing import frame_stream
-from adaf.cells.wire import parse_cell
-from adaf.phy.estimators import METHODS, build_estimator
-from adaf.phy.estimators.protocol import Search
+from adaf.phy.diagnosis.causes import diagnose
+from adaf.phy.frame.model import CellModel
 from adaf.phy.intake.framing import Layout
+from adaf.phy.intake.pilot_search import cfo_grid, pilot_grids, scan
 from adaf.phy.intake.screening import screen
-from adaf.phy.model import CellModel
-from adaf.phy.pilot_search import cfo_grid, pilot_grids, scan
-from adaf.phy.slips.diagnosis import diagnose
+from adaf.phy.methods import METHODS, build_estimator
+from adaf.phy.methods.protocol import Search
+from adaf.store.wire import parse_cell
 from tests.slips.helpers import codes, detail, noise, with_users
 
 GUARDED = {"num_subcarriers": 128, "active_subcarriers": [*range(-36, 0), *range(1, 37)]}

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from adaf.analysis.spatial import channel_modes
-from adaf.phy.arrays import Array, Complex, Real
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, check_number
-from adaf.phy.model import CellModel
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.model import CellModel
+from adaf.phy.numerics.arrays import Array, Complex, Real
 
 # The exact joint bound factors one matrix of this order at most: 1 GB.
 _MAX_UNKNOWNS = 8000

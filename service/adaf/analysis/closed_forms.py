@@ -12,9 +12,9 @@ import numpy as np
 
 from adaf.analysis.bounds import cfo_sensitivity
 from adaf.analysis.gathering import Gathering
-from adaf.phy.arrays import Complex, Real
 from adaf.phy.errors import InputError
-from adaf.phy.subspace import most_branches
+from adaf.phy.methods.adaf.beams import most_branches
+from adaf.phy.numerics.arrays import Complex, Real
 from adaf.simulation.channels import complex_noise
 
 # The least curvature, as a share of that with endless pilots, at which the cost is still a parabola.

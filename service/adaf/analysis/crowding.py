@@ -10,10 +10,10 @@ from scipy import linalg, ndimage
 
 from adaf.analysis.bounds import cfo_sensitivity
 from adaf.analysis.gathering import Gathering
-from adaf.phy.arrays import Array, Complex, Real
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
-from adaf.phy.geometry import spatial_frequency
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.geometry import spatial_frequency
+from adaf.phy.numerics.arrays import Array, Complex, Real
 
 _POINTS_PER_BEAM = 3
 # Taps lose nearly equal shares, so this many stand for all.

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from adaf.analysis.spatial import channel_modes, known_subspace
-from adaf.phy.arrays import Complex
-from adaf.phy.estimators.rivals.sectors import overlap
-from adaf.phy.model import CellModel
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.rivals.sectors import overlap
+from adaf.phy.numerics.arrays import Complex
 from adaf.simulation.channels import complex_noise
 
 # Large cells get fewer draws, and need fewer: their spectra vary less.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from adaf.analysis.closed_forms import ClosedForms
 from adaf.analysis.crowding import retained_information
 from adaf.analysis.gathering import Gathering
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice, check_number
-from adaf.phy.model import CellModel
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.model import CellModel
 
 _LOW_BEAM_SNR = 10
 _SMALL_ERROR = 1e-3

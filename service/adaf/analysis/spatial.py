@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from adaf.phy.arrays import Complex
 from adaf.phy.errors import InputError
-from adaf.phy.geometry import sector_rays, steering
-from adaf.phy.model import CellModel
-from adaf.phy.subspace import Subspace, sector_explains, trained_covariance, user_subspace
+from adaf.phy.frame.geometry import sector_rays, steering
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.adaf.beams import Subspace, sector_explains, trained_covariance, user_subspace
+from adaf.phy.numerics.arrays import Complex
 
 
 def known_subspace(model: CellModel, index: int) -> Subspace:

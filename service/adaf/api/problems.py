@@ -7,8 +7,8 @@ import orjson
 from fastapi.exceptions import RequestValidationError
 from starlette.responses import Response
 
-from adaf.cells.errors import StoreError
 from adaf.phy.errors import InputError
+from adaf.store.errors import StoreError
 from adaf_client.errors import ApiError
 from adaf_client.validation import refusal
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from adaf.api.limits import check_limit
 from adaf.api.settings import Settings
-from adaf.phy.arrays import Array
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
+from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Layout
+from adaf.phy.numerics.arrays import Array
 from adaf_client.models.receiver import SampleRequest
 from adaf_client.tensors import Unshaped
 

@@ -87,7 +87,7 @@ def _close_after(stopping: threading.Event, listener: socket.socket) -> None:
 
 def _worker_app(settings: Settings) -> ASGIApp:
     from adaf.api.app import create_app
-    from adaf.phy.runtime import limit_blas_threads
+    from adaf.phy.numerics.runtime import limit_blas_threads
 
     logging.captureWarnings(True)
     limit_blas_threads()
@@ -131,8 +131,8 @@ def _bind(settings: Settings) -> socket.socket:
 
 def _check_store(settings: Settings) -> str:
     """Refuse a store that can never work. One that is only away may come back."""
-    from adaf.cells.errors import IncompatibleStore, StoreUnavailable
-    from adaf.cells.store import CellStore
+    from adaf.store.cells import CellStore
+    from adaf.store.errors import IncompatibleStore, StoreUnavailable
 
     with CellStore(settings.database or None) as store:
         try:

@@ -12,8 +12,8 @@ from adaf.api.metrics import Metrics
 from adaf.api.pools import MemoryBudget, Pool
 from adaf.api.problems import HttpProblem
 from adaf.api.settings import Settings
-from adaf.cells.store import CellStore
 from adaf.simulation.warmup import warm_kernels
+from adaf.store.cells import CellStore
 
 
 class Service:

@@ -8,8 +8,8 @@ import numpy as np
 
 from adaf.captures.documents import check_keys, load_document
 from adaf.captures.reading import open_capture
-from adaf.phy.arrays import Complex
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Complex
 
 
 def load_cell_document(path: Path, keys: Iterable[str]) -> dict[str, Any]:

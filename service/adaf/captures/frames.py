@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adaf.captures.samples import Samples, stacked
-from adaf.phy.arrays import Complex
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice
+from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Layout, locate, read_axes, to_frame
 from adaf.phy.intake.timing import find_block
+from adaf.phy.numerics.arrays import Complex
 
 # Samples, over all antennas, that one frame may hold: 256 MB in single precision.
 _MAX_FRAME = 1 << 25

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from adaf.captures.samples import Samples, Workspace, need
-from adaf.phy.arrays import Array
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Array
 
 
 def read_hdf5(path: Path, workspace: Workspace) -> dict[str, Samples]:

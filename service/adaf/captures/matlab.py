@@ -9,7 +9,7 @@ from scipy import io
 
 from adaf.captures.hdf5 import data_sets
 from adaf.captures.samples import Samples, Workspace, need
-from adaf.phy.arrays import Array
+from adaf.phy.numerics.arrays import Array
 
 _USER_BLOCK = 512
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from adaf.captures.samples import Samples, Workspace, mapped
-from adaf.phy.arrays import Array
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Array
 
 
 def read_npy(path: Path, workspace: Workspace) -> dict[str, Samples]:

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from adaf.captures.samples import Samples, from_pairs, mapped
-from adaf.phy.arrays import Array
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Array
 
 PARTS = {"fc32": "<f4", "fc64": "<f8", "sc16": "<i2", "sc8": "i1"}
 

@@ -11,8 +11,8 @@ from numpy.lib import format as npy
 
 from adaf.captures.matlab import write_variables
 from adaf.captures.outputs import drafting, writing
-from adaf.phy.arrays import Array
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Array
 
 FORMAT = 1
 SUFFIXES = (".npz", ".mat")

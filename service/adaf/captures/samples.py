@@ -13,8 +13,8 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from adaf.phy.arrays import Array
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Array
 
 Index = int | slice
 Fetch = Callable[[tuple[slice, ...]], Array]

@@ -13,8 +13,8 @@ import numpy as np
 
 from adaf.captures.documents import decode_text
 from adaf.captures.samples import Samples, Workspace, from_pairs, mapped, need, stacked
-from adaf.phy.arrays import Array
 from adaf.phy.errors import InputError, check_integer, check_number
+from adaf.phy.numerics.arrays import Array
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from adaf.captures import formats
-from adaf.phy.arrays import Complex
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Complex
 
 _NAME_SHOWN = 80
 _REFUSED = 3

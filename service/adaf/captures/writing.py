@@ -11,8 +11,8 @@ from adaf.captures.matlab import write_mat, write_mat73
 from adaf.captures.numpy_files import write_npy, write_npz
 from adaf.captures.raw import write_raw
 from adaf.captures.sigmf_files import write_sigmf
-from adaf.phy.arrays import Array, Complex
-from adaf.phy.model import CellModel
+from adaf.phy.frame.model import CellModel
+from adaf.phy.numerics.arrays import Array, Complex
 from adaf.simulation.channels import complex_noise
 from adaf.simulation.simulator import Simulation
 

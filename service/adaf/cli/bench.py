@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from adaf.benchmark.suite import Report
+    from adaf.cli.speed.suite import Report
 
 
 @click.command()
@@ -17,8 +17,8 @@ def bench(rounds: int, http: bool) -> None:
     """Time the receiver against a plain NumPy ADAF, interleaved in one run."""
     from tqdm import tqdm
 
-    from adaf.benchmark.suite import measure
-    from adaf.phy.runtime import limit_blas_threads
+    from adaf.cli.speed.suite import measure
+    from adaf.phy.numerics.runtime import limit_blas_threads
 
     limit_blas_threads()
     with tqdm(total=rounds + 1, unit="round", leave=False, disable=None) as progress:
@@ -27,7 +27,7 @@ def bench(rounds: int, http: bool) -> None:
 
 
 def _print(report: "Report", rounds: int) -> None:
-    from adaf.benchmark.suite import BLOCKS, METHODS
+    from adaf.cli.speed.suite import BLOCKS, METHODS
 
     click.echo(f"Fig. 4 layout, 128 antennas, 10 dB; {rounds} rounds, one BLAS thread, with weights.\n")
     click.echo(f"{'':26}{'median ms':>10}{'p99 ms':>10}{'baseline / this':>17}")

@@ -13,11 +13,11 @@ import click
 
 from adaf.captures.cell_files import load_cell_document
 from adaf.captures.outputs import check_output
-from adaf.cells.archive import is_archive, read_archive, write_archive
-from adaf.cells.wire import cell_from_wire, cell_to_wire, parse_cell
-from adaf.phy.arrays import Complex
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
+from adaf.phy.frame.cell import Cell
+from adaf.phy.numerics.arrays import Complex
+from adaf.store.archive import is_archive, read_archive, write_archive
+from adaf.store.wire import cell_from_wire, cell_to_wire, parse_cell
 from adaf_client import Cell as WireCell
 from adaf_client import Client, ConflictError, InvalidRequestError, NotFoundError
 
@@ -57,7 +57,7 @@ class Local:
         return {"method": result.method, "users": users, "warnings": [*map(asdict, result.warnings)]}
 
     def train(self, **options: Any) -> Reply:
-        from adaf.phy.training import train
+        from adaf.phy.training.covariances import train
 
         result = train(self.cell, **options)
         self.cell = result.cell

@@ -19,10 +19,10 @@ from adaf.captures.reading import open_capture
 from adaf.cli import file_reports
 from adaf.cli.endpoints import Local, Remote, Reply, connect
 from adaf.phy.errors import InputError, check_number
-from adaf.phy.estimators import DEFAULT_METHOD
 from adaf.phy.intake.framing import Layout
+from adaf.phy.methods import DEFAULT_METHOD
+from adaf.phy.numerics.runtime import limit_blas_threads
 from adaf.phy.results import UserDetection, UserEstimate
-from adaf.phy.runtime import limit_blas_threads
 
 # Refusals that concern one frame, and need not end a long recording.
 _FRAME_FAULTS = ("non_finite", "all_zeros")

@@ -12,13 +12,13 @@ import numpy as np
 from adaf.captures import formats
 from adaf.captures.outputs import check_output, writing
 from adaf.captures.writing import write_simulation
-from adaf.cells.wire import cell_to_wire
 from adaf.cli.endpoints import load_cell
 from adaf.cli.scenario_files import load_scenario
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
+from adaf.phy.frame.cell import Cell
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
+from adaf.store.wire import cell_to_wire
 
 
 def simulate_to(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from adaf.cells.store import CellStore
+    from adaf.store.cells import CellStore
 
 _database = click.option(
     "--database",
@@ -28,8 +28,8 @@ def export_cells(file: Path, cell_ids: tuple[str, ...], database: str | None) ->
 
     The service may keep running.
     """
-    from adaf.cells.archive import is_archive, write_archive
-    from adaf.cells.backends import parse_url
+    from adaf.store.archive import is_archive, write_archive
+    from adaf.store.backends import parse_url
 
     # A mistyped path must not give an empty backup, nor a swapped one destroy the store.
     url = parse_url(database)
@@ -60,7 +60,7 @@ def import_cells(file: Path, replace: bool, max_cells: int | None, database: str
     FILE comes from `adaf export` or `adaf train`. Either all of its cells are stored or none is. The
     service may keep running.
     """
-    from adaf.cells.archive import read_archive
+    from adaf.store.archive import read_archive
 
     with _opened(database, max_cells) as store:
         count = store.restore(read_archive(file), overwrite=replace)
@@ -69,8 +69,8 @@ def import_cells(file: Path, replace: bool, max_cells: int | None, database: str
 
 @contextmanager
 def _opened(database: str | None, max_cells: int | None = None) -> Iterator["CellStore"]:
-    from adaf.cells.errors import StoreError
-    from adaf.cells.store import DEFAULT_MAX_CELLS, CellStore
+    from adaf.store.cells import DEFAULT_MAX_CELLS, CellStore
+    from adaf.store.errors import StoreError
 
     try:
         with CellStore(database, max_cells=max_cells or DEFAULT_MAX_CELLS) as store:

@@ -6,16 +6,16 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.cell import Cell
 from adaf.phy.detection.demapper import demap, undecodable
+from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import Notice
-from adaf.phy.estimators import DEFAULT_METHOD, METHODS, build_estimator
-from adaf.phy.estimators.protocol import Estimator, Fit, Search, UserFit
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.model import CellModel
 from adaf.phy.intake.framing import Layout, to_frame
 from adaf.phy.intake.screening import Screened, screen
-from adaf.phy.model import CellModel
+from adaf.phy.methods import DEFAULT_METHOD, METHODS, build_estimator
+from adaf.phy.methods.protocol import Estimator, Fit, Search, UserFit
 from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
-from adaf.phy.slips.diagnosis import diagnose
 
 
 class Receiver:

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from adaf.phy.arrays import Complex, Integer, Real
 from adaf.phy.errors import Notice
+from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from adaf.phy.arrays import Complex, Real
-from adaf.phy.geometry import spatial_frequency, steering
+from adaf.phy.frame.geometry import spatial_frequency, steering
+from adaf.phy.numerics.arrays import Complex, Real
 from adaf.simulation.scenario import Scenario
 
 

@@ -13,16 +13,16 @@ from adaf.analysis.crowding import retained_information
 from adaf.analysis.figures.catalogue import MSE, SER, Sweep
 from adaf.analysis.gathering import Gathering
 from adaf.analysis.prediction import FORMS
-from adaf.phy.arrays import Complex
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
-from adaf.phy.estimators.protocol import Estimator
-from adaf.phy.estimators.rmce_iic import RmceIic
-from adaf.phy.estimators.ug import UserGrouping
-from adaf.phy.model import CellModel
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.protocol import Estimator
+from adaf.phy.methods.rivals.rmce_iic import RmceIic
+from adaf.phy.methods.rivals.ug import UserGrouping
+from adaf.phy.numerics.arrays import Complex
+from adaf.phy.numerics.runtime import limit_blas_threads
 from adaf.phy.receiver import Receiver
 from adaf.phy.results import UserDetection, UserEstimate
-from adaf.phy.runtime import limit_blas_threads
 from adaf.simulation.channels import complex_noise
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import Truth, simulate

@@ -10,10 +10,10 @@ from adaf.api.jobs import Job, compute, look_up
 from adaf.api.limits import check_cost, check_size
 from adaf.api.problems import HttpProblem
 from adaf.api.schema import operation
-from adaf.cells.store import StoredCell, Written
-from adaf.cells.wire import cell_document, cell_from_wire, user_from_wire
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice
+from adaf.phy.frame.cell import Cell
+from adaf.store.cells import StoredCell, Written
+from adaf.store.wire import cell_document, cell_from_wire, user_from_wire
 from adaf_client.models import cells as wire
 from adaf_client.models.base import CellId, UserId
 

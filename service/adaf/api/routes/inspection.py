@@ -4,17 +4,17 @@ from dataclasses import fields
 
 from fastapi import APIRouter, Request, Response
 
+from adaf.analysis import cost_curves, inspection
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute
 from adaf.api.routes.cells import admit_cell
 from adaf.api.samples import count_blocks, layout_of, shaped
 from adaf.api.schema import operation
 from adaf.captures.upload import read_upload
-from adaf.cells.wire import cell_from_wire
-from adaf.phy import cost_curves, inspection
-from adaf.phy.arrays import Array
-from adaf.phy.cell import Cell
+from adaf.phy.frame.cell import Cell
+from adaf.phy.numerics.arrays import Array
 from adaf.phy.receiver import Receiver
+from adaf.store.wire import cell_from_wire
 from adaf_client.models.inspection import Inspection, InspectRequest
 
 router = APIRouter(tags=["receiver"])

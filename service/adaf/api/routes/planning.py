@@ -8,10 +8,10 @@ from adaf.api.jobs import Job, compute
 from adaf.api.limits import check_limit, check_size
 from adaf.api.routes.cells import admit_cell
 from adaf.api.schema import operation
-from adaf.cells.wire import cell_document, cell_from_wire
-from adaf.phy.cell import Cell
+from adaf.phy.frame.cell import Cell
 from adaf.simulation import simulator
 from adaf.simulation.scenario import Scenario
+from adaf.store.wire import cell_document, cell_from_wire
 from adaf_client.models.prediction import Prediction, PredictRequest
 from adaf_client.models.simulation import SimulateRequest, Simulation
 

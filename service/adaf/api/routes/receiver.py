@@ -12,12 +12,12 @@ from adaf.api.limits import check_limit
 from adaf.api.routes.cells import IfMatch
 from adaf.api.samples import count_blocks, layout_of, shaped
 from adaf.api.schema import operation
-from adaf.cells.store import Idempotency
-from adaf.phy.arrays import Array
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError
+from adaf.phy.frame.cell import Cell
+from adaf.phy.numerics.arrays import Array
 from adaf.phy.results import Detection, Estimate
-from adaf.phy.training import Observation, observe
+from adaf.phy.training.covariances import Observation, observe
+from adaf.store.cells import Idempotency
 from adaf_client.models import receiver as wire
 
 router = APIRouter(tags=["receiver"])

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.arrays import Complex, Integer, Real
-from adaf.phy.estimators.protocol import SoftSymbols
-from adaf.phy.kernels.symbols import decide
-from adaf.phy.qam import BITS_PER_SYMBOL, axis_table
+from adaf.phy.detection.symbols import decide
+from adaf.phy.frame.qam import BITS_PER_SYMBOL, axis_table
+from adaf.phy.methods.protocol import SoftSymbols
+from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import fft
 
-from adaf.phy.arrays import Complex, Real
+from adaf.phy.detection.delays import gather, spread
 from adaf.phy.detection.matched import matched_filter
-from adaf.phy.detection.solver import conjugate_gradients
-from adaf.phy.kernels.delays import gather, spread
-from adaf.phy.model import CellModel
+from adaf.phy.frame.model import CellModel
+from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.numerics.solver import conjugate_gradients
 
 
 class Equalizer:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from adaf.phy.arrays import Complex, Real
+from adaf.phy.detection import symbols as kernels
 from adaf.phy.detection.equalizer import Equalizer
 from adaf.phy.detection.refit import ChannelRefit
 from adaf.phy.detection.tracking import fitted_cfos, start_tracks, track
-from adaf.phy.estimators.protocol import SoftSymbols
-from adaf.phy.kernels import symbols as kernels
-from adaf.phy.model import CellModel
-from adaf.phy.qam import axis_table
+from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.qam import axis_table
+from adaf.phy.methods.protocol import SoftSymbols
+from adaf.phy.numerics.arrays import Complex, Real
 
 # CFO and channel are held still over this many blocks; only the phase moves.
 _SPAN = 16

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from adaf.phy.arrays import Complex
-from adaf.phy.kernels.delays import gather
-from adaf.phy.model import CellModel
+from adaf.phy.detection.delays import gather
+from adaf.phy.frame.model import CellModel
+from adaf.phy.numerics.arrays import Complex
 
 # Work on this many delayed samples at a time, so that memory does not grow with the frame.
 _WORKING_SAMPLES = 1 << 22

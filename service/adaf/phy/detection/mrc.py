@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.arrays import Complex, Real, stack_padded
 from adaf.phy.detection.matched import matched_filter
 from adaf.phy.detection.tracking import start_tracks, track
-from adaf.phy.estimators.protocol import SoftSymbols
-from adaf.phy.model import CellModel
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.protocol import SoftSymbols
+from adaf.phy.numerics.arrays import Complex, Real, stack_padded
 
 
 class Branches(NamedTuple):

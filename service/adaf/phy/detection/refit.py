@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from adaf.phy.arrays import Complex, Real
-from adaf.phy.detection.solver import conjugate_gradients
-from adaf.phy.joint.fit import JointFit
-from adaf.phy.kernels.delays import spread
-from adaf.phy.kernels.joint import HINDRANCE, POWER
+from adaf.phy.detection.delays import spread
+from adaf.phy.methods.joint.fit import JointFit
+from adaf.phy.methods.joint.refinement import HINDRANCE, POWER
+from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.numerics.solver import conjugate_gradients
 
 # The weight that earlier blocks keep at each update after the first, so that a fading channel is followed.
 _MEMORY = 0.5

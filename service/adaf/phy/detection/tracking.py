@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from adaf.phy.arrays import Complex, Real
-from adaf.phy.kernels import symbols as kernels
-from adaf.phy.model import CellModel
-from adaf.phy.qam import axis_table
+from adaf.phy.detection import symbols as kernels
+from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.qam import axis_table
+from adaf.phy.numerics.arrays import Complex, Real
 
 # One block's phase has this standard deviation for each unit of its CFO's.
 _PHASE_PER_CFO = np.pi / np.sqrt(3)

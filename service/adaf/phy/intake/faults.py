@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg
 
-from adaf.phy.arrays import Complex, Integer, Real
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice
-from adaf.phy.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
-from adaf.phy.rough_fit import rough_fit
+from adaf.phy.frame.cell import Cell
+from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
+from adaf.phy.intake.rough_fit import rough_fit
+from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 Mask = NDArray[np.bool_]
 

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.arrays import Array, Complex
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice, check_integer
+from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.timing import Stream, find_block, pilot_gain, prefix_evidence, search_work
+from adaf.phy.numerics.arrays import Array, Complex
 
 AXES = ("NM", "MN", "BNM", "BMN", "NBM", "NMB", "MBN", "MNB")
 # One call searches for some seconds at most.

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.arrays import Complex, Integer
-from adaf.phy.cell import Cell
 from adaf.phy.errors import InputError, Notice, check_integer
+from adaf.phy.frame.cell import Cell
 from adaf.phy.intake import faults
-from adaf.phy.kernels.survey import survey, survey_briefly
+from adaf.phy.intake.survey import survey, survey_briefly
+from adaf.phy.numerics.arrays import Complex, Integer
 
 # Powers that single precision sums safely, and amplitudes for which it can hold the weights.
 _SAFE_POWER = (1e-24, 1e24)

@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from adaf.phy.arrays import Complex
-from adaf.phy.cell import Cell
-from adaf.phy.pilot_search import (
+from adaf.phy.frame.cell import Cell
+from adaf.phy.intake.pilot_search import (
     STRONG_EVIDENCE,
     Scan,
     cfo_grid,
@@ -17,7 +16,8 @@ from adaf.phy.pilot_search import (
     search_grid,
     strongest_directions,
 )
-from adaf.phy.rough_fit import rough_fit
+from adaf.phy.intake.rough_fit import rough_fit
+from adaf.phy.numerics.arrays import Complex
 
 _DIRECTIONS = 12
 

@@ -1,0 +1,145 @@
+"""The data behind the console's plots: a method's results, with what a radio engineer would look at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from adaf.analysis.cost_curves import CostCurve, cost_curve, decibels
+from adaf.phy.errors import Notice
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.geometry import spatial_frequency, steering
+from adaf.phy.frame.model import CellModel
+from adaf.phy.intake.framing import Layout, to_frame
+from adaf.phy.intake.screening import screen
+from adaf.phy.methods import DEFAULT_METHOD
+from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.receiver import Receiver
+from adaf.phy.results import UserDetection, UserEstimate
+
+MOST_ANGLES = 2881
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class UserInspection:
+    """One user: its sector as the cell has it, its results, and its curves from the training block.
+
+    `beam_db` is the power that the user's branches, combined by MRC, pass from a plane wave at each angle,
+    in dB from its peak. The results are `detect`'s for a frame, and `estimate`'s for a block.
+    """
+
+    user_id: str
+    status: str
+    aoa_deg: float | None
+    angular_spread_deg: float | None
+    cfo: float | None
+    cfo_hz: float | None
+    cfo_std: float | None
+    sinr_db: float | None
+    evm: float | None
+    symbols: Complex | None
+    equalized: Complex | None
+    beam_db: Real | None
+    cost: CostCurve
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Inspection:
+    """`spectrum_db` is a unit beam's power at each of `angles_deg`, over the mean power of one antenna."""
+
+    method: str
+    num_blocks: int
+    angles_deg: Real
+    spectrum_db: Real
+    users: tuple[UserInspection, ...]
+    warnings: tuple[Notice, ...]
+
+
+def inspect(
+    receiver: Receiver,
+    samples: ArrayLike,
+    *,
+    method: str = DEFAULT_METHOD,
+    user_ids: Sequence[str] | None = None,
+    max_cfo: float = 0.5,
+    ignore_antennas: Sequence[int] = (),
+    layout: Layout | None = None,
+) -> Inspection:
+    """Run `method` on a block [N, M] or a frame [B, N, M]. Raises `InputError` on bad input."""
+    cell = receiver.cell
+    cell.check_search(max_cfo)
+    framed = to_frame(samples, cell, layout, field="frame", max_cfo=max_cfo)
+    frame = framed.frame
+    clean = screen(frame, cell, ignore_antennas, field="frame")
+    estimate = receiver.estimate(
+        frame[0], method=method, user_ids=user_ids, max_cfo=max_cfo, ignore_antennas=ignore_antennas
+    )
+    final = (
+        estimate
+        if len(frame) == 1
+        else receiver.detect(
+            frame,
+            method=method,
+            user_ids=user_ids,
+            max_cfo=max_cfo,
+            include_equalized=True,
+            ignore_antennas=ignore_antennas,
+        )
+    )
+    model = CellModel(cell, clean.dropped)
+    angles = _angles(cell)
+    waves = steering(model.antennas, spatial_frequency(angles, cell.antenna_spacing))
+
+    def describe(index: int, first: UserEstimate, last: UserEstimate | UserDetection) -> UserInspection:
+        weights = beam_db = None
+        if first.weights is not None and first.cfo is not None:
+            weights = first.weights[model.antennas].astype(np.complex128)
+            pilot = model.pilot_bases[index].vectors * model.rotation(first.cfo)
+            beam_db = _beam_pattern(waves @ weights, pilot.conj() @ clean.frame[0] @ weights)
+        data = last if isinstance(last, UserDetection) else UserDetection(last.user_id, last.status)
+        return UserInspection(
+            last.user_id,
+            last.status,
+            aoa_deg=cell.users[index].aoa_deg,
+            angular_spread_deg=cell.users[index].angular_spread_deg,
+            cfo=last.cfo,
+            cfo_hz=last.cfo_hz,
+            cfo_std=last.cfo_std,
+            sinr_db=last.sinr_db,
+            evm=data.evm,
+            symbols=data.symbols,
+            equalized=data.equalized,
+            beam_db=beam_db,
+            cost=cost_curve(
+                model, clean.frame[0], index, method=method, max_cfo=max_cfo, cfo=first.cfo, weights=weights
+            ),
+        )
+
+    return Inspection(
+        method,
+        len(frame),
+        angles.astype(np.float32),
+        _spectrum(waves, clean.frame),
+        tuple(map(describe, cell.user_indices(user_ids), estimate.users, final.users)),
+        (*framed.warnings, *final.warnings),
+    )
+
+
+def _angles(cell: Cell) -> Real:
+    """Return angles from 0 to 180°, about four to a beam's width."""
+    aperture = cell.num_antennas * cell.antenna_spacing
+    return np.linspace(0, 180, 721 if aperture <= 64 else 1441 if aperture <= 128 else MOST_ANGLES)
+
+
+def _spectrum(waves: Complex, frame: Complex) -> Real:
+    """Scan an untapered beam over the frame (Bartlett's spectrum). White noise alone reads 0 dB."""
+    rows = frame.reshape(-1, frame.shape[2])
+    gram = (rows.conj().T @ rows).astype(np.complex128)
+    return decibels(np.einsum("am,am->a", waves @ gram, waves.conj()).real, np.trace(gram).real)
+
+
+def _beam_pattern(responses: Complex, channels: Complex) -> Real:
+    """Combine branches' `responses` [angles, Q] by their `channels` [L, Q]: the mean over the subcarriers."""
+    power = np.sum(np.abs(responses @ channels.conj().T) ** 2, axis=1)
+    return decibels(power, power.max())

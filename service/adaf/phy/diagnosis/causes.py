@@ -1,0 +1,45 @@
+"""Looks for the slip that explains why a block does not fit its cell."""
+
+from adaf.phy.diagnosis.case import Case, Slip
+from adaf.phy.diagnosis.directions import wrong_directions
+from adaf.phy.diagnosis.leftovers import leftovers
+from adaf.phy.diagnosis.offsets import user_offsets
+from adaf.phy.diagnosis.samples import misreading, timing_offset
+from adaf.phy.errors import Notice
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.protocol import Fit, Search, UserFit
+from adaf.phy.numerics.arrays import Complex
+
+
+def diagnose(model: CellModel, block: Complex, search: Search, fit: Fit) -> None:
+    """Add a warning to `fit` for a slip that is found, and withdraw the results that it makes wrong."""
+    results = dict(zip(search.users, fit.users, strict=True))
+    case = Case(model, block, search.max_cfo, results)
+    # Where most users are found and they explain the block, only the others need looking into.
+    sound = not fit.warnings and len(results) / 2 < len(case.explained) < len(results)
+    slips = user_offsets(case) if sound and sum(case.explained.values()) > 0.85 else _find_slips(case)
+    # This one takes a fit of its own, so it waits for a method to say that something is left over.
+    if not slips and any(warning.code == "unexplained_signal" for warning in fit.warnings):
+        slips = leftovers(case)
+    spoiled = {user: slip.code for slip in slips for user in slip.spoiled}
+    fit.users[:] = [UserFit(spoiled[user]) if user in spoiled else results[user] for user in search.users]
+    # A warning that explained a status goes with that status, and all go when no result is left.
+    replaced = {results[user].status for user in spoiled}
+    replaced -= {result.status for user, result in results.items() if user not in spoiled}
+    kept = [warning for warning in fit.warnings if warning.code not in replaced]
+    if results.keys() <= spoiled.keys():
+        kept = []
+    fit.warnings[:] = [*(Notice(slip.code, slip.detail) for slip in slips), *kept]
+
+
+def _find_slips(case: Case) -> list[Slip]:
+    if slip := misreading(case):
+        return [slip]
+    timing = timing_offset(case)
+    if timing and timing.spoiled:
+        return [timing]
+    late = [timing] if timing else []
+    if turned := wrong_directions(case):
+        return [*late, turned]
+    # With Zadoff-Chu pilots a delay passes for a CFO and the reverse, so only one of them is named.
+    return late if late and case.stated.gains().sum(axis=0).max() > 0.85 else user_offsets(case) or late

@@ -1,0 +1,108 @@
+"""Slips that touch the whole block: its sign, order or domain, the pilots' order, and its timing."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from adaf.phy.diagnosis.case import DIRECTIONS, Case, Slip
+from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, Scan, best_delays, scan, strongest_directions
+from adaf.phy.numerics.arrays import Complex
+
+_INVERTED = (
+    "spectrum_inverted",
+    "the block fits the pilots only when conjugated: the spectrum is inverted, or I and Q are swapped. "
+    "Send the complex conjugate (in MATLAB, transpose with .' and not with ')",
+)
+_FFT_ORDER = (
+    "pilot_order",
+    "the pilots fit only in the other FFT order, with their halves exchanged. Apply fftshift to them, or "
+    "list active_subcarriers in the pilots' order, with 0 for DC and negative bins below it",
+)
+_BACKWARDS = ("pilot_order", "the pilots fit only when read backwards; reverse them, or active_subcarriers")
+_CONJUGATED = ("pilots_conjugated", "the pilots fit only when conjugated; give the symbols as they are sent")
+_FREQUENCY_DOMAIN = (
+    "frequency_domain",
+    "the block fits the pilots only after an inverse FFT{}, so it holds subcarriers; send time samples",
+)
+_TRANSPOSED = ("axes_swapped", 'the block fits the pilots only when transposed; state axes ("MN" or "BMN")')
+
+
+def misreading(case: Case) -> Slip | None:
+    """Try the block and the pilots in the other ways in which they are commonly written."""
+    stated = np.maximum(case.gains, 0).sum()
+    if stated > 0.5 and case.stated.joint_evidence(0) > STRONG_EVIDENCE:
+        return None
+    # A timing offset is the plainer cause, so another must fit better than that does.
+    least, found = max(2 * stated, 1.15 * _best_delay(case.stated)[1]), None
+    for (code, detail), block, grids in _readings(case):
+        tried = scan(block, grids, case.cell, case.search_cfos)
+        delays, gain = _best_delay(tried)
+        if gain > least and _beyond_chance(tried, delays):
+            least, found = 1.15 * gain, Slip(code, detail, case.results)
+    return found
+
+
+def timing_offset(case: Case) -> Slip | None:
+    """Look for one delay, common to all users, at which the taps hold clearly more of the pilots."""
+    found, cell = case.stated, case.cell
+    delays, gain = _best_delay(found)
+    delay = delays[len(delays) // 2]
+    stated = np.maximum(case.gains, 0).sum()
+    moved = min(abs(delay) / (found.chance * cell.num_subcarriers), 1)
+    spread = math.sqrt(2 * moved * len(case.gains) * found.chance / (1 - found.chance) / found.freedom)
+    if gain - stated <= max(0.06 * gain, 4 * spread) or not _beyond_chance(found, delays):
+        return None
+    detail = f"the pilots arrive {offset_advice(delay, case)}"
+    if cell.cp_length in delays:
+        detail += ". The block may begin with its prefix, and lack its end"
+    if cell.num_subcarriers // 2 in map(abs, delays):
+        detail += ". Zadoff-Chu pilots in the other FFT order look the same"
+    return Slip("timing_offset", detail, case.results if stated < 0.6 * gain else ())
+
+
+def offset_advice(delay: int, case: Case) -> str:
+    first, way = case.cell.first_tap, "later" if delay > 0 else "earlier"
+    return (
+        f"about {abs(delay)} sample(s) {way} than the taps at {first} to {first + case.cell.num_taps - 1} "
+        f'allow; start the block that much {way} (start="auto" finds it), or set first_tap to {first + delay}'
+    )
+
+
+def _readings(case: Case) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
+    """Yield each slip with the block and the pilots that undo it, the likeliest first."""
+    block, grids, bins = case.strongest, case.grids, case.cell.bins
+
+    def listed(pilots: Complex) -> Complex:
+        placed = np.zeros_like(grids)
+        placed[:, bins] = pilots
+        return placed
+
+    yield _INVERTED, block.conj(), grids
+    yield _FFT_ORDER, block, fft.fftshift(grids, axes=1)
+    if len(bins) < len(block) or len(bins) % 2:
+        # With guard bands the two sides may differ in length, and either may be listed first.
+        below = int((bins >= (len(block) + 1) // 2).sum())
+        for turn in sorted({below, len(bins) - below, len(bins) // 2, (len(bins) + 1) // 2} - {0, len(bins)}):
+            yield _FFT_ORDER, block, listed(np.roll(grids[:, bins], turn, axis=1))
+    code, detail = _FREQUENCY_DOMAIN
+    yield (code, detail.format("")), fft.ifft(block, axis=0), grids
+    yield (code, detail.format(" and ifftshift")), fft.ifft(fft.ifftshift(block, axes=0), axis=0), grids
+    yield _CONJUGATED, block, grids.conj()
+    yield _BACKWARDS, block, listed(grids[:, bins[::-1]])
+    if case.cell.num_antennas == len(block):
+        square = np.zeros((len(block), len(block)), np.complex64)
+        square[case.model.antennas] = case.block.T
+        yield _TRANSPOSED, strongest_directions(square, DIRECTIONS), grids
+
+
+def _best_delay(found: Scan) -> tuple[range, float]:
+    """Return the delays at which the pilots explain the most, and that part."""
+    gains = np.maximum(found.gains(), 0).sum(axis=0)
+    return best_delays(gains), float(gains.max())
+
+
+def _beyond_chance(found: Scan, delays: range) -> bool:
+    size = found.shares.shape[-1]
+    return found.joint_evidence(delays[len(delays) // 2] % size) > STRONG_EVIDENCE + math.log(size)

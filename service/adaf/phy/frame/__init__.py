@@ -1,0 +1,1 @@
+"""What is sent: numerology, grid, pilots, constellations and array geometry."""

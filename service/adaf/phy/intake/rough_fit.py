@@ -1,0 +1,59 @@
+"""A quick fit of the pilots that needs no angles, for telling a fault from the signal around it."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.model import CellModel
+from adaf.phy.intake.pilot_search import pilot_grids, scan, search_grid, strongest_directions
+from adaf.phy.numerics.arrays import Complex, Real
+
+_SWEEPS = 8
+
+
+def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> tuple[Complex, Complex]:
+    """Return each antenna's DC offset [M] in a block [N, M], and what neither it nor the pilots explain.
+
+    Each user in turn is refitted to what the rest leave, in DFT beams, where few users meet.
+    """
+    size = len(block)
+    offset = block.mean(axis=0)
+    grid = search_grid(cell, max_cfo, 0.125)
+    found = scan(strongest_directions(block - offset, 24), pilot_grids(cell), cell, grid)
+    cfos = found.cfos[found.shares[..., 0].argmax(axis=1)]
+    residual = fft.fft((block - offset).astype(np.complex64), axis=1, norm="ortho")
+    ramp = (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)[:, None]
+    bases = _bases(cell)
+    fitted = [np.zeros((basis.shape[1], block.shape[1]), np.complex64) for basis in bases]
+    shift = np.zeros(block.shape[1], np.complex64)
+    for sweep in range(_SWEEPS):
+        for user, basis in enumerate(bases):
+            turned = np.exp(np.float32(cfos[user]) * ramp) * basis
+            part = turned @ fitted[user]
+            if sweep:
+                slope = ramp * part
+                step = np.vdot(slope, residual).real / (np.vdot(slope, slope).real + 1e-20)
+                cfos[user] += np.clip(step, -0.1, 0.1)
+                turned = np.exp(np.float32(cfos[user]) * ramp) * basis
+            residual += part
+            taps = turned.conj().T @ residual
+            inside = _energies(taps)
+            noise = np.maximum(_energies(residual) - inside, 0) * len(taps) / (size - len(taps))
+            fitted[user] = taps * np.maximum(1 - 1.5 * noise / (inside + 1e-20), 0)
+            residual -= turned @ fitted[user]
+        mean = residual.mean(axis=0)
+        shift += mean
+        residual -= mean
+    return offset + fft.ifft(shift, norm="ortho"), fft.ifft(residual, axis=1, norm="ortho")
+
+
+@lru_cache(maxsize=2)
+def _bases(cell: Cell) -> list[Complex]:
+    return [basis.vectors.T.astype(np.complex64) for basis in CellModel(cell).pilot_bases]
+
+
+def _energies(values: Complex) -> Real:
+    energies: Real = (values.real**2 + values.imag**2).sum(axis=0)
+    return energies

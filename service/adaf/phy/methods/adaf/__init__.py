@@ -1,0 +1,1 @@
+"""The paper's Section III: beams, cost, search and beamformers."""

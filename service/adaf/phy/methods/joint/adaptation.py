@@ -1,0 +1,58 @@
+"""What to do with a fit whose priors do not suit its block: learn them, the array, and any interferer."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from adaf.phy.methods.joint.fit import JointFit
+from adaf.phy.methods.joint.interference import Interference
+from adaf.phy.methods.joint.learning import recalibrate, relearn, trim_gains
+from adaf.phy.methods.joint.refinement import LOUDNESS
+from adaf.phy.numerics.arrays import Real
+
+_LESSONS = 16
+_WHITENINGS = 3
+# Levels of `JointFit.crowding`. Above the first, antenna errors may be the cause. Above the second,
+# tighter priors are worth learning. Above the third, too little is left to tell an interferer by.
+_SPREAD_THIN, _CROWDED, _SATURATED = 1.3, 2.0, 4.0
+
+
+def needs_adapting(fit: JointFit) -> bool:
+    return fit.strained() or fit.coloured() or fit.crowding() > _CROWDED
+
+
+def adapt(fit: JointFit, adaf_cfos: Real) -> float:
+    """Improve the fit, and return the power of signal that belongs to no user, over the noise's."""
+    _study(fit)
+    foreign = Interference.of(fit.residual).over_noise if fit.crowding() < _SATURATED else 0.0
+    if foreign > 1:
+        # The fit has bent towards the interferer, which ADAF nulled; so start again from ADAF.
+        cfos, loudest = adaf_cfos, np.argsort(-fit.table[:, LOUDNESS])
+        for _ in range(_WHITENINGS):
+            interference = Interference.of(*fit.beside_pilots(loudest, cfos))
+            fit.cfos[:], fit.nulled = cfos, len(interference.levels)
+            fit.see_through(replace(fit.roster.aperture, whitener=interference.whitener()))
+            fit.refine()
+            cfos = fit.cfos.copy()
+        _study(fit)
+    return foreign
+
+
+def _study(fit: JointFit) -> None:
+    calibrating = True
+    for _ in range(_LESSONS):
+        before = fit.noise
+        if trim_gains(fit):
+            fit.refine(3)
+            # While gains explain the misfit, rays added for it would only blur the priors.
+            if fit.noise < 0.8 * before:
+                continue
+        changed = relearn(fit)
+        fit.refine(3)
+        if calibrating and fit.crowding() > _SPREAD_THIN and (calibrating := recalibrate(fit)):
+            fit.refine(4)
+            continue
+        if not changed and fit.noise > 0.93 * before:
+            break
+    if not fit.settled:
+        fit.refine()

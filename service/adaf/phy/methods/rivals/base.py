@@ -1,0 +1,161 @@
+"""The frame of a rival method: fit each group of users over its directions, then judge and report."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaf.phy.detection.joint import detect_jointly
+from adaf.phy.errors import Notice
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.adaf.search import EDGE_MARGIN
+from adaf.phy.methods.protocol import Fit, Search, SoftSymbols, UserFit
+from adaf.phy.methods.rivals.channels import Channels, data_sinr_db, estimate_channels, nulling_weights
+from adaf.phy.methods.rivals.evidence import Verdict, cfo_deviations, disturbance, pilot_bins, settle
+from adaf.phy.methods.rivals.least_squares import Solution, energy, refine
+from adaf.phy.methods.verdicts import status_notices
+from adaf.phy.numerics.arrays import Complex, Real
+
+# A forced fit has no residual to measure its error by; the phase tracker starts from this.
+_FORCED_CFO_STD = 0.02
+# The share of a user's energy that can leak into another sector's beams.
+_LEAKAGE = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Users fitted together over orthonormal `directions` [M, Q]; None stands for the antennas themselves."""
+
+    users: Sequence[int]
+    directions: Complex | None
+
+    def project(self, samples: Complex) -> Complex:
+        return samples if self.directions is None else samples @ self.directions
+
+    def weights(self, combination: Complex) -> Complex:
+        full = combination if self.directions is None else self.directions @ combination
+        return np.ascontiguousarray(full, np.complex64)
+
+
+class Rival(ABC):
+    """A method is its `groups` and its starting CFOs. By default each group is detected jointly.
+
+    With `force`, an underdetermined group still gets CFOs and data, so that figures can show the failure.
+    """
+
+    def __init__(self, model: CellModel, groups: Sequence[Group], force: bool) -> None:
+        self._model, self._groups, self._force = model, groups, force
+
+    def estimate(self, block: Complex, search: Search) -> Fit:
+        return self._run(block[None], search)
+
+    def detect(self, frame: Complex, search: Search) -> Fit:
+        return self._run(frame, search)
+
+    @abstractmethod
+    def _start(self, group: Group, block: Complex, limit: float) -> Real:
+        """Return the CFOs from which the group's fit descends."""
+
+    def _branches(self, group: Group, solution: Solution) -> tuple[Group, Solution]:
+        """Return the directions in which data are combined, and the fit over them."""
+        return group, solution
+
+    def _weights(self, group: Group, channels: Channels, index: int) -> Complex:
+        return group.weights(nulling_weights(self._model, channels, index))
+
+    def _data(
+        self, group: Group, frame: Complex, solution: Solution, stds: Real, channels: Channels
+    ) -> list[SoftSymbols]:
+        signals = np.ascontiguousarray(group.project(frame), np.complex64)
+        taps = channels.taps.astype(np.complex64)
+        noise = channels.noise_variance + channels.error_variance
+        return detect_jointly(self._model, signals, list(solution.users), solution.cfos, stds, taps, noise)
+
+    def _run(self, frame: Complex, search: Search) -> Fit:
+        fit = Fit([])
+        found: dict[int, UserFit] = {}
+        for group in self._groups:
+            if set(group.users).isdisjoint(search.users):
+                continue
+            verdict = self._fit(group, frame[0], search.max_cfo + EDGE_MARGIN, fit)
+            found |= {user: UserFit(status) for user, status in verdict.statuses.items()}
+            if verdict.solution is not None:
+                self._describe(group, frame, verdict.solution, search, found)
+        fit.users = [found.get(user) or UserFit("untrained") for user in search.users]
+        fit.warnings += status_notices(self._model.cell, search, fit.users)
+        return fit
+
+    def _fit(self, group: Group, block: Complex, limit: float, fit: Fit) -> Verdict:
+        cell, users = self._model.cell, group.users
+        names = [cell.users[k].user_id for k in users]
+        unknowns, pilots = len(users) * (cell.num_taps + 1), len(pilot_bins(self._model, users))
+        refused = Verdict(None, dict.fromkeys(users, "underdetermined"))
+        if unknowns > pilots:
+            detail = (
+                f"users {names} are fitted together, which takes {unknowns} unknowns ({cell.num_taps} taps "
+                f"and a CFO each) from {pilots} pilots; use method 'joint' or 'adaf', or schedule fewer users"
+            )
+            fit.warnings.append(Notice("underdetermined", detail))
+            if not self._force:
+                return refused
+        signals = group.project(block).astype(np.complex128)
+        start = Solution(self._model, users, signals, self._start(group, block, limit))
+        if unknowns > pilots:
+            # Once the taps alone fill the pilots, every CFO fits perfectly and there is no way downhill.
+            refused.solution = refine(start, limit)[0] if len(start.gram) < pilots else start
+            return refused
+        verdict = settle(start, limit)
+        self._doubt_shared_pilots(verdict, block)
+        if not verdict.converged:
+            fit.warnings.append(
+                Notice("not_converged", f"the fit of users {names} was still moving when it ended")
+            )
+        fit.suspect |= verdict.weak or any(status != "ok" for status in verdict.statuses.values())
+        return verdict
+
+    def _doubt_shared_pilots(self, verdict: Verdict, block: Complex) -> None:
+        """A pilot cannot say which of its two users sent it; only separate directions can."""
+        solution = verdict.solution
+        if solution is None:
+            return
+        for pair in self._model.cell.lookalikes:
+            fitted = [index for index, user in enumerate(solution.users) if user in pair]
+            if fitted and all(user in verdict.statuses for user in pair):
+                verdict.statuses |= dict.fromkeys(pair, "ambiguous_cfo")
+            elif fitted:
+                span = solution.spans[fitted[0]]
+                if energy(solution.matched[span]) < _LEAKAGE * energy(
+                    solution.columns[:, span].conj().T @ block
+                ):
+                    verdict.statuses[solution.users[fitted[0]]] = "not_detected"
+
+    def _describe(
+        self, group: Group, frame: Complex, solution: Solution, search: Search, found: dict[int, UserFit]
+    ) -> None:
+        forced = found[solution.users[0]].status == "underdetermined"
+        stds = np.full(len(solution.users), _FORCED_CFO_STD) if forced else cfo_deviations(solution)
+        group, solution = self._branches(group, solution)
+        channels = estimate_channels(solution)
+        sinrs = None if forced else data_sinr_db(self._model, channels, disturbance(solution, 0).covariance)
+        data = self._data(group, frame, solution, stds, channels) if len(frame) > 1 else None
+        for index, user in enumerate(solution.users):
+            result = found[user]
+            if user not in search.users or not (forced or result.status == "ok"):
+                continue
+            result.cfo, result.cfo_std = float(solution.cfos[index]), float(stds[index])
+            result.sinr_db = None if sinrs is None else float(sinrs[index])
+            if search.include_weights:
+                own = solution.columns[:, solution.spans[index]]
+                result.weights = _noise_equalised(self._weights(group, channels, index), frame[0], own)
+                result.weights *= search.gain
+            result.data = None if data is None else data[index]
+
+
+def _noise_equalised(weights: Complex, block: Complex, pilot_basis: Complex) -> Complex:
+    """Scale each branch so that what the pilot leaves of it has unit energy, and put the strongest first."""
+    branches = block @ weights
+    explained = pilot_basis @ (pilot_basis.conj().T @ branches)
+    signal = np.linalg.norm(explained, axis=0)
+    left = np.maximum(np.linalg.norm(branches - explained, axis=0), 1e-6 * signal.max())
+    return np.ascontiguousarray((weights / left)[:, np.argsort(-signal / left)], np.complex64)

@@ -1,0 +1,1 @@
+"""What the methods share: the kernel decorator, BLAS and solvers."""

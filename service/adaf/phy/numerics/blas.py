@@ -1,0 +1,123 @@
+"""BLAS and LAPACK for kernels, on row-major views with any row stride.
+
+Numba's own `dot` and `linalg` copy every slice and conjugate, which costs more than the arithmetic
+at these sizes. These wrappers call SciPy's routines directly, by name, so kernels stay cacheable.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils, errors
+from numba.extending import get_cython_function_address, intrinsic
+
+from adaf.phy.numerics.arrays import Array, Complex
+from adaf.phy.numerics.jit import kernel
+
+# What to do to an operand: nothing, transpose, or conjugate transpose.
+N, T, H = b"NTC"
+_UPPER = ord("U")
+
+_ROUTINES = {"gemm": "blas", **dict.fromkeys(("potrf", "trtri"), "lapack")}
+for _name, _library in _ROUTINES.items():
+    for _prefix in "cz":
+        _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _prefix + _name)
+        binding.add_symbol(f"adaf_{_prefix}{_name}", _address)
+
+
+def _type_call(_context: Any, name: Any, arguments: Any) -> Any:
+    """Call a routine in the precision of its first array, and return LAPACK's `info`.
+
+    Everything goes by reference. A matrix goes as its address and then its leading dimension.
+    """
+    if not isinstance(name, types.StringLiteral):
+        raise errors.RequireLiteralValue(name)
+    dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
+    symbol = f"adaf_{'c' if dtype == types.complex64 else 'z'}{name.literal_value}"
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        def slot(value: Any, kind: Any, target: Any) -> Any:
+            return cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
+
+        pointers = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+            if not isinstance(kind, types.Array):
+                pointers.append(slot(value, kind, types.int32 if isinstance(kind, types.Integer) else dtype))
+                continue
+            array = context.make_array(kind)(context, builder, value)
+            pointers.append(array.data)
+            if kind.ndim == 2:
+                stride = builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize)
+                width = builder.extract_value(array.shape, 1)
+                leading = builder.select(builder.icmp_signed(">", stride, width), stride, width)
+                pointers.append(slot(leading, types.intp, types.int32))
+        info = cgutils.alloca_once_value(builder, context.get_constant(types.int32, 0))
+        if _ROUTINES[name.literal_value] == "lapack":
+            pointers.append(info)
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        routine = cgutils.get_or_insert_function(builder.module, prototype, symbol)
+        builder.call(routine, [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers])
+        return builder.load(info)
+
+    return types.int32(name, arguments), generate
+
+
+_call = intrinsic(prefer_literal=True)(_type_call)
+
+
+@kernel(signatures=[f"void({c}[:, :], i8, {c}[:, :], i8, {c}[:, :], f8, f8)" for c in ("c8", "c16")])
+def gemm(a: Complex, op_a: int, b: Complex, op_b: int, out: Complex, scale: float, keep: float) -> None:
+    """out = scale · op(a) @ op(b) + keep · out. Each row must be contiguous."""
+    inner = a.shape[1] if op_a == N else a.shape[0]
+    # A row-major matrix is its own transpose to Fortran, so the operands swap.
+    _call("gemm", (op_b, op_a, out.shape[1], out.shape[0], inner, scale, b, a, keep, out))
+
+
+@kernel(signatures=[f"{c}[:, ::1]({c}[:, :], i8, {c}[:, :], i8)" for c in ("c8", "c16")])
+def product(a: Complex, op_a: int, b: Complex, op_b: int) -> Complex:
+    """Return op(a) @ op(b)."""
+    out = np.empty(
+        (a.shape[0] if op_a == N else a.shape[1], b.shape[1] if op_b == N else b.shape[0]), a.dtype
+    )
+    gemm(a, op_a, b, op_b, out, 1.0, 0.0)
+    return out
+
+
+@kernel
+def whiten(gram: Complex) -> float:
+    """Overwrite a Hermitian G with the lower triangle T for which T G Tᴴ = I.
+
+    Returns log det G, or NaN if G is not positive definite.
+    """
+    size = len(gram)
+    if _call("potrf", (_UPPER, size, gram)) != 0:
+        return np.nan
+    log_det = 0.0
+    for i in range(size):
+        log_det += 2 * np.log(gram[i, i].real)
+        gram[i, i + 1 :] = 0
+    _call("trtri", (_UPPER, N, size, gram))
+    return log_det
+
+
+@kernel
+def energy(values: Array) -> float:
+    """Return the squared norm of a complex matrix."""
+    total = 0.0
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            total += values[i, j].real ** 2 + values[i, j].imag ** 2
+    return total
+
+
+@kernel
+def rotation(cfo: float, size: int) -> Complex:
+    """Return exp(j·cfo·t) for t = 2π(n - (N-1)/2)/N. Time centred on the block decouples CFO from phase."""
+    step = np.exp(2j * np.pi * cfo / size)
+    value = np.exp(-1j * np.pi * cfo * (size - 1) / size)
+    out = np.empty(size, np.complex128)
+    for n in range(size):
+        out[n] = value
+        value *= step
+    return out

@@ -1,0 +1,1 @@
+"""Learns the users' angles and covariances."""

@@ -1,0 +1,239 @@
+"""Learns where each user's signal comes from: its sector and its spatial covariance.
+
+`observe` does the signal processing and `blend` folds the result into a cell, so that a store can
+repeat the cheap second step on a newer version of the cell.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from adaf.phy.diagnosis.causes import diagnose
+from adaf.phy.errors import InputError, Notice, check_number
+from adaf.phy.frame.cell import Cell, Training, User
+from adaf.phy.frame.model import CellModel
+from adaf.phy.intake.framing import Layout, to_frame
+from adaf.phy.intake.screening import screen
+from adaf.phy.methods.adaf.beams import beam_subspace, sector_share
+from adaf.phy.methods.adaf.search import Acquisition
+from adaf.phy.methods.joint.estimator import Joint
+from adaf.phy.methods.protocol import Fit, Search, UserFit
+from adaf.phy.methods.verdicts import status_notices
+from adaf.phy.numerics.arrays import Complex
+from adaf.phy.training.angles import fit_sector
+
+DEFAULT_FORGETTING = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """The covariances [M, M], of trace M, that one call saw of the users of `cell`, by id."""
+
+    cell: Cell
+    covariances: Mapping[str, Complex]
+    warnings: tuple[Notice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class TrainResult:
+    cell: Cell
+    warnings: tuple[Notice, ...]
+
+
+def train(
+    cell: Cell,
+    *,
+    soundings: Mapping[str, ArrayLike] | Complex | None = None,
+    training_block: ArrayLike | None = None,
+    forgetting: float = DEFAULT_FORGETTING,
+    max_cfo: float = 0.5,
+    ignore_antennas: Sequence[int] = (),
+    layout: Layout | None = None,
+) -> TrainResult:
+    """Return the cell with each heard user's angles and covariance updated.
+
+    Give either `soundings`, blocks [N, M] or [B, N, M] in which one user alone sends its pilot (by user
+    id, or stacked in the cell's order), or a `training_block` [N, M] with all users present.
+    `forgetting`, from 0 to 1, is the weight that earlier training keeps: 0 replaces it.
+    """
+    observation = observe(
+        cell,
+        soundings=soundings,
+        training_block=training_block,
+        max_cfo=max_cfo,
+        ignore_antennas=ignore_antennas,
+        layout=layout,
+    )
+    return TrainResult(blend(cell, observation, forgetting), observation.warnings)
+
+
+def observe(
+    cell: Cell,
+    *,
+    soundings: Mapping[str, ArrayLike] | Complex | None = None,
+    training_block: ArrayLike | None = None,
+    max_cfo: float = 0.5,
+    ignore_antennas: Sequence[int] = (),
+    layout: Layout | None = None,
+) -> Observation:
+    """Measure the users' covariances. An unheard user gets a warning; nobody heard is an error."""
+    cell.check_search(max_cfo)
+    if (soundings is None) == (training_block is None):
+        given = "neither" if soundings is None else "both"
+        raise InputError(
+            "invalid_value", f"{given} of soundings and training_block came; expected exactly one"
+        )
+    if training_block is not None:
+        sources = [("training_block", cell, training_block)]
+    else:
+        sources = [
+            (
+                f"the sounding of user {user.user_id!r}",
+                replace(cell, users=[User(user.user_id, user.pilot)]),
+                samples,
+            )
+            for user, samples in _paired(cell, soundings)
+        ]
+    covariances, warnings, unheard = {}, [], {}
+    for field, heard, samples in sources:
+        most = 1 if training_block is not None else None
+        framed = to_frame(samples, heard, layout, field=field, max_cfo=max_cfo, max_blocks=most)
+        clean = screen(framed.frame, heard, ignore_antennas, field=field)
+        model = CellModel(heard, clean.dropped)
+        search = Search(range(len(heard.users)), max_cfo)
+        fit, channels = (_hear_all if training_block is not None else _hear_one)(model, clean.frame, search)
+        if fit.suspect or any(result.status != "ok" for result in fit.users):
+            diagnose(model, clean.frame[0], search, fit)
+        warnings += [*framed.warnings, *clean.warnings, *fit.warnings]
+        for index, (user, result) in enumerate(zip(heard.users, fit.users, strict=True)):
+            if result.status == "ok":
+                covariances[user.user_id] = _covariance(model, channels[index])
+            else:
+                unheard[user.user_id] = result.status
+    warnings = list(dict.fromkeys(warnings))
+    if not covariances:
+        code = max(unheard.values(), key=lambda status: status != "not_detected")
+        why = next(
+            (notice.detail for notice in warnings if notice.code == code), "their pilots were not found"
+        )
+        raise InputError(code, f"users {[*unheard]} could not be trained: {why}")
+    if unheard:
+        warnings.append(
+            Notice("not_trained", f"these users were left as they were, for these reasons: {unheard}")
+        )
+    observation = Observation(cell, covariances, ())
+    return replace(
+        observation, warnings=(*warnings, *_angle_notices(blend(cell, observation, 0), covariances))
+    )
+
+
+def blend(cell: Cell, observation: Observation, forgetting: float = DEFAULT_FORGETTING) -> Cell:
+    """Fold an observation into `cell`, which may be a later version of the one observed."""
+    check_number("forgetting", forgetting, 0, 1)
+    if _conditions(cell, observation) != _conditions(observation.cell, observation):
+        raise InputError(
+            "cell_changed", "the cell's pilots or numerology changed during training; train again"
+        )
+    users = []
+    for user in cell.users:
+        covariance = observation.covariances.get(user.user_id)
+        if covariance is not None:
+            past = forgetting * user.training.weight if user.training else 0.0
+            if user.training:
+                covariance = ((past * user.training.covariance + covariance) / (past + 1)).astype(
+                    np.complex64
+                )
+            aoa, spread = fit_sector(covariance, cell.antenna_spacing, user.aoa_deg)
+            user = replace(
+                user, aoa_deg=aoa, angular_spread_deg=spread, training=Training(covariance, past + 1)
+            )
+        users.append(user)
+    return replace(cell, users=users)
+
+
+def _paired(cell: Cell, soundings: Mapping[str, ArrayLike] | Complex | None) -> list[tuple[User, ArrayLike]]:
+    if isinstance(soundings, Mapping):
+        if not soundings:
+            raise InputError("invalid_value", "soundings is empty; expected at least one user's block")
+        users = [cell.users[index] for index in cell.user_indices(list(soundings))]
+        return [(user, soundings[user.user_id]) for user in users]
+    stacked = np.asarray(soundings)
+    if stacked.ndim < 3 or len(stacked) != len(cell.users):
+        raise InputError(
+            "wrong_shape",
+            f"soundings has shape {list(stacked.shape)}; "
+            f"expected one block for each of {len(cell.users)} users",
+        )
+    return list(zip(cell.users, stacked, strict=True))
+
+
+def _hear_all(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
+    """Return the joint fit's verdicts, and each found user's channel rows."""
+    joint = Joint(model)
+    outcome = joint.search.run(frame[0], search.max_cfo)
+    channels, fits = {}, {}
+    if fit := outcome.fit:
+        channels = dict(zip(fit.roster.users, fit.plain_channels(), strict=True))
+        fits = {user: UserFit("ok", float(cfo)) for user, cfo in zip(fit.roster.users, fit.cfos, strict=True)}
+    verdicts = joint.report(outcome, fits, search)
+    # Both are what training is there to mend.
+    verdicts.warnings = [
+        each for each in verdicts.warnings if each.code not in ("untrained", "direction_mismatch")
+    ]
+    return verdicts, channels
+
+
+def _hear_one(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
+    """Return the verdict on a lone user, and its channel rows from every block, with the noise taken out."""
+    acquisition = Acquisition(model, {0: beam_subspace(model, np.arange(model.cell.num_antennas))})
+    peaks = [acquisition.find(block, [0], search.max_cfo, weights=False)[0] for block in frame]
+    best = max(peaks, key=lambda peak: (peak.status == "ok", peak.score))
+    verdict = UserFit("ok", best.cfo, best.cfo_std) if best.status == "ok" else UserFit(best.status)
+    fit = Fit([verdict], status_notices(model.cell, search, [verdict]), best.weak)
+    pilot = (model.pilot_bases[0].vectors * model.rotation(best.cfo)).conj()
+    blocks = frame[[peak.status == "ok" or peak is best for peak in peaks]].astype(np.complex128)
+    rows = (pilot @ blocks).reshape(-1, frame.shape[2])
+    noise = max(np.linalg.norm(blocks) ** 2 - np.linalg.norm(rows) ** 2, 0) / (blocks.size - rows.size)
+    _, values, directions = np.linalg.svd(rows, full_matrices=False)
+    clear = values**2 > noise * np.sum(np.sqrt(rows.shape)) ** 2
+    clear[0] = True
+    energies = np.maximum(values**2 - noise * sum(rows.shape), 0.1 * values**2)
+    return fit, {0: np.sqrt(energies[clear, None]) * directions[clear]}
+
+
+def _covariance(model: CellModel, rows: Complex) -> Complex:
+    size = model.cell.num_antennas
+    full = np.zeros((len(rows), size), np.complex128)
+    full[:, model.antennas] = rows * (np.sqrt(size) / np.linalg.norm(rows))
+    covariance: Complex = (full.conj().T @ full).astype(np.complex64)
+    return covariance
+
+
+def _angle_notices(cell: Cell, heard: Mapping[str, Complex]) -> list[Notice]:
+    """Say where the reported angles mean less than they seem to."""
+    model, notices = CellModel(cell), []
+    vague = [user.user_id for user in cell.users if user.user_id in heard and sector_share(model, user) < 0.5]
+    if vague:
+        detail = (
+            f"one sector does not hold the energy of users {vague} (several clusters, or an array that "
+            "is not a calibrated line), so their angles mean little; the receiver uses their trained "
+            "covariances instead"
+        )
+        notices.append(Notice("angles_unreliable", detail))
+    if cell.antenna_spacing > 0.5:
+        detail = (
+            f"at antenna_spacing {cell.antenna_spacing:g} several angles look alike; each user got the "
+            "one nearest its earlier angle, or broadside. The receiver's results do not depend on the choice"
+        )
+        notices.append(Notice("angles_aliased", detail))
+    return notices
+
+
+def _conditions(cell: Cell, observation: Observation) -> tuple[object, ...]:
+    """Return all that an observation depends on."""
+    pilots = {
+        user.user_id: user.pilot.tobytes() for user in cell.users if user.user_id in observation.covariances
+    }
+    return cell.num_antennas, cell.antenna_spacing, cell.num_subcarriers, cell.bins.tobytes(), pilots
