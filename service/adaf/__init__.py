@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from adaf.phy.errors import InputError
-    from adaf.phy.frame.cell import Cell, User
+    from adaf.phy.frame.cell import Cell
     from adaf.phy.frame.pilots import qpsk_pilot, zadoff_chu_pilot
+    from adaf.phy.frame.users import User
     from adaf.phy.intake.framing import Layout
     from adaf.phy.receiver import Receiver
     from adaf.phy.results import Detection, Estimate
@@ -43,7 +44,7 @@ _HOMES = {
     "Layout": "phy.intake.framing",
     "Receiver": "phy.receiver",
     "Scenario": "simulation.scenario",
-    "User": "phy.frame.cell",
+    "User": "phy.frame.users",
     "qpsk_pilot": "phy.frame.pilots",
     "simulate": "simulation.simulator",
     "train": "phy.training.covariances",

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from adaf.phy.frame.cell import Training
+from adaf.phy.frame.users import Training
 from adaf.store.cells import CellStore
 from adaf.store.errors import StoreUnavailable
 from benchmarks.drills.postgres import Postgres, free_port, postgres_programs

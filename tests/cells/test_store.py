@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from adaf.phy.errors import InputError
-from adaf.phy.frame.cell import Cell, User
+from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.pilots import qpsk_pilot
+from adaf.phy.frame.users import User
 from tests.cells.helpers import contents, plain_cell, refused, sql, together, trained_cell
 
 

@@ -69,6 +69,7 @@ class Receiver:
         max_cfo: float = 0.5,
         include_llrs: bool = False,
         include_equalized: bool = False,
+        include_block_sinr: bool = False,
         ignore_antennas: Sequence[int] = (),
         layout: Layout | None = None,
     ) -> Detection:

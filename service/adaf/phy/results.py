@@ -14,6 +14,7 @@ class UserEstimate:
     spacings. `sinr_db` is the SINR to expect of equalised data symbols. `weights` is complex64
     [M, Q], strongest branch first. In each branch of `block @ weights`, what the user's pilot does not
     explain has unit energy, and is uncorrelated with the other branches' (exactly so for "adaf").
+    `delay`, `clock_ppm` and `doppler_spread_hz` are as in `UserDetection`.
     """
 
     user_id: str
@@ -23,6 +24,9 @@ class UserEstimate:
     cfo_std: float | None = None
     sinr_db: float | None = None
     weights: Complex | None = None
+    delay: float | None = None
+    clock_ppm: float | None = None
+    doppler_spread_hz: float | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -32,6 +36,11 @@ class UserDetection:
     `symbols` (complex64 [B-1, A]) are the nearest constellation points to `equalized`. `bits` (uint8)
     and `llrs` (float32, positive for bit 0) are [B-1, A × bits per symbol]. `evm` is the RMS distance
     from `equalized` to `symbols`, as a ratio. `sinr_db` is measured on the data, wrong decisions allowed for.
+    For a user with a `data_mask` the arrays are flat: by block, then in the order of `active_subcarriers`.
+
+    `delay` is the mean arrival, in samples after the stated timing. `clock_ppm` is positive if the user's
+    sample clock is fast, so that its blocks come ever earlier. `doppler_spread_hz` is the RMS width of the
+    channel's Doppler spectrum. `block_sinr_db` has one entry a block, None where the user sends no data.
     """
 
     user_id: str
@@ -45,6 +54,10 @@ class UserDetection:
     bits: Integer | None = None
     llrs: Real | None = None
     equalized: Complex | None = None
+    delay: float | None = None
+    clock_ppm: float | None = None
+    doppler_spread_hz: float | None = None
+    block_sinr_db: tuple[float | None, ...] | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from adaf.phy.errors import InputError, check_integer, check_number
-from adaf.phy.frame.cell import Cell, User
+from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.pilots import qpsk_pilot, zadoff_chu_pilot
 from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
+from adaf.phy.frame.users import User
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.simulation.channels import complex_noise, draw_calibration, draw_channels
 from adaf.simulation.scenario import Scenario

@@ -8,7 +8,8 @@ from typing import Self
 from sqlalchemy import Connection
 
 from adaf.phy.errors import InputError, check_integer, check_number
-from adaf.phy.frame.cell import Cell, User
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.users import User
 from adaf.phy.training.covariances import DEFAULT_FORGETTING, Observation, blend
 from adaf.store import rows
 from adaf.store.backends import Scope

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaf.phy.errors import InputError, check_number
-from adaf.phy.frame.cell import Cell, Training, User
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.users import Training, User
 from adaf.phy.numerics.arrays import Complex
 
 _SAMPLE = np.dtype("<c8")

@@ -4,7 +4,8 @@ import re
 from dataclasses import replace
 
 from adaf.phy.errors import InputError, Notice
-from adaf.phy.frame.cell import Cell, User
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.users import User
 
 _CELL_ID = re.compile(r"[^\x00-\x1f\x7f-\x9f/\ud800-\udfff]{1,128}")
 

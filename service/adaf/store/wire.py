@@ -3,8 +3,9 @@
 from typing import Any
 
 from adaf.phy.errors import InputError
-from adaf.phy.frame.cell import Cell, User
+from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.pilots import qpsk_pilot, zadoff_chu_pilot
+from adaf.phy.frame.users import User
 from adaf.phy.numerics.arrays import Complex
 from adaf_client.errors import InvalidRequestError
 from adaf_client.models import cells as wire

@@ -9,9 +9,9 @@ import numpy as np
 
 from adaf.phy.diagnosis.case import Case, Slip
 from adaf.phy.errors import InputError
-from adaf.phy.frame.cell import User
 from adaf.phy.frame.geometry import sector_beams
 from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.users import User
 from adaf.phy.intake.pilot_search import STRONG_EVIDENCE
 from adaf.phy.methods import build_estimator
 from adaf.phy.methods.adaf.beams import beam_subspace

@@ -109,7 +109,7 @@ def _hides_a_shift(case: Case, user: int) -> bool:
     """Say whether the pilot, moved by one subcarrier, is itself at another delay inside the taps."""
     pair = np.stack([case.grids[user], np.roll(case.grids[user], 1)])
     size = case.cell.num_subcarriers
-    return bool(lookalike_pairs(pair, np.arange(size), size, case.cell.num_taps))
+    return bool(lookalike_pairs(pair[:, None], np.arange(size), size, case.cell.num_taps))
 
 
 def _cfo_slip(case: Case, cfos: dict[int, float]) -> Slip:

@@ -2,66 +2,17 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from adaf.phy.errors import InputError, check_integer, check_number
+from adaf.phy.frame.grid import Grid, check_placement, stated_blocks
 from adaf.phy.frame.pilots import lookalike_pairs
-from adaf.phy.frame.qam import BITS_PER_SYMBOL
-from adaf.phy.numerics.arrays import Complex, Integer
-
-DEFAULT_SPREAD_DEG = 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """What training has learned of one user.
-
-    `covariance` is E[hᴴh] over the channel's rows h, complex64 [M, M], with trace M.
-    `weight` counts the observations in it, after forgetting.
-    """
-
-    covariance: Complex
-    weight: float
-
-
-@dataclass(frozen=True, eq=False)
-class User:
-    """A single-antenna user: its `pilot` [A] and, if known, its sector.
-
-    `aoa_deg` is measured from the array axis. `angular_spread_deg` is the sector's half-width,
-    and is 10 where only the angle is given.
-    """
-
-    user_id: str
-    pilot: Complex
-    _: KW_ONLY
-    aoa_deg: float | None = None
-    angular_spread_deg: float | None = None
-    training: Training | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.user_id, str) or not self.user_id:
-            raise InputError("invalid_value", f"user_id is {self.user_id!r}; expected a non-empty string")
-        name = f"user {self.user_id!r}"
-        object.__setattr__(self, "pilot", _checked_pilot(name, self.pilot))
-        if self.angular_spread_deg is not None:
-            check_number(f"angular_spread_deg of {name}", self.angular_spread_deg, 0, 90)
-        if self.aoa_deg is not None:
-            check_number(
-                f"aoa_deg of {name} (degrees from the array axis, broadside 90)", self.aoa_deg, 0, 180
-            )
-            if self.angular_spread_deg is None:
-                object.__setattr__(self, "angular_spread_deg", DEFAULT_SPREAD_DEG)
-
-    @property
-    def sector(self) -> tuple[float, float] | None:
-        """The mean angle and half-width in degrees, if known."""
-        if self.aoa_deg is None or self.angular_spread_deg is None:
-            return None
-        return self.aoa_deg, self.angular_spread_deg
+from adaf.phy.frame.qam import BIT_MAPPINGS, check_modulation
+from adaf.phy.frame.users import User
+from adaf.phy.numerics.arrays import Integer
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,12 +20,14 @@ class Cell:
     """M antennas, N subcarriers of which A are active, L taps and K users.
 
     `active_subcarriers` lists FFT bins, modulo N, in the order of pilots, symbols and bits (default:
-    0 to N-1). Taps lie at delays `first_tap` to `first_tap` + L - 1. `antenna_spacing` is in wavelengths.
+    0 to N-1). Taps lie at delays `first_tap` to `first_tap` + L - 1; with no `num_taps`, each user's
+    delays are found from the samples. `prefixes` lists each block's prefix, where they differ from
+    `cp_length`. `bit_mapping` is "3gpp" or "802.11". `antenna_spacing` is in wavelengths.
     """
 
     num_antennas: int
     num_subcarriers: int
-    num_taps: int
+    num_taps: int | None = None
     cp_length: int
     users: Sequence[User]
     subcarrier_spacing_hz: float = 15000.0
@@ -82,6 +35,8 @@ class Cell:
     first_tap: int = 0
     modulation: str = "16qam"
     active_subcarriers: Sequence[int] | None = None
+    prefixes: Sequence[int] | None = None
+    bit_mapping: str = "3gpp"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "users", tuple(self.users))
@@ -98,16 +53,44 @@ class Cell:
 
     @cached_property
     def delays(self) -> Integer:
-        """The taps' delays [L] in samples."""
-        return self.first_tap + np.arange(self.num_taps)
+        """The taps' delays [L] in samples: those stated, or those among which the users' are sought."""
+        if self.num_taps is not None:
+            return self.first_tap + np.arange(self.num_taps)
+        # Echoes lie within the prefix, but the stated timing may be off to either side.
+        prefix = int(np.clip(self.cp_length, self.num_subcarriers // 16, self.num_subcarriers // 4))
+        return self.first_tap + np.arange(-(prefix // 2), prefix + prefix // 4 + 1)
+
+    @cached_property
+    def num_blocks(self) -> int | None:
+        """B, or None for the paper's frame: one training block, then data for as long as the samples last."""
+        return stated_blocks(self.users, self.prefixes, len(self.bins))
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The frame's grid. For the paper's frame, the training block and one of data."""
+        return self.grid_of(self.num_blocks or 2)
+
+    def grid_of(self, blocks: int) -> Grid:
+        """Return the grid of the frame's first `blocks` blocks."""
+        return Grid.of(self.users, self.prefixes_of(blocks), self.num_subcarriers, len(self.bins))
+
+    def prefixes_of(self, blocks: int) -> Integer:
+        """Return the prefixes [blocks] of the frame's first blocks."""
+        return np.full(blocks, self.cp_length) if self.prefixes is None else np.array(self.prefixes[:blocks])
+
+    @cached_property
+    def pilot_blocks(self) -> Integer:
+        """The blocks from which the users are acquired, ascending. An estimate needs them all."""
+        return np.unique(np.concatenate(self.grid.pilot_blocks or [[0]]))
 
     @cached_property
     def lookalikes(self) -> list[tuple[int, int]]:
-        """The pairs of users that only space can tell apart, because they share a pilot."""
+        """The pairs of users that only space can tell apart, because they share their pilots."""
         if len(self.users) < 2:
             return []
-        pilots = np.stack([user.pilot for user in self.users])
-        return lookalike_pairs(pilots, self.bins, self.num_subcarriers, self.num_taps)
+        # Delays that are found need room between two users: a quarter of those searched.
+        taps = self.num_taps or -(-len(self.delays) // 4)
+        return lookalike_pairs(self.grid.pilots[:, self.pilot_blocks], self.bins, self.num_subcarriers, taps)
 
     def user_indices(self, user_ids: Sequence[str] | None) -> list[int]:
         """Return the named users' positions in the cell's order; None names them all."""
@@ -134,15 +117,22 @@ class Cell:
         check_integer("num_antennas", self.num_antennas, 1)
         check_integer("num_subcarriers", self.num_subcarriers, 4)
         size = self.num_subcarriers
-        check_integer("num_taps", self.num_taps, 1)
+        if self.num_taps is not None:
+            check_integer("num_taps", self.num_taps, 1)
         check_integer("cp_length", self.cp_length, 0, size)
         check_integer("first_tap", self.first_tap, -size, size)
         check_number("subcarrier_spacing_hz", self.subcarrier_spacing_hz, 1e-6, 1e12)
         check_number("antenna_spacing (wavelengths)", self.antenna_spacing, 0.01, 10)
-        if self.modulation not in BITS_PER_SYMBOL:
+        check_modulation("modulation", self.modulation)
+        if self.bit_mapping not in BIT_MAPPINGS:
             raise InputError(
-                "invalid_value", f"modulation is {self.modulation!r}; expected one of {[*BITS_PER_SYMBOL]}"
+                "invalid_value", f"bit_mapping is {self.bit_mapping!r}; expected one of {[*BIT_MAPPINGS]}"
             )
+        if self.prefixes is not None:
+            check_integer("the length of prefixes", len(self.prefixes), 1)
+            for prefix in self.prefixes:
+                check_integer("an entry of prefixes", prefix, 0, size)
+            object.__setattr__(self, "prefixes", tuple(map(int, self.prefixes)))
 
     def _check_subcarriers(self) -> None:
         if self.active_subcarriers is not None:
@@ -156,30 +146,22 @@ class Cell:
                     f"active_subcarriers names bin {values[counts > 1][0]} twice (modulo "
                     f"{self.num_subcarriers}); expected each bin once",
                 )
-        self._check_taps("the cell has", len(self.bins))
+        self._check_taps("the cell has", len(self.bins), most_taps(len(self.bins)))
 
-    def _check_taps(self, holder: str, pilots: int) -> None:
-        # The CFO shows only in what the taps cannot explain, so some pilots must be left over.
-        most = min(pilots - 3, 3 * pilots // 4)
-        if self.num_taps > most:
+    def _check_taps(self, holder: str, pilots: int, most: int) -> None:
+        if (self.num_taps or 1) > most:
+            stated = f"num_taps is {self.num_taps}" if self.num_taps else "a channel has at least one tap"
             raise InputError(
-                "too_many_taps",
-                f"num_taps is {self.num_taps}, but {holder} {pilots} pilots; "
-                f"expected at most {max(most, 0)} taps",
+                "too_many_taps", f"{stated}, but {holder} {pilots} pilots; expected at most {most} taps"
             )
 
     def _check_users(self) -> None:
         _refuse_repeats("users", [user.user_id for user in self.users])
-        for user in self.users:
-            name = f"user {user.user_id!r}"
-            if user.pilot.shape != self.bins.shape:
-                raise InputError(
-                    "wrong_shape",
-                    f"pilot of {name} has shape {list(user.pilot.shape)}; expected [{len(self.bins)}], "
-                    "one value per active subcarrier",
-                )
-            size = np.abs(user.pilot)
-            self._check_taps(f"{name} sends", int((size > 1e-3 * size.max()).sum()))
+        grid, size = self.grid, self.num_subcarriers
+        check_placement(grid, self.users, self.bins, size, max(size / (self.num_taps or 8), 6))
+        for user, present, blocks in zip(self.users, grid.has_pilot, grid.pilot_blocks, strict=True):
+            name, subcarriers = f"user {user.user_id!r}", int(present.any(axis=0).sum())
+            self._check_taps(f"{name} sends", subcarriers, min(subcarriers, most_taps(present[blocks].sum())))
             if user.training is not None and user.training.covariance.shape != (self.num_antennas,) * 2:
                 raise InputError(
                     "wrong_shape",
@@ -195,23 +177,19 @@ class Cell:
                     f"or a delay inside the taps) and overlapping sectors, at {one[0]:g}° and "
                     f"{other[0]:g}°; expected different pilots or separate sectors",
                 )
+            # Users with a lone training block can still be sounded one at a time, which gives their sectors.
+            if not (one and other) and self.num_blocks is not None:
+                raise InputError(
+                    "identical_pilots",
+                    f"users {first.user_id!r} and {second.user_id!r} have identical pilots (but for a gain "
+                    "or a delay inside the taps), so nothing tells them apart; expected different pilots, "
+                    "or separate sectors in aoa_deg",
+                )
 
 
-def _checked_pilot(name: str, values: Complex) -> Complex:
-    with np.errstate(over="ignore"):
-        pilot = np.array(values, np.complex64)
-        finite = np.isfinite(np.abs(pilot))
-    if not finite.all():
-        raise InputError(
-            "non_finite",
-            f"pilot of {name} has NaN or infinity at index {np.argmin(finite)}; expected finite values",
-        )
-    if not pilot.any():
-        raise InputError(
-            "all_zeros", f"pilot of {name} is all zeros; expected the symbols that the user sends"
-        )
-    pilot.flags.writeable = False
-    return pilot
+def most_taps(pilots: int) -> int:
+    """The CFO shows only in what the taps cannot explain, so some pilots must be left over."""
+    return max(min(pilots - 3, 3 * pilots // 4), 0)
 
 
 def _refuse_repeats(field: str, user_ids: Sequence[str]) -> None:

@@ -9,6 +9,8 @@ from scipy import fft
 from adaf.phy.errors import InputError, check_integer
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
+_GOLD_OFFSET = 1600
+
 
 def qpsk_pilot(length: int, seed: int) -> Complex:
     """Return `length` unit-power QPSK symbols.
@@ -37,17 +39,47 @@ def zadoff_chu_pilot(length: int, root: int) -> Complex:
     return pilot
 
 
+def gold_sequence(length: int, seed: int) -> Integer:
+    """Return `length` bits c(n) of TS 38.211 section 5.2.1, with c_init = `seed`."""
+    check_integer("length", length, 0)
+    check_integer("seed", seed, 0, 2**31 - 1)
+    bits: Integer = _m_sequence(length, 1, (0, 3)) ^ _m_sequence(length, seed, (0, 1, 2, 3))
+    return bits
+
+
+def _m_sequence(length: int, state: int, taps: tuple[int, ...]) -> Integer:
+    values, filled = np.zeros(_GOLD_OFFSET + length, np.uint8), 31
+    values[:31] = (state >> np.arange(31)) & 1
+    while filled < len(values):
+        # The recurrence also holds with its lags doubled, so each step can be as long as all before it.
+        stride = 1 << ((filled // 31).bit_length() - 1)
+        new = values[filled : filled + 28 * stride]
+        for tap in taps:
+            new ^= values[filled - (31 - tap) * stride :][: len(new)]
+        filled += len(new)
+    return values[_GOLD_OFFSET:]
+
+
+def likeness(one: Complex, others: Complex, bins: Integer, num_subcarriers: int) -> Real:
+    """Return how alike pilots `one` [P, A] are to each of `others` [K, P, A], from 0 to 1, as [K, N].
+
+    Entry d compares `one` with the other delayed by d samples, cyclically.
+    """
+    one, others = one.astype(np.complex128), others.astype(np.complex128)
+    products = np.zeros((len(others), num_subcarriers), np.complex128)
+    products[:, bins] = np.einsum("kpa,pa->ka", others, one.conj())
+    norms = np.linalg.norm(one) * np.linalg.norm(others, axis=(1, 2))
+    alike: Real = np.abs(fft.fft(products)) / (norms[:, None] + 1e-300)
+    return alike
+
+
 def lookalike_pairs(
     pilots: Complex, bins: Integer, num_subcarriers: int, num_taps: int
 ) -> list[tuple[int, int]]:
-    """List the pairs of `pilots` [K, A] that are equal but for a gain and a delay inside the taps."""
-    unit = pilots.astype(np.complex128)
-    unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+    """List the pairs of `pilots` [K, P, A] that are equal but for a gain and a delay inside the taps."""
     lags = np.arange(1 - num_taps, num_taps) % num_subcarriers
     pairs = []
-    for first in range(len(unit) - 1):
-        products = np.zeros((len(unit) - first - 1, num_subcarriers), np.complex128)
-        products[:, bins] = unit[first + 1 :] * unit[first].conj()
-        likeness = np.abs(fft.fft(products)[:, lags]).max(axis=1)
-        pairs += [(first, first + 1 + int(other)) for other in np.flatnonzero(likeness > 0.99)]
+    for first in range(len(pilots) - 1):
+        alike = likeness(pilots[first], pilots[first + 1 :], bins, num_subcarriers)[:, lags].max(axis=1)
+        pairs += [(first, first + 1 + int(other)) for other in np.flatnonzero(alike > 0.99)]
     return pairs

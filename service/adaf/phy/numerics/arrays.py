@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Integer = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
 Array = NDArray[Any]
 
 

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import InputError, Notice, check_number
-from adaf.phy.frame.cell import Cell, Training, User
+from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.users import Training, User
 from adaf.phy.intake.framing import Layout, to_frame
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods.adaf.beams import beam_subspace, sector_share

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.frame.cell import User
 from adaf.phy.frame.geometry import beam_frequencies, sector_beams, steering
 from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.users import User
 from adaf.phy.numerics.arrays import Complex, Integer
 
 _EXPLAINED = 0.85
