@@ -1,13 +1,17 @@
 import dataclasses
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from threading import Barrier
 
 import numpy as np
 import pytest
 
 from adaf.phy.errors import InputError
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.users import PrecodedUser, Training, User
 from adaf.phy.training.covariances import observe, train
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
@@ -35,6 +39,32 @@ def trained_cell():
     return train(plain_cell(), soundings=soundings()).cell
 
 
+def grid_cell():
+    """Uses every field that format 2 added. `format_2` holds this cell, so it must not change."""
+    pilots = np.zeros((3, 4, 28), np.complex64)
+    for index in range(3):
+        pilots[index, index] = np.array([1, 1j, -1, -1j])[np.arange(28) ** 2 // (index + 3) % 4]
+    mask = np.zeros((4, 28), np.uint8)
+    mask[3, 5:] = 1
+    training = Training((np.eye(8) + 0.25j * (np.eye(8, k=1) - np.eye(8, k=-1))).astype(np.complex64), 2.5)
+    users = [
+        User("plain", pilots[0, 0]),
+        User(
+            "grid ü", pilot_grid=pilots[1], data_mask=mask, modulation="64qam", aoa_deg=70, training=training
+        ),
+        PrecodedUser("precoded", pilot_grid=pilots[2]),
+    ]
+    return Cell(
+        num_antennas=8,
+        num_subcarriers=32,
+        cp_length=4,
+        users=users,
+        active_subcarriers=range(-14, 14),
+        prefixes=(8, 0, 4, 4),
+        bit_mapping="802.11",
+    )
+
+
 @cache
 def observation():
     return observe(plain_cell(), soundings=soundings())
@@ -47,7 +77,7 @@ def observed(_cell):
 def contents(value):
     """Every field of a cell, comparable with ==. A field that the codec forgets makes two cells differ."""
     if dataclasses.is_dataclass(value):
-        return {field.name: contents(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return type(value), {f.name: contents(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, tuple):
         return [contents(item) for item in value]
     return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
@@ -74,6 +104,15 @@ def sql(url, statement):
     with connected(url) as connection:
         result = connection.exec_driver_sql(statement)
         return result.all() if result.returns_rows else None
+
+
+def load_frozen(url, number):
+    """Fill an empty database with the frozen store of a format."""
+    folder = Path(__file__).with_name(f"format_{number}")
+    if url.startswith("sqlite"):
+        shutil.copyfile(folder / "cells.db", parse_url(url).database)
+    else:
+        sql(url, (folder / "postgresql.sql").read_text())
 
 
 def together(count, call):

@@ -13,13 +13,13 @@ from adaf.cli.main import main
 from adaf.phy.errors import InputError
 from adaf.store.archive import is_archive, read_archive, write_archive
 from adaf.store.cells import CellStore
-from tests.cells.helpers import contents, plain_cell, refused, trained_cell
+from tests.cells.helpers import contents, grid_cell, plain_cell, refused, trained_cell
 
 
 @pytest.fixture
 def archive(tmp_path):
     path = tmp_path / "cells.adaf"
-    write_archive(path, [("a", trained_cell()), ("b", plain_cell())])
+    write_archive(path, [("a", trained_cell()), ("b", grid_cell())])
     return path
 
 
@@ -58,7 +58,7 @@ def test_an_import_is_all_or_nothing(archive, url, store):
     assert [(cell.cell_id, cell.version) for cell in store.page().cells] == [("b", 1)]
     assert adaf("import", archive, "--database", url, "--replace").exit_code == 0
     assert store.get("b").version == 2
-    assert contents(store.get("b").cell) == contents(plain_cell())
+    assert contents(store.get("b").cell) == contents(grid_cell())
 
 
 def test_a_dump_goes_past_the_first_page(store):
@@ -96,8 +96,11 @@ def test_a_newer_archive_is_refused(archive):
         ("cells/0/0.pilot", b"\1" * 16),
         ("cells/0/0.covariance", b"\1" * 16),
         ("cells/0/0.covariance", np.full((16, 16), np.nan, "<c8").tobytes()),
+        ("cells/1/1.pilot", b"\1" * 8 * 28),
+        ("cells/1/1.data_mask", b""),
+        ("cells/1/1.data_mask", b"\2" * 4 * 28),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_a_wrong_member_is_refused(archive, member, data):
     rewrite(archive, member, data)

@@ -1,9 +1,8 @@
 """Opening stores: new, old, and from the future.
 
-The files in `format_1` are frozen. Every release must open them, so never write them again.
+The files in `format_1` and `format_2` are frozen. Every release must open them, so never write them again.
 """
 
-import shutil
 import sys
 from pathlib import Path
 
@@ -16,7 +15,17 @@ from adaf.store import migrations, schema
 from adaf.store.archive import read_archive
 from adaf.store.cells import CellStore, Idempotency
 from adaf.store.errors import IncompatibleStore
-from tests.cells.helpers import connected, contents, observed, plain_cell, refused, sql, together
+from tests.cells.helpers import (
+    connected,
+    contents,
+    grid_cell,
+    load_frozen,
+    observed,
+    plain_cell,
+    refused,
+    sql,
+    together,
+)
 
 FROZEN = Path(__file__).with_name("format_1")
 
@@ -82,17 +91,45 @@ def check_frozen(cell):
     assert (idle.sector, idle.training) == (None, None)
 
 
-def test_a_format_1_store_opens(url, tmp_path, replica):
-    if url.startswith("sqlite"):
-        shutil.copyfile(FROZEN / "cells.db", tmp_path / "cells.db")
-    else:
-        sql(url, (FROZEN / "postgresql.sql").read_text())
+def test_a_format_1_store_opens_and_then_keeps_grids(url, replica):
+    load_frozen(url, 1)
     store = replica()
     stored = store.get("frozen")
     check_frozen(stored.cell)
     receipt = store.train("frozen", observed, idempotency=Idempotency("key", "body"))
     assert (receipt.replayed, receipt.version, receipt.etag) == (True, 2, stored.etag)
     assert store.delete_user("frozen", "idle ü").stored.version == 3
+    store.put("grid", grid_cell())
+    assert contents(replica().get("grid").cell) == contents(grid_cell())
+    assert sql(url, "SELECT * FROM adaf_format") == [(schema.FORMAT,)]
+
+
+def test_an_upgrade_that_fails_leaves_format_1(url, replica, monkeypatch):
+    load_frozen(url, 1)
+    upgrade = migrations.upgrade
+    with monkeypatch.context() as patch:
+        patch.setattr(migrations, "upgrade", lambda connection: (upgrade(connection), 1 / 0))
+        with pytest.raises(ZeroDivisionError):
+            replica().check()
+    assert sql(url, "SELECT * FROM adaf_format") == [("1",)]
+    assert len(sql(url, "SELECT * FROM adaf_users")[0]) == 4
+    stores = [replica() for _ in range(4)]
+    for stored in together(4, lambda i: stores[i].get("frozen")):
+        check_frozen(stored.cell)
+
+
+def test_a_format_2_store_opens(url, replica):
+    load_frozen(url, 2)
+    store = replica()
+    check_frozen(store.get("frozen").cell)
+    assert contents(store.get("grid").cell) == contents(grid_cell())
+    assert store.train("frozen", observed, idempotency=Idempotency("key", "body")).replayed
+
+
+def test_a_format_2_archive_opens():
+    cells = dict(read_archive(FROZEN.with_name("format_2") / "cells.adaf"))
+    check_frozen(cells.pop("frozen"))
+    assert {name: contents(cell) for name, cell in cells.items()} == {"grid": contents(grid_cell())}
 
 
 def test_a_format_1_archive_opens():

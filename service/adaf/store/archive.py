@@ -1,7 +1,7 @@
 """Cells and their training in one file, for backups and for moving between stores.
 
 An archive is a zip. `adaf.json` holds the format and the cell ids; cell i has `cells/i/cell.json`, and its
-user k has `cells/i/k.pilot` and, if trained, `cells/i/k.covariance`, all as `codec` writes them.
+user k has `cells/i/k.pilot` and perhaps `k.covariance` and `k.data_mask`, all as `codec` writes them.
 """
 
 import json
@@ -16,7 +16,7 @@ from adaf.phy.errors import InputError, check_integer
 from adaf.phy.frame.cell import Cell
 from adaf.store import codec
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "adaf.json"
 
 # What a zip, or JSON, of the wrong form can raise. RuntimeError covers encryption and deep nesting.
@@ -102,5 +102,6 @@ def _read_cell(archive: zipfile.ZipFile, index: int) -> Cell:
     for position, user in enumerate(description["users"]):
         stem = f"cells/{index}/{position}"
         covariance = None if user["training_weight"] is None else archive.read(f"{stem}.covariance")
-        arrays.append(codec.UserArrays(archive.read(f"{stem}.pilot"), covariance))
+        mask = archive.read(f"{stem}.data_mask") if user.get("mask_rows") else None
+        arrays.append(codec.UserArrays(archive.read(f"{stem}.pilot"), covariance, mask))
     return codec.rebuild(description, arrays)

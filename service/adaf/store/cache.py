@@ -10,8 +10,10 @@ from adaf.store.records import StoredCell
 def footprint(cell: Cell) -> int:
     """Estimate the bytes that a cell and its receiver hold once every method has run."""
     antennas, users = cell.num_antennas, len(cell.users)
-    bases = (users + 1) * cell.num_taps * cell.num_subcarriers
-    return 2**16 + 64 * users * antennas**2 + 96 * bases
+    bases = (users + 1) * len(cell.delays) * len(cell.pilot_blocks) * cell.num_subcarriers
+    # The users' own arrays, the cell's grid, and the receiver's copies of it.
+    grids = users * (cell.num_blocks or 2) * cell.num_subcarriers
+    return 2**16 + 64 * users * antennas**2 + 96 * bases + 64 * grids
 
 
 class ReceiverCache:

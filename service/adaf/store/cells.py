@@ -11,7 +11,7 @@ from adaf.phy.errors import InputError, check_integer, check_number
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.users import User
 from adaf.phy.training.covariances import DEFAULT_FORGETTING, Observation, blend
-from adaf.store import rows
+from adaf.store import codec, rows
 from adaf.store.backends import Scope
 from adaf.store.cache import ReceiverCache
 from adaf.store.database import Database
@@ -41,9 +41,7 @@ class _Edit:
         return self.stored.cell
 
     def save(self, cell: Cell) -> StoredCell:
-        self.size = sum(
-            u.pilot.nbytes + (u.training.covariance.nbytes if u.training else 0) for u in cell.users
-        )
+        self.size = codec.array_bytes(cell)
         self.stored = rows.write_cell(self.connection, self.cell_id, cell, self.stored)
         return self.stored
 

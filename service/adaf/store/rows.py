@@ -15,7 +15,7 @@ _THIS_CELL = cells.c.cell_id == bindparam("id")
 ETAG = select(cells.c.etag).where(_THIS_CELL)
 # One statement is one snapshot, so a reader needs no transaction.
 _WHOLE_CELL = (
-    select(cells.c.version, cells.c.etag, cells.c.description, users.c.pilot, users.c.covariance)
+    select(cells.c.version, cells.c.etag, cells.c.description, *users.c[codec.UserArrays._fields])
     .select_from(cells.outerjoin(users))
     .where(_THIS_CELL)
     .order_by(users.c.position)
@@ -33,7 +33,9 @@ def read_cell(connection: Connection, cell_id: str) -> StoredCell | None:
     migrations.checked_format(connection)
     if not found:
         return None
-    arrays = [codec.UserArrays(row.pilot, row.covariance) for row in found if row.pilot is not None]
+    arrays = [
+        codec.UserArrays(row.pilot, row.covariance, row.data_mask) for row in found if row.pilot is not None
+    ]
     cell = codec.rebuild(json.loads(found[0].description), arrays)
     return StoredCell(cell_id, found[0].version, found[0].etag, Receiver(cell))
 

@@ -14,7 +14,7 @@ from sqlalchemy import (
 )
 
 # The store's format is its Alembic revision.
-FORMAT = "1"
+FORMAT = "2"
 FORMAT_TABLE = "adaf_format"
 
 # Both databases then page in the order of code points.
@@ -41,6 +41,7 @@ users = Table(
     Column("position", Integer, primary_key=True),
     Column("pilot", LargeBinary, nullable=False),
     Column("covariance", LargeBinary),
+    Column("data_mask", LargeBinary),
 )
 
 receipts = Table(
