@@ -6,7 +6,6 @@ import pytest
 from click.testing import CliRunner
 
 from adaf import Receiver, Scenario, simulate
-from adaf.captures.writing import frame_stream
 from adaf.cli.main import main
 from adaf.store.wire import cell_to_wire
 from adaf_client import decode_tensor
@@ -20,7 +19,6 @@ def made():
     assert np.array_equal([user.bits for user in clean.users], simulation.truth.bits)
     return SimpleNamespace(
         **vars(simulation),
-        stream=frame_stream(simulation),
         document=cell_to_wire(simulation.cell).model_dump(mode="json", exclude_none=True),
         cfo=[user.cfo for user in clean.users],
     )

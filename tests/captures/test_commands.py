@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from scipy import io
 
-from adaf.captures.writing import frame_stream
-from adaf.simulation.simulator import Simulation
 from tests.live import live_server
 
 CELL = ("--cell", "cell.json")
@@ -150,9 +148,7 @@ def test_a_simulated_stream_is_the_linear_channel_output(made):
         sent = np.hstack([bodies[:, -16:], bodies]).ravel()
         received = np.stack([np.convolve(sent, taps)[:320] for taps in truth.channels[k].T], axis=1)
         signals.append(received * np.exp(2j * np.pi * truth.cfo[k] * np.arange(-16, 304) / 64)[:, None])
-    noise = (frame_stream(Simulation(made.cell, made.frame, made.soundings, truth)) - sum(signals)).reshape(
-        4, 80, 24
-    )
+    noise = (made.stream - sum(signals)).reshape(4, 80, 24)
     assert [np.var(noise[:, :16]), np.var(noise[:, 16:])] == pytest.approx(
         [truth.noise_variance] * 2, rel=0.1
     )

@@ -11,9 +11,7 @@ from adaf.captures.matlab import write_mat, write_mat73
 from adaf.captures.numpy_files import write_npy, write_npz
 from adaf.captures.raw import write_raw
 from adaf.captures.sigmf_files import write_sigmf
-from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Array, Complex
-from adaf.simulation.channels import complex_noise
 from adaf.simulation.simulator import Simulation
 
 # These hold blocks [B, N, M]. The other formats hold streams [T, M], prefixes and all.
@@ -27,14 +25,14 @@ BLOCK_WRITERS: dict[str, Callable[[Path, Array], None]] = {
 
 
 def write_simulation(
-    frame_path: Path, soundings_path: Path, simulation: Simulation, kind: str, per_antenna: bool, seed: int
+    frame_path: Path, soundings_path: Path, simulation: Simulation, kind: str, per_antenna: bool
 ) -> None:
     if kind in BLOCK_WRITERS:
         BLOCK_WRITERS[kind](frame_path, simulation.frame)
         BLOCK_WRITERS[kind](soundings_path, simulation.soundings)
         return
     cell = simulation.cell
-    streams = {frame_path: frame_stream(simulation, seed), soundings_path: _sounding_stream(simulation)}
+    streams = {frame_path: simulation.stream, soundings_path: _sounding_stream(simulation)}
     for path, stream in streams.items():
         peak = float(max(np.abs(stream.real).max(), np.abs(stream.imag).max())) or 1.0
         if kind not in formats.RAW:
@@ -46,27 +44,8 @@ def write_simulation(
             write_raw(path, stream, kind, peak)
 
 
-def frame_stream(simulation: Simulation, seed: int = 0) -> Complex:
-    """Return the frame as a radio would record it, [T, M]: each prefix holds the last block's echoes."""
-    cell, truth, frame = simulation.cell, simulation.truth, simulation.frame
-    size, prefix, blocks = cell.num_subcarriers, cell.cp_length, len(frame)
-    pilots = np.stack([user.pilot for user in cell.users])[:, None]
-    bodies = CellModel(cell).time_signal(np.concatenate([pilots, truth.symbols], axis=1))
-    sent = np.concatenate([bodies[..., size - prefix :], bodies], axis=2).reshape(len(pilots), -1)
-    margin = int(np.abs(cell.delays).max())
-    sent = np.pad(sent, ((0, 0), (margin, margin)))
-    noise = complex_noise((blocks, prefix, cell.num_antennas), np.random.default_rng([seed, 1]))
-    prefixes = np.float32(np.sqrt(truth.noise_variance)) * noise
-    for block in range(blocks):
-        # The CFO's clock reads 0 at the training block's first sample after its prefix.
-        sample = block * (size + prefix) + np.arange(-prefix, 0)
-        cycles = np.outer(truth.cfo, sample) + np.outer(
-            truth.cfo_drift, sample**2 / (2 * blocks * (size + prefix))
-        )
-        delayed = sent[:, (margin + prefix + sample)[:, None] - cell.delays]
-        turned = np.exp(2j * np.pi * cycles / size)[..., None] * delayed
-        prefixes[block] += np.tensordot(turned, truth.channels, ([0, 2], [0, 1]))
-    return np.concatenate([prefixes, frame], axis=1).reshape(-1, cell.num_antennas)
+def frame_stream(simulation: Simulation) -> Complex:
+    return simulation.stream
 
 
 def _sounding_stream(simulation: Simulation) -> Complex:

@@ -58,7 +58,7 @@ def simulate_to(
     # Some formats are many files. Making them apart first shows every name before any is replaced.
     with writing(file), TemporaryDirectory(prefix=".adaf-", dir=file.parent) as folder:
         frame, soundings, description, truth = (Path(folder, name) for name in names)
-        write_simulation(frame, soundings, simulation, kind, per_antenna, seed)
+        write_simulation(frame, soundings, simulation, kind, per_antenna)
         document = cell_to_wire(simulation.cell).model_dump(mode="json", exclude_none=True)
         description.write_text(json.dumps(document, indent=1) + "\n")
         np.savez(truth, **asdict(simulation.truth))
