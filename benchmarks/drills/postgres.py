@@ -24,7 +24,8 @@ def free_port():
 
 
 class Postgres:
-    def __init__(self, parent=None):
+    def __init__(self, parent=None, **settings):
+        self._settings = {"listen_addresses": "127.0.0.1", "unix_socket_directories": ""} | settings
         self.folder = Path(tempfile.mkdtemp(prefix="adaf-postgres-", dir=parent))
         self.port = free_port()
         self.url = f"postgresql://adaf@127.0.0.1:{self.port}/postgres"
@@ -47,7 +48,9 @@ class Postgres:
             shutil.chown(folder, self._user)
 
     def start(self):
-        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
+        options = f"-p {self.port} " + " ".join(
+            f"-c {name}='{value}'" for name, value in self._settings.items()
+        )
         self._run("pg_ctl", "start", "--wait", f"--log={self.folder / 'log'}", f"--options={options}")
 
     def stop(self):

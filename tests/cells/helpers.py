@@ -15,7 +15,8 @@ from adaf.phy.frame.users import PrecodedUser, Training, User
 from adaf.phy.training.covariances import observe, train
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
-from adaf.store.backends import open_backend, parse_url
+from adaf.store.backends import open_backend
+from adaf.store.urls import parse_url
 
 
 @cache

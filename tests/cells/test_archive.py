@@ -2,18 +2,29 @@
 
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
+from sqlalchemy import inspect
 
 from adaf.cli.main import main
 from adaf.phy.errors import InputError
 from adaf.store.archive import is_archive, read_archive, write_archive
 from adaf.store.cells import CellStore
-from tests.cells.helpers import contents, grid_cell, plain_cell, refused, trained_cell
+from tests.cells.helpers import (
+    connected,
+    contents,
+    grid_cell,
+    load_frozen,
+    plain_cell,
+    refused,
+    sql,
+    trained_cell,
+)
 
 
 @pytest.fixture
@@ -71,6 +82,7 @@ def test_a_mistaken_export_destroys_nothing(archive, tmp_path):
     database = tmp_path / "cells.db"
     url, before = f"sqlite:///{database}", archive.read_bytes()
     assert_fails(adaf("export", archive, "--database", url), "no store")
+    assert_fails(adaf("export", archive, "--database", f"sqlite:///{tmp_path}/no/cells.db"), "no store")
     with CellStore(url) as store:
         store.put("a", plain_cell())
     assert_fails(adaf("export", database, "--database", url), "not a cell archive")
@@ -79,6 +91,59 @@ def test_a_mistaken_export_destroys_nothing(archive, tmp_path):
     assert_fails(adaf("export", archive, "--database", f"sqlite:///{archive}"), "not a database")
     assert archive.read_bytes() == before
     assert sorted(tmp_path.iterdir()) == [archive, database]
+
+
+def test_an_export_from_a_database_with_no_store_changes_nothing(archive, url, store):
+    sql(url, "CREATE TABLE other (id integer)")
+    before = archive.read_bytes()
+    for choice in ([], ["--cell", "a"]):
+        assert_fails(adaf("export", archive, "--database", url, *choice), "no store")
+    with connected(url) as connection:
+        assert inspect(connection).get_table_names() == ["other"]
+    # A server that was pointed at the wrong database has made an empty store there.
+    store.check()
+    assert_fails(adaf("export", archive, "--database", url), "no cells")
+    assert archive.read_bytes() == before
+    for _ in range(2):
+        assert "Exported 0 cells" in adaf("export", archive.with_stem("new"), "--database", url).output
+
+
+def test_an_export_leaves_a_store_in_its_format(archive, url):
+    load_frozen(url, 1)
+    archive.chmod(0o600)
+    assert "Exported 1 cell" in adaf("export", archive, "--database", url).output
+    assert sql(url, "SELECT * FROM adaf_format") == [("1",)]
+    ((_, exported),), ((_, frozen),) = map(
+        read_archive, (archive, Path(__file__).parent / "format_1/cells.adaf")
+    )
+    assert contents(exported) == contents(frozen)
+    assert archive.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    "damage", ["UPDATE adaf_cells SET description = '{}' WHERE cell_id = 'b'", "DROP TABLE adaf_users"]
+)
+def test_a_backup_survives_an_export_from_a_damaged_store(archive, url, damage):
+    adaf("import", archive, "--database", url)
+    before = archive.read_bytes()
+    sql(url, damage)
+    assert_fails(
+        adaf("export", archive, "--database", url), "'b' is damaged" if "'b'" in damage else "adaf_users"
+    )
+    assert archive.read_bytes() == before
+    assert not list(archive.parent.glob("*.part"))
+
+
+def test_a_backup_survives_a_full_disk(archive):
+    resource = pytest.importorskip("resource")
+    before, limits = archive.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))
+    try:
+        with refused("unwritable_file", "too large"):
+            write_archive(archive, ((str(index), trained_cell()) for index in range(1000)))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [file.read_bytes() for file in archive.parent.iterdir()] == [before]
 
 
 def test_a_newer_archive_is_refused(archive):

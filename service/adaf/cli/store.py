@@ -26,18 +26,14 @@ _database = click.option(
 def export_cells(file: Path, cell_ids: tuple[str, ...], database: str | None) -> None:
     """Save stored cells, with their training, to FILE.
 
-    The service may keep running.
+    The service may keep running. The store is only read, and FILE changes only if all goes well.
     """
     from adaf.store.archive import is_archive, write_archive
-    from adaf.store.backends import parse_url
 
-    # A mistyped path must not give an empty backup, nor a swapped one destroy the store.
-    url = parse_url(database)
-    if url.drivername == "sqlite" and not Path(url.database or "").is_file():
-        raise click.ClickException(f"there is no store at {url.database}; name one with --database")
+    # Swapped arguments must not destroy the store.
     if file.is_file() and file.stat().st_size and not is_archive(file):
         raise click.ClickException(f"{file} exists and is not a cell archive; expected a new file's name")
-    with _opened(database) as store:
+    with _opened(database, read_only=True) as store:
         chosen = ((cell_id, store.get(cell_id).cell) for cell_id in dict.fromkeys(cell_ids))
         count = write_archive(file, chosen if cell_ids else store.dump())
         click.echo(f"Exported {_cells(count)} from {store.description} to {file}")
@@ -68,12 +64,14 @@ def import_cells(file: Path, replace: bool, max_cells: int | None, database: str
 
 
 @contextmanager
-def _opened(database: str | None, max_cells: int | None = None) -> Iterator["CellStore"]:
+def _opened(
+    database: str | None, max_cells: int | None = None, *, read_only: bool = False
+) -> Iterator["CellStore"]:
     from adaf.store.cells import DEFAULT_MAX_CELLS, CellStore
     from adaf.store.errors import StoreError
 
     try:
-        with CellStore(database, max_cells=max_cells or DEFAULT_MAX_CELLS) as store:
+        with CellStore(database, read_only=read_only, max_cells=max_cells or DEFAULT_MAX_CELLS) as store:
             yield store
     except StoreError as error:
         raise click.ClickException(error.detail) from error

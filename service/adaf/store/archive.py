@@ -7,9 +7,12 @@ user k has `cells/i/k.pilot` and perhaps `k.covariance` and `k.data_mask`, all a
 import json
 import os
 import secrets
+import shutil
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from adaf.phy.errors import InputError, check_integer
@@ -52,8 +55,17 @@ def write_archive(path: str | Path, cells: Iterable[tuple[str, Cell]]) -> int:
                 ids = [_write_cell(archive, index, *entry) for index, entry in enumerate(cells)]
                 archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps({"format": FORMAT, "cells": ids}))
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
+        if target.exists():
+            if not ids and _holds_cells(target):
+                raise InputError(
+                    "no_cells",
+                    f"there are no cells to save, so {path} keeps its own; is this the right store?",
+                )
+            with suppress(OSError):
+                shutil.copymode(target, draft)
         draft.replace(target)
+        _sync_folder(target.parent)
     except OSError as error:
         raise InputError("unwritable_file", f"cannot write {path}: {error.strerror}") from error
     finally:
@@ -84,6 +96,32 @@ def read_archive(path: str | Path) -> Iterator[tuple[str, Cell]]:
         "newer_format",
         f"{path} has format {manifest['format']}, from a later release; this one reads up to {FORMAT}",
     )
+
+
+def _holds_cells(path: Path) -> bool:
+    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+        return any(name.startswith("cells/") for name in archive.namelist())
+    return False
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There, fsync stops at the drive's cache. Network file systems refuse this call.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a new name last, where the system can: Windows cannot open a folder."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            _sync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _write_cell(archive: zipfile.ZipFile, index: int, cell_id: str, cell: Cell) -> str:

@@ -8,17 +8,15 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Protocol
 
-import platformdirs
-from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select
+from sqlalchemy import URL, Connection, Engine, create_engine, event, func, select
 from sqlalchemy.exc import ArgumentError, OperationalError
 
 from adaf.phy.errors import InputError
 from adaf.store.errors import StoreUnavailable
+from adaf.store.urls import EXPECTED
 
 # The longest wait for a lock or a connection.
 WAIT_SECONDS = 15
-
-_EXPECTED = "expected sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE"
 
 
 class Scope(IntEnum):
@@ -27,7 +25,6 @@ class Scope(IntEnum):
     STORE = 0
     CELL = 1
     CELL_COUNT = 2
-    PROBE = 3
 
 
 class Backend(Protocol):
@@ -39,36 +36,20 @@ class Backend(Protocol):
     def prepare(self, connection: Connection) -> None:
         """Apply the settings that live in the database. Called once its format is known to be ours."""
 
-    def begin(self, connection: Connection) -> None: ...
+    def may_exist(self) -> bool:
+        """Return False if connecting would create the database."""
+
+    def begin(self, connection: Connection, wait_seconds: float = WAIT_SECONDS) -> None:
+        """Open a write that is on disk once committed, and that waits this long for any lock."""
+
+    def is_busy(self, error: OperationalError) -> bool:
+        """Return whether the error says only that another writer holds a lock."""
 
     def lock(self, connection: Connection, scope: Scope, name: str = "", *, shared: bool = False) -> None:
         """Hold a lock, across all processes, until the transaction ends."""
 
     def check_room(self) -> None:
         """Raise `StoreUnavailable` if the disk is known to be full."""
-
-
-def parse_url(url: str | None) -> URL:
-    """Check a database URL. None gives the SQLite file in the user's data folder."""
-    if not url:
-        return URL.create("sqlite", database=str(platformdirs.user_data_path("adaf", False) / "cells.db"))
-    try:
-        parsed = make_url(url)
-    except (ArgumentError, ValueError):
-        # The text is not quoted, because it may hold a password.
-        raise InputError("invalid_database", f"the database is not a URL; {_EXPECTED}") from None
-    if parsed.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
-        return parsed.set(drivername="postgresql")
-    if parsed.drivername != "sqlite":
-        raise InputError(
-            "invalid_database", f"the database URL has scheme {parsed.drivername!r}; {_EXPECTED}"
-        )
-    if parsed.host or parsed.username or parsed.port or parsed.database in (None, "", ":memory:"):
-        raise InputError(
-            "invalid_database",
-            "the SQLite URL names no file; expected sqlite:///relative/file or sqlite:////absolute/file",
-        )
-    return URL.create("sqlite", database=str(Path(parsed.database or "").expanduser().absolute()))
 
 
 def open_backend(url: URL) -> Backend:
@@ -80,7 +61,7 @@ class _SQLite:
     _MIN_FREE_BYTES = 2**20
 
     def __init__(self, url: URL) -> None:
-        self._folder = Path(url.database or "").parent
+        self._file = Path(url.database or "")
         self.engine = create_engine(
             url,
             isolation_level="AUTOCOMMIT",
@@ -94,13 +75,14 @@ class _SQLite:
         event.listen(self.engine, "connect", self._configure)
 
     def _make_folder(self, *_: object) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
+        self._file.parent.mkdir(parents=True, exist_ok=True)
 
     @staticmethod
     def _configure(connection: sqlite3.Connection, _: object) -> None:
         connection.execute("PRAGMA foreign_keys = ON")
-        # An acknowledged write must survive a power cut.
+        # An acknowledged write must survive a power cut. On macOS, a plain fsync stops at the drive's cache.
         connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA fullfsync = ON")
         connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
 
     def prepare(self, connection: Connection) -> None:
@@ -111,19 +93,29 @@ class _SQLite:
                 connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
                 return
             except OperationalError as error:
-                if "locked" not in str(error.orig) or time.monotonic() > deadline:
+                if not self.is_busy(error) or time.monotonic() > deadline:
                     raise
                 time.sleep(0.02)
 
-    def begin(self, connection: Connection) -> None:
-        connection.exec_driver_sql("BEGIN IMMEDIATE")
+    def may_exist(self) -> bool:
+        return self._file.is_file()
+
+    def begin(self, connection: Connection, wait_seconds: float = WAIT_SECONDS) -> None:
+        connection.exec_driver_sql(f"PRAGMA busy_timeout = {1000 * wait_seconds:.0f}").close()
+        try:
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+        finally:
+            connection.exec_driver_sql(f"PRAGMA busy_timeout = {1000 * WAIT_SECONDS}").close()
+
+    def is_busy(self, error: OperationalError) -> bool:
+        return "locked" in str(error.orig)
 
     def lock(self, connection: Connection, scope: Scope, name: str = "", *, shared: bool = False) -> None:
         """`begin` has locked the whole file already."""
 
     def check_room(self) -> None:
         # A small write can still fit inside the log of a full disk, so it proves too little.
-        free = shutil.disk_usage(self._folder).free
+        free = shutil.disk_usage(self._file.parent).free
         if free < self._MIN_FREE_BYTES:
             raise StoreUnavailable(f"the store's disk is full: {free} bytes are free")
 
@@ -132,6 +124,7 @@ class _PostgreSQL:
     max_writers = 4
     # Keeps our advisory locks apart from those of other programs in the database.
     _LOCK_SPACE = int.from_bytes(b"adaf")
+    _LOCK_NOT_AVAILABLE = "55P03"
 
     def __init__(self, url: URL) -> None:
         try:
@@ -149,15 +142,25 @@ class _PostgreSQL:
             "keepalives_interval": "2",
             "tcp_user_timeout": str(WAIT_SECONDS * 1000),
         }
-        self.engine = create_engine(
-            url.set(drivername="postgresql+psycopg", query={**defaults, **url.query}),
-            isolation_level="AUTOCOMMIT",
-            hide_parameters=True,
-            pool_size=10,
-            max_overflow=0,
-            pool_timeout=WAIT_SECONDS,
-            pool_pre_ping=True,
-        )
+        if "," in ",".join(url.normalized_query.get("host", ())):
+            # A standby may lag, and takes no writes.
+            defaults["target_session_attrs"] = "read-write"
+        try:
+            self.engine = create_engine(
+                url.set(drivername="postgresql+psycopg", query={**defaults, **url.query}),
+                isolation_level="AUTOCOMMIT",
+                hide_parameters=True,
+                pool_size=10,
+                max_overflow=0,
+                pool_timeout=WAIT_SECONDS,
+                pool_pre_ping=True,
+                # Behind a transaction pooler, the next statement may reach another server connection.
+                connect_args={"prepare_threshold": None},
+            )
+        except ArgumentError:
+            raise InputError(
+                "invalid_database", f"the URL's hosts and ports do not fit; {EXPECTED}"
+            ) from None
         event.listen(
             self.engine,
             "do_connect",
@@ -167,12 +170,21 @@ class _PostgreSQL:
     def prepare(self, connection: Connection) -> None:
         """PostgreSQL needs nothing."""
 
-    def begin(self, connection: Connection) -> None:
+    def may_exist(self) -> bool:
+        return True
+
+    def begin(self, connection: Connection, wait_seconds: float = WAIT_SECONDS) -> None:
         # Reads after a lock must see its last holder's commit, and a frozen replica must not keep a lock.
+        # Every level of synchronous_commit but "off" waits for the disk, so the others stay as chosen.
         connection.exec_driver_sql(
-            f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '{WAIT_SECONDS}s'; "
-            f"SET LOCAL idle_in_transaction_session_timeout = '{4 * WAIT_SECONDS}s'"
-        )
+            f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '{1000 * wait_seconds:.0f}ms'; "
+            f"SET LOCAL idle_in_transaction_session_timeout = '{4 * WAIT_SECONDS}s'; "
+            "SELECT set_config('synchronous_commit', 'on', true) "
+            "WHERE current_setting('synchronous_commit') = 'off'"
+        ).close()
+
+    def is_busy(self, error: OperationalError) -> bool:
+        return getattr(error.orig, "sqlstate", None) == self._LOCK_NOT_AVAILABLE
 
     def lock(self, connection: Connection, scope: Scope, name: str = "", *, shared: bool = False) -> None:
         take = func.pg_advisory_xact_lock_shared if shared else func.pg_advisory_xact_lock

@@ -51,18 +51,20 @@ class CellStore:
 
     `url` is sqlite:///FILE or postgresql://...; None is a file in the user's data folder. Nothing connects
     until the first call. Bad input raises `InputError` and changes nothing; a database that fails raises
-    `StoreUnavailable`. `if_match` and `if_none_match` take the values of the HTTP headers.
+    `StoreUnavailable`. `if_match` and `if_none_match` take the values of the HTTP headers. With `read_only`,
+    the store must exist, and is read in the format that it has.
     """
 
     def __init__(
         self,
         url: str | None = None,
         *,
+        read_only: bool = False,
         max_cells: int = DEFAULT_MAX_CELLS,
         cache_entries: int = 64,
         cache_bytes: int = 512 * 2**20,
     ) -> None:
-        self._database = Database(url)
+        self._database = Database(url, read_only=read_only)
         self._latest_etag = self._database.quick_scalar(rows.ETAG)
         self._cache = ReceiverCache(cache_entries, cache_bytes)
         self._max_cells = max_cells
@@ -76,7 +78,7 @@ class CellStore:
     @property
     def description(self) -> str:
         """The URL without its password or options."""
-        return self._database.url.set(query={}).render_as_string(hide_password=True)
+        return self._database.description
 
     def close(self) -> None:
         self._database.close()

@@ -7,23 +7,27 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
 from sqlalchemy import Connection, Select, delete, insert
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, OperationalError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 
+from adaf.phy.errors import InputError
 from adaf.store import migrations
-from adaf.store.backends import WAIT_SECONDS, Scope, open_backend, parse_url
+from adaf.store.backends import WAIT_SECONDS, Scope, open_backend
 from adaf.store.errors import StoreUnavailable
 from adaf.store.schema import FORMAT, probes
+from adaf.store.urls import describe_url, parse_url
 
 # A commit this recent shows that writes work, so frequent checks cost the disk little.
 _PROOF_SECONDS = 1.0
+_PROBE_WAIT_SECONDS = 0.2
 _MAX_PROBE_BYTES = 8 * 2**20
 
 
 class Database:
-    def __init__(self, url: str | None) -> None:
-        self.url = parse_url(url)
-        self._backend = open_backend(self.url)
+    def __init__(self, url: str | None, *, read_only: bool = False) -> None:
+        parsed = parse_url(url)
+        self.description, self._read_only = describe_url(parsed), read_only
+        self._backend = open_backend(parsed)
         self._engine = self._backend.engine
         # Writers queue here, where waiting is fair and holds no connection that a reader could use.
         self._turns = [threading.Lock() for _ in range(self._backend.max_writers)]
@@ -38,6 +42,8 @@ class Database:
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """Lend a connection on which each statement sees the latest commit."""
+        if self._read_only and not self._backend.may_exist():
+            raise self._no_store()
         try:
             with self._engine.connect() as connection:
                 if not self._opened:
@@ -69,6 +75,8 @@ class Database:
     @contextmanager
     def write(self, scope: Scope, name: str = "") -> Iterator[Connection]:
         """Run one transaction under a lock that all replicas honour."""
+        if self._read_only:
+            raise StoreUnavailable("the store was opened only for reading")
         turn = self._turns[hash(name) % len(self._turns)]
         if not turn.acquire(timeout=WAIT_SECONDS):
             raise StoreUnavailable(f"the store is busy: a write waited {WAIT_SECONDS} s for its turn")
@@ -95,12 +103,22 @@ class Database:
         with self.read() as connection:
             migrations.checked_format(connection)
             self._backend.check_room()
-        if self._refused_bytes or time.monotonic() - self._proved_at >= _PROOF_SECONDS:
-            with self.write(Scope.PROBE) as connection:
-                connection.execute(delete(probes))
-                # Random, because PostgreSQL compresses.
-                connection.execute(insert(probes), {"filler": os.urandom(self._refused_bytes or 16)})
-            self._refused_bytes = 0
+            stale = self._refused_bytes or time.monotonic() - self._proved_at >= _PROOF_SECONDS
+            if stale and not self._read_only:
+                self._probe(connection)
+
+    def _probe(self, connection: Connection) -> None:
+        """Commit some filler, without queueing: one long import must not make every replica unready."""
+        try:
+            self._backend.begin(connection, WAIT_SECONDS if self._refused_bytes else _PROBE_WAIT_SECONDS)
+            connection.execute(delete(probes))
+            # Random, because PostgreSQL compresses.
+            connection.execute(insert(probes), {"filler": os.urandom(self._refused_bytes or 16)})
+            connection.commit()
+        except OperationalError as error:
+            if self._refused_bytes or not self._backend.is_busy(error):
+                raise
+        self._refused_bytes, self._proved_at = 0, time.monotonic()
 
     @contextmanager
     def _transaction(self, connection: Connection, *, alone: bool) -> Iterator[None]:
@@ -112,13 +130,22 @@ class Database:
 
     def _open(self, connection: Connection) -> None:
         found = migrations.stored_format(connection)
-        self._backend.prepare(connection)
-        if found != FORMAT:
-            with self._transaction(connection, alone=True):
-                # Another replica may have held the lock first.
-                if migrations.stored_format(connection) != FORMAT:
-                    migrations.upgrade(connection)
+        if not self._read_only:
+            self._backend.prepare(connection)
+            if found != FORMAT:
+                self._upgrade(connection)
+        elif found is None:
+            raise self._no_store()
         self._opened = True
+
+    def _upgrade(self, connection: Connection) -> None:
+        with self._transaction(connection, alone=True):
+            # Another replica may have held the lock first.
+            if migrations.stored_format(connection) != FORMAT:
+                migrations.upgrade(connection)
+
+    def _no_store(self) -> InputError:
+        return InputError("no_store", f"there is no store at {self.description}; name one with --database")
 
     def _failure(self, error: BaseException) -> StoreUnavailable:
         # What comes back may be another database: restored, or empty.

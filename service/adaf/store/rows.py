@@ -3,19 +3,21 @@
 import json
 import secrets
 
-from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, text, update
 
 from adaf.phy.frame.cell import Cell
 from adaf.phy.receiver import Receiver
 from adaf.store import codec, migrations
+from adaf.store.errors import StoreError
 from adaf.store.records import CellSummary, StoredCell
 from adaf.store.schema import cells, users
 
 _THIS_CELL = cells.c.cell_id == bindparam("id")
 ETAG = select(cells.c.etag).where(_THIS_CELL)
 # One statement is one snapshot, so a reader needs no transaction.
+# The users' columns are not named, because a store that is only read may have an earlier format's.
 _WHOLE_CELL = (
-    select(cells.c.version, cells.c.etag, cells.c.description, *users.c[codec.UserArrays._fields])
+    select(cells.c.version, cells.c.etag, cells.c.description, text(f"{users.name}.*"))
     .select_from(cells.outerjoin(users))
     .where(_THIS_CELL)
     .order_by(users.c.position)
@@ -34,9 +36,16 @@ def read_cell(connection: Connection, cell_id: str) -> StoredCell | None:
     if not found:
         return None
     arrays = [
-        codec.UserArrays(row.pilot, row.covariance, row.data_mask) for row in found if row.pilot is not None
+        codec.UserArrays._make(getattr(row, name, None) for name in codec.UserArrays._fields)
+        for row in found
+        if row.pilot is not None
     ]
-    cell = codec.rebuild(json.loads(found[0].description), arrays)
+    try:
+        cell = codec.rebuild(json.loads(found[0].description), arrays)
+    except (LookupError, TypeError, ValueError) as error:
+        raise StoreError(
+            f"the stored cell {cell_id!r} is damaged ({error}); delete it, and import it from a backup"
+        ) from error
     return StoredCell(cell_id, found[0].version, found[0].etag, Receiver(cell))
 
 
