@@ -109,7 +109,6 @@ def running(replay, **environment):
     port, log = free_port(), replay.root / "server.log"
     # The image listens on every address; a drill stays on loopback.
     environment |= {"ADAF_HOST": "127.0.0.1", "ADAF_PORT": str(port), "ADAF_API_KEYS": "drill"}
-    environment |= {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"}
     with log.open("w") as output:
         command = replay.settings["ENTRYPOINT"] + replay.settings["CMD"]
         server = replay.start(command, environment, stdout=output, stderr=output)
@@ -136,8 +135,8 @@ def running(replay, **environment):
 
 
 def kernel_counts(log):
-    text = log.read_text()
-    return {"kernels_loaded": text.count("data loaded"), "kernels_compiled": text.count("data saved")}
+    (entry,) = (json.loads(line) for line in log.read_text().splitlines() if "kernels are warm" in line)
+    return {"kernels_loaded": entry["loaded"], "kernels_compiled": entry["compiled"]}
 
 
 @click.command(help=__doc__)

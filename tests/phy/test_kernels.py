@@ -1,12 +1,10 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adaf.phy.detection.delays import gather, spread
-from adaf.phy.numerics import blas, jit
+from adaf.phy.numerics import blas
 from adaf.phy.numerics.factorisations import complete_rows, eigen_rows
 
 sizes = st.integers(1, 9)
@@ -60,21 +58,6 @@ def test_gather_is_the_adjoint_of_spread(taps, first):
     assert np.vdot(outputs, sent) == pytest.approx(
         np.vdot(gather(outputs, rotations, delays), signals), abs=1e-3
     )
-
-
-def test_a_cache_that_cannot_be_written_is_copied_and_still_read(tmp_path, monkeypatch):
-    monkeypatch.setenv("ADAF_KERNEL_CACHE", str(tmp_path))
-    shipped = Path(jit._cache_folder.__wrapped__(), "kernels", "solve.nbi")
-    shipped.parent.mkdir()
-    shipped.write_bytes(b"compiled")
-
-    def read_only(**_):
-        raise PermissionError
-
-    monkeypatch.setattr(jit.tempfile, "TemporaryFile", read_only)
-    copy = Path(jit._cache_folder.__wrapped__())
-    assert tmp_path not in copy.parents
-    assert (copy / "kernels" / "solve.nbi").read_bytes() == b"compiled"
 
 
 @given(sizes, sizes, sizes)

@@ -12,6 +12,7 @@ from adaf.api.metrics import Metrics
 from adaf.api.pools import MemoryBudget, Pool
 from adaf.api.problems import HttpProblem
 from adaf.api.settings import Settings
+from adaf.phy.numerics import kernel_cache
 from adaf.simulation.warmup import warm_kernels
 from adaf.store.cells import CellStore
 
@@ -59,7 +60,8 @@ class Service:
         # Numba leaves many objects, and each full collection over them would stall a request.
         gc.freeze()
         self._not_ready = None
-        logger.info("kernels are warm", extra={"fields": {"ms": round(1000 * (time.perf_counter() - began))}})
+        fields = {"ms": round(1000 * (time.perf_counter() - began)), **kernel_cache.counts}
+        logger.info("kernels are warm", extra={"fields": fields})
 
 
 def service_of(request: Request) -> Service:
