@@ -73,12 +73,16 @@ def split_body(body: bytes | bytearray, *, binary: bool) -> tuple[bytes | bytear
     return body[_PREFIX:end], PayloadReader(memoryview(buffer)[end:])
 
 
-def read_json(text: bytes | bytearray) -> Any:
+def _load(text: bytes | bytearray) -> Any:
+    return pydantic_core.from_json(text, cache_strings="keys")
+
+
+def read_json(text: bytes | bytearray, load: Callable[[bytes | bytearray], Any] = _load) -> Any:
     """Parse JSON. NaN and Infinity pass, so that the field's own check can name them."""
     if text.startswith(_BYTE_ORDER_MARK):
         text = text[len(_BYTE_ORDER_MARK) :]
     try:
-        return pydantic_core.from_json(text, cache_strings="keys")
+        return load(text)
     except ValueError as error:
-        detail = f"the body cannot be parsed ({error}); expected JSON in UTF-8"
+        detail = f"the body cannot be parsed ({error!s:.200}); expected JSON in UTF-8, with each key once"
         raise InvalidRequestError("invalid_json", detail, 400) from None

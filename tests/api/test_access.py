@@ -41,6 +41,45 @@ def test_a_foreign_page_is_refused(http, cell_id, origin):
 
 
 @pytest.mark.parametrize(
+    ("allowed", "cases"),
+    [
+        (
+            "",
+            [
+                ("http://localhost:8080", "same-origin", True),
+                ("http://localhost:8080", "same-site", False),
+                ("http://localhost:8080", None, False),
+                ("https://other.example", "same-origin", False),
+            ],
+        ),
+        (
+            "lab.example",
+            [
+                ("http://lab.example:8080", None, True),
+                ("https://lab.example", "same-origin", True),
+                ("https://lab.example:444", "same-site", False),
+                ("http://lab.example.other.example", None, False),
+            ],
+        ),
+        (
+            "*",
+            [
+                ("http://lab.example", None, True),
+                ("https://a.example", "cross-site", False),
+                ("null", None, False),
+            ],
+        ),
+    ],
+)
+def test_origins_behind_a_proxy_that_replaces_host(app_with, allowed, cases):
+    http = app_with(allowed_hosts=allowed)
+    for origin, site, accepted in cases:
+        headers = {"Origin": origin} | ({"Sec-Fetch-Site": site} if site else {})
+        assert http.get("/cells", headers=headers).status_code == (200 if accepted else 403), headers
+        assert http.get("/static/console/main.js", headers=headers).status_code == 200
+
+
+@pytest.mark.parametrize(
     "kind", ["text/plain", "application/x-www-form-urlencoded", "multipart/form-data", None]
 )
 def test_bodies_that_a_form_can_send_are_refused(http, kind):

@@ -1,6 +1,8 @@
 """The process: start-up, readiness, workers, logs, metrics and shutdown."""
 
+import io
 import json
+import os
 import re
 import signal
 import socket
@@ -13,6 +15,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from adaf.api import service
+from adaf.api.settings import Settings
 from tests.api.helpers import eventually, ok, refused
 from tests.live import live_server
 
@@ -57,6 +60,33 @@ def test_a_server_that_cannot_start_says_why_in_one_line(http, monkeypatch):
         assert result.returncode == 1
         assert len(result.stderr.splitlines()) == 1
         assert words in result.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
+@pytest.mark.parametrize(
+    ("files", "threads"),
+    [
+        ({"cpu.max": "max 100000"}, 8),
+        ({"cpu.max": "550000 100000"}, 3),
+        ({"cpu.max": "50000 100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "800000", "cpu/cpu.cfs_period_us": "100000"}, 4),
+    ],
+)
+def test_two_workers_share_out_the_containers_cpu_quota(monkeypatch, files, threads):
+    files = {f"/sys/fs/cgroup/{name}": text for name, text in files.items()}
+    real_open, real_exists = open, os.path.exists
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "cpu_count", lambda: 64)
+        patch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
+        patch.setattr(
+            os.path, "exists", lambda path: path in files if "cgroup" in str(path) else real_exists(path)
+        )
+        patch.setattr(
+            "builtins.open",
+            lambda path, *a, **k: io.StringIO(files[path]) if path in files else real_open(path, *a, **k),
+        )
+        found = Settings(workers=2).compute_threads
+    assert found == threads
 
 
 def test_readiness_waits_for_the_kernels(app_with, monkeypatch):

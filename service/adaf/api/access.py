@@ -18,17 +18,24 @@ STATIC = "/static/"
 class Access:
     def __init__(self, settings: Settings) -> None:
         self._keys = [_digest(key.encode()) for key in settings.api_keys]
-        self._names = {name.strip().lower() for name in settings.allowed_hosts.split(",") if name.strip()}
-        self._names |= {"localhost", settings.host.lower(), socket.gethostname().lower()}
+        self._listed = {name.strip().lower() for name in settings.allowed_hosts.split(",") if name.strip()}
+        self._names = self._listed | {"localhost", settings.host.lower(), socket.gethostname().lower()}
         self._on_a_network = settings.allow_unauthenticated
 
     def check(self, path: str, headers: dict[bytes, bytes]) -> None:
         """Raise a problem unless the request may go on."""
         if path in _HEALTH_CHECKS:
             return
+        # Pages hold no data. Once loaded, the console can show why its calls are refused.
+        page = path in _PAGES or path.startswith(STATIC)
         if not self._keys:
-            self._check_browser(headers)
-        elif path not in _PAGES and not path.startswith(STATIC):
+            host = headers.get(b"host", b"localhost").decode("latin-1").lower()
+            self._check_host(host)
+            if b"origin" in headers and not page:
+                self._check_origin(
+                    headers[b"origin"].decode("latin-1").lower(), host, headers.get(b"sec-fetch-site")
+                )
+        elif not page:
             self._check_key(headers.get(b"authorization", b""))
 
     def _check_key(self, authorization: bytes) -> None:
@@ -43,8 +50,7 @@ class Access:
             )
             raise HttpProblem(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
 
-    def _check_browser(self, headers: dict[bytes, bytes]) -> None:
-        host = headers.get(b"host", b"localhost").decode("latin-1").lower()
+    def _check_host(self, host: str) -> None:
         if not self._is_ours(host):
             raise HttpProblem(
                 403,
@@ -52,21 +58,35 @@ class Access:
                 f"Host is {describe(host)}; with no API keys, expected localhost, an IP address or a name in "
                 "ADAF_ALLOWED_HOSTS",
             )
-        if b"origin" in headers:
-            origin = headers[b"origin"].decode("latin-1").lower()
-            if origin not in (f"http://{host}", f"https://{host}"):
-                raise HttpProblem(
-                    403,
-                    "forbidden_origin",
-                    f"Origin is {describe(origin)}; with no API keys, expected the server's own pages",
-                )
+
+    def _check_origin(self, origin: str, host: str, site: bytes | None) -> None:
+        """A proxy may replace Host, and then Origin alone has the name by which the browser knows us.
+
+        Browsers say whether the page is ours in Sec-Fetch-Site, but only over HTTPS or on localhost.
+        """
+        scheme, _, authority = origin.partition("://")
+        if site is None:
+            proxied = not self._listed.isdisjoint((_name_in(authority), "*"))
+        else:
+            proxied = site == b"same-origin" and self._is_ours(authority)
+        if scheme not in ("http", "https") or not (authority == host or proxied):
+            raise HttpProblem(
+                403,
+                "forbidden_origin",
+                f"Origin is {describe(origin)}; with no API keys, expected the server's own pages "
+                "(behind a proxy, pass Host on, or put the proxy's name in ADAF_ALLOWED_HOSTS)",
+            )
 
     def _is_ours(self, host: str) -> bool:
         """A foreign page can point its own DNS name at this server, but not an address or a local name."""
-        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        name = _name_in(host)
         if name in self._names or "*" in self._names or name.endswith(".localhost"):
             return True
         return _is_address(name) or (self._on_a_network and "." not in name)
+
+
+def _name_in(host: str) -> str:
+    return host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
 
 
 @lru_cache(maxsize=16)

@@ -67,4 +67,5 @@ async def _to_gateway(request: Request, error: Exception) -> NoReturn:
 def _methods_at(request: Request) -> list[str]:
     routes = [route for router in _ROUTERS for route in router.routes]
     found = [route for route in routes if route.matches(request.scope)[0] is not Match.NONE]
-    return sorted({method for route in found for method in getattr(route, "methods", ())}) or ["GET", "HEAD"]
+    methods = {method for route in found for method in getattr(route, "methods", ())} or {"GET"}
+    return sorted(methods | {"HEAD"} if "GET" in methods else methods)

@@ -41,7 +41,10 @@ class Gateway:
         began, headers = time.perf_counter(), dict(scope["headers"])
         offered = headers.get(b"x-request-id", b"")
         request_id = offered.decode() if _REQUEST_ID.fullmatch(offered) else os.urandom(8).hex()
-        status, problem = _CLIENT_LEFT, None
+        status, problem, method = _CLIENT_LEFT, None, scope["method"]
+        if method == "HEAD":
+            # The server sees HEAD in its own scope, and leaves the reply's body out.
+            scope = {**scope, "method": "GET"}
 
         async def send_marked(message: Message) -> None:
             nonlocal status
@@ -56,7 +59,7 @@ class Gateway:
             # Routing sees the path unescaped, where this cell's id could read as another cell's user.
             if _SLASH_IN_CELL_ID.match(scope["raw_path"]):
                 raise HttpProblem(422, "invalid_value", "cell_id holds a '/'; expected an id without one")
-            if scope["method"] == "POST" and (route := _DIRECT.get(scope["path"])):
+            if method == "POST" and (route := _DIRECT.get(scope["path"])):
                 scope["route"] = route
                 response = await route.endpoint(Request(scope, receive))
                 await response(scope, receive, send_marked)
@@ -72,13 +75,19 @@ class Gateway:
                 problem = HttpProblem(500, "internal_error", detail)
         if problem is not None and status == _CLIENT_LEFT:
             await problem.response(request_id)(scope, receive, send_marked)
-        self._record(scope, request_id, status, problem, time.perf_counter() - began)
+        self._record(scope, method, request_id, status, problem, time.perf_counter() - began)
 
     def _record(
-        self, scope: Scope, request_id: str, status: int, problem: HttpProblem | None, seconds: float
+        self,
+        scope: Scope,
+        method: str,
+        request_id: str,
+        status: int,
+        problem: HttpProblem | None,
+        seconds: float,
     ) -> None:
         route = getattr(scope.get("route"), "path_format", "other")
-        self._metrics.count(route, scope["method"], status, seconds)
+        self._metrics.count(route, method, status, seconds)
         if problem is not None:
             self._metrics.problems(problem.code).inc()
         level = logging.DEBUG if route in _QUIET else logging.INFO
@@ -89,7 +98,7 @@ class Gateway:
         if logger.isEnabledFor(level):
             fields = {
                 "request_id": request_id,
-                "method": scope["method"],
+                "method": method,
                 "path": scope["path"][:300],
                 "status": status,
                 "ms": round(1000 * seconds, 2),

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import jiter
 import numpy as np
 from pydantic import BaseModel
 from starlette.requests import Request
@@ -62,12 +63,13 @@ class Intake:
 
     def decode(self, body: Body, model: type[Model]) -> Model:
         """Check the body against `model` and decode its tensors. It blocks, and it uses the body up."""
-        whole = bytearray().join(body.chunks)
+        # Tensors stay in a binary body's buffer, and must be writable; the parser takes only bytes.
+        whole = (bytearray() if body.binary else b"").join(body.chunks)
         body.chunks.clear()
         text, payload = split_body(whole, binary=body.binary)
         self._check_values(text)
         try:
-            document = read_json(text)
+            document = read_json(text, _parse_strictly)
         except InvalidRequestError as error:
             if "recursion limit" in error.detail:
                 check_limit(self._settings, "max_nesting", "the JSON's depth so far", _PARSER_DEPTH)
@@ -120,6 +122,11 @@ class Intake:
                     detail = f"an object has {len(parent)} fields; expected at most {most_fields}"
                     raise HttpProblem(413, "limit_exceeded", detail)
                 level += parent.values() if isinstance(parent, dict) else parent
+
+
+def _parse_strictly(text: bytes | bytearray) -> Any:
+    """Use pydantic's own parser, with the check for repeated keys that pydantic does not offer."""
+    return jiter.from_json(bytes(text), cache_mode="keys", catch_duplicate_keys=True)
 
 
 def _is_binary(request: Request) -> bool:

@@ -1,6 +1,5 @@
 """The server's settings. Each is an option of `adaf serve` and an `ADAF_*` variable."""
 
-import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +17,9 @@ class Settings:
     workers: int = _setting(1, "Server processes.")
     database: str = _setting("", "sqlite:///FILE or postgresql://... [default: a file in your data folder]")
     allow_unauthenticated: bool = _setting(False, "Listen beyond loopback with no API keys.")
-    allowed_hosts: str = _setting("", "With no API keys: further Host names to answer, with commas, or *.")
+    allowed_hosts: str = _setting(
+        "", "With no API keys: further names of this server or its proxy, with commas, or *."
+    )
     log_level: str = _setting("info", "At info, each request is logged.")
     threads: int = _setting(0, "Compute threads in each worker; 0 shares out the cores.", 0)
     max_queue: int = _setting(256, "Requests that may wait for a compute thread, in each worker.", 0)
@@ -44,7 +45,10 @@ class Settings:
 
     @property
     def compute_threads(self) -> int:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        # It heeds affinity and a container's CPU quota. Imported late, because it loads NumPy.
+        from joblib import cpu_count
+
+        cores: int = cpu_count()
         # Two at least, so that one long request does not hold up all the short ones.
         return self.threads or min(max(cores // self.workers, 2), 8)
 

@@ -14,14 +14,12 @@ _HEALTHY = {"status": "ok", "version": __version__}
 _NO_KEY: dict[str, list[None]] = {"security": []}
 
 
-@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", response_model=Health, openapi_extra=_NO_KEY)
 async def healthz() -> Response:
     """Liveness: the process answers."""
     return JSONResponse(_HEALTHY)
 
 
-@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", response_model=Health, responses=problems(503), openapi_extra=_NO_KEY)
 async def readyz(request: Request) -> Response:
     """Readiness: the store can be read and written, and the kernels are warm."""

@@ -3,7 +3,6 @@
 from importlib.resources import files
 
 from fastapi import APIRouter, FastAPI
-from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import HTMLResponse
 from fastapi.staticfiles import StaticFiles
 
@@ -13,6 +12,33 @@ router = APIRouter(include_in_schema=False)
 
 _SWAGGER = f"{STATIC}swagger"
 _OWN_FILES_ONLY = "default-src 'self' 'unsafe-inline' data: blob:; frame-ancestors 'none'"
+# Only the browser knows a proxy's prefix, so every address is relative to the page, "Try it out" included.
+# The validator is another site's, and colouring a reply full of base64 freezes the page.
+_PAGE = f"""<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>adaf API</title>
+<link rel="icon" href=".{_SWAGGER}/favicon.png">
+<link rel="stylesheet" href=".{_SWAGGER}/swagger-ui.css">
+<div id="swagger-ui"></div>
+<script src=".{_SWAGGER}/swagger-ui-bundle.js"></script>
+<script>
+SwaggerUIBundle({{
+  url: "openapi.json",
+  dom_id: "#swagger-ui",
+  deepLinking: true,
+  showCommonExtensions: true,
+  validatorUrl: null,
+  syntaxHighlight: false,
+  requestInterceptor(request) {{
+    const {{ pathname, search }} = new URL(request.url, location);
+    if (!request.loadSpec) request.url = new URL(`.${{pathname}}${{search}}`, location).href;
+    return request;
+  }},
+}});
+</script>
+"""
 
 
 def mount_static(app: FastAPI) -> None:
@@ -21,15 +47,4 @@ def mount_static(app: FastAPI) -> None:
 
 @router.get("/docs")
 async def docs() -> HTMLResponse:
-    # Relative addresses keep the page working under a proxy's prefix.
-    page = get_swagger_ui_html(
-        title="adaf API",
-        openapi_url="openapi.json",
-        swagger_js_url=f".{_SWAGGER}/swagger-ui-bundle.js",
-        swagger_css_url=f".{_SWAGGER}/swagger-ui.css",
-        swagger_favicon_url=f".{_SWAGGER}/favicon.png",
-        # The validator is another site's, and colouring a reply full of base64 freezes the page.
-        swagger_ui_parameters={"validatorUrl": None, "syntaxHighlight": False},
-    )
-    page.headers["Content-Security-Policy"] = _OWN_FILES_ONLY
-    return page
+    return HTMLResponse(_PAGE, headers={"Content-Security-Policy": _OWN_FILES_ONLY})
