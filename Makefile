@@ -1,9 +1,11 @@
-# Each target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
+# Each target sets up what it needs in .venv. Only Python 3.11 to 3.14 and make are required.
 
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.14 python; do \
-	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
+# constraints.txt has wheels for these only.
+PYTHONS := 3.11 3.12 3.13 3.14
+PYTHON ?= $(shell for name in python3 $(PYTHONS:%=python%) python; do \
+	$$name --version 2>/dev/null | grep -qF $(PYTHONS:%=-e ' %.') && echo $$name && break; done)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 .PHONY: help demo serve test lint lint-rules lint-format lint-types lint-imports dev kernels clean
@@ -44,7 +46,7 @@ clean: ## Remove the environment and the tools' caches; stored cells stay
 	rm -rf $(VENV) build dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
 
 $(VENV)/.made:
-	@test -n "$(PYTHON)" || { echo "Python 3.11 or later was not found; name one with PYTHON=..." >&2; exit 1; }
+	@test -n "$(PYTHON)" || { echo "No Python of $(PYTHONS) was found; name one with PYTHON=..." >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 	@touch $@
 

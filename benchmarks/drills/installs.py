@@ -12,7 +12,7 @@ import click
 from adaf.api.launch import local_server
 from benchmarks.drills.common import CHECKOUT, report
 
-_CLIENT_CHECK = """
+CLIENT_CHECK = """
 import importlib.util, sys
 from adaf_client import Client
 
@@ -25,10 +25,10 @@ assert max(abs(user.cfo - truth) for user, truth in zip(users, simulation.truth.
 """
 
 
-def install(folder, requirement):
+def install(folder, *arguments):
     """Without the constraints, as `pip install` would be typed."""
     subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([folder / "bin" / "pip", "install", "--quiet", "--no-compile", requirement], check=True)
+    subprocess.run([folder / "bin" / "pip", "install", "--quiet", "--no-compile", *arguments], check=True)
     return folder / "bin"
 
 
@@ -44,7 +44,7 @@ def main():
         )
         with local_server() as server:
             programs = install(folder / "client", folder / "clone" / "client")
-            subprocess.run([programs / "python", "-c", _CLIENT_CHECK, server.url], check=True)
+            subprocess.run([programs / "python", "-c", CLIENT_CHECK, server.url], check=True)
         report("client alone", "estimated through a live server")
         (wheel,) = folder.glob("dist/*.whl")
         for way, requirement in (("wheel", wheel), ("git", f"git+{CHECKOUT.as_uri()}")):

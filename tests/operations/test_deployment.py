@@ -1,16 +1,24 @@
 """The deployment files agree with the service that they deploy."""
 
+import os
 import re
+import shutil
+import subprocess
+import sys
 import tomllib
 from dataclasses import fields
 from pathlib import Path
 
+import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import Version
 
 from adaf import __version__
 from adaf.api.settings import Settings, variable
+from benchmarks.drills.lowest import lowest_pins
+from benchmarks.drills.wheels import declared_pythons
 
 ROOT = Path(__file__).parents[2]
 VARIABLES = {variable(setting.name) for setting in fields(Settings)}
@@ -49,6 +57,41 @@ def test_every_dependency_is_pinned_within_its_range():
         for requirement in map(Requirement, group):
             if requirement.name != "adaf":
                 assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_the_lower_bounds_leave_out_versions_that_are_known_to_fail():
+    lowest = dict(pin.split("==") for pin in lowest_pins(ROOT))
+    for name, first_good in (("scipy", "1.15"), ("psycopg", "3.2.13")):
+        assert Version(lowest[name]) >= Version(first_good)
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+@pytest.mark.parametrize("minor", range(10, 17))
+def test_make_takes_only_a_python_that_the_pins_have_wheels_for(tmp_path, minor):
+    (tmp_path / "python3").write_text(f"#!/bin/sh\necho Python 3.{minor}.1\n")
+    (tmp_path / "python3").chmod(0o755)
+    (tmp_path / "grep").symlink_to(shutil.which("grep"))
+    command = [shutil.which("make"), "--dry-run", f"--file={ROOT}/Makefile", ".venv/.made"]
+    plan = subprocess.run(command, cwd=tmp_path, env={"PATH": str(tmp_path)}, capture_output=True, check=True)
+    assert (b"python3 -m venv" in plan.stdout) == (f"3.{minor}" in declared_pythons())
+
+
+def test_the_image_and_the_manuals_promise_only_those_pythons():
+    versions = declared_pythons()
+    assert set(re.findall(r"FROM python:([\d.]+)", (ROOT / "Dockerfile").read_text())) <= set(versions)
+    text = "".join((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/operations.md"))
+    assert set(re.findall(r"Python (3\.\d+) to (3\.\d+)", text)) == {(versions[0], versions[-1])}
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or not (ROOT / ".git").exists(), reason="it needs Linux and a clone"
+)
+def test_a_checkout_as_on_windows_keeps_scripts_and_frozen_files(tmp_path):
+    names = ["deploy/portable-kernels", ".ci/run", "Makefile", "tests/cells/format_1/postgresql.sql"]
+    git = ["git", "-c", "core.autocrlf=true", "checkout-index", f"--prefix={tmp_path}{os.sep}"]
+    subprocess.run([*git, *names], cwd=ROOT, check=True)
+    assert [name for name in names if b"\r" in (tmp_path / name).read_bytes()] == []
+    assert subprocess.check_output(["sh", tmp_path / names[0], "echo", "ran"]) == b"ran\n"
 
 
 def test_the_manual_gives_every_setting_with_its_default():

@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.drills.common import database
+from benchmarks.drills.fuzz import run_fuzzer
 from benchmarks.drills.kill import kill_rounds
 from benchmarks.drills.postgres import postgres_programs
 from benchmarks.drills.replicas import train_together
@@ -13,6 +14,13 @@ needs_postgres = pytest.mark.skipif(not postgres_programs(), reason="PostgreSQL 
 def test_a_killed_server_loses_no_acknowledged_write():
     with database("sqlite") as (url, _):
         assert kill_rounds(url, 2)["acknowledged_and_kept"] >= 12
+
+
+def test_odd_frames_give_no_server_error():
+    fuzzer = run_fuzzer(4, 60, route="GET /cells/")
+    assert fuzzer.faults == {}
+    assert fuzzer.routes.total() >= 4
+    assert fuzzer.statuses[200] > 30
 
 
 @needs_postgres

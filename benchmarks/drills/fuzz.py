@@ -1,0 +1,145 @@
+"""Send schemathesis's requests to every route of a private server, then odd frames. Any 5xx is a failure.
+
+One request for each distinct fault is saved, with the server's traceback.
+"""
+
+import json
+import tempfile
+import time
+from collections import Counter
+from itertools import count
+
+import click
+import hypothesis
+import requests
+import schemathesis
+from hypothesis import strategies as st
+
+from adaf.api.examples import CELLS
+from adaf.api.launch import local_server
+from benchmarks.drills.common import report
+from benchmarks.drills.odd_frames import OddFrames
+
+_JSON = "application/json"
+_CASES_A_ROUND = 100
+
+
+class Fuzzer:
+    def __init__(self, server, session):
+        self._server, self._session = server, session
+        self.statuses, self.routes, self.faults = Counter(), Counter(), {}
+        self.odd_frames = 0
+
+    def operations(self):
+        document = self._session.get(f"{self._server.url}/openapi.json", timeout=120).json()
+        schema = schemathesis.openapi.from_dict(document)
+        for path, verbs in document["paths"].items():
+            for verb, entry in verbs.items():
+                examples = entry.get("requestBody", {}).get("content", {}).get(_JSON, {}).get("examples", {})
+                yield schema[path][verb], [example["value"] for example in examples.values()]
+
+    def fuzz(self, operation, examples, seed, cases):
+        """Send generated cases. Few get past validation, so also graft their fields onto valid examples."""
+        options = {"media_type": _JSON} if examples else {}
+        modes = list(schemathesis.GenerationMode) if examples else [schemathesis.GenerationMode.POSITIVE]
+        ids = {
+            name: value for name, value in (("cell_id", "lab"), ("user_id", "u0")) if name in operation.path
+        }
+        self.send("PUT", "/cells/lab", CELLS["One user"])
+
+        def call(case):
+            self.routes[operation.label] += 1
+            reply = case.call(base_url=self._server.url, session=self._session, timeout=600)
+            self._note(reply.status_code, reply.request)
+
+        @hypothesis.seed(seed)
+        @hypothesis.settings(
+            max_examples=cases,
+            database=None,
+            deadline=None,
+            phases=[hypothesis.Phase.generate],
+            suppress_health_check=list(hypothesis.HealthCheck),
+        )
+        @hypothesis.given(
+            st.one_of([operation.as_strategy(generation_mode=mode, **options) for mode in modes]),
+            st.randoms(),
+        )
+        def run(case, random):
+            call(case)
+            fields = list(case.body.items()) if isinstance(case.body, dict) else []
+            for field in fields:
+                changes = dict([field, *random.sample(fields, random.randint(0, 1))])
+                call(operation.Case(path_parameters=ids, body=random.choice(examples) | changes, **options))
+
+        run()
+
+    def send(self, verb, path, body, cell=None):
+        reply = self._session.request(verb, self._server.url + path, json=body, timeout=600)
+        self._note(reply.status_code, reply.request, cell)
+        return reply.ok
+
+    def send_odd_frames(self, seed):
+        cell, calls = OddFrames(seed).requests("odd")
+        self.odd_frames += 1
+        if self.send("PUT", "/cells/odd", cell):
+            for path, body in calls:
+                self.send("POST", path, body, cell)
+            self.send("DELETE", "/cells/odd", None)
+
+    def _note(self, status, request, cell=None):
+        self.statuses[status] += 1
+        if status < 500:
+            return
+        logged = [line for line in self._server.log.read_text().splitlines() if '"exception"' in line]
+        trace = json.loads(logged[-1])["exception"].splitlines() if status == 500 and logged else []
+        ours = [line.strip() for line in trace if "/adaf/" in line]
+        place = f"{ours[-1]}: {trace[-1][:40]}" if ours else f"{status} from {request.path_url}"
+        body = request.body.decode(errors="replace") if isinstance(request.body, bytes) else request.body
+        self.faults.setdefault(
+            place,
+            {"verb": request.method, "path": request.path_url, "body": body, "cell": cell, "trace": trace},
+        )
+
+
+def run_fuzzer(total, odd, *, seed=0, minutes=60, route=""):
+    """Send at least `total` generated requests, then `odd` odd frames, unless the time runs out."""
+    deadline = time.monotonic() + 60 * minutes
+    # The default would let one lucky request compute for minutes.
+    with local_server(env={"ADAF_MAX_WORK_GFLOP": "50"}) as server, requests.Session() as session:
+        session.trust_env = False
+        fuzzer = Fuzzer(server, session)
+        operations = [entry for entry in fuzzer.operations() if route in entry[0].label]
+        assert operations, f"no route has {route!r} in its name"
+        cases = min(_CASES_A_ROUND, max(total // (4 * len(operations)), 1))
+        for number in count(seed * 10**6):
+            if fuzzer.routes.total() >= total or time.monotonic() > deadline:
+                break
+            for operation, examples in operations:
+                fuzzer.fuzz(operation, examples, number, cases)
+        while fuzzer.odd_frames < odd and time.monotonic() < deadline:
+            fuzzer.send_odd_frames([seed, fuzzer.odd_frames])
+    return fuzzer
+
+
+@click.command(help=__doc__)
+@click.option("--requests", "total", default=50_000, show_default=True, help="From schemathesis, at least.")
+@click.option("--odd-frames", default=2000, show_default=True)
+@click.option("--route", default="", help="Give schemathesis only the routes with this in their names.")
+@click.option("--seed", default=0, show_default=True)
+@click.option("--minutes", default=60, show_default=True, help="Stop, and fail, after about this long.")
+def main(total, odd_frames, route, seed, minutes):
+    began = time.monotonic()
+    fuzzer = run_fuzzer(total, odd_frames, seed=seed, minutes=minutes, route=route)
+    report("schemathesis", {"all": fuzzer.routes.total(), **fuzzer.routes})
+    report("statuses, odd frames included", dict(sorted(fuzzer.statuses.items())))
+    report("seconds", round(time.monotonic() - began))
+    if fuzzer.faults:
+        with tempfile.NamedTemporaryFile("w", prefix="adaf-faults-", suffix=".json", delete=False) as file:
+            json.dump(fuzzer.faults, file, indent=1)
+        raise click.ClickException("\n".join([f"these faults are in {file.name}", *fuzzer.faults]))
+    if fuzzer.routes.total() < total or fuzzer.odd_frames < odd_frames:
+        raise click.ClickException("the time ran out; raise --minutes")
+
+
+if __name__ == "__main__":
+    main()
