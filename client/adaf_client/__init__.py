@@ -17,7 +17,8 @@ from adaf_client.errors import (
     UnavailableError,
 )
 from adaf_client.models.base import Notice
-from adaf_client.models.cells import Cell, CellPage, GeneratedPilot, StoredCell, User
+from adaf_client.models.cells import Cell, CellPage, StoredCell, User
+from adaf_client.models.grids import GeneratedPilot, PilotRegion, Region
 from adaf_client.models.inspection import Inspection, UserInspection
 from adaf_client.models.prediction import Prediction, UserPrediction
 from adaf_client.models.receiver import Detection, Estimate, Sounding, Training, UserDetection, UserEstimate
@@ -43,7 +44,9 @@ __all__ = [
     "LimitError",
     "NotFoundError",
     "Notice",
+    "PilotRegion",
     "Prediction",
+    "Region",
     "RequestTimeoutError",
     "Scenario",
     "Simulation",

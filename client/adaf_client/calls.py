@@ -71,6 +71,7 @@ class EstimateOptions(MethodOptions, total=False):
 class DetectOptions(MethodOptions, total=False):
     include_llrs: bool
     include_equalized: bool
+    include_block_sinr: bool
 
 
 class _Address(Request):
@@ -129,43 +130,54 @@ def train(
     *,
     soundings: Mapping[str, Array] | Sequence[Sounding] | None = None,
     training_block: Array | None = None,
+    frame: Array | None = None,
     forgetting: float | None = None,
     if_match: str | None = None,
     idempotency_key: str | None = None,
     **options: Unpack[SampleOptions],
 ) -> Call[Training]:
-    """Learn the users' angles and covariances from `soundings` (user id: [N, M] or [B, N, M]) or one block.
+    """Learn the users' angles and covariances from `soundings`, one `training_block` or an ordinary `frame`.
 
-    `forgetting` is the weight that earlier training keeps. Each call gets an idempotency key of its own,
-    so that a retry counts once; pass one to repeat a call safely yourself.
+    `soundings` maps a user's id to [N, M] or [B, N, M]. `forgetting` is the weight that earlier training
+    keeps. Each call gets an idempotency key of its own, so that a retry counts once; pass one to repeat a
+    call safely yourself.
     """
-    fields: dict[str, Any] = {"soundings": soundings, "training_block": training_block, **options}
+    fields = _given(soundings=soundings, training_block=training_block, frame=frame, forgetting=forgetting)
     if isinstance(soundings, Mapping):
         fields["soundings"] = [{"user_id": user_id, "block": block} for user_id, block in soundings.items()]
-    if forgetting is not None:
-        fields["forgetting"] = forgetting
     headers = {"If-Match": if_match, "Idempotency-Key": idempotency_key or uuid.uuid4().hex}
-    return Call(
-        "POST", "/train", Training, parse(TrainRequest, {"cell_id": cell_id, **fields}), headers=headers
-    )
+    body = parse(TrainRequest, {"cell_id": cell_id, **fields, **options})
+    return Call("POST", "/train", Training, body, headers=headers)
 
 
-def estimate(cell_id: str, training_block: Array, **options: Unpack[EstimateOptions]) -> Call[Estimate]:
-    """Find each user's CFO and beamformers from one block [N, M]."""
-    body = parse(EstimateRequest, {"cell_id": cell_id, "training_block": training_block, **options})
+def estimate(
+    cell_id: str,
+    training_block: Array | None = None,
+    *,
+    frame: Array | None = None,
+    **options: Unpack[EstimateOptions],
+) -> Call[Estimate]:
+    """Find each user's CFO and beamformers from one block [N, M], or from a `frame` of the cell's grid."""
+    samples = _given(training_block=training_block, frame=frame)
+    body = parse(EstimateRequest, {"cell_id": cell_id, **samples, **options})
     return Call("POST", "/estimate", Estimate, body)
 
 
 def estimate_batch(
-    cell_id: str, training_blocks: Iterable[Array], **options: Unpack[EstimateOptions]
+    cell_id: str,
+    training_blocks: Iterable[Array] | None = None,
+    *,
+    frames: Iterable[Array] | None = None,
+    **options: Unpack[EstimateOptions],
 ) -> Call[list[Estimate]]:
-    """Estimate from many blocks, each on its own, in one request."""
-    body = parse(EstimateBatchRequest, {"cell_id": cell_id, "training_blocks": training_blocks, **options})
+    """Estimate from many blocks or frames, each on its own, in one request."""
+    samples = _given(training_blocks=training_blocks, frames=frames)
+    body = parse(EstimateBatchRequest, {"cell_id": cell_id, **samples, **options})
     return Call("POST", "/estimate/batch", EstimateBatch, body, pick=attrgetter("results"))
 
 
 def detect(cell_id: str, frame: Array, **options: Unpack[DetectOptions]) -> Call[Detection]:
-    """Synchronise on a frame [B, N, M], training block first, and decode its data blocks."""
+    """Synchronise on a frame [B, N, M], or a stream [T, M] with `start`, and decode its data."""
     return Call(
         "POST", "/detect", Detection, parse(DetectRequest, {"cell_id": cell_id, "frame": frame, **options})
     )
@@ -208,15 +220,18 @@ def simulate(
     scenario: Scenario | Mapping[str, Any] | None = None,
     cell_id: str | None = None,
     snr_db: float | None = 10.0,
-    num_blocks: int = 2,
+    num_blocks: int | None = None,
     seed: int = 0,
+    include_stream: bool = False,
 ) -> Call[Simulation]:
     """Simulate a frame of a preset ("fig3", "fig4", "fig5", "fig7"), a scenario or a stored cell.
 
-    With a preset, `scenario` holds changes to it. `snr_db=None` adds no noise. Nothing is stored.
+    With a preset or a cell, `scenario` holds changes to it. `snr_db=None` adds no noise. `num_blocks` is 2
+    by default, unless the cell's grid states it. Nothing is stored.
     """
-    source = {"preset": preset, "scenario": scenario, "cell_id": cell_id}
-    body = parse(SimulateRequest, {**source, "snr_db": snr_db, "num_blocks": num_blocks, "seed": seed})
+    fields = _given(preset=preset, scenario=scenario, cell_id=cell_id, num_blocks=num_blocks)
+    fields |= _given(include_stream=include_stream or None)
+    body = parse(SimulateRequest, {**fields, "snr_db": snr_db, "seed": seed})
     return Call("POST", "/simulate", Simulation, body)
 
 
@@ -236,6 +251,11 @@ def predict(
 def ready() -> Call[Health]:
     """Return the service's release, or raise `UnavailableError` while it cannot take work."""
     return Call("GET", "/readyz", Health)
+
+
+def _given(**fields: Any) -> dict[str, Any]:
+    """Leave out what is None, so that a service that does not know a field is not sent it."""
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def _path(cell_id: str, **user: str) -> str:

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaf import InputError, Scenario, simulate
-from adaf.analysis import joint_bound, predict, single_user_bound
+from adaf import Cell, InputError, Scenario, User, simulate
+from adaf.analysis import analytical_mse, joint_bound, predict, single_user_bound
 from tests.analysis.plain import convolution, covariance, rotation
 
 SMALL = Scenario(aoa_deg=(60, 70, 110), num_antennas=4, num_subcarriers=32, num_taps=3, first_tap=-1)
@@ -94,3 +94,59 @@ def test_refusals():
         joint_bound(cell, channels, NOISE, cfo=cfo * np.nan)
     with pytest.raises(InputError, match="noise_variance is -1"):
         single_user_bound(cell, channels, -1)
+
+
+def scattered_cell(seed):
+    """Pilots of any size in random places of five blocks, whose prefixes differ."""
+    rng = np.random.default_rng(seed)
+    grids = rng.normal(size=(2, 5, 12, 2)).view(complex)[..., 0] * (rng.random((2, 5, 12)) < 0.6)
+    grids[:, rng.integers(5)] = 0
+    return Cell(
+        num_antennas=2,
+        num_subcarriers=16,
+        cp_length=4,
+        active_subcarriers=[*range(1, 7), *range(-6, 0)],
+        prefixes=rng.integers(0, 9, 5),
+        users=[User(f"u{k}", pilot_grid=grid) for k, grid in enumerate(grids)],
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_single_user_bound_of_any_grid_matches_the_fisher_matrix(seed):
+    cell, rng = scattered_cell(seed), np.random.default_rng(seed)
+    delays, taps = rng.uniform(0, 1, (2, 3)) + 1.5 * np.arange(3), rng.normal(size=(2, 3, 4)).view(complex)
+    times = np.array([16 * b + sum(cell.prefixes[1 : b + 1]) for b in range(5)])[:, None] + np.arange(16)
+
+    def samples(k, values):
+        lags = np.arange(16)[:, None] - delays[k]
+        tones = np.exp(2j * np.pi * np.multiply.outer(cell.active_subcarriers, lags) / 16) / 4
+        still = np.einsum(
+            "ba,anl,lm->bnm", cell.users[k].pilot_grid, tones, values[1:].view(complex).reshape(3, 2)
+        )
+        return (still * np.exp(2j * np.pi * values[0] * times / 16)[..., None]).ravel()
+
+    for k, bound in enumerate(single_user_bound(cell, taps, NOISE, delays=delays)):
+        point = np.r_[0.17, taps[k].ravel().view(float)]
+        slopes = (
+            np.array([samples(k, point + step) - samples(k, point - step) for step in 1e-6 * np.eye(13)])
+            / 2e-6
+        )
+        assert bound == pytest.approx(
+            np.linalg.inv(2 / NOISE * (slopes.conj() @ slopes.T).real)[0, 0], rel=1e-5
+        )
+
+
+def test_the_papers_analysis_refuses_other_frames_by_name():
+    made = simulate(SMALL)
+    for cell, cause in [
+        (scattered_cell(0), "user 'u0' has a pilot_grid"),
+        (replace(made.cell, num_taps=None), "no num_taps"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            predict(cell, 10)
+        with pytest.raises(InputError, match=cause):
+            analytical_mse(cell, 10, "u0")
+        with pytest.raises(InputError, match=cause):
+            joint_bound(cell, made.truth.channels, NOISE, cfo=made.truth.cfo)
+        with pytest.raises(InputError, match="expected the taps' delays"):
+            single_user_bound(cell, made.truth.channels, NOISE)

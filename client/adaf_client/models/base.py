@@ -98,7 +98,7 @@ class Tensor(Request):
     """An array of little-endian values. `ci16` is interleaved int16, I first, and its shape counts pairs."""
 
     dtype: Literal["complex64", "complex128", "ci16", "float32", "uint8"]
-    """Samples are `complex64`, `complex128` or `ci16`. Replies also use `float32` and `uint8`."""
+    """Samples are `complex64`, `complex128` or `ci16`. Masks and bits are `uint8`, and LLRs `float32`."""
     shape: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=MAX_DIMENSIONS)]
     """The size of each axis."""
     data: str = Field(default_factory=str)
@@ -120,8 +120,10 @@ def _read_result(value: object, info: ValidationInfo) -> Array:
 
 
 def write_value(value: object, info: SerializationInfo) -> Any:
+    if isinstance(value, list):
+        return [write_value(item, info) for item in value]
     if isinstance(value, BaseModel):
-        return value.model_dump(exclude_none=True)
+        return value.model_dump(exclude_defaults=True)
     return encode_tensor(value) if isinstance(value, np.ndarray) and info.mode_is_json() else value
 
 

@@ -1,10 +1,8 @@
 """A cell and its users."""
 
-from collections.abc import Mapping
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-import numpy as np
-from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from adaf_client.models.base import (
     CellId,
@@ -17,53 +15,14 @@ from adaf_client.models.base import (
     Reply,
     Request,
     Result,
-    Tensor,
     UserId,
-    read_samples,
-    write_value,
 )
-from adaf_client.tensors import Array
-from adaf_client.validation import Refusal
+from adaf_client.models.grids import DataMask, Indices, Pilot, PilotGrid
 
-
-class GeneratedPilot(Request):
-    """A pilot that the service generates. Reading the cell returns its values."""
-
-    kind: Literal["qpsk", "zadoff-chu"]
-    """Seeded QPSK, or a Zadoff-Chu sequence as long as the active subcarriers."""
-    seed: Integer | None = None
-    """For `qpsk`: 0 or more. One seed gives the same pilot in every release."""
-    root: Integer | None = None
-    """For `zadoff-chu`: coprime with the number of active subcarriers."""
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        needed, other = ("seed", "root") if self.kind == "qpsk" else ("root", "seed")
-        if getattr(self, needed) is None:
-            raise Refusal("missing_field", f"{needed} is missing; expected one for a {self.kind} pilot")
-        if getattr(self, other) is not None:
-            raise Refusal(
-                "conflicting_fields", f"{other} given; expected only {needed} for a {self.kind} pilot"
-            )
-        return self
-
-
-def _read_pilot(value: object, info: ValidationInfo) -> Array | GeneratedPilot:
-    if isinstance(value, GeneratedPilot):
-        return value
-    if isinstance(value, Mapping) and not value.keys() & Tensor.model_fields.keys():
-        return GeneratedPilot.model_validate(value)
-    if isinstance(value, np.ndarray) and value.dtype.kind in "if":
-        value = value.astype(np.complex64)  # BPSK
-    pilot = np.asarray(read_samples(value, info))
-    # MATLAB has rows and columns, but no vectors.
-    return pilot.reshape(-1) if pilot.ndim == 2 and 1 in pilot.shape else pilot
-
-
-Pilot = Annotated[
-    Array | GeneratedPilot,
-    PlainValidator(_read_pilot, json_schema_input_type=Tensor | GeneratedPilot | str),
-    PlainSerializer(write_value),
+# Without quotes, 802.11 is a number.
+BitMapping = Annotated[
+    Literal["3gpp", "802.11"],
+    BeforeValidator(lambda value: str(value) if isinstance(value, float) else value),
 ]
 
 
@@ -72,8 +31,15 @@ class UserSettings(Request):
 
     user_id: UserId | None = None
     """If given, it must be the id in the path."""
-    pilot: Pilot
-    """The training block's symbols `[A]`, in the order of `active_subcarriers`, or a generated pilot."""
+    pilot: Pilot | None = None
+    """The first block's symbols `[A]`, in the order of `active_subcarriers`, or a generated pilot."""
+    pilot_grid: PilotGrid | None = None
+    """In place of `pilot`: the known symbols `[B, A]` as sent, and 0 elsewhere. Or a list of regions."""
+    data_mask: DataMask | None = None
+    """uint8 `[B, A]`: 1 where the user sends data. Or a list of regions, which leave out the user's own
+    pilots. Null fills every block that holds nobody's pilots."""
+    modulation: Modulation | None = None
+    """Overrides the cell's."""
     aoa_deg: Number | None = None
     """The mean angle from the array axis, 0 to 180, with broadside at 90. `/train` supplies it."""
     angular_spread_deg: Number | None = None
@@ -96,20 +62,26 @@ class Cell(Request):
     """M."""
     num_subcarriers: Integer
     """N, the FFT size."""
-    num_taps: Integer
-    """L, the channel's length in samples."""
+    num_taps: Integer | None = None
+    """L, the channel's length in samples. With null, each user's delays are found from the samples."""
     cp_length: Integer
     """The cyclic prefix in samples."""
     subcarrier_spacing_hz: Number = 15000.0
     """Turns `cfo` into `cfo_hz`."""
     antenna_spacing: Number = 0.5
     """In wavelengths."""
-    first_tap: Integer = 0
-    """The taps lie at delays `first_tap` to `first_tap + L - 1`. It may be negative."""
+    first_tap: Integer | None = 0
+    """The taps lie at delays `first_tap` to `first_tap + L - 1`. It may be negative. Null means 0."""
     modulation: Modulation = "16qam"
-    """Of the data blocks, mapped as in 3GPP TS 38.211."""
-    active_subcarriers: Items[Integer] | None = None
-    """The A FFT bins in use, modulo N, in the order of pilots, symbols and bits. Null means 0 to N-1."""
+    """Of the data."""
+    bit_mapping: BitMapping = "3gpp"
+    """How bits become symbols: as in 3GPP TS 38.211, or as in IEEE 802.11."""
+    active_subcarriers: Indices | None = None
+    """The A FFT bins in use, modulo N, in the order of pilots, symbols and bits. An entry may be a range,
+    such as `"1..26"`. Null means 0 to N-1."""
+    prefixes: Indices | None = None
+    """Each block's prefix in samples, where they differ from `cp_length`. An entry may be a repeat, such as
+    `"16 x 42"`."""
     users: Items[User] = Field(default_factory=list)
     """Replies list users in this order."""
     cell_id: CellId | None = None
@@ -131,8 +103,12 @@ class StoredUser(User):
 
     model_config = ConfigDict(extra="ignore")
 
-    pilot: Result
-    """The training block's symbols, complex64 `[A]`."""
+    pilot: Result | None = None
+    """The first block's symbols, complex64 `[A]`. Absent for a user with a `pilot_grid`."""
+    pilot_grid: Result | None = None
+    """complex64 `[B, A]`."""
+    data_mask: Result | None = None
+    """uint8 `[B, A]`."""
 
 
 class StoredCell(Cell):
@@ -140,6 +116,12 @@ class StoredCell(Cell):
 
     model_config = ConfigDict(extra="ignore")
 
+    first_tap: int = 0
+    """The first tap's delay."""
+    active_subcarriers: list[int] | None = None  # type: ignore[assignment]
+    """The A FFT bins in use. Null means 0 to N-1."""
+    prefixes: list[int] | None = None  # type: ignore[assignment]
+    """Each block's prefix in samples. Absent where all are `cp_length`."""
     users: list[StoredUser]  # type: ignore[assignment]
     """Replies list users in this order."""
     cell_id: CellId

@@ -37,7 +37,7 @@ class SampleRequest(Request):
     """The order of the tensor's axes: blocks, time samples (N) and antennas (M). Needed only where the
     shape can be read in two ways."""
     start: Annotated[Integer | Literal["auto"] | None, one_fault("a sample's index or 'auto'")] = None
-    """The samples are a continuous stream, and the training block (its prefix, if it has one) begins at
+    """The samples are a continuous stream, and the first block (its prefix, if it has one) begins at
     this sample. `auto` finds it from the pilots."""
     num_blocks: Integer | None = None
     """How many blocks to take; the rest is trailing samples. Null takes all the whole blocks."""
@@ -55,18 +55,20 @@ class Sounding(Request):
 
 
 class TrainRequest(SampleRequest):
-    """Soundings, or one training block with all users present."""
+    """Soundings, or one training block or frame with all users present."""
 
     soundings: Annotated[Items[Sounding], Field(min_length=1)] | None = None
     """Some or all users, one at a time."""
     training_block: Samples | None = None
     """`[N, M]`, all users at once."""
+    frame: Samples | None = None
+    """An ordinary frame of the cell's grid: `[B, N, M]`, or a stream `[T, M]` with `start`."""
     forgetting: Annotated[Number, Field(ge=0, le=1)] = 0.8
     """The weight that earlier training keeps. 0 replaces it."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._require_one("soundings", "training_block")
+        self._require_one("soundings", "training_block", "frame")
         seen = set()
         for sounding in self.soundings or ():
             if sounding.user_id in seen:
@@ -98,27 +100,43 @@ class DetectOptions(MethodRequest):
     """Return soft bits."""
     include_equalized: Flag = False
     """Return the symbols before the decision."""
+    include_block_sinr: Flag = False
+    """Return each block's SINR."""
 
 
 class EstimateRequest(EstimateOptions):
-    """One training block."""
+    """One training block, or one frame."""
 
-    training_block: Samples
+    training_block: Samples | None = None
     """`[N, M]` time samples."""
+    frame: Samples | None = None
+    """In its place, a frame of the cell's grid: `[B, N, M]`, or a stream `[T, M]` with `start`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_one("training_block", "frame")
+        return self
 
 
 class EstimateBatchRequest(EstimateOptions):
-    """Many training blocks, each estimated on its own."""
+    """Many training blocks or frames, each estimated on its own."""
 
-    training_blocks: Annotated[Items[Samples], Field(min_length=1)]
+    training_blocks: Annotated[Items[Samples], Field(min_length=1)] | None = None
     """Each `[N, M]`."""
+    frames: Annotated[Items[Samples], Field(min_length=1)] | None = None
+    """In their place: each as `frame` in `/estimate`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_one("training_blocks", "frames")
+        return self
 
 
 class DetectRequest(DetectOptions):
     """One frame."""
 
     frame: Samples
-    """`[B, N, M]` time samples, training block first."""
+    """`[B, N, M]` time samples, or a stream `[T, M]` with `start`."""
 
 
 class DetectBatchRequest(DetectOptions):
@@ -172,15 +190,27 @@ class UserResult(Reply):
     """Of equalised data symbols: predicted by `/estimate`, measured by `/detect`."""
 
 
-class UserEstimate(UserResult):
-    """One user's result from a training block. What cannot be measured is null."""
+class TimedUser(UserResult):
+    delay: float | None = None
+    """The mean arrival, in samples after the stated timing."""
+    clock_ppm: float | None = None
+    """The sample clock's offset. A positive one is fast, so that the user's blocks come ever earlier."""
+    doppler_spread_hz: float | None = None
+    """The RMS width of the channel's Doppler spectrum."""
+
+
+class UserEstimate(TimedUser):
+    """One user's result from its pilots. What cannot be measured is null."""
 
     weights: Result | None
     """complex64 `[M, Q]`, applied as `block @ weights`."""
 
 
-class UserDetection(UserResult):
-    """One user's result from a frame. What cannot be measured is null."""
+class UserDetection(TimedUser):
+    """One user's result from a frame. What cannot be measured is null.
+
+    For a user with a `data_mask` the arrays are flat: by block, then in the order of `active_subcarriers`.
+    """
 
     evm: float | None
     """The RMS distance from `equalized` to `symbols`, as a ratio."""
@@ -192,6 +222,8 @@ class UserDetection(UserResult):
     """float32, shaped as `bits`. Positive means bit 0, as in srsRAN; Sionna has the opposite sign."""
     equalized: Result | None
     """complex64 `[B-1, A]`: the symbols before the decision."""
+    block_sinr_db: list[float | None] | None = None
+    """With `include_block_sinr`: one for each of the B blocks, null where the user sends no data."""
 
 
 class MethodReply(ComputeReply):

@@ -6,6 +6,7 @@ from pydantic import model_validator
 
 from adaf_client.models.base import (
     CellId,
+    Flag,
     Integer,
     Items,
     Modulation,
@@ -20,6 +21,7 @@ from adaf_client.models.receiver import Sounding
 from adaf_client.validation import Refusal
 
 Preset = Literal["fig3", "fig4", "fig5", "fig7"]
+PerUser = Annotated[Number | Items[Number] | None, one_fault("a number or a list of them")]
 
 
 class Scenario(Request):
@@ -29,7 +31,7 @@ class Scenario(Request):
     """
 
     aoa_deg: Items[Number] | None = None
-    """The users' mean angles. Needed unless there is a preset."""
+    """The users' mean angles. Needed unless there is a preset or a cell."""
     num_antennas: Integer | None = None
     """M (128)."""
     num_subcarriers: Integer | None = None
@@ -48,9 +50,7 @@ class Scenario(Request):
     """Of the data blocks (`16qam`)."""
     active_subcarriers: Items[Integer] | None = None
     """FFT bins (all)."""
-    angular_spread_deg: Annotated[Number | Items[Number] | None, one_fault("a number or a list of them")] = (
-        None
-    )
+    angular_spread_deg: PerUser = None
     """The sectors' half-width: one value or a list (10)."""
     max_cfo: Number | None = None
     """CFOs are drawn uniformly within ± this (0.2)."""
@@ -80,27 +80,50 @@ class Scenario(Request):
     """Indices of users who are sounded but send nothing in the frame (none)."""
     pilots: Literal["qpsk", "zadoff-chu"] | None = None
     """The kind of pilots (`qpsk`)."""
+    speed_kmh: PerUser = None
+    """Gives each ray a Doppler shift, centred on the CFO: one value or a list (0)."""
+    carrier_frequency_hz: Number | None = None
+    """Turns speed into Doppler shift (3.5e9)."""
+    delay_spread: Number | None = None
+    """In samples. In place of the L taps, paths at fractional delays from 0 on, with this RMS spread (none,
+    or an eighth of the prefix for a cell with no `num_taps`)."""
+    arrival: PerUser = None
+    """Delays the whole signal by this many samples, whole or not: one value or a list (0)."""
+    clock_ppm: PerUser = None
+    """The sample clock's offset; positive is fast: one value or a list (0)."""
+    phase_noise_deg: PerUser = None
+    """The RMS step over one block of a random walk in phase: one value or a list (0)."""
+    tx_image_db: Number | None = None
+    """The image that each user's IQ imbalance makes, relative to its signal (none)."""
+    rx_image_db: Number | None = None
+    """The same for each antenna (none)."""
+    carrier_leak_db: Number | None = None
+    """Each user's unmodulated carrier, relative to its mean power (none)."""
+    adc_bits: Integer | None = None
+    """Quantises I and Q to so many bits (none)."""
 
 
 class SimulateRequest(Request):
-    """A preset, a scenario, a preset with changes, or a stored cell."""
+    """A scenario, or a preset or a stored cell, with or without changes."""
 
     preset: Preset | None = None
     """The layout of one of the paper's figures."""
     scenario: Scenario | None = None
-    """A layout of your own, or changes to the preset."""
+    """A layout of your own, or changes to the preset, or the channels and radios of the cell."""
     cell_id: CellId | None = None
-    """A stored cell, whose users all have angles."""
+    """A stored cell. Angles that a grid's users lack are drawn."""
     snr_db: Number | None = 10.0
     """A 0 dB user's symbol power over the noise power, per antenna. Null adds no noise."""
-    num_blocks: Integer = 2
-    """B, the training block included."""
+    num_blocks: Integer | None = None
+    """B, the training block included. Null means that of the cell's grid, or else 2."""
     seed: Integer = 0
     """One seed gives one result."""
+    include_stream: Flag = False
+    """Return the continuous stream too."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.preset is not None:
+        if self.preset is not None or self.cell_id is not None:
             self._require_one("preset", "cell_id")
         else:
             self._require_one("preset", "scenario", "cell_id")
@@ -118,14 +141,23 @@ class Truth(Reply):
     """How far each CFO has moved at the frame's end."""
     aoa_deg: list[float]
     """The true mean angles."""
-    symbols: Result
-    """complex64 `[K, B-1, A]`."""
-    bits: Result
-    """uint8 `[K, B-1, A × bits per symbol]`."""
+    symbols: Result | list[Result]
+    """complex64. Entry k is shaped as `/detect` returns user k's: `[K, B-1, A]` for the paper's frame. It is
+    a list where the users' shapes differ."""
+    bits: Result | list[Result]
+    """uint8, likewise: `[K, B-1, A × bits per symbol]`."""
     channels: Result
-    """complex64 `[K, L, M]`: the taps."""
+    """complex64 `[K, L, M]`: the taps, at the frame's start."""
     noise_variance: float
     """Per sample and antenna."""
+    tap_delays: list[list[float]] | None = None
+    """`[K, L]`, in samples."""
+    delay: list[float] | None = None
+    """The taps' mean delay, weighted by their power."""
+    clock_ppm: list[float] | None = None
+    """The sample clocks' offsets."""
+    doppler_spread_hz: list[float] | None = None
+    """The RMS width of the rays' Doppler shifts."""
 
 
 class Simulation(Reply):
@@ -134,7 +166,9 @@ class Simulation(Reply):
     cell: Cell
     """Ready to `PUT`."""
     frame: Result
-    """complex64 `[B, N, M]`, training block first."""
+    """complex64 `[B, N, M]`."""
+    stream: Result | None = None
+    """With `include_stream`: complex64 `[T, M]`, from the first block's prefix on."""
     soundings: list[Sounding]
     """Each user alone, under fading of its own; ready for `/train`."""
     truth: Truth

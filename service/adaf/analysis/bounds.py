@@ -1,30 +1,58 @@
-"""Cramér-Rao bounds on the CFOs for given channels, from one training block."""
+"""Cramér-Rao bounds on the CFOs for given channels."""
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
+from scipy import fft, linalg
 
 from adaf.analysis.spatial import channel_modes
 from adaf.phy.errors import InputError, check_number
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Array, Complex, Real
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Real
 
 # The exact joint bound factors one matrix of this order at most: 1 GB.
 _MAX_UNKNOWNS = 8000
+# Guard bands leave combinations of taps that send almost nothing; below this amplitude they are dropped.
+_RANK_TOLERANCE = 1e-4
 
 
-def single_user_bound(cell: Cell, channels: ArrayLike, noise_variance: float) -> Real:
+def single_user_bound(
+    cell: Cell, channels: ArrayLike, noise_variance: float, *, delays: ArrayLike | None = None
+) -> Real:
     """Return each user's bound σ²/(2‖P⊥DBH‖²) [K], as if it were alone and its taps unknown.
 
-    `channels` is [K, L, M]. A user whose channel is zero gets infinity.
+    B stacks all the user's pilots, over which its channel holds still; its data are not counted.
+    `channels` is [K, L, M], at the known `delays` [K, L] in samples (default: the cell's taps). A user
+    whose channel is zero gets infinity.
     """
-    taps = _checked_channels(cell, channels)
+    if delays is None and cell.num_taps is None:
+        raise InputError("missing_field", "the cell has no num_taps; expected the taps' delays in delays")
+    if delays is None:
+        delays = np.tile(cell.delays, (len(cell.users), 1))
+    lags = _checked("delays", delays, (len(cell.users), np.shape(np.atleast_1d(delays))[-1]), float)
+    taps = _checked("channels", channels, (*lags.shape, cell.num_antennas), complex)
     check_number("noise_variance", noise_variance, 0)
-    model = CellModel(cell)
-    energy = np.array([np.linalg.norm(cfo_sensitivity(model, k) @ h) ** 2 for k, h in enumerate(taps)])
+    users = zip(cell.grid.pilots.astype(complex), lags, taps, strict=True)
+    energy = np.array([_unmimicked_energy(cell, cell.grid.starts, *user) for user in users])
     bound: Real = np.divide(noise_variance, 2 * energy, out=np.full(len(taps), np.inf), where=energy > 0)
     return bound
+
+
+def check_papers_frame(cell: Cell, what: str) -> None:
+    """Refuse a cell for which the paper's analysis does not hold."""
+    gridded = [user.user_id for user in cell.users if user.pilot is None]
+    early = [user.user_id for user, data in zip(cell.users, cell.grid.data, strict=True) if data[0].any()]
+    if gridded:
+        cause = f"user {gridded[0]!r} has a pilot_grid"
+    elif early:
+        cause = f"user {early[0]!r} sends data in the training block"
+    elif cell.num_taps is None:
+        cause = "the cell has no num_taps"
+    else:
+        return
+    raise InputError(
+        "outside_validity", f"{cause}; for {what}, expected one training block of pilots, and num_taps"
+    )
 
 
 def joint_bound(
@@ -37,7 +65,8 @@ def joint_bound(
     free, and the bound exists only while the pilots outnumber them; otherwise this raises `InputError`.
     The result is never below `single_user_bound`. A user whose channel is zero gets infinity.
     """
-    taps = _checked_channels(cell, channels)
+    check_papers_frame(cell, "joint_bound")
+    taps = _checked("channels", channels, (len(cell.users), len(cell.delays), cell.num_antennas), complex)
     offsets = _checked("cfo", cfo, (len(cell.users),), float)
     check_number("noise_variance", noise_variance, 0)
     model = CellModel(cell)
@@ -69,9 +98,29 @@ def cfo_sensitivity(model: CellModel, user: int) -> Complex:
     """Return P⊥DB [N, L]: what a change of CFO does to each tap's signal that other taps cannot."""
     size, vectors = model.cell.num_subcarriers, model.pilot_bases[user].vectors
     ramp = 2j * np.pi * np.arange(size) / size
-    slope = ramp[:, None] * model.convolution_matrix(model.cell.users[user].pilot)
+    slope = ramp[:, None] * model.convolution_matrix(model.cell.users[user].known_symbols[0])
     sensitivity: Complex = slope - vectors.T @ (vectors.conj() @ slope)
     return sensitivity
+
+
+def _unmimicked_energy(cell: Cell, starts: Integer, pilots: Complex, delays: Real, taps: Complex) -> float:
+    """Return ‖P⊥DBH‖² for `pilots` [B, A]. Taps act on each subcarrier alone, so P⊥ needs no stacked B."""
+    size, power = cell.num_subcarriers, np.abs(pilots) ** 2
+    responses = np.exp(-2j * np.pi / size * np.outer((cell.bins + size // 2) % size - size // 2, delays))
+    channel = responses @ taps
+    # Taps absorb a constant phase, so time may count from the pilots' centre, which keeps the sums small.
+    centre = np.average(starts, weights=power.sum(axis=1)) + (size - 1) / 2
+    spectrum = np.zeros((size, cell.num_antennas), complex)
+    energy, matched = 0.0, np.zeros_like(channel)
+    for block in np.flatnonzero(power.any(axis=1)):
+        spectrum[cell.bins] = pilots[block, :, None] * channel
+        ramp = 2 * np.pi / size * (starts[block] + np.arange(size) - centre)
+        slope = fft.fft(ramp[:, None] * fft.ifft(spectrum, axis=0), axis=0)
+        energy += float(np.linalg.norm(slope)) ** 2
+        matched += pilots[block, :, None].conj() * slope[cell.bins]
+    gains = np.sqrt(power.sum(axis=0))[:, None]
+    basis = linalg.orth(gains * responses, _RANK_TOLERANCE)
+    return energy - float(np.linalg.norm(basis.conj().T @ (matched / np.where(gains, gains, 1)))) ** 2
 
 
 def _mimicked_freely(cell: Cell, signals: list[Complex], slopes: Complex) -> Complex:
@@ -119,10 +168,6 @@ def _mimicked_under_prior(
         linalg.cho_factor(gram, overwrite_a=True), matched.T
     )
     return mimicked
-
-
-def _checked_channels(cell: Cell, channels: ArrayLike) -> Complex:
-    return _checked("channels", channels, (len(cell.users), cell.num_taps, cell.num_antennas), complex)
 
 
 def _checked(field: str, values: ArrayLike, shape: tuple[int, ...], kind: type) -> Array:

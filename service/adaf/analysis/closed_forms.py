@@ -135,7 +135,7 @@ class ClosedForms:
     def _sensitivity(self) -> float:
         """The paper's d/L, times the user's power."""
         energy = float(self._slope_gram.trace().real)
-        return self.gathering.powers[self.user] * energy / self.gathering.model.cell.num_taps
+        return self.gathering.powers[self.user] * energy / len(self.gathering.model.cell.delays)
 
     @cached_property
     def _slope_gram(self) -> Complex:

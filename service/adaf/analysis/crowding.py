@@ -30,8 +30,8 @@ def retained_information(gathering: Gathering, noise_variance: float) -> dict[in
     signals, probes = [], []
     for k in users:
         basis = model.pilot_bases[k]
-        signals.append(basis.vectors.T * basis.gains * np.sqrt(gathering.powers[k] / model.cell.num_taps))
-        probe = cfo_sensitivity(model, k)[:, :: -(-model.cell.num_taps // _PROBED_TAPS)]
+        signals.append(basis.vectors.T * basis.gains * np.sqrt(gathering.powers[k] / len(model.cell.delays)))
+        probe = cfo_sensitivity(model, k)[:, :: -(-len(model.cell.delays) // _PROBED_TAPS)]
         probes.append(probe / np.linalg.norm(probe))
     neighbours = list(zip(*np.nonzero(crowds @ crowds.T), strict=True))
     grams = {(i, j): signals[i].conj().T @ signals[j] for i, j in neighbours if i <= j}
@@ -75,9 +75,9 @@ def _angular_spectrum(gathering: Gathering, index: int) -> Real:
 
 
 def _check_work(cell: Cell, crowds: Array) -> None:
-    sizes = crowds.sum(0) * float(cell.num_taps)
+    sizes = crowds.sum(0) * float(len(cell.delays))
     pairs = np.count_nonzero(crowds @ crowds.T)
-    work = (sizes**3 / 2 + 300 * sizes**2).sum() + pairs * cell.num_subcarriers * cell.num_taps**2
+    work = (sizes**3 / 2 + 300 * sizes**2).sum() + pairs * cell.num_subcarriers * len(cell.delays) ** 2
     if work > _MAX_MULTIPLICATIONS:
         raise InputError(
             "too_large",

@@ -31,7 +31,7 @@ class Gathering:
     def pilot_energy(self, user: int) -> float:
         """The pilot's energy as received at one antenna: N in the paper."""
         return self.powers[user] * float(
-            np.linalg.norm(self.model.cell.users[user].pilot.astype(complex)) ** 2
+            np.linalg.norm(self.model.cell.users[user].known_symbols.astype(complex)) ** 2
         )
 
     def generator(self, user: int, purpose: int) -> np.random.Generator:
@@ -43,14 +43,14 @@ class Gathering:
         """Each user's taps [draws, L', M] at its power, along the right singular vectors of its B."""
         cell = self.model.cell
         channels: dict[int, Complex] = {}
-        rows = len(self.powers) * cell.num_taps
+        rows = len(self.powers) * len(cell.delays)
         widths = [len(subspace.rows) for subspace in self.subspaces.values()]
         work = sum(q * (rows * (cell.num_antennas + q) + 10 * q**2) for q in widths)
         draws = int(np.clip(_DRAW_BUDGET / work, *_DRAWS))
         for k, modes in self.modes.items():
             shape = (draws, len(self.model.pilot_bases[k].gains), len(modes))
             gains = complex_noise(shape, self.generator(k, 0))
-            channels[k] = gains @ modes * math.sqrt(self.powers[k] / cell.num_taps)
+            channels[k] = gains @ modes * math.sqrt(self.powers[k] / len(cell.delays))
         return channels
 
     def received(self, user: int) -> Complex:

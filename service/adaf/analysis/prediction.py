@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from adaf.analysis.bounds import check_papers_frame
 from adaf.analysis.closed_forms import ClosedForms
 from adaf.analysis.crowding import retained_information
 from adaf.analysis.gathering import Gathering
@@ -122,6 +123,7 @@ def _conditions(
     check_number("snr_db", snr_db, -100, 100)
     if not cell.users:
         raise InputError("no_users", "the cell has 0 users; expected at least 1")
+    check_papers_frame(cell, "a prediction")
     levels = power_db or {}
     if levels:
         cell.user_indices(list(levels))

@@ -1,13 +1,17 @@
 """What a request implies, from its sizes alone: rough upper estimates, for the limits.
 
-M antennas, N subcarriers, L taps, K users, B blocks. The factors come from measured times and peak
-memory; a core does about 30 of these GFLOP a second.
+M antennas, N subcarriers, L taps, K users, B blocks, of which P hold the pilots that users are acquired
+from. The factors come from measured times and peak memory; a core does about 30 of these GFLOP a second.
 """
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from adaf.phy.frame.cell import Cell
+from adaf.simulation.channels import SPREAD_PATHS
+from adaf.simulation.link import SPAN_RADIANS, TAYLOR_TERMS
+from adaf.simulation.scenario import Scenario
 from adaf_client.models.receiver import MethodRequest, SampleRequest, TrainRequest
 
 
@@ -17,22 +21,42 @@ class Numerology(Protocol):
     @property
     def num_subcarriers(self) -> int: ...
     @property
-    def num_taps(self) -> int: ...
+    def num_taps(self) -> int | None: ...
 
 
 class Size(NamedTuple):
+    """`taps` counts those stated, or the delays that are searched. `places` is the B·A of a stated grid."""
+
     antennas: int
     subcarriers: int
     taps: int
     users: int
+    pilot_blocks: int = 1
+    places: int = 0
 
     @classmethod
-    def of(cls, cell: Numerology, users: int) -> "Size":
+    def of(cls, cell: Cell, users: int) -> "Size":
+        places = (cell.num_blocks or 0) * len(cell.bins)
+        return cls(
+            cell.num_antennas, cell.num_subcarriers, len(cell.delays), users, len(cell.pilot_blocks), places
+        )
+
+    @classmethod
+    def stated(cls, cell: Numerology, users: int, places: int = 0) -> "Size":
+        """The least that a cell can be which has not been built."""
         # Sizes below 1 are refused later, by name; here they must not cancel a large one.
-        return cls(max(cell.num_antennas, 1), max(cell.num_subcarriers, 1), max(cell.num_taps, 1), users)
+        m, n, taps = (
+            max(value, 1) for value in (cell.num_antennas, cell.num_subcarriers, cell.num_taps or 1)
+        )
+        return cls(m, n, taps, users, 1, max(places, 0))
 
     def __str__(self) -> str:
-        return f"M = {self.antennas}, N = {self.subcarriers}, L = {self.taps} and K = {self.users}"
+        grid = (
+            f", on a grid of {self.places} places with {self.pilot_blocks} pilot blocks"
+            if self.places
+            else ""
+        )
+        return f"M = {self.antennas}, N = {self.subcarriers}, L = {self.taps} and K = {self.users}{grid}"
 
 
 class Cost(NamedTuple):
@@ -42,16 +66,22 @@ class Cost(NamedTuple):
     memory: float
 
 
+def building(size: Size) -> Cost:
+    """Laying out a cell's grid, checking it, and writing it out."""
+    _, n, _, k, _, places = size
+    return Cost(10 * k * k * (n * math.log2(n + 1) + 10 * places) + 1000 * k * places, 96 * k * (n + places))
+
+
 def cell(size: Size) -> Cost:
-    """Checking a cell, and what is derived from it once: pilot bases, covariances and their eigenvectors."""
-    m, n, taps, k = size
-    work = 10 * k * k * n * math.log2(n + 1) + 40 * k * (n * taps**2 + m**3)
-    return Cost(work, 48 * k * n * taps + 64 * k * m * m)
+    """A cell, and what is derived from it once: pilot bases, covariances and their eigenvectors."""
+    m, n, taps, k, p, _ = size
+    built, work = building(size), 40 * k * (p * n * taps**2 + m**3)
+    return Cost(built.work + work, built.memory + 24 * p * n * k * taps + 64 * k * m * m)
 
 
 def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, detecting: bool) -> Cost:
     """Estimating from, or detecting, items of so many `blocks` each."""
-    m, n, _, k = size
+    m, n, _, k, _, _ = size
     fit, base = _fit(size, request.method, request.max_cfo), cell(size)
     work = base.work + len(blocks) * fit.work + sum(blocks) * _framing(size, request)
     memory = base.memory + fit.memory + _samples(size, blocks)
@@ -67,37 +97,50 @@ def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:
     if request.soundings is None:
         fit = _fit(size, "joint", request.max_cfo)
     else:
-        fit = _fit(size._replace(users=1), "adaf", request.max_cfo)
-    work = cell(size).work + sum(blocks) * (fit.work + _framing(size, request))
+        fit = _fit(size._replace(users=1, pilot_blocks=1), "adaf", request.max_cfo)
+    fits = sum(blocks) if request.frame is None else 1
+    work = cell(size).work + fits * fit.work + sum(blocks) * _framing(size, request)
     return Cost(work, cell(size).memory + fit.memory + _samples(size, blocks))
 
 
-def simulation(size: Size, blocks: int, paths: int) -> Cost:
-    m, n, taps, k = size
-    work = (blocks + 1) * k * n * taps * (16 * m + 200) + 2000 * k * taps * paths * m
-    memory = 40 * (blocks + k) * n * m + 96 * blocks * n * k + 64 * taps * m * (paths + k)
+def simulation(size: Size, blocks: int, scenario: Scenario) -> Cost:
+    m, n, _, k, _, _ = size
+    taps = max(scenario.num_taps or 0, len(scenario.delay_profile or ()), SPREAD_PATHS)
+    rays = taps * scenario.num_paths * (1 if scenario.side_cluster_aoa_deg is None else 2)
+    doppler = float(scenario.max_dopplers.max())
+    terms = TAYLOR_TERMS if doppler else 1
+    # A block with its prefix is at most 2N long, and a centred shift at most twice the largest.
+    spans = 2 + blocks * 8 * math.pi * doppler / SPAN_RADIANS
+    work = (blocks + 1) * k * n * taps * (16 * terms * m + 2000) + k * spans * (
+        3e6 + rays * terms * (16 * m + 500)
+    )
+    memory = 64 * (blocks + k) * n * m + blocks * n * (96 * k + 16 * taps + 256)
+    memory += 32 * taps * m * (k + terms) + 16 * (terms + 3) * rays * (math.isqrt(m) + 4)
     return Cost(cell(size).work + work, cell(size).memory + memory)
 
 
 def prediction(size: Size) -> Cost:
-    m, n, taps, k = size
-    return Cost(cell(size).work + 20 * k * k * (m**3 + n * taps**2), 2 * cell(size).memory)
+    m, n, taps, k, _, _ = size
+    memory = 2 * cell(size).memory + 48 * n * k * taps
+    return Cost(cell(size).work + 20 * k * k * (m**3 + n * taps**2), memory)
 
 
 def _fit(size: Size, method: str, max_cfo: float) -> Cost:
-    """Finding the CFOs in one block, or diagnosing one that does not fit."""
-    m, n, taps, k = size
+    """Finding the CFOs from one frame's pilots, or diagnosing a frame that does not fit."""
+    m, n, taps, k, p, _ = size
     # A range past N/2 is refused by name.
     points = 8 + 16 * max_cfo if 0 < max_cfo <= n / 2 else 8
-    search = 24 * k * points * n * taps * m
-    memory = 4 * k * points * n + 64 * n * m
+    rows = p * n
+    search = 24 * k * points * rows * taps * m
+    memory = 4 * k * points * rows + 64 * rows * m
+    work = search + 100 * k * rows * m * min(m, rows)
+    if method == "joint":
+        work += 2000 * k * taps * m * (rows + m)
+        return Cost(work, memory + 8 * k * rows * (m + 8 * k) + 32 * k * m * m)
+    memory += 24 * n * k * taps
     if method in ("ug", "rmce-iic"):
         columns = min(k * taps, n)
         return Cost(5 * search + 500 * n * columns * (columns + k * m), memory + 100 * n * (columns + k * m))
-    work = search + 100 * k * n * m * min(m, n)
-    if method == "joint":
-        work += 2000 * k * taps * m * (n + m)
-        memory += 64 * k * k * n + 32 * k * m * m
     return Cost(work, memory)
 
 
@@ -108,6 +151,6 @@ def _samples(size: Size, blocks: Sequence[int]) -> float:
 
 def _framing(size: Size, request: SampleRequest) -> float:
     """Checking one block's worth of samples, and searching it for the frame's start."""
-    m, n, _, k = size
-    searched = k * (3 + 4 * min(abs(request.max_cfo), n)) * min(m, 12) if request.start == "auto" else 0
+    m, n, _, k, p, _ = size
+    searched = k * p * (3 + 4 * min(abs(request.max_cfo), n)) * min(m, 12) if request.start == "auto" else 0
     return n * (200 * m + 1000 * searched)

@@ -38,6 +38,24 @@ CELLS: dict[str, Any] = {
             {"user_id": "u1", "pilot": {"kind": "zadoff-chu", "root": 5}},
         ],
     },
+    "A grid: 802.11's long training, then data with pilot tones": {
+        "num_antennas": 8,
+        "num_subcarriers": 64,
+        "cp_length": 16,
+        "active_subcarriers": ["-26..-1", "1..26"],
+        "prefixes": [32, 0, "16 x 10"],
+        "bit_mapping": "802.11",
+        "users": [
+            {
+                "user_id": "u0",
+                "pilot_grid": [
+                    {"blocks": ["0..1"], "values": {"kind": "802.11-ltf"}},
+                    {"blocks": ["2..11"], "subcarriers": [-21, -7, 7, 21], "values": [1, 1, 1, -1]},
+                ],
+                "data_mask": [{"blocks": ["2..11"]}],
+            }
+        ],
+    },
 }
 USERS = {"With angles": {"pilot": {"kind": "qpsk", "seed": 1}, "aoa_deg": 60, "angular_spread_deg": 10}}
 TRAIN = {
@@ -52,6 +70,7 @@ SIMULATE = {
     "A small scenario": {"scenario": {"aoa_deg": [60, 120], "num_antennas": 16}, "snr_db": 20},
     "The paper's Fig. 4": {"preset": "fig4", "snr_db": 10, "num_blocks": 2, "seed": 1},
     "A preset with changes": {"preset": "fig3", "scenario": {"num_antennas": 64}},
+    "A stored cell's users, moving": {"cell_id": "lab", "scenario": {"speed_kmh": 120, "clock_ppm": 20}},
 }
 PREDICT = {
     "A stored cell": {"cell_id": "lab", "snr_db": 10},

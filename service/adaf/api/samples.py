@@ -34,7 +34,8 @@ def shaped(samples: Array, cell: Cell, request: SampleRequest, field: str, *, on
     if not isinstance(samples, Unshaped):
         return samples
     rows = cell.num_subcarriers + (cell.cp_length if request.prefix else 0)
-    if request.start is not None:
+    # Blocks with unequal prefixes can only lie in a stream.
+    if request.start is not None or (request.prefix and cell.prefixes is not None):
         rows, one_block = samples.size // cell.num_antennas, True
     sizes = {"B": 1, "N": max(rows, 1), "M": cell.num_antennas}
     axes = request.axes or ("NM" if one_block else "BNM")

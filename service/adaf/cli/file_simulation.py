@@ -2,9 +2,9 @@
 
 import json
 import math
-from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import click
 import numpy as np
@@ -13,12 +13,14 @@ from adaf.captures import formats
 from adaf.captures.outputs import check_output, writing
 from adaf.captures.writing import write_simulation
 from adaf.cli.endpoints import load_cell
-from adaf.cli.scenario_files import load_scenario
+from adaf.cli.scenario_files import load_changes, load_scenario
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
 from adaf.simulation.scenario import Scenario
-from adaf.simulation.simulator import simulate
+from adaf.simulation.simulator import Truth, simulate
 from adaf.store.wire import cell_to_wire
+
+_DEFAULT_BLOCKS = 14
 
 
 def simulate_to(
@@ -28,7 +30,7 @@ def simulate_to(
     scenario: Path | None,
     cell: Path | None,
     snr_db: float,
-    num_blocks: int,
+    num_blocks: int | None,
     seed: int,
     file_format: str | None,
     per_antenna: bool,
@@ -48,9 +50,11 @@ def simulate_to(
             "invalid_value", f"--per-antenna is for {', '.join(formats.RAW)}; the format is {kind}"
         )
     check_output(file, (), force)
-    source = _source(preset, scenario, cell)
+    source, changes = _source(preset, scenario, cell)
+    if num_blocks is None and not (isinstance(source, Cell) and source.num_blocks):
+        num_blocks = _DEFAULT_BLOCKS
     simulation = simulate(
-        source, snr_db=None if snr_db == math.inf else snr_db, num_blocks=num_blocks, seed=seed
+        source, snr_db=None if snr_db == math.inf else snr_db, num_blocks=num_blocks, seed=seed, **changes
     )
 
     stem = file.name.removesuffix(suffix)
@@ -61,7 +65,7 @@ def simulate_to(
         write_simulation(frame, soundings, simulation, kind, per_antenna)
         document = cell_to_wire(simulation.cell).model_dump(mode="json", exclude_none=True)
         description.write_text(json.dumps(document, indent=1) + "\n")
-        np.savez(truth, **asdict(simulation.truth))
+        np.savez(truth, **_arrays(simulation.truth))
         drafts = sorted(Path(folder).iterdir())
         for draft in drafts:
             check_output(file.with_name(draft.name), (), force)
@@ -76,11 +80,20 @@ def simulate_to(
     )
 
 
-def _source(preset: str | None, scenario: Path | None, cell: Path | None) -> Scenario | Cell | str:
-    if sum(choice is not None for choice in (preset, scenario, cell)) > 1:
-        raise click.UsageError("give only one of --preset, --scenario and --cell")
+def _source(
+    preset: str | None, scenario: Path | None, cell: Path | None
+) -> tuple[Scenario | Cell | str, dict[str, Any]]:
+    if preset is not None and (scenario or cell):
+        raise click.UsageError("give only one of --preset, --scenario and --cell, or --cell with --scenario")
     if cell is not None:
-        return load_cell(cell)[1]
-    if scenario is not None:
-        return load_scenario(scenario)
-    return preset or "fig4"
+        return load_cell(cell)[1], {} if scenario is None else load_changes(scenario)
+    return (preset or "fig4") if scenario is None else load_scenario(scenario), {}
+
+
+def _arrays(truth: Truth) -> dict[str, Any]:
+    """Users whose shapes differ get an array each: symbols_0, symbols_1 and so on."""
+    arrays: dict[str, Any] = {}
+    for name, value in vars(truth).items():
+        ragged = isinstance(value, tuple)
+        arrays |= {f"{name}_{k}": each for k, each in enumerate(value)} if ragged else {name: value}
+    return arrays

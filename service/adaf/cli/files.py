@@ -60,10 +60,10 @@ def detect(llrs: bool, equalized: bool, **options: Any) -> None:
 @click.argument("file", type=FILE)
 @click.option("--preset", help="fig3, fig4, fig5 or fig7.  [default: fig4]")
 @click.option("--scenario", type=FILE, metavar="FILE", help="A scenario file (JSON, YAML, TOML).")
-@click.option("--cell", type=FILE, metavar="FILE", help="A cell file with angles, or a trained .adaf file.")
+@click.option("--cell", type=FILE, metavar="FILE", help="A cell or .adaf file; --scenario may add to it.")
 @click.option("--snr-db", default=10.0, show_default=True, help="Per antenna and user; inf adds no noise.")
 @click.option(
-    "--num-blocks", type=click.IntRange(1), default=14, show_default=True, help="With the training block."
+    "--num-blocks", type=click.IntRange(1), help="With the training block.  [default: the grid's, or 14]"
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option(

@@ -122,7 +122,7 @@ class Scenario:
     @property
     def max_dopplers(self) -> Real:
         """Each user's largest Doppler shift [K], in subcarrier spacings."""
-        hertz = np.array(self.each(self.speed_kmh)) / _LIGHT_KMH * self.carrier_frequency_hz
+        hertz: Real = np.array(self.each(self.speed_kmh)) / _LIGHT_KMH * self.carrier_frequency_hz
         return hertz / self.subcarrier_spacing_hz
 
     def each(self, value: PerUser) -> list[float]:

@@ -124,6 +124,8 @@ def scenario_of(source: Scenario | Cell | str, rng: np.random.Generator, **chang
         return Scenario.preset(source, **changes)
     if isinstance(source, Scenario):
         return replace(source, **changes) if changes else source
+    if not source.users:
+        raise InputError("no_users", "the cell has 0 users; expected at least 1")
     angles = changes.pop("aoa_deg") if "aoa_deg" in changes else _angles_of(source, rng)
     if len(angles) != len(source.users):
         raise InputError("wrong_shape", f"aoa_deg has {len(angles)} values; expected {len(source.users)}")

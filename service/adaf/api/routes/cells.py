@@ -1,5 +1,6 @@
 """Cells and their users."""
 
+from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Path, Query, Request, Response
@@ -7,13 +8,14 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute, look_up
-from adaf.api.limits import check_cost, check_size
+from adaf.api.limits import check_cost, check_limit, check_size
 from adaf.api.problems import HttpProblem
 from adaf.api.schema import operation
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.grid import stated_blocks
 from adaf.store.cells import StoredCell, Written
-from adaf.store.wire import cell_document, cell_from_wire, user_from_wire
+from adaf.store.wire import cell_document, cell_from_wire, grid_shape, implied_blocks, user_from_wire
 from adaf_client.models import cells as wire
 from adaf_client.models.base import CellId, UserId
 
@@ -68,6 +70,7 @@ async def put_cell(
     def work(job: Job, body: wire.Cell) -> Response:
         with job.spend(*admit_cell(job, body)):
             cell = cell_from_wire(body)
+            _check_usable(job, cell)
             return _written(job, job.store.put(cell_id, cell, if_match=if_match, if_none_match=if_none_match))
 
     return await compute(request, wire.Cell, work)
@@ -113,11 +116,13 @@ async def put_user(
         if body.user_id not in (None, user_id):
             raise InputError("invalid_value", f"user_id is {body.user_id!r}; expected the path's {user_id!r}")
 
-        def admit(cell: Cell) -> None:
-            check_cost(job.settings, *admit_cell(job, cell))
-
-        user = user_from_wire(user_id, body, len(job.store.get(cell_id).cell.bins))
-        return _written(job, job.store.put_user(cell_id, user, if_match=if_match, admit=admit))
+        cell = job.store.get(cell_id).cell
+        others = [user for user in cell.users if user.user_id != user_id]
+        blocks = stated_blocks(others, cell.prefixes, len(cell.bins)) or implied_blocks({user_id: body})
+        with job.spend(*_admit_shape(job, cell, len(others) + 1, blocks, len(cell.bins))):
+            user = user_from_wire(user_id, body, cell, blocks)
+            admit = partial(_check_usable, job)
+            return _written(job, job.store.put_user(cell_id, user, if_match=if_match, admit=admit))
 
     return await compute(request, wire.UserSettings, work)
 
@@ -139,11 +144,26 @@ async def delete_user(
     return await look_up(request, work)
 
 
-def admit_cell(job: Job, cell: Cell | wire.Cell) -> tuple[costs.Cost, str]:
-    """Check a cell's dimensions, and return what using it will cost, and why."""
-    size = costs.Size.of(cell, len(cell.users))
+def admit_cell(job: Job, cell: wire.Cell) -> tuple[costs.Cost, str]:
+    """Check a document's dimensions before it is expanded, and return what it will cost, and why."""
+    return _admit_shape(job, cell, len(cell.users), *grid_shape(cell))
+
+
+def _admit_shape(
+    job: Job, cell: costs.Numerology, users: int, blocks: int, active: int
+) -> tuple[costs.Cost, str]:
+    size = costs.Size.stated(cell, users, blocks * active if blocks > 1 else 0)
+    check_limit(job.settings, "max_blocks", "the grid's length in blocks", blocks)
+    check_limit(job.settings, "max_subcarriers", "the number of active subcarriers", active)
     check_size(job.settings, size)
     return costs.cell(size), f"a cell of {size}"
+
+
+def _check_usable(job: Job, cell: Cell) -> None:
+    """Only a built cell shows how many delays are searched, and how many blocks hold pilots."""
+    size = costs.Size.of(cell, len(cell.users))
+    check_size(job.settings, size)
+    check_cost(job.settings, costs.cell(size), f"a cell of {size}")
 
 
 def _written(job: Job, written: Written) -> Response:

@@ -83,7 +83,7 @@ def _samples(job: Job, body: InspectRequest, cell: Cell) -> Array:
 
 def _cost(size: costs.Size, body: InspectRequest, blocks: int) -> costs.Cost:
     """An estimate and a detection, then the curves: `terms` products, and a small problem a point."""
-    m, n, taps, k = size
+    m, n, taps, k = size[:4]
     first = costs.reception(size, body, [1], detecting=False)
     second = costs.reception(size, body, [blocks], detecting=True)
     terms = 25 + 4.2 * (body.max_cfo if 0 < body.max_cfo < cost_curves.WIDEST else cost_curves.WIDEST)

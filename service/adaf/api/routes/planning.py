@@ -1,8 +1,10 @@
 """Simulation and prediction, which need no samples and change no state."""
 
+import numpy as np
 from fastapi import APIRouter, Request, Response
 
 from adaf import analysis
+from adaf.analysis.bounds import check_papers_frame
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute
 from adaf.api.limits import check_limit, check_size
@@ -17,6 +19,8 @@ from adaf_client.models.simulation import SimulateRequest, Simulation
 
 router = APIRouter(tags=["planning"])
 
+_TENSORS = ("symbols", "bits", "channels")
+
 
 @router.post("/simulate", **operation(Simulation, SimulateRequest, examples.SIMULATE, timed=True))
 async def simulate(request: Request) -> Response:
@@ -26,25 +30,32 @@ async def simulate(request: Request) -> Response:
 
 @router.post("/predict", **operation(Prediction, PredictRequest, examples.PREDICT, timed=True))
 async def predict(request: Request) -> Response:
-    """Predict each user's CFO accuracy from the cell's sectors and an SNR, so as to choose whom to pair."""
+    """Predict each user's CFO accuracy from the cell's sectors and an SNR, so as to choose whom to pair.
+
+    It holds for the paper's frame with `num_taps` stated, and refuses other cells.
+    """
     return await compute(request, PredictRequest, _predict)
 
 
 def _simulate(job: Job, body: SimulateRequest) -> Response:
+    changes = body.scenario.model_dump(exclude_none=True) if body.scenario else {}
     source: Cell | Scenario
     if body.cell_id is not None:
         source = job.store.get(body.cell_id).cell
-        size, paths = costs.Size.of(source, len(source.users)), Scenario.num_paths
+        # Any draw of missing angles costs the same.
+        scenario = simulator.scenario_of(source, np.random.default_rng(0), **changes)
+        size, stated = costs.Size.of(source, len(source.users)), source.num_blocks
     else:
-        changes = body.scenario.model_dump(exclude_none=True) if body.scenario else {}
-        source = Scenario.preset(body.preset, **changes) if body.preset else Scenario(**changes)
-        size, paths = costs.Size.of(source, len(source.aoa_deg)), source.num_paths
+        source = scenario = Scenario.preset(body.preset, **changes) if body.preset else Scenario(**changes)
+        size, stated = costs.Size.stated(source, len(source.aoa_deg)), None
+    blocks = simulator.frame_length(stated, body.num_blocks)
     check_size(job.settings, size)
-    check_limit(job.settings, "max_blocks", "num_blocks", body.num_blocks)
-    cost = costs.simulation(size, max(body.num_blocks, 1), paths)
-    with job.spend(cost, f"simulating {body.num_blocks} blocks with {size}"):
+    check_limit(job.settings, "max_blocks", "num_blocks", blocks)
+    with job.spend(costs.simulation(size, blocks, scenario), f"simulating {blocks} blocks with {size}"):
         with job.timing():
-            made = simulator.simulate(source, snr_db=body.snr_db, num_blocks=body.num_blocks, seed=body.seed)
+            made = simulator.simulate(
+                source, snr_db=body.snr_db, num_blocks=blocks, seed=body.seed, **changes
+            )
         truth = made.truth
         document = {
             "cell": cell_document(made.cell),
@@ -54,16 +65,17 @@ def _simulate(job: Job, body: SimulateRequest) -> Response:
                 for user, block in zip(made.cell.users, made.soundings, strict=True)
             ],
             "truth": {
-                "cfo": truth.cfo.tolist(),
-                "cfo_drift": truth.cfo_drift.tolist(),
-                "aoa_deg": truth.aoa_deg.tolist(),
-                "symbols": truth.symbols.astype("complex64", copy=False),
+                **{
+                    name: np.asarray(value).tolist()
+                    for name, value in vars(truth).items()
+                    if name not in _TENSORS
+                },
+                "symbols": truth.symbols,
                 "bits": truth.bits,
                 "channels": truth.channels.astype("complex64", copy=False),
-                "noise_variance": truth.noise_variance,
             },
         }
-        return job.reply(document)
+        return job.reply(document | ({"stream": made.stream} if body.include_stream else {}))
 
 
 def _predict(job: Job, body: PredictRequest) -> Response:
@@ -73,6 +85,7 @@ def _predict(job: Job, body: PredictRequest) -> Response:
     else:
         stored = job.store.get(body.cell_id or "")
         cell, version = stored.cell, stored.version
+    check_papers_frame(cell, "a prediction")
     size = costs.Size.of(cell, len(cell.users))
     with job.spend(costs.prediction(size), f"a prediction for {size}"), job.timing():
         found = analysis.predict(cell, body.snr_db, user_ids=body.user_ids, power_db=body.power_db)

@@ -1,6 +1,6 @@
 """Training, estimation and detection."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
 
@@ -22,6 +22,14 @@ from adaf_client.models import receiver as wire
 
 router = APIRouter(tags=["receiver"])
 
+# The fields that hold samples, and the receiver's argument for one item of each.
+_KEYWORDS = {
+    "training_block": "training_block",
+    "training_blocks": "training_block",
+    "frame": "frame",
+    "frames": "frame",
+}
+
 IdempotencyKey = Annotated[
     str | None,
     Header(description="Up to 255 printable ASCII characters. For 24 hours, a repeat gets the first reply."),
@@ -30,23 +38,17 @@ IdempotencyKey = Annotated[
 
 @router.post("/estimate", **operation(wire.Estimate, wire.EstimateRequest, examples.ESTIMATE, timed=True))
 async def estimate(request: Request) -> Response:
-    """Find each user's CFO and beamformers from one training block.
+    """Find each user's CFO and beamformers from one training block, or from a frame's pilots.
 
     One user's failure shows in its `status`, and leaves the others' results standing.
     """
-    return await compute(
-        request,
-        wire.EstimateRequest,
-        lambda job, body: _receive(job, body, [body.training_block], "training_block"),
-    )
+    return await compute(request, wire.EstimateRequest, _receive)
 
 
 @router.post("/detect", **operation(wire.Detection, wire.DetectRequest, examples.DETECT, timed=True))
 async def detect(request: Request) -> Response:
-    """Synchronise on a frame's training block, and decode its data blocks."""
-    return await compute(
-        request, wire.DetectRequest, lambda job, body: _receive(job, body, [body.frame], "frame")
-    )
+    """Synchronise on a frame's pilots, and decode its data."""
+    return await compute(request, wire.DetectRequest, _receive)
 
 
 @router.post(
@@ -54,12 +56,8 @@ async def detect(request: Request) -> Response:
     **operation(wire.EstimateBatch, wire.EstimateBatchRequest, examples.ESTIMATE_BATCH, timed=True),
 )
 async def estimate_batch(request: Request) -> Response:
-    """Estimate from many blocks, each on its own. A bad block refuses the batch, and is named."""
-    return await compute(
-        request,
-        wire.EstimateBatchRequest,
-        lambda job, body: _receive(job, body, body.training_blocks, "training_blocks", batch=True),
-    )
+    """Estimate from many blocks or frames, each on its own. A bad one refuses the batch, and is named."""
+    return await compute(request, wire.EstimateBatchRequest, _receive)
 
 
 @router.post(
@@ -68,11 +66,7 @@ async def estimate_batch(request: Request) -> Response:
 )
 async def detect_batch(request: Request) -> Response:
     """Decode many frames, each on its own. A bad frame refuses the batch, and is named."""
-    return await compute(
-        request,
-        wire.DetectBatchRequest,
-        lambda job, body: _receive(job, body, body.frames, "frames", batch=True),
-    )
+    return await compute(request, wire.DetectBatchRequest, _receive)
 
 
 @router.post(
@@ -103,14 +97,11 @@ async def train(
     return await compute(request, wire.TrainRequest, work, fingerprint=idempotency_key is not None)
 
 
-def _receive(
-    job: Job,
-    body: wire.EstimateOptions | wire.DetectOptions,
-    items: Sequence[Array],
-    field: str,
-    *,
-    batch: bool = False,
-) -> Response:
+def _receive(job: Job, body: wire.EstimateOptions | wire.DetectOptions) -> Response:
+    field = next(name for name in _KEYWORDS if getattr(body, name, None) is not None)
+    keyword = _KEYWORDS[field]
+    batch = field != keyword
+    items: list[Array] = getattr(body, field) if batch else [getattr(body, field)]
     check_limit(job.settings, "max_batch", f"the length of {field}", len(items))
     stored = job.store.get(body.cell_id)
     cell, estimating = stored.cell, isinstance(body, wire.EstimateOptions)
@@ -119,9 +110,12 @@ def _receive(
         run = partial(stored.receiver.estimate, include_weights=body.include_weights)
     else:
         run = partial(
-            stored.receiver.detect, include_llrs=body.include_llrs, include_equalized=body.include_equalized
+            stored.receiver.detect,
+            include_llrs=body.include_llrs,
+            include_equalized=body.include_equalized,
+            include_block_sinr=body.include_block_sinr,
         )
-    options = {"method": body.method, "user_ids": body.user_ids, **_sample_options(body)}
+    options: dict[str, Any] = {"method": body.method, "user_ids": body.user_ids, **_sample_options(body)}
 
     size = costs.Size.of(cell, len(cell.users))
     blocks = [count_blocks(job.settings, samples, cell, field) for samples in items]
@@ -133,7 +127,10 @@ def _receive(
         with job.timing(body.method):
             for index, samples in enumerate(items):
                 try:
-                    result = run(shaped(samples, cell, body, field, one_block=estimating), **options)
+                    options[keyword] = shaped(
+                        samples, cell, body, field, one_block=keyword == "training_block"
+                    )
+                    result = run(**options)
                 except InputError as error:
                     raise (
                         InputError(error.code, f"{field}[{index}]: {error.detail}") if batch else error
@@ -151,12 +148,14 @@ def _receive(
 
 def _observe(job: Job, body: wire.TrainRequest, cell: Cell) -> Observation:
     source: dict[str, Any]
-    if body.training_block is not None:
-        source = {"training_block": shaped(body.training_block, cell, body, "training_block", one_block=True)}
-        blocks = [count_blocks(job.settings, body.training_block, cell, "training_block")]
+    if body.soundings is None:
+        field = "training_block" if body.frame is None else "frame"
+        samples = getattr(body, field)
+        source = {field: shaped(samples, cell, body, field, one_block=body.frame is None)}
+        blocks = [count_blocks(job.settings, samples, cell, field)]
     else:
         source, blocks = {"soundings": {}}, []
-        for index, sounding in enumerate(body.soundings or ()):
+        for index, sounding in enumerate(body.soundings):
             field = f"soundings[{index}].block"
             source["soundings"][sounding.user_id] = shaped(sounding.block, cell, body, field, one_block=False)
             blocks.append(count_blocks(job.settings, sounding.block, cell, field))
