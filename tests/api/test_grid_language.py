@@ -1,6 +1,7 @@
 """The short forms of a cell's document, against grids that are written out."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,10 @@ from hypothesis import strategies as st
 from adaf import InputError, qpsk_pilot
 from adaf.cli.endpoints import load_cell
 from adaf.store.grid_language import count, expand
-from adaf.store.wire import cell_to_wire, parse_cell
+from adaf.store.wire import cell_from_wire, cell_to_wire, parse_cell
 
-RENEW = Path(__file__).parents[2] / "examples/cells/renew.yaml"
+ROOT = Path(__file__).parents[2]
+RENEW = ROOT / "examples/cells/renew.yaml"
 CELL = {"num_antennas": 2, "num_subcarriers": 16, "cp_length": 4, "active_subcarriers": "-6..-1, 1..6"}
 FULL = {"blocks": 0, "values": {"kind": "qpsk", "seed": 1}}
 
@@ -121,3 +123,14 @@ def test_a_bad_region_is_named_with_its_user(region, cause):
 def test_other_slips_are_named(changes, cause):
     with pytest.raises(InputError, match=cause):
         built(**changes)
+
+
+def test_the_manuals_examples_are_grids(tmp_path):
+    blocks = dict(
+        re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/grids.md").read_text(encoding="utf-8"), re.DOTALL)
+    )
+    (tmp_path / "cell.yaml").write_text(blocks["yaml"], encoding="utf-8")
+    assert load_cell(tmp_path / "cell.yaml")[1].grid.data.sum() == 10 * 48
+    exec(blocks["python"], scope := {})
+    pilots = cell_from_wire(scope["cell"]).grid.pilots.reshape(4, -1)
+    np.testing.assert_allclose(pilots @ pilots.conj().T, 96 * np.eye(4), atol=1e-3)

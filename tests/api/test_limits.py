@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import httpx
 import pytest
 
+from adaf import Scenario
 from adaf.api import costs
 from adaf.api.limits import check_cost, check_size
 from adaf.api.pools import MemoryBudget
@@ -112,7 +113,7 @@ def test_the_defaults_leave_room_above_5g_sizes():
         )
         check_cost(Settings(), cost, "a slot")
     with pytest.raises(HttpProblem, match="implied by a second"):
-        check_cost(Settings(), costs.simulation(size, 28 * 14 * 5, paths=50), "a second")
+        check_cost(Settings(), costs.simulation(size, 28 * 14 * 5, Scenario(aoa_deg=[90] * 16)), "a second")
 
 
 @pytest.fixture

@@ -1,9 +1,13 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from adaf import Cell, InputError, Scenario, User, qpsk_pilot, simulate
+from adaf.cli.endpoints import load_cell
+from adaf.cli.main import main
 from adaf.phy.frame.qam import modulate
 from adaf.phy.frame.users import PrecodedUser
 
@@ -84,3 +88,16 @@ def test_a_cell_takes_a_scenarios_options():
 def test_options_that_do_not_fit_the_cell_are_named(options, named):
     with pytest.raises(InputError, match=named):
         simulate(grid_cell(), **options)
+
+
+def test_the_command_sends_a_cell_file_under_a_scenario_files_options(tmp_path, monkeypatch):
+    text = (Path(__file__).parents[2] / "examples/cells/renew.yaml").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    Path("c.yaml").write_text(text + "    modulation: qpsk\n", encoding="utf-8")
+    Path("s.yaml").write_text("clock_ppm: [20, -5]", encoding="utf-8")
+    result = CliRunner().invoke(main, ["simulate", "f.fc32", "--cell", "c.yaml", "--scenario", "s.yaml"])
+    assert result.exit_code == 0, result.output
+    made = simulate(load_cell(Path("f.cell.json"))[1], clock_ppm=[20, -5])
+    np.testing.assert_array_equal(np.fromfile("f.fc32", np.complex64), made.stream.ravel())
+    np.testing.assert_array_equal(np.load("f.truth.npz")["bits_1"], made.truth.bits[1])
+    assert made.truth.bits[1].shape == (42 * 48 * 2,)
