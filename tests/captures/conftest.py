@@ -36,13 +36,13 @@ def adaf(made, tmp_path, monkeypatch):
 def check_clean(adaf, made):
     """Checks that `adaf detect` gives the clean CFOs and bits, in each of so many frames."""
 
-    def check(*words, frames=1, cell="cell.json"):
+    def check(*words, frames=1, cell="cell.json", warnings=()):
         result = adaf("detect", *words, "--cell", cell, "--json")
         assert result.exit_code == 0, result.output
         replies = [json.loads(line) for line in result.stdout.splitlines()]
         assert len(replies) == frames
         for reply in replies:
-            assert reply["warnings"] == []
+            assert [warning["code"] for warning in reply["warnings"]] == [*warnings]
             assert [user["cfo"] for user in reply["users"]] == pytest.approx(made.cfo, abs=1e-4)
             assert np.array_equal([decode_tensor(user["bits"]) for user in reply["users"]], made.truth.bits)
         return replies

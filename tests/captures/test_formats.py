@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import sigmf
 from scipy import io
+from scipy.io import wavfile
 
 from adaf.captures.reading import open_capture
 
@@ -61,6 +62,11 @@ def save_per_antenna(pattern, stream, dtype):
         interleave(column, dtype).tofile(pattern.format(antenna))
 
 
+def renew(stream, slots=4):
+    """[frame, cell, slot, antenna, I and Q]."""
+    return interleave(stream.reshape(1, 1, slots, -1, stream.shape[1]).swapaxes(3, 4), ">i2")
+
+
 def padded(made, before=0, after=0):
     noise = np.random.default_rng(0).normal(0, 0.07, (before + after, 24, 2)) @ [1, 1j]
     return np.concatenate([noise[:before], made.stream, noise[before:]]).astype(np.complex64)
@@ -92,7 +98,7 @@ CASES = {
     "renew.hdf5 --array Data/UplinkData": lambda m: save_hdf5(
         "renew.hdf5",
         **{
-            "Data/UplinkData": interleave(m.stream.reshape(1, 1, 4, 80, 24).swapaxes(3, 4), ">i2"),
+            "Data/UplinkData": renew(m.stream),
             "Data/Pilot_Samples": np.zeros((1, 1, 3, 24, 160), ">i2"),
         },
     ),
@@ -110,6 +116,21 @@ CASES = {
     "x.dat --format sc16": lambda m: interleave(m.stream, "<i2").tofile("x.dat"),
     "usrp.dat --format sc16": lambda m: save_per_antenna("usrp.{:02d}.dat", m.stream, "<i2"),
     "ch*.cfile": lambda m: save_per_antenna("ch{}.cfile", m.stream, "<f4"),
+    "usrp.bin --format fc32": lambda m: save_per_antenna("usrp_ch{}.bin", m.stream, "<f4"),
+    "planar.fc32 --axes MN": lambda m: interleave(m.stream.T, "<f4").tofile("planar.fc32"),
+    "x.cu16": lambda m: (interleave(m.stream, "<i4") + 32768).astype("<u2").tofile("x.cu16"),
+    "ant*.npy": lambda m: [np.save(f"ant{n}", m.frame[..., n]) for n in range(24)],
+    "split_*.hdf5 --array Data/UplinkData": lambda m: [
+        save_hdf5(f"split_{a}_{b - 1}.hdf5", **{"Data/UplinkData": renew(m.stream)[..., a:b, :]})
+        for a, b in ((0, 8), (8, 9), (9, 16), (16, 24))
+    ],
+    "iq.wav": lambda m: wavfile.write("iq.wav", 960000, interleave(m.stream, "<i2")),
+    "iq*.wav": lambda m: [
+        wavfile.write(f"iq{n}.wav", 960000, interleave(m.stream[:, n : n + 1], "<f4")) for n in range(24)
+    ],
+    "iq.csv": lambda m: np.savetxt("iq.csv", interleave(m.stream, "<i2"), "%d", ","),
+    "iq.txt": lambda m: np.savetxt("iq.txt", m.stream.T),
+    "ascii.dat": lambda m: np.savetxt("ascii.dat", interleave(m.stream, "<f4"), "%.4f"),
 }
 
 
@@ -122,7 +143,7 @@ def test_every_format_and_layout_gives_the_clean_result(words, made, check_clean
 WRITTEN = ["npy", "npz", "mat", "mat --format mat73", "h5", "sigmf", "sigmf-meta", "sigmf-collection", "fc32"]
 
 
-@pytest.mark.parametrize("words", [*WRITTEN, "sc16", "sc16 --per-antenna"])
+@pytest.mark.parametrize("words", [*WRITTEN, "sc16", "cu16", "sc16 --per-antenna"])
 def test_simulate_writes_what_train_and_detect_read(words, adaf, check_clean):
     suffix, *options = words.split()
     Path("s.yaml").write_text("aoa_deg: [50, 85, 125]\nnum_antennas: 24\n")
@@ -150,6 +171,8 @@ def test_files_given_in_an_order_of_their_own_keep_it(made, check_clean):
 )
 @pytest.mark.parametrize("keep", [0, 0.01, 0.55])
 def test_an_empty_or_truncated_file_gets_one_line(words, keep, made, refusal):
+    if keep > 0.5 and words.startswith(("x.fc32", "x.dat", "x.cu16")):
+        keep = 0.2  # Whole blocks of a raw file are used, so leave none.
     CASES[words](made)
     path = Path(words.split()[0])
     path.write_bytes(path.read_bytes()[: int(keep * path.stat().st_size) | (keep > 0)])
@@ -203,6 +226,10 @@ def test_pickles_are_never_loaded(refusal):
 def test_a_sample_rate_that_differs_from_the_cell_is_named(made, adaf):
     save_sigmf("x", made.stream, **{"core:sample_rate": 1.92e6})
     assert "1.92e+06 Hz" in adaf("estimate", "x.sigmf-meta", "--cell", "cell.json").stdout
+    save_sigmf("s", made.soundings.reshape(-1, 24), **{"core:sample_rate": 1.92e6})
+    wavfile.write("x.wav", 48000, interleave(made.stream, "<i2"))
+    assert "1.92e+06 Hz" in adaf("train", "s.sigmf-meta", "--cell", "cell.json").stdout
+    assert "48000 Hz" in adaf("train", "x.wav", "--cell", "cell.json", "--together", "--force").stdout
 
 
 def read(path, **options):

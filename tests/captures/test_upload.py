@@ -30,6 +30,19 @@ def test_an_upload_is_read_whatever_its_name_says_of_folders(made):
     assert np.array_equal(samples, made.frame)
 
 
+def test_a_fault_of_the_file_is_told_or_else_refused(made):
+    data, warnings = made.stream.astype("<c8").tobytes()[:-5], []
+    samples = read_upload(data, "lab.fc32", num_antennas=24, max_bytes=1 << 20, warn=warnings.append)
+    assert np.array_equal(samples, made.stream[:-1])
+    assert [warning.detail for warning in warnings] == [refused(data, "lab.fc32").detail]
+    assert warnings[0].detail.startswith("lab.fc32 stops 187 byte(s) into sample 319")
+
+
+def test_text_is_read_within_the_limit():
+    assert read_upload(b"1,2\n3,4\n", "x.csv", num_antennas=1, max_bytes=99).tolist() == [1 + 2j, 3 + 4j]
+    assert refused(b"1,2\n" * 300_000, "x.csv").code == "too_large"
+
+
 def test_a_small_file_cannot_unpack_to_a_large_array():
     assert refused(saved(np.savez_compressed, np.zeros(1 << 18, np.complex64)), "x.npz").code == "too_large"
 

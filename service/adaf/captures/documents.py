@@ -61,13 +61,13 @@ def read_text(path: Path) -> str:
         raise InputError("unreadable_file", f"cannot read {path}: {error.strerror}") from None
 
 
-def decode_text(data: bytes, name: str) -> str:
+def decode_text(data: bytes, name: str, errors: str = "strict") -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, to text with plain newlines."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(

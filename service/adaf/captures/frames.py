@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from adaf.captures.samples import Samples, stacked
+from adaf.captures.gaps import describe_gaps, next_recorded, stretches
+from adaf.captures.samples import Samples
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Layout, locate, read_axes, to_frame
-from adaf.phy.intake.timing import find_block
 from adaf.phy.numerics.arrays import Complex
 
 # Samples, over all antennas, that one frame may hold: 256 MB in single precision.
@@ -50,26 +51,44 @@ class Recording:
                 warnings = (*self._doubts(), *frame.warnings)
                 yield replace(frame, progress=(index + frame.progress) / count, warnings=warnings)
 
-    def soundings(self, user_ids: Sequence[str]) -> dict[str, Complex]:
+    def soundings(self, user_ids: Sequence[str]) -> tuple[dict[str, Complex], list[Notice]]:
         """Share the blocks out among users who sent in turn, or give each one recording of several."""
         takes, count = self._takes()
+        warnings, first = self._doubts(), self._of_user(user_ids[0])
         if count == len(user_ids) > 1:
-            return {
-                user_id: self._of_user(user_id)._whole(take, self.layout).blocks
+            frames = [
+                self._of_user(user_id)._whole(take, self.layout)
                 for user_id, take in zip(user_ids, takes, strict=True)
-            }
-        if count == 1:
+            ]
+        elif count > 1:
+            raise _unshared(f"{self.samples.name} holds {count} recordings", len(user_ids))
+        elif len((take := next(takes)).shape) == 2 and self.period is not None:
+            frames = first._turns(take, len(user_ids), self.period)
+        else:
             each = self.layout.num_blocks
-            layout = replace(self.layout, num_blocks=each and each * len(user_ids))
-            blocks = self._of_user(user_ids[0])._whole(next(takes), layout).blocks
-            if len(blocks) % len(user_ids) == 0:
-                return dict(zip(user_ids, np.split(blocks, len(user_ids)), strict=True))
-        held = f"{len(blocks)} block(s)" if count == 1 else f"{count} recordings"
-        raise InputError(
-            "wrong_shape",
-            f"{self.samples.name} holds {held}; expected as many for each of {len(user_ids)} users. Name the "
-            "users who sounded with --user, or give --together if all sent at once",
-        )
+            whole = first._whole(take, replace(self.layout, num_blocks=each and each * len(user_ids)))
+            if len(whole.blocks) % len(user_ids):
+                raise _unshared(f"{self.samples.name} holds {len(whole.blocks)} block(s)", len(user_ids))
+            frames = [replace(whole, blocks=blocks) for blocks in np.split(whole.blocks, len(user_ids))]
+        if self.period is not None and (count > 1 or frames[0].start is None):
+            detail = f"{self.samples.name} is not one stream, so the period was not used"
+            warnings.append(Notice("period_ignored", detail))
+        warnings += dict.fromkeys(warning for frame in frames for warning in frame.warnings)
+        return {user_id: frame.blocks for user_id, frame in zip(user_ids, frames, strict=True)}, warnings
+
+    def _turns(self, take: Samples, users: int, period: int) -> list[Frame]:
+        """Read one sounding for each user, `period` samples apart."""
+        count = self.layout.num_blocks or 1
+        body, step = self._locate(take, self.layout)
+        _check_period(period, count * step)
+        needed = body + (users - 1) * period + (count - 1) * step + self.cell.num_subcarriers
+        if len(take) < needed:
+            raise InputError(
+                "wrong_shape",
+                f"{take.name} has {len(take)} samples; expected {needed} for {users} users, {period} samples "
+                "apart. Name the users who sounded with --user",
+            )
+        return [self._frame_at(take, body + turn * period, step, count) for turn in range(users)]
 
     def _of_user(self, user_id: str) -> "Recording":
         (index,) = self.cell.user_indices([user_id])
@@ -81,12 +100,12 @@ class Recording:
             self.cell.num_subcarriers * self.cell.subcarrier_spacing_hz,
         )
         if not stated or math.isclose(stated, implied, rel_tol=1e-4):
-            return []
+            return [*self.samples.warnings]
         detail = (
             f"the file was sampled at {stated:g} Hz, but num_subcarriers × subcarrier_spacing_hz is "
             f"{implied:g} Hz; cfo_hz follows the cell"
         )
-        return [Notice("sample_rate_mismatch", detail)]
+        return [*self.samples.warnings, Notice("sample_rate_mismatch", detail)]
 
     def _takes(self) -> tuple[Iterator[Samples], int]:
         """Return the separate recordings, each a stream [T, M] or blocks [B, N, M], and their number."""
@@ -104,7 +123,7 @@ class Recording:
         squeezed = self.samples.squeeze()
         if self.cell.num_antennas > 1:
             return squeezed
-        return stacked(squeezed.name, [squeezed]) if len(squeezed.shape) == 1 else self.samples
+        return squeezed.widened() if len(squeezed.shape) == 1 else self.samples
 
     def _holds_several(self, shape: tuple[int, ...]) -> bool:
         if len(shape) > 4:
@@ -140,8 +159,23 @@ class Recording:
         """Read a take as one frame."""
         if len(take.shape) == 3:
             return Frame(self._read(take[: layout.num_blocks], replace(layout, axes="BNM"))[0], None, 1)
-        body, step = locate(take, self.cell, layout, take.name, self.max_cfo)
-        return self._frame_at(take, body, step, layout.num_blocks)
+        return self._frame_at(take, *self._locate(take, layout), layout.num_blocks)
+
+    def _locate(self, take: Samples, layout: Layout, first: int = 0) -> tuple[int, int]:
+        """Return the next training block's first sample after its prefix, and the step between blocks."""
+
+        def within(rows: slice) -> tuple[int, int]:
+            body, step = locate(take[rows], self.cell, layout, take.name, self.max_cfo)
+            return rows.start + body, step
+
+        if layout.start != "auto":
+            return within(slice(take.described_from() if layout.start is None else 0, None))
+        # A gap may be far too long to search.
+        for rows in stretches(take, first, self.cell.num_subcarriers):
+            if rows.stop < len(take):
+                with _unless_absent():
+                    return within(rows)
+        return within(rows)
 
     def _cut_blocks(self, take: Samples, count: int, wanted: int) -> Iterator[Frame]:
         layout = replace(self.layout, axes="BNM", num_blocks=wanted)
@@ -154,33 +188,38 @@ class Recording:
 
     def _cut_stream(self, take: Samples, count: int, wanted: int) -> Iterator[Frame]:
         size = self.cell.num_subcarriers
-        body, step = locate(take, self.cell, self.layout, take.name, self.max_cfo)
-        if self.period is not None and self.period < count * step:
-            raise InputError(
-                "invalid_value", f"period is {self.period}; expected at least {count * step} samples"
-            )
+        body, step = self._locate(take, self.layout)
+        period, since = self.period or count * step, None
+        _check_period(period, count * step)
         while True:
-            frame = self._frame_at(take, body, step, wanted)
-            end, body = body + count * step, body + (self.period or count * step)
+            frame = self._frame_at(take, body, step, wanted, since)
+            since = body + (wanted - 1) * step + size
             if self.layout.start == "auto" and self.period is None:
                 # Bursts may come at any time, and clocks drift, so each frame is looked for afresh.
-                first = end - size // 2 - (step - size)
-                found = find_block(take[first:], self.cell, self.max_cfo)
-                body = len(take) if found is None else first + found
+                first, body = body + (count - 1) * step + size // 2, len(take)
+                with _unless_absent():
+                    body, _ = self._locate(take, self.layout, first)
+            else:
+                body = next_recorded(take, body + period, (wanted - 1) * step + size, period)
             left = max((len(take) - body - size) // step + 1, 0)
             if left < wanted:
                 yield replace(frame, progress=1, warnings=(*frame.warnings, *_unused(left, wanted)))
                 return
             yield frame
 
-    def _frame_at(self, take: Samples, body: int, step: int, count: int | None) -> Frame:
+    def _frame_at(
+        self, take: Samples, body: int, step: int, count: int | None, since: int | None = None
+    ) -> Frame:
+        """Read a frame, and name the gaps in it, or from sample `since` on."""
         skip = step - self.cell.num_subcarriers
         # The first prefix may have begun before the recording did.
         first = max(body - skip, 0)
         piece = take[first : None if count is None else body - skip + count * step]
         layout = Layout(axes="NM", start=0, num_blocks=count, prefix=skip > 0)
         blocks, warnings = self._read(piece, layout, lead=skip - (body - first))
-        return Frame(blocks, body - skip, (first + len(piece)) / len(take), warnings)
+        end, bodies = first + len(piece), body + step * np.arange(len(blocks))
+        gaps = describe_gaps(take, first if since is None else since, end, bodies, step - skip)
+        return Frame(blocks, body - skip, end / len(take), (*gaps, *warnings))
 
     def _read(self, piece: Samples, layout: Layout, lead: int = 0) -> tuple[Complex, tuple[Notice, ...]]:
         if piece.size > _MAX_FRAME:
@@ -192,6 +231,29 @@ class Recording:
         samples = np.pad(np.asarray(piece), ((lead, 0), (0, 0))) if lead else np.asarray(piece)
         framed = to_frame(samples, self.cell, layout, field=piece.name)
         return framed.frame, framed.warnings
+
+
+@contextmanager
+def _unless_absent() -> Iterator[None]:
+    """Go on if a search finds no pilots, but not if the file cannot be read."""
+    try:
+        yield
+    except InputError as error:
+        if error.code != "pilots_not_found":
+            raise
+
+
+def _check_period(period: int, least: int) -> None:
+    if period < least:
+        raise InputError("invalid_value", f"period is {period}; expected at least {least} samples")
+
+
+def _unshared(held: str, users: int) -> InputError:
+    return InputError(
+        "wrong_shape",
+        f"{held}; expected as many for each of {users} users. Name the users who sounded with --user, give "
+        "--period if they left gaps, or --together if all sent at once",
+    )
 
 
 def _unused(left: int, wanted: int) -> tuple[Notice, ...]:

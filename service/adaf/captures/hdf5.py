@@ -1,6 +1,5 @@
 """HDF5 data sets, such as RENEW's and Agora's. Nothing outside the file is ever opened."""
 
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,20 +12,22 @@ from adaf.phy.numerics.arrays import Array
 
 
 def read_hdf5(path: Path, workspace: Workspace) -> dict[str, Samples]:
-    return {key: samples for key, samples, _ in data_sets(path, workspace)}
-
-
-def data_sets(path: Path, workspace: Workspace) -> Iterator[tuple[str, Samples, Any]]:
-    """Yield each data set's path, samples and attributes."""
-    h5py = need("h5py")
-    file = workspace.cleanup.enter_context(h5py.File(path, "r", locking=False))
-    found: list[tuple[str, Any]] = []
+    found: dict[str, Any] = {}
     # The walk follows neither soft nor external links.
-    file.visititems(lambda key, item: found.append((key, item)))
-    for key, item in found:
-        if isinstance(item, h5py.Dataset) and item.shape:
-            name = f"{path}:{key}"
-            yield key, Samples.of(name, item.dtype, item.shape, partial(_fetch, name, item)), item.attrs
+    open_hdf5(path, workspace).visititems(found.__setitem__)
+    return {
+        key: data_set(f"{path}:{key}", item)
+        for key, item in found.items()
+        if isinstance(item, need("h5py").Dataset) and item.shape
+    }
+
+
+def open_hdf5(path: Path, workspace: Workspace) -> Any:
+    return workspace.cleanup.enter_context(need("h5py").File(path, "r", locking=False))
+
+
+def data_set(name: str, item: Any) -> Samples:
+    return Samples.of(name, item.dtype, item.shape, partial(_fetch, name, item))
 
 
 def write_hdf5(path: Path, samples: Array) -> None:

@@ -1,4 +1,4 @@
-"""MATLAB workspaces, v5 to v7.3. Arrays have the axes that MATLAB shows, and structs give dotted names."""
+"""MATLAB workspaces, v5 to v7.3. Arrays have the axes that MATLAB shows, and names such as runs(2).rx{1}."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -7,22 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import io
 
-from adaf.captures.hdf5 import data_sets
+from adaf.captures.hdf5 import data_set, open_hdf5
 from adaf.captures.samples import Samples, Workspace, need
+from adaf.phy.errors import InputError
 from adaf.phy.numerics.arrays import Array
 
 _USER_BLOCK = 512
+_MAX_ENTRIES = 1 << 20
 
 
 def read_mat(path: Path, workspace: Workspace) -> dict[str, Samples]:
     with path.open("rb") as file:
         if io.matlab.matfile_version(file)[0] == 2:
-            # HDF5 is row-major and MATLAB column-major, so the file lists the axes in reverse.
-            return {
-                key.replace("/", "."): samples.transpose(range(len(samples.shape))[::-1])
-                for key, samples, attributes in data_sets(path, workspace)
-                if not key.startswith("#") and not attributes.get("MATLAB_empty")
-            }
+            return dict(_Walk(path).group("", open_hdf5(path, workspace)))
         # These versions keep I apart from Q and may compress both, so they can only be read whole.
         variables = io.loadmat(file)
     return {
@@ -55,11 +52,59 @@ def write_mat73(path: Path, samples: Array) -> None:
 def _arrays_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:
     if not isinstance(value, np.ndarray):
         return
-    if value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _arrays_in(f"{name}.{field}", value[field].item())
+    if value.dtype.names:
+        for position, entry in enumerate(value.ravel("F"), 1):
+            stem = name if value.size == 1 else f"{name}({position})"
+            for field in value.dtype.names:
+                yield from _arrays_in(f"{stem}.{field}", entry[field])
     elif value.dtype == object:
         for position, entry in enumerate(value.ravel("F"), 1):
             yield from _arrays_in(f"{name}{{{position}}}", entry)
     elif value.dtype.kind in "iufc":
         yield name, value
+
+
+class _Walk:
+    """Finds the arrays of a v7.3 file. It meets each object once, so references cannot lead in a circle."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._h5py, self._seen = path, need("h5py"), set[Any]()
+
+    def group(self, name: str, group: Any) -> Iterator[tuple[str, Samples]]:
+        for field in group:
+            if field.startswith("#") or not isinstance(group.get(field, getlink=True), self._h5py.HardLink):
+                continue
+            item = group[field]
+            if name and self._refers(item) and "MATLAB_class" not in item.attrs:
+                # A struct array keeps, for each field, a reference for each element.
+                for position, entry in self._entries(name, item):
+                    yield from self._item(f"{name}({position}).{field}", entry)
+            else:
+                yield from self._item(f"{name}.{field}" if name else field, item)
+
+    def _item(self, name: str, item: Any) -> Iterator[tuple[str, Samples]]:
+        opaque = any(f"MATLAB_{mark}" in item.attrs for mark in ("empty", "sparse", "object_decode"))
+        if opaque or item.attrs.get("MATLAB_class") == b"char" or item.id in self._seen:
+            return
+        self._seen.add(item.id)
+        if isinstance(item, self._h5py.Group):
+            yield from self.group(name, item)
+        elif self._refers(item):
+            for position, entry in self._entries(name, item):
+                yield from self._item(f"{name}{{{position}}}", entry)
+        elif isinstance(item, self._h5py.Dataset) and item.shape:
+            # HDF5 is row-major and MATLAB column-major, so the file lists the axes in reverse.
+            yield name, data_set(f"{self._path}:{name}", item).transpose(range(item.ndim)[::-1])
+
+    def _refers(self, item: Any) -> bool:
+        return isinstance(item, self._h5py.Dataset) and self._h5py.check_ref_dtype(item.dtype) is not None
+
+    def _entries(self, name: str, item: Any) -> Iterator[tuple[int, Any]]:
+        if item.size > _MAX_ENTRIES:
+            raise InputError(
+                "too_large", f"{self._path}:{name} has {item.size} entries; expected at most {_MAX_ENTRIES}"
+            )
+        file = item.file
+        for position, reference in enumerate(np.asarray(data_set(f"{self._path}:{name}", item)).ravel(), 1):
+            if reference:
+                yield position, file[reference]

@@ -5,38 +5,44 @@ from pathlib import Path
 import numpy as np
 
 from adaf.captures.samples import Samples, from_pairs, mapped
+from adaf.captures.segments import Segment, open_segments
 from adaf.phy.errors import InputError
 from adaf.phy.numerics.arrays import Array
 
-PARTS = {"fc32": "<f4", "fc64": "<f8", "sc16": "<i2", "sc8": "i1"}
+PARTS = {"fc32": "<f4", "fc64": "<f8", "sc16": "<i2", "sc8": "i1", "cu16": "<u2", "cu8": "u1"}
 
 
-def read_raw(path: Path, kind: str, channels: int) -> Samples:
-    """Open a file in which `channels` antennas take turns, sample by sample, as [T, channels]."""
-    dtype = np.dtype([("real", PARTS[kind]), ("imag", PARTS[kind])])
-    size, row = path.stat().st_size, dtype.itemsize * channels
-    if size % row:
+def read_raw(path: Path, kind: str, channels: int, planar: bool = False) -> Samples:
+    """Open a file in which antennas take turns, as [T, channels], or, if `planar`, as [channels, T]."""
+    part, size = np.dtype(PARTS[kind]), path.stat().st_size
+    _check_type(path, kind)
+    if not planar:
+        return open_segments(str(path), path, part, channels, [Segment(0, size)], size)
+    length, rest = divmod(size, 2 * part.itemsize * channels)
+    if rest:
         raise InputError(
             "truncated_file",
-            f"{path} has {size} bytes; expected a multiple of {row} ({kind}, {channels} antenna(s)). "
-            "It is cut short, or has another type or number of antennas",
+            f"{path} has {size} bytes, which {channels} antennas of {kind} cannot share equally, so where "
+            "each begins is unknown. It is cut short, or has another type or number of antennas",
         )
-    _check_type(path, kind)
-    return from_pairs(mapped(str(path), path, 0, dtype, (size // row, channels)))
+    return from_pairs(
+        mapped(str(path), path, 0, np.dtype([("real", part), ("imag", part)]), (channels, length))
+    )
 
 
 def write_raw(path: Path, stream: Array, kind: str, peak: float) -> None:
     """Write samples whose largest I or Q value is `peak`. Integers leave a tenth of their range spare."""
     part = np.dtype(PARTS[kind])
     values = np.stack([stream.real, stream.imag], axis=-1)
-    if part.kind == "i":
-        values = np.round(values * (0.9 * np.iinfo(part).max / peak))
+    if part.kind in "iu":
+        half = 1 << (8 * part.itemsize - 1)
+        values = np.round(values * (0.9 * (half - 1) / peak)) + half * (part.kind == "u")
     values.astype(part).tofile(path)
 
 
 def _check_type(path: Path, kind: str) -> None:
     """Refuse floats labelled as integers, and the reverse. Real samples keep to a few exponents."""
-    if kind == "fc64":
+    if kind not in ("fc32", "sc16", "sc8"):
         return
     with path.open("rb") as file:
         file.seek(path.stat().st_size // 32 * 16)

@@ -5,16 +5,22 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from adaf.captures import formats
+from adaf.captures.antennas import join_antennas
 from adaf.captures.documents import check_keys
+from adaf.captures.gnuradio import read_gnuradio
 from adaf.captures.hdf5 import read_hdf5
+from adaf.captures.integers import check_integers
 from adaf.captures.matlab import read_mat
 from adaf.captures.numpy_files import read_npy, read_npz
 from adaf.captures.raw import read_raw
-from adaf.captures.samples import Index, Samples, Workspace, from_interleaved, from_pairs, reading, stacked
+from adaf.captures.samples import Index, Samples, Workspace, from_interleaved, from_pairs, reading
 from adaf.captures.sigmf_files import read_sigmf, read_sigmf_archive
+from adaf.captures.text import read_text_table
+from adaf.captures.wav import read_wav
 from adaf.phy.errors import InputError
 
 _READERS: dict[str, Callable[[Path, Workspace], dict[str, Samples]]] = {
@@ -24,6 +30,9 @@ _READERS: dict[str, Callable[[Path, Workspace], dict[str, Samples]]] = {
     "hdf5": read_hdf5,
     "sigmf": read_sigmf,
     "sigmf-archive": read_sigmf_archive,
+    "wav": read_wav,
+    "text": read_text_table,
+    "gnuradio": read_gnuradio,
 }
 
 
@@ -34,14 +43,16 @@ def open_capture(
     num_antennas: int,
     file_format: str | None = None,
     array: str | None = None,
+    axes: str = "",
     allow_real: bool = False,
     max_bytes: float = math.inf,
 ) -> Iterator[Samples]:
-    """Open one file, or one file per antenna. Nothing is read until the result is.
+    """Open one file, or several that share the antennas. Samples are read when the result is.
 
     `array` names a variable or data set, and may end in an index, as in `Data/Pilot_Samples[0,0]`.
-    `num_antennas` is how many take turns in a single raw file. `allow_real` takes real values as they
-    are, and not as I and Q. `max_bytes` limits what is unpacked.
+    `num_antennas` and `axes` say how a single raw file holds the antennas, and along which axis several
+    files join. `allow_real` takes values as they are: real ones not as I and Q, and none as a radio's.
+    `max_bytes` limits what is unpacked.
     """
     files, workspace = _expand(paths), Workspace(max_bytes)
     with workspace.cleanup:
@@ -51,23 +62,28 @@ def open_capture(
                 kind = formats.identify(path, file_format)
             with reading(str(path), kind):
                 if kind in formats.RAW:
-                    arrays = {"": read_raw(path, kind, num_antennas if len(files) == 1 else 1)}
+                    alone = len(files) == 1
+                    arrays = {"": read_raw(path, kind, num_antennas if alone else 1, alone and axes == "MN")}
                 else:
                     arrays = _READERS[kind](path, workspace)
-            parts.append(_choose(path, arrays, array, kind, allow_real))
-        if len(parts) == 1:
-            yield parts[0]
-        else:
-            yield stacked(f"{files[0]} and the {len(files) - 1} files after it", [p.squeeze() for p in parts])
+            parts += [_choose(path, arrays, each, kind, allow_real) for each in _entries(arrays, array)]
+        samples = parts[0]
+        if len(parts) > 1:
+            samples = join_antennas(
+                f"{samples.name} and the {len(parts) - 1} after it", parts, num_antennas, axes
+            )
+        yield samples if allow_real else replace(samples, warnings=samples.warnings + check_integers(samples))
 
 
 def _expand(paths: Sequence[Path]) -> list[Path]:
     """Expand patterns and UHD's numbered names, and put antenna 100 after antenna 99."""
     files = []
     for path in paths:
-        numbered = glob.escape(str(path.parent / path.stem)) + ".[0-9][0-9]*" + glob.escape(path.suffix)
-        matches = [] if path.exists() else glob.glob(str(path)) or glob.glob(numbered)
-        files += sorted(map(Path, matches)) or [path]
+        matches = [] if path.exists() else [*map(Path, glob.glob(str(path)))] or _numbered(path)
+        files += sorted(matches) or [path]
+    # GNU Radio's detached header stands for its samples, unless they are named too.
+    data = {path: path.with_suffix("") for path in files if path.suffix == ".hdr"}
+    files = [data.get(path, path) for path in files if data.get(path) not in files]
     if len(set(files)) < len(files):
         raise InputError("invalid_value", "a file is named twice; expected one file per antenna")
 
@@ -79,6 +95,24 @@ def _expand(paths: Sequence[Path]) -> list[Path]:
     if files in as_text and all(pieces(path)[0::2] == pieces(files[0])[0::2] for path in files):
         files.sort(key=lambda path: [int(number) for number in pieces(path)[1::2]])
     return files
+
+
+def _numbered(path: Path) -> list[Path]:
+    """Return the files that UHD's examples write for this name: NAME.00.dat, or NAME_ch0.dat."""
+    beside = [*map(Path, glob.glob(glob.escape(str(path.parent / path.stem)) + "*"))]
+    for number in (r"\.\d\d+", r"_ch\d+"):
+        pattern = re.escape(path.stem) + number + re.escape(path.suffix)
+        if matches := [file for file in beside if re.fullmatch(pattern, file.name)]:
+            return matches
+    return []
+
+
+def _entries(arrays: Mapping[str, Samples], array: str | None) -> list[str | None]:
+    """Expand MATLAB's rx{:} and radios(:).rx, whose entries share the antennas."""
+    key, bracket, index = (array or "").partition("[")
+    pattern = re.sub(r"(?<=[{(]):(?=\\[})])", r"\\d+", re.escape(key.strip()))
+    names = [name + bracket + index for name in arrays if ":" in key and re.fullmatch(pattern, name)]
+    return [*names] or [array]
 
 
 def _choose(path: Path, arrays: Mapping[str, Samples], array: str | None, kind: str, real: bool) -> Samples:
@@ -97,13 +131,16 @@ def _choose(path: Path, arrays: Mapping[str, Samples], array: str | None, kind: 
         stored = [
             name for name in usable if from_pairs(arrays[name]).dtype.kind == "c" and usable[name].size > 1
         ]
-        usable = {name: usable[name] for name in stored or usable}
+        # Likewise, variables come before the entries of cells and struct arrays.
+        outer = [name for name in stored or usable if kind != "mat" or not re.search(r"[{(]", name)]
+        usable = {name: usable[name] for name in outer or stored or usable}
     if not usable:
         pickled = any(samples.dtype.hasobject for samples in arrays.values())
         raise InputError(
             "not_complex",
             f"{path} holds {_listing(arrays) or 'no arrays'}; expected complex samples, or I and Q in turn "
-            f"along the last axis{'. Pickled objects are never loaded' if pickled else ''}",
+            f"along the last axis{', so an even number of filled columns' * (kind == 'text')}"
+            f"{'. Pickled objects are never loaded' if pickled else ''}",
         )
     if len(usable) > 1:
         raise InputError("several_arrays", f"{path} holds {_listing(usable)}; name the array to use")
@@ -114,12 +151,12 @@ def _choose(path: Path, arrays: Mapping[str, Samples], array: str | None, kind: 
 def _as_complex(samples: Samples, kind: str, allow_real: bool) -> Samples | None:
     if samples.dtype.kind == "c":
         return samples
-    if samples.dtype.kind not in "iuf" or not samples.shape:
+    if samples.dtype.kind not in ("biuf" if allow_real else "iuf") or not samples.shape:
         return None
     if allow_real:
         return samples
     last = samples.shape[-1]
-    interleaved = samples.dtype.kind == "i" and kind != "mat" and last % 2 == 0
+    interleaved = (kind == "text" or (samples.dtype.kind == "i" and kind != "mat")) and last % 2 == 0
     return from_interleaved(samples) if (last == 2 and samples.size > 2) or interleaved else None
 
 

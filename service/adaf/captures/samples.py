@@ -1,6 +1,7 @@
 """An array in a file, read a piece at a time."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -9,15 +10,23 @@ from pathlib import Path
 from shutil import copyfileobj
 from tempfile import TemporaryDirectory
 from types import ModuleType
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 
-from adaf.phy.errors import InputError
+from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Array
 
 Index = int | slice
 Fetch = Callable[[tuple[slice, ...]], Array]
+
+
+class Gap(NamedTuple):
+    """Samples that were never recorded, and read as zeros. No `antennas` means all of them."""
+
+    start: int
+    stop: int
+    antennas: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +34,10 @@ class Samples:
     """Indexing and transposing read nothing; `np.asarray` reads what is selected.
 
     `fetch` reads one slice per stored axis. `spans` are the selected indices on each stored axis, and
-    `axes` the stored axes that are still visible, in order.
+    `axes` the stored axes that are still visible, in order. `part` is the stored type of I and of Q.
+
+    A recorder may also say where a stream lies in time, along the stored axis `time_axis`: `origin` is the
+    number that its clock gave sample 0, and `first` the first sample that it describes.
     """
 
     name: str
@@ -33,7 +45,13 @@ class Samples:
     fetch: Fetch
     spans: tuple[range, ...]
     axes: tuple[int, ...]
+    part: np.dtype[Any] | None = None
     sample_rate: float | None = None
+    time_axis: int = 0
+    origin: int | None = None
+    first: int = 0
+    gaps: tuple[Gap, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
     @classmethod
     def of(cls, name: str, dtype: np.dtype[Any], shape: Sequence[int], fetch: Fetch) -> "Samples":
@@ -70,6 +88,46 @@ class Samples:
 
     def squeeze(self) -> "Samples":
         return self[tuple(0 if length == 1 else slice(None) for length in self.shape)]
+
+    def widened(self) -> "Samples":
+        """Add a last axis of length 1."""
+        spans, axes = (*self.spans, range(1)), (*self.axes, len(self.spans))
+        return replace(self, fetch=lambda index: self.fetch(index[:-1])[..., None], spans=spans, axes=axes)
+
+    def duration(self) -> int:
+        return len(self.spans[self.time_axis])
+
+    def clock_start(self) -> int | None:
+        return None if self.origin is None else self.origin + self.spans[self.time_axis].start
+
+    def described_from(self) -> int:
+        return max(self.first - self.spans[self.time_axis].start, 0)
+
+    def missing(self, start: int, stop: int) -> Iterator[Gap]:
+        """Yield the gaps that reach into these samples. All count from the first that is selected."""
+        shift = self.spans[self.time_axis].start
+        for number in range(bisect_right(self.gaps, start + shift, key=lambda gap: gap.stop), len(self.gaps)):
+            gap = self.gaps[number]
+            if gap.start - shift >= stop:
+                return
+            yield Gap(max(gap.start - shift, 0), gap.stop - shift, gap.antennas)
+
+    def delayed(self, count: int) -> "Samples":
+        """Put a gap of `count` samples in front."""
+        if not count:
+            return self
+        axis, span = self.time_axis, self.spans[self.time_axis]
+
+        def fetch(index: tuple[slice, ...]) -> Array:
+            start, stop = (span.start + max(end - count, 0) for end in (index[axis].start, index[axis].stop))
+            piece = self.fetch((*index[:axis], slice(start, stop), *index[axis + 1 :]))
+            lead = index[axis].stop - index[axis].start - (stop - start)
+            return np.pad(piece, [(lead * (other == axis), 0) for other in range(piece.ndim)])
+
+        later = [Gap(gap.start + count, gap.stop + count, gap.antennas) for gap in self.missing(0, len(span))]
+        spans = (*self.spans[:axis], range(len(span) + count), *self.spans[axis + 1 :])
+        first = self.described_from() and self.described_from() + count
+        return replace(self, fetch=fetch, spans=spans, first=first, gaps=(Gap(0, count), *later), origin=None)
 
     def describe(self) -> str:
         return f"{list(self.shape)} {'complex' if self.dtype.kind == 'c' else self.dtype.name}"
@@ -134,7 +192,7 @@ def from_pairs(source: Samples) -> Samples:
         piece = source.fetch(index)
         return _joined(piece[first], piece[second])
 
-    return replace(source, dtype=np.dtype(np.complex64), fetch=fetch)
+    return replace(source, dtype=np.dtype(np.complex64), part=source.dtype[first], fetch=fetch)
 
 
 def from_interleaved(source: Samples) -> Samples:
@@ -146,24 +204,8 @@ def from_interleaved(source: Samples) -> Samples:
 
     *outer, last = source.shape
     joined = Samples.of(source.name, np.dtype(np.complex64), (*outer, last // 2), fetch)
+    joined = replace(joined, part=source.dtype, warnings=source.warnings)
     return joined[(*[slice(None)] * len(outer), 0)] if last == 2 else joined
-
-
-def stacked(name: str, parts: Sequence[Samples]) -> Samples:
-    """Put streams [T] or [T, C] side by side, as [T, M]."""
-    for part in parts:
-        if len(part.shape) not in (1, 2) or len(part) != len(parts[0]):
-            raise InputError(
-                "wrong_shape",
-                f"{part.name} has shape {list(part.shape)}, and {parts[0].name} has {list(parts[0].shape)}; "
-                "expected the same number of samples from every antenna",
-            )
-
-    def fetch(index: tuple[slice, ...]) -> Array:
-        return np.column_stack([np.asarray(part[index[0]]) for part in parts])[:, index[1]]
-
-    shape = (len(parts[0]), sum(math.prod(part.shape[1:]) for part in parts))
-    return replace(Samples.of(name, parts[0].dtype, shape, fetch), sample_rate=parts[0].sample_rate)
 
 
 @contextmanager

@@ -6,17 +6,21 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaf.captures.antennas import join_streams
 from adaf.captures.documents import decode_text
-from adaf.captures.samples import Samples, Workspace, from_pairs, mapped, need, stacked
-from adaf.phy.errors import InputError, check_integer, check_number
+from adaf.captures.samples import Samples, Workspace, need
+from adaf.captures.segments import Segment, open_segments
+from adaf.phy.errors import InputError, Notice, check_integer, check_number
 from adaf.phy.numerics.arrays import Array
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_MAX_METADATA = 64 << 20
 
 
 class _Extent(NamedTuple):
@@ -42,6 +46,11 @@ class _Folder:
 
     def document(self, name: str) -> Any:
         path, offset, size = self.extent(name)
+        if size > _MAX_METADATA:
+            raise InputError(
+                "too_large",
+                f"{self.label}{name} has {size} bytes of metadata; expected at most {_MAX_METADATA}",
+            )
         return json.loads(decode_text(np.fromfile(path, np.uint8, size, offset=offset).tobytes(), name))
 
 
@@ -96,27 +105,61 @@ def _recording(folder: _Folder, name: str) -> Samples:
     kind = sigmf.sigmffile.dtype_info(field("core:datatype"))
     if not kind["is_complex"]:
         raise InputError("not_complex", f"{label} has type {field('core:datatype')}; expected a complex one")
-    header, *later = [capture.get("core:header_bytes", 0) for capture in recording.get_captures()] or [0]
-    if any(later):
-        raise InputError("unreadable_file", f"{label} has headers between its captures; expected none")
-    skipped = header + field("core:trailing_bytes", 0)
-    for count in (header, skipped - header):
-        check_integer(f"a count of header or trailing bytes in {label}", count, 0)
+    trailing, first_index = field("core:trailing_bytes", 0), field("core:offset", 0)
+    check_integer(f"core:trailing_bytes of {label}", trailing, 0)
+    check_integer(f"core:offset of {label}", first_index, 0)
     dataset = field("core:dataset") or PurePosixPath(name).stem + DATA
     path, offset, size = folder.extent(str(PurePosixPath(name).parent / dataset))
-    length, rest = divmod(size - skipped, kind["sample_size"] * channels)
-    if rest or length <= 0:
-        raise InputError(
-            "truncated_file",
-            f"the data of {label} is empty or cut short: {size} bytes for {channels} channel(s)",
-        )
     stated = field("core:sha512")
     if stated and stated.lower() != sigmf.hashing.calculate_sha512(filename=path, offset=offset, size=size):
         raise InputError(
             "truncated_file", f"the data of {label} is cut short or changed: core:sha512 differs"
         )
-    samples = mapped(label, path, offset + header, kind["sample_dtype"], (length, channels))
-    return replace(from_pairs(samples), sample_rate=rate)
+    captures, end = recording.get_captures() or [{}], offset + size - trailing
+    row = kind["sample_size"] * channels
+    lead, *segments = _segments(label, captures, first_index, row, offset, end)
+    samples = open_segments(label, path, kind["component_dtype"], channels, [lead, *segments], end)
+    warnings = (*samples.warnings, *_retuned(label, captures))
+    return replace(samples, sample_rate=rate, first=lead.size // row, warnings=warnings)
+
+
+def _segments(
+    label: str, captures: list[dict[str, Any]], first_index: int, row: int, offset: int, end: int
+) -> list[Segment]:
+    """Return the samples that come before the first capture, and then each capture's."""
+    for number, capture in enumerate(captures):
+        for key in ("core:sample_start", "core:header_bytes", "core:global_index"):
+            check_integer(f"{key} of capture {number} in {label}", capture.get(key, 0), 0)
+    starts = [capture.get("core:sample_start", 0) for capture in captures]
+    if starts != sorted(starts):
+        raise InputError("unreadable_file", f"the captures of {label} are not in order of core:sample_start")
+    # Indices count from core:offset, but some writers count them from the file's first sample.
+    base = first_index if starts[0] >= first_index else 0
+    segments = [Segment(offset, (starts[0] - base) * row)]
+    for capture, start, stop in zip(captures, starts, [*starts[1:], None], strict=True):
+        begins = segments[-1].offset + segments[-1].size + capture.get("core:header_bytes", 0)
+        # A later capture that states no global index follows on from the one before.
+        index = capture.get("core:global_index", start - base + first_index if len(segments) == 1 else None)
+        segments.append(
+            Segment(begins, max(end - begins, 0) if stop is None else (stop - start) * row, index)
+        )
+    return segments
+
+
+def _retuned(label: str, captures: list[dict[str, Any]]) -> list[Notice]:
+    tuned = [
+        (number, capture["core:frequency"])
+        for number, capture in enumerate(captures)
+        if "core:frequency" in capture
+    ]
+    for (_, before), (number, after) in pairwise(tuned):
+        if after != before:
+            detail = (
+                f"{label} moves from {before} Hz to {after} Hz at capture {number}; each CFO is relative to "
+                "its capture's frequency, and a frame that spans the move is wrong"
+            )
+            return [Notice("retuned", detail)]
+    return []
 
 
 def _collection(folder: _Folder, name: str, members: list[str] | None = None) -> Samples:
@@ -130,7 +173,7 @@ def _collection(folder: _Folder, name: str, members: list[str] | None = None) ->
         streams.append(_recording(folder, inside[0] if inside else file))
     if not streams:
         raise InputError("unreadable_file", f"{folder.label}{name} lists no core:streams; expected some")
-    return stacked(folder.label + name, streams)
+    return join_streams(folder.label + name, streams)
 
 
 def _starts(path: Path, *marks: bytes) -> bool:

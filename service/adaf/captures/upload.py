@@ -1,7 +1,8 @@
 """Reads a capture that came from someone else, in a process of its own.
 
 The MATLAB and HDF5 libraries are compiled code, which a crafted file can crash, stall or make allocate
-without end. Run as a module, this is that process: a request in, and an array or a refusal out.
+without end. Run as a module, this is that process: a request in, and out a line of warnings, or of
+one refusal, and then the array.
 """
 
 import io
@@ -9,6 +10,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from adaf.captures import formats
-from adaf.phy.errors import InputError
+from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Complex
 
 _NAME_SHOWN = 80
@@ -34,13 +36,14 @@ def read_upload(
     file_format: str | None = None,
     array: str | None = None,
     timeout_s: float = 30.0,
+    warn: Callable[[Notice], None] | None = None,
 ) -> Complex:
     """Return the complex samples in a file's bytes, without axes of length 1, or raise `InputError`.
 
     `filename` gives the format, and is never a path. `max_bytes` limits the decoded size. No other file
-    is opened.
+    is opened. `warn` is told of gaps, a ragged end and the like; without it they are refused.
     """
-    kind, suffix = formats.suffix_of(filename)
+    kind, suffix = formats.suffix_of(filename, formats.READABLE)
     if (file_format or kind) == "sigmf":
         raise InputError(
             "linked_file", "a SigMF pair or collection is several files; expected a .sigmf archive"
@@ -65,14 +68,17 @@ def read_upload(
             )
         except subprocess.TimeoutExpired:
             raise InputError("unreadable_file", f"the upload was not read within {timeout_s:g} s") from None
-    if done.returncode == _REFUSED:
-        code, detail = json.loads(done.stdout)
-        raise InputError(code, detail.replace(name, filename[-_NAME_SHOWN:]) if kind else detail)
-    if done.returncode:
+    if done.returncode not in (0, _REFUSED):
         raise InputError(
             "unreadable_file", "the upload is damaged, or needs too much memory: its reader failed"
         )
-    samples: Complex = np.load(io.BytesIO(done.stdout), allow_pickle=False)
+    reply = io.BytesIO(done.stdout)
+    for code, detail in json.loads(reply.readline()):
+        shown = detail.replace(name, filename[-_NAME_SHOWN:]) if kind else detail
+        if done.returncode or warn is None:
+            raise InputError(code, shown)
+        warn(Notice(code, shown))
+    samples: Complex = np.load(reply, allow_pickle=False)
     return samples
 
 
@@ -89,6 +95,7 @@ def _environment(folder: str) -> dict[str, str]:
 
 
 def _serve(path: Path, options: dict[str, Any]) -> None:
+    from adaf.captures.gaps import describe_gaps
     from adaf.captures.reading import open_capture
     from adaf.captures.samples import Workspace
 
@@ -100,9 +107,11 @@ def _serve(path: Path, options: dict[str, Any]) -> None:
         with open_capture([path], **options) as samples:
             Workspace(options["max_bytes"]).admit(samples.name, 8 * samples.size)
             result = io.BytesIO()
+            warnings = (*samples.warnings, *describe_gaps(samples, 0, samples.duration()))
+            result.write(json.dumps([[note.code, note.detail] for note in warnings]).encode() + b"\n")
             np.save(result, np.asarray(samples.squeeze(), np.complex64))
     except InputError as error:
-        print(json.dumps([error.code, error.detail]))
+        print(json.dumps([[error.code, error.detail]]))
         sys.exit(_REFUSED)
     sys.stdout.buffer.write(result.getbuffer())
 

@@ -36,11 +36,20 @@ def load_cell(path: Path) -> tuple[str, Cell]:
         return cells[0]
     if not path.exists():
         raise InputError("unreadable_file", f"there is no cell file {path}; a stored cell's id needs --url")
-    document = load_cell_document(path, WireCell.model_fields)
+    document = load_cell_document(path, WireCell.model_fields, _count_active)
     try:
         return path.stem, parse_cell(document)
     except InputError as error:
         raise InputError(error.code, f"{path}: {error.detail}") from None
+
+
+def _count_active(document: dict[str, Any]) -> int:
+    """Return 0 for a document that will be refused in any case, and then with all its faults."""
+    names = ("num_antennas", "num_subcarriers", "cp_length", "active_subcarriers")
+    try:
+        return len(parse_cell({name: document[name] for name in names if name in document}).bins)
+    except InputError:
+        return 0
 
 
 class Local:

@@ -1,7 +1,7 @@
 """The work of `adaf train`, `estimate` and `detect`: from files, frame by frame, to a report."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields
 from itertools import islice
@@ -12,13 +12,13 @@ from typing import IO, Any, Literal
 import click
 from tqdm import tqdm
 
-from adaf.captures import plots, results
+from adaf.captures import formats, plots, results
 from adaf.captures.frames import Frame, Recording
 from adaf.captures.outputs import check_output, writing
 from adaf.captures.reading import open_capture
 from adaf.cli import file_reports
 from adaf.cli.endpoints import Local, Remote, Reply, connect
-from adaf.phy.errors import InputError, check_number
+from adaf.phy.errors import InputError, Notice, check_number
 from adaf.phy.intake.framing import Layout
 from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.numerics.runtime import limit_blas_threads
@@ -26,6 +26,8 @@ from adaf.phy.results import UserDetection, UserEstimate
 
 # Refusals that concern one frame, and need not end a long recording.
 _FRAME_FAULTS = ("non_finite", "all_zeros")
+# Refusals that a file's own faults, or antennas read in the wrong order, may explain.
+_MISFITS = ("wrong_shape", "ambiguous_layout", "pilots_not_found")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,13 +64,14 @@ class Job:
             target = endpoint.archive_path(self.out, self.force) if isinstance(endpoint, Local) else None
             if together:
                 replies = [
-                    _with(frame, endpoint.train(training_block=frame.blocks[0], **options))
+                    _with(frame.warnings, endpoint.train(training_block=frame.blocks[0], **options))
                     for frame in self._frames(recording, training_only=True)
                 ]
             else:
                 endpoint.cell.user_indices(self.user_ids or None)
                 senders = self.user_ids or [user.user_id for user in endpoint.cell.users]
-                replies = [endpoint.train(soundings=recording.soundings(senders), **options)]
+                soundings, doubts = recording.soundings(senders)
+                replies = [_with(doubts, endpoint.train(soundings=soundings, **options))]
             warnings = {
                 tuple(warning.values()): warning for reply in replies for warning in reply["warnings"]
             }
@@ -97,7 +100,7 @@ class Job:
             gathered, shown = results.Results(spool), None
             for number, frame in enumerate(self._frames(recording, training_only=operation == "estimate")):
                 alone = number == 0 and frame.progress == 1
-                reply = _with(frame, _run(endpoint, operation, frame, options, alone))
+                reply = _with(frame.warnings, _run(endpoint, operation, frame, options, alone))
                 reply = {"frame": number, "start": frame.start} | reply
                 if shown is None or not file_reports.any_found(shown):
                     shown = reply
@@ -115,7 +118,15 @@ class Job:
             file_reports.print_results(gathered, shown)
         if not file_reports.any_found(shown):
             statuses = sorted({status for row in gathered.statuses for status in row})
-            raise click.ClickException(f"no user has a result [{', '.join(statuses)}]")
+            raise click.ClickException(f"no user has a result{self._hint()} [{', '.join(statuses)}]")
+
+    def _hint(self) -> str:
+        """Nothing in a raw file tells how it holds the antennas."""
+        path, *others = self.files
+        raw = (self.file_format or formats.suffix_of(path.name)[0]) in formats.RAW
+        if raw and path.is_file() and not (others or self.axes):
+            return f". If {path} holds one antenna after another, give --axes MN"
+        return ""
 
     def _options(self, more: dict[str, Any]) -> dict[str, Any]:
         return {"max_cfo": self.max_cfo, "ignore_antennas": self.ignore_antennas} | more
@@ -144,12 +155,22 @@ class Job:
             if not cell.users:
                 raise InputError("no_users", "the cell has 0 users; expected at least 1")
             with open_capture(
-                self.files, num_antennas=cell.num_antennas, file_format=self.file_format, array=self.array
+                self.files,
+                num_antennas=cell.num_antennas,
+                file_format=self.file_format,
+                array=self.array,
+                axes=axes,
             ) as samples:
-                yield (
-                    endpoint,
-                    Recording(samples, cell, layout, axes.startswith("F"), self.period, self.max_cfo),
-                )
+                try:
+                    yield (
+                        endpoint,
+                        Recording(samples, cell, layout, axes.startswith("F"), self.period, self.max_cfo),
+                    )
+                except InputError as error:
+                    if error.code not in _MISFITS:
+                        raise
+                    causes = "".join(f". Note that {warning.detail}" for warning in samples.warnings)
+                    raise InputError(error.code, error.detail + (causes or self._hint())) from None
 
     def _frames(self, recording: Recording, training_only: bool) -> Iterator[Frame]:
         """Yield the frames, behind a progress bar that appears on a terminal once the work proves long."""
@@ -187,5 +208,5 @@ def _run(
         return {"method": options["method"], "users": users, "warnings": [warning]}
 
 
-def _with(frame: Frame, reply: Reply) -> Reply:
-    return reply | {"warnings": [*map(asdict, frame.warnings), *reply["warnings"]]}
+def _with(warnings: Sequence[Notice], reply: Reply) -> Reply:
+    return reply | {"warnings": [*map(asdict, warnings), *reply["warnings"]]}

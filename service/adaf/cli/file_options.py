@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from adaf.captures.formats import SUFFIXES
+from adaf.captures.formats import READABLE
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -52,15 +52,15 @@ capture_options = _together(
         help="A cell file (JSON, YAML, TOML), a trained .adaf file, or with --url a stored cell's id.",
     ),
     click.option("--url", help="Use the service at this address. Its key is read from ADAF_API_KEY."),
-    click.option("--format", "file_format", type=click.Choice([*SUFFIXES]), help="[default: by the suffix]"),
+    click.option("--format", "file_format", type=click.Choice([*READABLE]), help="[default: by the suffix]"),
     click.option(
         "--array", metavar="NAME", help="The variable or data set; it may end in an index, as in rx[0,:]."
     ),
     click.option(
         "--axes",
         metavar="LETTERS",
-        help="The order of B (blocks), N (time samples) and M (antennas), as in MN. A leading F counts "
-        "separate recordings.  [default: by the shape]",
+        help="The order of B (blocks), N (time samples) and M (antennas), as in MN, which in a raw file "
+        "is one antenna after another. A leading F counts separate recordings.  [default: by the shape]",
     ),
     click.option(
         "--start",
@@ -70,7 +70,11 @@ capture_options = _together(
     ),
     click.option("--prefix/--no-prefix", default=None, help="Whether blocks still have their cyclic prefix."),
     click.option("--num-blocks", type=click.IntRange(1), help="Blocks in each frame.  [default: one frame]"),
-    click.option("--period", type=click.IntRange(1), help="Samples from frame to frame.  [default: no gap]"),
+    click.option(
+        "--period",
+        type=click.IntRange(1),
+        help="Samples from frame to frame, or from one user's sounding to the next.  [default: no gap]",
+    ),
     click.option("--max-frames", type=click.IntRange(1), help="Stop after this many frames."),
     click.option(
         "--max-cfo", default=0.5, show_default=True, help="How far to search, in subcarrier spacings."

@@ -34,7 +34,8 @@ def train(together: bool, forgetting: float | None, **options: Any) -> None:
 def estimate(weights: bool, **options: Any) -> None:
     """Find each user's CFO from the training block of each frame.
 
-    FILE is .npy, .npz, .mat, HDF5, SigMF or raw samples. Several files are one antenna each.
+    FILE is .npy, .npz, .mat, HDF5, SigMF, WAV, text, a GNU Radio metadata file or raw samples. Several
+    files share the antennas.
     """
     from adaf.cli.file_jobs import Job
 
@@ -49,7 +50,8 @@ def estimate(weights: bool, **options: Any) -> None:
 def detect(llrs: bool, equalized: bool, **options: Any) -> None:
     """Synchronise on each frame, training block first, and decode its data.
 
-    FILE is .npy, .npz, .mat, HDF5, SigMF or raw samples. Several files are one antenna each.
+    FILE is .npy, .npz, .mat, HDF5, SigMF, WAV, text, a GNU Radio metadata file or raw samples. Several
+    files share the antennas.
     """
     from adaf.cli.file_jobs import Job
 
