@@ -1,0 +1,122 @@
+"""A layered sum-product decoder for the LDPC codes.
+
+Beliefs are likelihood ratios x = e^LLR, in which the exact rule needs no exponential or logarithm:
+tanh(LLR / 2) is (x - 1) / (x + 1), and a check whose other edges' tanh multiply to p sends
+(1 + p) / (1 - p). Every inner loop runs over the Z checks of a row, and vectorises.
+"""
+
+import numpy as np
+
+from adaf.nr.coding.ldpc import CORE_ROWS, Code
+from adaf.phy.numerics.arrays import Integer, Real
+from adaf.phy.numerics.jit import kernel
+
+MAX_ITERATIONS = 40
+# A block is given up after this many iterations in which the fewest failed checks fell by under 2%.
+PATIENCE = 8
+_PROGRESS = 0.98
+
+# A check's message stops at an LLR of 15, where single precision can still tell p from 1. The channel's
+# stops lower, so that one check can overrule it. Beliefs stop where no product overflows.
+_SUREST_CHECK = np.float32(1 - 6e-7)
+_SUREST_CHANNEL_LLR = 14.0
+_SUREST, _ONE = np.float32(1e24), np.float32(1)
+_LEAST = _ONE / _SUREST
+# Far above rounding error, and far below the belief in any bit of a block that has converged.
+_UNDECIDED_LLR = 0.01
+
+
+def decode(code: Code, llrs: Real, message_bits: int) -> Integer | None:
+    """Return the first `message_bits` of the codeword that `llrs` [`num_columns` × Z] show, if they show one.
+
+    LLRs are positive for 0, and 0 or NaN for bits that are missing. The rest of the message is filler.
+    """
+    size = code.lifting
+    llrs = np.clip(llrs, -_SUREST_CHANNEL_LLR, _SUREST_CHANNEL_LLR).astype(np.float32)
+    llrs[np.isnan(llrs)] = 0
+    beliefs = np.exp(llrs)
+    beliefs[message_bits : code.message_columns * size] = _SUREST
+    # A row whose own parity was not sent has nothing to tell.
+    sent = llrs.reshape(-1, size)[code.message_columns :].any(axis=1)
+    rows = np.flatnonzero(sent | (np.arange(len(code.starts) - 1) < CORE_ROWS))
+    if not _iterate(beliefs.reshape(-1, size), code, rows, MAX_ITERATIONS, PATIENCE):
+        return None
+    message = beliefs[:message_bits]
+    # Bits that nothing is known of would read as zeros, and zeros pass every check and every CRC.
+    if np.abs(message - 1).min() < _UNDECIDED_LLR:
+        return None
+    return (message < 1).view(np.uint8)
+
+
+@kernel
+def _iterate(beliefs: Real, code: Code, rows: Integer, iterations: int, patience: int) -> bool:
+    """Update `beliefs` [columns, Z] until all checks hold or progress ends. Tell whether the core's hold."""
+    size, starts, columns, shifts = code.lifting, code.starts, code.columns, code.shifts
+    messages = np.empty((len(columns), size), np.float32)
+    for edge in range(len(columns)):
+        for z in range(size):
+            messages[edge, z] = _ONE
+    # No row is longer than the first two together.
+    inputs, tanhs = np.empty((starts[2], size), np.float32), np.empty((starts[2], size), np.float32)
+    earlier, product = np.empty((starts[2], size), np.float32), np.empty(size, np.float32)
+    odd = np.empty(size, np.int32)
+    fewest, waited, core_holds = np.inf, 0, False
+    for _ in range(iterations):
+        for row in rows:
+            first, degree = starts[row], starts[row + 1] - starts[row]
+            for z in range(size):
+                product[z] = _SUREST_CHECK
+            for j in range(degree):
+                column, shift = beliefs[columns[first + j]], shifts[first + j]
+                ratio, message, tanh, before = inputs[j], messages[first + j], tanhs[j], earlier[j]
+                head, tail = column[shift:], ratio[size - shift :]
+                for z in range(len(head)):
+                    ratio[z] = head[z]
+                for z in range(len(tail)):
+                    tail[z] = column[z]
+                for z in range(size):
+                    x = ratio[z] / message[z]
+                    ratio[z], tanh[z] = x, (x - _ONE) / (x + _ONE)
+                for z in range(size):
+                    before[z] = product[z]
+                    product[z] *= tanh[z]
+            for z in range(size):
+                product[z] = _ONE
+            for j in range(degree - 1, -1, -1):
+                column, shift = beliefs[columns[first + j]], shifts[first + j]
+                ratio, message, tanh, before = inputs[j], messages[first + j], tanhs[j], earlier[j]
+                for z in range(size):
+                    p = before[z] * product[z]
+                    product[z] *= tanh[z]
+                    message[z] = (_ONE + p) / (_ONE - p)
+                for z in range(size):
+                    x = ratio[z] * message[z]
+                    x = x if x < _SUREST else _SUREST
+                    ratio[z] = x if x > _LEAST else _LEAST
+                head, tail = column[shift:], ratio[size - shift :]
+                for z in range(len(head)):
+                    head[z] = ratio[z]
+                for z in range(len(tail)):
+                    column[z] = tail[z]
+
+        failed = 0
+        for row in rows:
+            for z in range(size):
+                odd[z] = 0
+            for edge in range(starts[row], starts[row + 1]):
+                column, shift = beliefs[columns[edge]], shifts[edge]
+                head, wrapped = column[shift:], odd[size - shift :]
+                for z in range(len(head)):
+                    odd[z] ^= head[z] < _ONE
+                for z in range(len(wrapped)):
+                    wrapped[z] ^= column[z] < _ONE
+            for z in range(size):
+                failed += odd[z]
+            if row == CORE_ROWS - 1:
+                core_holds = failed == 0
+        waited += 1
+        if failed < _PROGRESS * fewest:
+            fewest, waited = failed, 0
+        if failed == 0 or waited == patience:
+            break
+    return core_holds

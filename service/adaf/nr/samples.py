@@ -1,0 +1,128 @@
+"""Finds a slot in a stream of samples, and cuts it into symbols."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, linalg
+
+from adaf.nr.carrier import Carrier
+from adaf.nr.grant import Grant
+from adaf.nr.grid import dmrs_grid
+from adaf.nr.transmitter import symbol_waveforms
+from adaf.phy.errors import InputError
+from adaf.phy.numerics.arrays import Complex, Real
+
+# The search transforms at most this many values, which takes some seconds, unless two slots need more.
+_MAX_SEARCH_WORK = 1 << 28
+_MAX_SEARCH_SAMPLES = 1 << 22
+_MAX_SEARCH_CFO = 4.0
+_DIRECTIONS = 4
+# Of the best match's height: a slot that counts as a match too, and a path that counts as an arrival.
+# A slot that is misplaced by the distance between two DM-RS can reach 3/4, if they are all alike.
+_SAME_SLOT, _SAME_PATH = 0.85, 0.4
+
+
+def as_stream(samples: ArrayLike, num_antennas: int | None) -> Complex:
+    """Return samples [M, T], [T, M] or [T] as [T, M]. Time is the longer axis."""
+    try:
+        array = np.asarray(samples)
+    except ValueError:
+        raise InputError("wrong_shape", "samples has rows of unequal length; expected an array") from None
+    shape = f"samples has shape {list(array.shape)}"
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError("wrong_shape", f"{shape}; expected [antennas, samples] or [samples, antennas]")
+    if array.dtype.kind != "c":
+        raise InputError(
+            "not_complex", f"samples holds {array.dtype} values; expected complex I + jQ samples"
+        )
+    stream = array.reshape(len(array), -1)
+    stream = stream.T if stream.shape[1] > len(stream) else stream
+    if num_antennas not in (None, stream.shape[1]):
+        raise InputError("wrong_shape", f"{shape}; expected the cell's {num_antennas} antennas")
+    return stream
+
+
+def check_length(stream: Complex, carrier: Carrier, start: int) -> None:
+    if len(stream) < start + carrier.num_samples:
+        raise InputError(
+            "wrong_shape",
+            f"samples has {len(stream)} samples per antenna{f' and start is {start}' if start else ''}; "
+            f"expected a whole slot of {carrier.num_samples}{' from there on' if start else ''}, with "
+            f"fft_size {carrier.fft_size}",
+        )
+
+
+def window_advance(carrier: Carrier) -> int:
+    """Return the samples by which the FFT window is early, so that a user may be early too."""
+    return min(carrier.prefixes) // 8
+
+
+def cut_slot(stream: Complex, carrier: Carrier, start: int) -> Complex:
+    """Return the symbols [14, N, M], without their prefixes or the phase of TS 38.211 section 5.4."""
+    firsts = start + carrier.symbol_starts - window_advance(carrier)
+    frame = np.empty((len(firsts), carrier.fft_size, stream.shape[1]), stream.dtype.type)
+    for block, first, phase in zip(frame, firsts, carrier.symbol_phases, strict=True):
+        block[:] = stream[first : first + carrier.fft_size]
+        # The receiver names the samples that are not finite.
+        with np.errstate(all="ignore"):
+            block *= phase.conjugate()
+    return frame
+
+
+def find_slot(stream: Complex, carrier: Carrier, grants: Sequence[Grant], max_cfo: float) -> tuple[int, int]:
+    """Return the start at which the DM-RS fit best, and how many samples were searched.
+
+    There is always a best fit. Whether the users are there is for the receiver to say.
+    """
+    reach = min(max_cfo, _MAX_SEARCH_CFO)
+    cfos = np.linspace(-reach, reach, 2 * round(2 * reach) + 1) if reach > 0.25 else np.zeros(1)
+    work = len(cfos) * min(stream.shape[1], _DIRECTIONS)
+    work *= sum(grant.num_layers * len(grant.dmrs_symbols) for grant in grants)
+    length = min(_MAX_SEARCH_WORK // work, _MAX_SEARCH_SAMPLES * _DIRECTIONS // stream.shape[1])
+    stream = stream[: max(min(length, _MAX_SEARCH_SAMPLES), 2 * carrier.num_samples)]
+    match = _match(_strongest_directions(stream), carrier, grants, cfos)
+    floor = np.median(match)
+    match = match[: len(stream) - carrier.num_samples + 1] - floor
+    # Several slots may fit, and the first is taken. Its timing is that of its first strong path.
+    prefix, top = min(carrier.prefixes), match.max()
+    rise = int(np.argmax(match >= min(_SAME_SLOT * top, top)))
+    earliest = max(rise - prefix // 2, 0)
+    return earliest + int(np.argmax(match[earliest:] >= min(_SAME_PATH * top, top))), len(stream)
+
+
+def _strongest_directions(stream: Complex) -> Complex:
+    """Return the stream's principal components [R, T], with no fault of one antenna among them."""
+    values = np.nan_to_num(stream.T.astype(np.complex128), nan=0, posinf=0, neginf=0)
+    values /= np.maximum(np.abs(values.real), np.abs(values.imag)).max(axis=1, keepdims=True) + 1e-300
+    values -= values.mean(axis=1, keepdims=True)
+    values /= values.std(axis=1, keepdims=True) + 1e-12
+    directions = linalg.eigh(values @ values.conj().T)[1][:, -_DIRECTIONS:]
+    components: Complex = (directions.conj().T @ values).astype(np.complex64)
+    return components
+
+
+def _match(components: Complex, carrier: Carrier, grants: Sequence[Grant], cfos: Real) -> Real:
+    """For a slot that starts at each sample, sum the shares of its symbols' energy that the DM-RS gather."""
+    size, length = carrier.fft_size, fft.next_fast_len(components.shape[1])
+    spectra = fft.fft(components, length)
+    power = np.pad((np.abs(components) ** 2).sum(axis=0), (1, length - components.shape[1]))
+    running = np.cumsum(np.concatenate([power, power[1:size]]), dtype=np.float64)
+    energy = running[size:] - running[:-size]
+    # The quiet between bursts must not be raised to their level.
+    energy += 0.01 * energy.max() + 1e-30
+    turns = np.exp(2j * np.pi * np.outer(cfos, np.arange(size)) / size).astype(np.complex64)
+    total = np.zeros(length)
+    for grant in grants:
+        starts = carrier.symbol_starts[[*grant.dmrs_symbols]]
+        for waveforms in symbol_waveforms(carrier, dmrs_grid(carrier, grant)[:, grant.dmrs_symbols]):
+            best = np.zeros(length)
+            for turn in turns:
+                shares = np.zeros(length)
+                for first, waveform in zip(starts, waveforms * turn, strict=True):
+                    matched = fft.fft(waveform / np.linalg.norm(waveform), length).conj()
+                    gathered = (np.abs(fft.ifft(spectra * matched, overwrite_x=True)) ** 2).sum(axis=0)
+                    shares += np.roll(gathered / energy, -first)
+                np.maximum(best, shares, out=best)
+            total += best
+    return total
