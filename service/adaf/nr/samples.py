@@ -84,11 +84,14 @@ def find_slot(stream: Complex, carrier: Carrier, grants: Sequence[Grant], max_cf
     match = _match(_strongest_directions(stream), carrier, grants, cfos)
     floor = np.median(match)
     match = match[: len(stream) - carrier.num_samples + 1] - floor
-    # Several slots may fit, and the first is taken. Its timing is that of its first strong path.
-    prefix, top = min(carrier.prefixes), match.max()
-    rise = int(np.argmax(match >= min(_SAME_SLOT * top, top)))
-    earliest = max(rise - prefix // 2, 0)
-    return earliest + int(np.argmax(match[earliest:] >= min(_SAME_PATH * top, top))), len(stream)
+    # Several slots may fit, and the first is taken. Its DM-RS also match in part up to a symbol early.
+    rise = int(np.argmax(match >= min(_SAME_SLOT * match.max(), match.max())))
+    peak = rise + int(np.argmax(match[rise : rise + carrier.fft_size]))
+    # The timing is that of the first strong path.
+    earliest = max(peak - min(carrier.prefixes) // 2, 0)
+    before = match[earliest : peak + 1]
+    paths = np.flatnonzero((before[:-1] > before[1:]) & (before[:-1] > _SAME_PATH * match[peak]))
+    return earliest + int(paths[0]) if len(paths) else peak, len(stream)
 
 
 def _strongest_directions(stream: Complex) -> Complex:
@@ -115,14 +118,15 @@ def _match(components: Complex, carrier: Carrier, grants: Sequence[Grant], cfos:
     total = np.zeros(length)
     for grant in grants:
         starts = carrier.symbol_starts[[*grant.dmrs_symbols]]
-        for waveforms in symbol_waveforms(carrier, dmrs_grid(carrier, grant)[:, grant.dmrs_symbols]):
-            best = np.zeros(length)
-            for turn in turns:
-                shares = np.zeros(length)
-                for first, waveform in zip(starts, waveforms * turn, strict=True):
-                    matched = fft.fft(waveform / np.linalg.norm(waveform), length).conj()
-                    gathered = (np.abs(fft.ifft(spectra * matched, overwrite_x=True)) ** 2).sum(axis=0)
-                    shares += np.roll(gathered / energy, -first)
-                np.maximum(best, shares, out=best)
-            total += best
+        waveforms = symbol_waveforms(carrier, dmrs_grid(carrier, grant)[:, grant.dmrs_symbols])
+        waveforms /= np.linalg.norm(waveforms, axis=2, keepdims=True)
+        best = np.zeros(length)
+        for turn in turns:
+            shares = np.zeros(length)
+            for layer, symbol in np.ndindex(waveforms.shape[:2]):
+                matched = fft.fft(waveforms[layer, symbol] * turn, length).conj()
+                gathered = (np.abs(fft.ifft(spectra * matched, overwrite_x=True)) ** 2).sum(axis=0)
+                shares += np.roll(gathered / energy, -starts[symbol])
+            np.maximum(best, shares, out=best)
+        total += best
     return total
