@@ -111,6 +111,7 @@ def test_a_bad_region_is_named_with_its_user(region, cause):
         ({"prefixes": "4 x 99999999999999"}, "prefixes lists"),
         ({"data_mask": [{"blocks": 10**12}]}, "users × blocks"),
         ({"data_mask": np.full((1, 12), 256)}, "other than 0 and 1"),
+        ({"data_mask": np.array(True)}, "data_mask of user 'u' has shape"),
         ({"data_mask": [{"block": 1}]}, "did you mean 'blocks'"),
         ({"pilot_grid": [FULL | {"values": ["one"]}]}, r"users\[0\].pilot_grid\[0\].values\[0\] is 'one'"),
         ({"pilot_grid": [FULL | {"values": 1e300}]}, "user 'u' has NaN or infinity"),

@@ -161,7 +161,7 @@ def _read_mask(value: object, info: ValidationInfo) -> Array | list[Region]:
     # The cast would turn 256 or 0.5 into 0.
     if not np.isin(value, (0, 1)).all():
         raise TensorError("invalid_value", " holds values other than 0 and 1; expected only those")
-    mask: Array = (value == 1).astype(np.uint8)
+    mask: Array = np.atleast_1d(value == 1).astype(np.uint8)
     return mask
 
 

@@ -69,7 +69,9 @@ class Cost(NamedTuple):
 def building(size: Size) -> Cost:
     """Laying out a cell's grid, checking it, and writing it out."""
     _, n, _, k, _, places = size
-    return Cost(10 * k * k * (n * math.log2(n + 1) + 10 * places) + 1000 * k * places, 96 * k * (n + places))
+    return Cost(
+        10 * k * k * (n * math.log2(n + 1) + 10 * places) + 1000 * k * places, k * (32 * n + 64 * places)
+    )
 
 
 def cell(size: Size) -> Cost:
@@ -103,7 +105,7 @@ def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:
     return Cost(work, cell(size).memory + fit.memory + _samples(size, blocks))
 
 
-def simulation(size: Size, blocks: int, scenario: Scenario) -> Cost:
+def simulation(size: Size, blocks: int, scenario: Scenario, *, stream: bool = False) -> Cost:
     m, n, _, k, _, _ = size
     taps = max(scenario.num_taps or 0, len(scenario.delay_profile or ()), SPREAD_PATHS)
     rays = taps * scenario.num_paths * (1 if scenario.side_cluster_aoa_deg is None else 2)
@@ -111,10 +113,13 @@ def simulation(size: Size, blocks: int, scenario: Scenario) -> Cost:
     terms = TAYLOR_TERMS if doppler else 1
     # A block with its prefix is at most 2N long, and a centred shift at most twice the largest.
     spans = 2 + blocks * 8 * math.pi * doppler / SPAN_RADIANS
-    work = (blocks + 1) * k * n * taps * (16 * terms * m + 2000) + k * spans * (
+    work = (blocks + 1) * k * n * taps * (24 * terms * m + 3000) + k * spans * (
         3e6 + rays * terms * (16 * m + 500)
     )
-    memory = 64 * (blocks + k) * n * m + blocks * n * (96 * k + 16 * taps + 256)
+    memory = 40 * (blocks + k) * n * m + blocks * n * (96 * k + 8 * taps + 128)
+    # Most of that is the reply's, so a stream that is returned costs as much again.
+    prefix = min(max(scenario.cp_length, 0), n)
+    memory += blocks * m * (40 * (n + prefix) if stream else 8 * prefix)
     memory += 32 * taps * m * (k + terms) + 16 * (terms + 3) * rays * (math.isqrt(m) + 4)
     return Cost(cell(size).work + work, cell(size).memory + memory)
 

@@ -139,7 +139,9 @@ class Link:
         """Return what the user's radio sends, at `times`, under each tap's delay."""
         size, cyclic = self._cell.num_subcarriers, self.profile.cyclic
         waveform = Waveform(symbols, self._cell.bins, size, prefixes, 1 + self.clock_ppm[user] * 1e-6)
-        leak = self._leaks[user] * math.sqrt(np.sum(np.abs(symbols) ** 2) / (len(symbols) * size))
+        leak = self._leaks[user] * math.sqrt(
+            np.square(np.abs(symbols), dtype=float).sum() / (len(symbols) * size)
+        )
         delays = self.profile.delays[user] - cyclic
         whole = np.floor(delays).astype(int)
         latest, reach = int(whole.max()), int(np.ptp(whole))
@@ -164,7 +166,7 @@ class Link:
 def _quantised(samples: Complex, bits: int) -> Complex:
     parts, top = samples.view(np.float32), 2 ** (bits - 1)
     # A full scale of √(2·bits) standard deviations balances rounding against clipping.
-    step = math.sqrt(2 * bits * np.mean(parts**2, dtype=float)) / top
+    step = math.sqrt(2 * bits * np.square(parts, dtype=float).mean()) / top
     levels: Complex = ((np.floor(parts / step).clip(-top, top - 1) + 0.5) * step).view(np.complex64)
     return levels
 

@@ -1,5 +1,7 @@
 """Simulation and prediction, which need no samples and change no state."""
 
+from typing import Any
+
 import numpy as np
 from fastapi import APIRouter, Request, Response
 
@@ -51,31 +53,31 @@ def _simulate(job: Job, body: SimulateRequest) -> Response:
     blocks = simulator.frame_length(stated, body.num_blocks)
     check_size(job.settings, size)
     check_limit(job.settings, "max_blocks", "num_blocks", blocks)
-    with job.spend(costs.simulation(size, blocks, scenario), f"simulating {blocks} blocks with {size}"):
+    cost = costs.simulation(size, blocks, scenario, stream=body.include_stream)
+    with job.spend(cost, f"simulating {blocks} blocks with {size}"):
         with job.timing():
-            made = simulator.simulate(
-                source, snr_db=body.snr_db, num_blocks=blocks, seed=body.seed, **changes
+            # Nothing keeps the simulation, so a stream that is not wanted is freed before the reply is made.
+            document = _document(
+                simulator.simulate(source, snr_db=body.snr_db, num_blocks=blocks, seed=body.seed, **changes),
+                body.include_stream,
             )
-        truth = made.truth
-        document = {
-            "cell": cell_document(made.cell),
-            "frame": made.frame,
-            "soundings": [
-                {"user_id": user.user_id, "block": block}
-                for user, block in zip(made.cell.users, made.soundings, strict=True)
-            ],
-            "truth": {
-                **{
-                    name: np.asarray(value).tolist()
-                    for name, value in vars(truth).items()
-                    if name not in _TENSORS
-                },
-                "symbols": truth.symbols,
-                "bits": truth.bits,
-                "channels": truth.channels.astype("complex64", copy=False),
-            },
-        }
-        return job.reply(document | ({"stream": made.stream} if body.include_stream else {}))
+        return job.reply(document)
+
+
+def _document(made: simulator.Simulation, include_stream: bool) -> dict[str, Any]:
+    truth = vars(made.truth) | {"channels": made.truth.channels.astype("complex64", copy=False)}
+    return {
+        "cell": cell_document(made.cell),
+        "frame": made.frame,
+        **({"stream": made.stream} if include_stream else {}),
+        "soundings": [
+            {"user_id": user.user_id, "block": block}
+            for user, block in zip(made.cell.users, made.soundings, strict=True)
+        ],
+        "truth": {
+            name: value if name in _TENSORS else np.asarray(value).tolist() for name, value in truth.items()
+        },
+    }
 
 
 def _predict(job: Job, body: PredictRequest) -> Response:
