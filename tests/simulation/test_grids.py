@@ -50,13 +50,15 @@ def test_a_grids_stream_is_its_blocks_and_prefixes_through_the_taps():
     np.testing.assert_array_equal(made.frame, [made.stream[s : s + 16] for s in (4, 29, 45, 65, 86)])
 
 
-@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("scale", [1e-30, 1e24])
 def test_pilots_of_any_scale_pass_the_radios(scale):
     def stream(gain):
         cell = replace(grid_cell(), prefixes=[4], users=[User("u", gain * qpsk_pilot(12, 0))])
         return simulate(cell, snr_db=None, carrier_leak_db=-10, adc_bits=16).stream
 
     np.testing.assert_allclose(stream(scale) / scale, stream(1), atol=1e-3)
+    with pytest.raises(InputError, match="largest pilot"):
+        stream(1e38)
 
 
 def test_only_missing_angles_are_drawn():

@@ -16,6 +16,8 @@ from adaf.simulation.waveform import Waveform
 # A moving channel is a Taylor series over spans in which no ray turns by more than ±0.25 rad: good to 1e-5.
 TAYLOR_TERMS, SPAN_RADIANS = 5, 0.5
 _SPAN_VALUES = 2**18
+# Leaves room in single precision for the users' gains and the FFT's.
+_LARGEST_SYMBOL = 1e25
 
 
 class Draws(NamedTuple):
@@ -72,6 +74,7 @@ class Link:
 
     def send(self, grids: Complex) -> Reception:
         """Send the users' symbols [K, B, A] together."""
+        check_number("the largest pilot or symbol", float(np.abs(grids).max()), 0, _LARGEST_SYMBOL)
         cell, draws = self._cell, self._draws
         prefixes = cell.prefixes_of(grids.shape[1])
         body = _bodies(prefixes, cell.num_subcarriers)
