@@ -1,20 +1,25 @@
 """The receiver: checks samples once, runs a method, and shapes its results."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.detection.demapper import demap, undecodable
+from adaf.phy.detection.demapper import decodable_variance, demap
+from adaf.phy.detection.detector import Detected, Followed, detect
+from adaf.phy.detection.quality import summarise
 from adaf.phy.diagnosis.causes import diagnose
-from adaf.phy.errors import Notice
+from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
-from adaf.phy.intake.framing import Layout, to_frame
+from adaf.phy.intake.framing import Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import Screened, screen
-from adaf.phy.methods import DEFAULT_METHOD, METHODS, build_estimator
-from adaf.phy.methods.protocol import Estimator, Fit, Search, UserFit
+from adaf.phy.methods import DEFAULT_METHOD, METHODS, build_method
+from adaf.phy.methods.protocol import Fit, Method, Search, UserFit
+from adaf.phy.numerics.arrays import Array
 from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
 
 
@@ -28,14 +33,15 @@ class Receiver:
         self.cell = cell
         models = lru_cache(maxsize=2)(partial(CellModel, cell))
         self._model: Callable[[tuple[int, ...]], CellModel] = models
-        self._estimator: Callable[[str, tuple[int, ...]], Estimator] = lru_cache(maxsize=len(METHODS) + 1)(
-            lambda method, dropped: build_estimator(method, models(dropped))
+        self._method: Callable[[str, tuple[int, ...]], Method] = lru_cache(maxsize=len(METHODS) + 1)(
+            lambda method, dropped: build_method(method, models(dropped))
         )
 
     def estimate(
         self,
-        training_block: ArrayLike,
+        training_block: ArrayLike | None = None,
         *,
+        frame: ArrayLike | None = None,
         method: str = DEFAULT_METHOD,
         user_ids: Sequence[str] | None = None,
         max_cfo: float = 0.5,
@@ -43,20 +49,24 @@ class Receiver:
         ignore_antennas: Sequence[int] = (),
         layout: Layout | None = None,
     ) -> Estimate:
-        """Find each user's CFO, within ±`max_cfo` subcarrier spacings, from one block [N, M].
+        """Find each user's CFO, within ±`max_cfo` subcarrier spacings, from its pilots.
 
-        `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
+        Give a `training_block` [N, M], or a `frame` [B, N, M] of any grid. `layout` describes samples that are
+        arranged otherwise. Raises `InputError` on bad input.
         """
         users = self._users(user_ids, max_cfo)
-        framed = to_frame(
-            training_block, self.cell, layout, field="training_block", max_cfo=max_cfo, max_blocks=1
-        )
-        clean = screen(framed.frame, self.cell, ignore_antennas, field="training_block")
-        search = Search(users, float(max_cfo), include_weights, clean.gain)
-        fit = self._estimator(method, clean.dropped).estimate(clean.frame[0], search)
-        self._review(fit, clean, search)
+        if (training_block is None) == (frame is None):
+            given = "neither" if frame is None else "both"
+            raise InputError("invalid_value", f"{given} of training_block and frame came; expected exactly one")
+        field, samples = ("training_block", training_block) if frame is None else ("frame", frame)
+        framed = to_pilots(samples, self.cell, layout, field=field, max_cfo=max_cfo)  # type: ignore[arg-type]
+        clean = screen(framed.frame, self.cell, ignore_antennas, field=field)
+        # Pilots in several blocks, or beside data, are followed as data are.
+        following = method == DEFAULT_METHOD and (len(clean.frame) > 1 or self._model(clean.dropped).beside_data)
+        search = Search(users, float(max_cfo), include_weights, clean.gain, following)
+        fit, detected = self._run(method, clean, search, pilots_only=True)
         results = tuple(
-            self._estimate_of(k, user, clean) for k, user in zip(search.users, fit.users, strict=True)
+            self._estimate_of(k, user, detected.users.get(k), clean) for k, user in zip(users, fit.users, strict=True)
         )
         return Estimate(method, results, (*framed.warnings, *clean.warnings, *fit.warnings))
 
@@ -73,23 +83,35 @@ class Receiver:
         ignore_antennas: Sequence[int] = (),
         layout: Layout | None = None,
     ) -> Detection:
-        """Synchronise on a frame [B, N, M], training block first, and detect its B-1 data blocks.
+        """Synchronise on a frame [B, N, M], and detect its data.
 
         `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
         """
-        search = Search(self._users(user_ids, max_cfo), float(max_cfo))
+        search = Search(self._users(user_ids, max_cfo), float(max_cfo), detecting=True)
         framed = to_frame(frame, self.cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
-        fit = self._estimator(method, clean.dropped).detect(clean.frame, search)
-        fit.suspect |= any(
-            user.data is not None and undecodable(user.data, self.cell.modulation) for user in fit.users
-        )
-        self._review(fit, clean, search)
+        fit, detected = self._run(method, clean, search, pilots_only=False)
         users = tuple(
-            self._detection_of(k, user, include_llrs, include_equalized)
+            self._detection_of(k, user, detected.users.get(k), (include_llrs, include_equalized, include_block_sinr))
             for k, user in zip(search.users, fit.users, strict=True)
         )
         return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
+
+    def _run(self, method: str, clean: Screened, search: Search, *, pilots_only: bool) -> tuple[Fit, Detected]:
+        cell, detected = self.cell, Detected()
+        fit = self._method(method, clean.dropped).fit(clean.frame, search)
+        if fit.links:
+            grid = cell.grid_of(len(clean.frame))
+            blocks = np.flatnonzero(grid.has_pilot.any(axis=(0, 2)) | (not pilots_only))
+            detected = detect(cell, grid, fit.links, clean.frame, blocks)
+            fit.suspect |= any(
+                user.variance > decodable_variance(cell.users[k].modulation or cell.modulation)
+                for k, user in detected.users.items()
+            )
+        self._review(fit, clean, search)
+        standing = {k for k, user in zip(search.users, fit.users, strict=True) if user.cfo is not None}
+        fit.warnings += summarise(cell, [each for each in detected.troubles if each.user in standing])
+        return fit, detected
 
     def _users(self, user_ids: Sequence[str] | None, max_cfo: float) -> list[int]:
         self.cell.check_search(max_cfo)
@@ -98,7 +120,7 @@ class Receiver:
     def _review(self, fit: Fit, clean: Screened, search: Search) -> None:
         if not fit.suspect and "not_detected" not in [user.status for user in fit.users]:
             return
-        diagnose(self._model(clean.dropped), clean.frame[0], search, fit)
+        diagnose(self._model(clean.dropped), clean.frame, search, fit)
         explained = any(warning.code != "untrained" for warning in fit.warnings)
         if (
             len(fit.users) == len(self.cell.users)
@@ -111,7 +133,16 @@ class Receiver:
             )
             fit.warnings.append(Notice("no_pilots_found", detail))
 
-    def _estimate_of(self, index: int, fit: UserFit, clean: Screened) -> UserEstimate:
+    def _common(self, fit: UserFit, followed: Followed | None) -> dict[str, Any]:
+        """Return what estimates and detections share: the frame's word, or else the pilots'."""
+        cfo, std, delay = fit.cfo or 0.0, fit.cfo_std, fit.delay
+        more = {}
+        if followed is not None:
+            cfo, std, delay = followed.cfo, followed.cfo_std, None if delay is None else delay + followed.drift
+            more = {"clock_ppm": followed.clock_ppm, "doppler_spread_hz": followed.doppler_spread_hz}
+        return {"cfo": cfo, "cfo_hz": cfo * self.cell.subcarrier_spacing_hz, "cfo_std": std, "delay": delay, **more}
+
+    def _estimate_of(self, index: int, fit: UserFit, followed: Followed | None, clean: Screened) -> UserEstimate:
         user_id = self.cell.users[index].user_id
         if fit.cfo is None:
             return UserEstimate(user_id, fit.status)
@@ -119,26 +150,35 @@ class Receiver:
         if weights is not None and clean.dropped:
             weights = np.zeros((self.cell.num_antennas, weights.shape[1]), np.complex64)
             weights[self._model(clean.dropped).antennas] = fit.weights
-        cfo_hz = fit.cfo * self.cell.subcarrier_spacing_hz
-        return UserEstimate(user_id, fit.status, fit.cfo, cfo_hz, fit.cfo_std, fit.sinr_db, weights)
+        sinr_db = (_decibels(followed.variance) if followed else None) or fit.sinr_db
+        return UserEstimate(user_id, fit.status, sinr_db=sinr_db, weights=weights, **self._common(fit, followed))
 
     def _detection_of(
-        self, index: int, fit: UserFit, include_llrs: bool, include_equalized: bool
+        self, index: int, fit: UserFit, followed: Followed | None, include: tuple[bool, bool, bool]
     ) -> UserDetection:
-        user_id = self.cell.users[index].user_id
-        if fit.cfo is None or fit.data is None:
-            return UserDetection(user_id, fit.status)
-        decided = demap(fit.data, self.cell.modulation, include_llrs)
+        cell, user, (llrs, equalized, block_sinr) = self.cell, self.cell.users[index], include
+        if fit.cfo is None or followed is None:
+            return UserDetection(user.user_id, fit.status)
+        decided = demap(followed.data, user.modulation or cell.modulation, cell.bit_mapping, llrs)
+        rows = len(followed.data.values) // len(cell.bins)
+
+        def shaped(values: Array) -> Array:
+            return values if user.data_mask is not None else values.reshape(rows, -1 if rows else 0)
+
         return UserDetection(
-            user_id,
+            user.user_id,
             fit.status,
-            cfo=fit.cfo,
-            cfo_hz=fit.cfo * self.cell.subcarrier_spacing_hz,
-            cfo_std=fit.cfo_std,
-            sinr_db=decided.sinr_db,
+            sinr_db=_decibels(followed.variance),
             evm=decided.evm,
-            symbols=decided.symbols,
-            bits=decided.bits,
-            llrs=decided.llrs,
-            equalized=fit.data.values if include_equalized else None,
+            symbols=shaped(decided.symbols),
+            bits=shaped(decided.bits),
+            llrs=None if decided.llrs is None else shaped(decided.llrs),
+            equalized=shaped(followed.data.values) if equalized else None,
+            block_sinr_db=tuple(map(_decibels, followed.block_variances.tolist())) if block_sinr else None,
+            **self._common(fit, followed),
         )
+
+
+def _decibels(variance: float) -> float | None:
+    """Return the SINR for an error variance, which is NaN where there are no data."""
+    return None if math.isnan(variance) else -10 * math.log10(variance)

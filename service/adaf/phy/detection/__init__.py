@@ -1,1 +1,1 @@
-"""Equalisers and phase tracking for the data blocks."""
+"""One detector for any grid: equalisation, tracking, decisions and their quality."""

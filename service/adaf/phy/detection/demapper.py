@@ -1,54 +1,56 @@
 """From equalised symbols to decisions, bits and LLRs."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.detection.symbols import decide
-from adaf.phy.frame.qam import BITS_PER_SYMBOL, axis_table
-from adaf.phy.methods.protocol import SoftSymbols
+from adaf.phy.detection.slicing import decide
+from adaf.phy.frame.qam import BITS_PER_SYMBOL, constellation
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Decisions:
+class SoftSymbols(NamedTuple):
+    """Unbiased, aligned `values` (complex64) and their error `variances` (float32), both flat.
+
+    `doubts` is each one's chance of saying nothing of what was sent: of being lost, or on another turn.
+    """
+
+    values: Complex
+    variances: Real
+    doubts: Real
+
+
+class Demapped(NamedTuple):
+    """`symbols` [S], and `bits` and `llrs` [S × bits per symbol]."""
+
     symbols: Complex
     bits: Integer
     llrs: Real | None
-    evm: float
-    sinr_db: float
+    evm: float | None
 
 
-def demap(data: SoftSymbols, modulation: str, include_llrs: bool) -> Decisions:
-    """Decide symbols [B-1, A]. LLRs are exact for Gaussian errors, and positive for bit 0."""
-    values = np.ascontiguousarray(data.values, np.complex64)
-    shape = (values.size, BITS_PER_SYMBOL[modulation])
-    symbols, bits = np.empty_like(values), np.empty(shape, np.uint8)
+def demap(data: SoftSymbols, modulation: str, bit_mapping: str, include_llrs: bool) -> Demapped:
+    """Decide the symbols. LLRs are positive for bit 0, and exact for Gaussian errors where nothing is in doubt."""
+    shape = (data.values.size, BITS_PER_SYMBOL[modulation])
+    symbols, bits = np.empty_like(data.values), np.empty(shape, np.uint8)
     llrs = np.empty(shape if include_llrs else (0, 0), np.float32)
-    distance, variance = decide(
-        values.view(np.float32).reshape(-1, 2),
-        np.ascontiguousarray(data.variances, np.float32).ravel(),
-        *axis_table(modulation),
+    distance = decide(
+        data.values.view(np.float32).reshape(-1, 2),
+        data.variances,
+        constellation(modulation, bit_mapping),
         symbols.view(np.float32).reshape(-1, 2),
         bits,
         llrs,
     )
-    rows = (len(values), -1)
-    return Decisions(
-        symbols,
-        bits.reshape(rows),
-        llrs.reshape(rows) if include_llrs else None,
-        math.sqrt(distance),
-        -10 * math.log10(variance),
-    )
+    if include_llrs and (doubted := data.doubts > 0).any():
+        # A bit's mean sign shrinks by the chance that it is random.
+        signs = np.tanh(llrs[doubted].astype(np.float64) / 2) * (1 - data.doubts[doubted, None])
+        llrs[doubted] = 2 * np.arctanh(signs)
+    return Demapped(symbols, bits.ravel(), llrs.ravel() if include_llrs else None, math.sqrt(distance) if len(bits) else None)
 
 
 def decodable_variance(modulation: str) -> float:
     """Return the error variance at which a few percent of the decisions are wrong."""
-    levels, _ = axis_table(modulation)
+    levels = constellation(modulation).levels
     return 0.1 * float(levels[1] - levels[0]) ** 2
-
-
-def undecodable(data: SoftSymbols, modulation: str) -> bool:
-    return bool(data.variances[0].sum() > decodable_variance(modulation) * data.variances.shape[1])

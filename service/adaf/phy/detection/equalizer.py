@@ -1,99 +1,289 @@
-"""MMSE equalisation of all users together, with the inter-carrier interference of their CFOs removed."""
+"""Equalises all users together, with the interference between carriers that their CFOs cause.
+
+A block is Y = Σₖ E(φₖ) C(hₖ) Fᴴ xₖ + noise: each user's symbols, through its channel, then rotated. The
+rotation commutes with the channel, except in the few samples where a delayed copy wraps around the block.
+So with zₖ = F E(φₖ) Fᴴ xₖ the problem is one K × K system a subcarrier, plus a correction over those samples.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from adaf.phy.detection.delays import gather, spread
-from adaf.phy.detection.matched import matched_filter
 from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.numerics.arrays import Array, Complex, Mask, Real, power
 from adaf.phy.numerics.solver import conjugate_gradients
 
+# Bins beside the active ones that are kept, and the least share of a symbol for which a bin is worth solving.
+_MARGIN, _LEAKED = 3, 0.02
+# Taps whose wrapping is this far under the noise get no correction.
+_NEGLIGIBLE = 1e-3
+_UNSOLVED = 0.04  # The error at which conjugate gradients stop, as a share of what the noise causes.
+_STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
 
-class Equalizer:
-    """For users with `taps` [K, L, M] and `cfos` [K], whose rotations are centred on the block.
 
-    Differing CFOs couple all subcarriers, so the normal equations are solved by conjugate gradients.
-    A CFO commutes with the channel, except in the first L - 1 samples, where delayed copies wrap around.
-    So once each user's signal is rotated, the problem is one K × K system per subcarrier, plus a
-    correction over those samples. The systems alone are the preconditioner, and give the error variances.
+class Band:
+    """The FFT bins [n] that the users reach, once the CFO that they have in common is taken off."""
+
+    def __init__(self, model: CellModel, cfos: Real) -> None:
+        self.model, self.size = model, model.cell.num_subcarriers
+        self.common_cfo = float(cfos.max() + cfos.min()) / 2
+        active = np.zeros(self.size, bool)
+        active[model.cell.bins] = True
+        reach = _MARGIN + round(float(cfos.max()) - self.common_cfo)
+        self.bins = np.flatnonzero(ndimage.maximum_filter1d(active, 2 * reach + 1, mode="wrap"))
+        self._roots = np.exp(-2j * np.pi * np.arange(self.size) / self.size).astype(np.complex64)
+        self.tap_responses = self.responses(model.delays)
+
+    def responses(self, delays: Real) -> Complex:
+        """Return each delay's response on the bins, [n, delays]."""
+        responses: Complex = self._roots[np.outer(self.bins, delays) % self.size]
+        return responses
+
+    def spectra(self, blocks: Complex) -> Complex:
+        """Turn blocks [S, N, M] into spectra [n, S, M]."""
+        turned = blocks * self.model.centred_rotation(np.array(-self.common_cfo)).astype(np.complex64)[:, None]
+        spectra: Complex = fft.fft(turned, axis=1, norm="ortho", overwrite_x=True).transpose(1, 0, 2)[self.bins]
+        return spectra
+
+    def gather(self, spectra: Complex) -> Complex:
+        """Turn the users' whole spectra [K, S, N] into [n, S, K]."""
+        return np.ascontiguousarray(spectra.T[self.bins])
+
+    def scatter(self, values: Complex) -> Complex:
+        """The adjoint of `gather`."""
+        spectra = np.zeros((*values.shape[:0:-1], self.size), values.dtype)
+        spectra.T[self.bins] = values
+        return spectra
+
+
+class Prior(NamedTuple):
+    """The symbols' `means` [K, S, A]; their `variances`, and the places `occupied`, [K, S or 1, A]."""
+
+    means: Complex
+    variances: Real
+    occupied: Mask
+
+
+class Equalized(NamedTuple):
+    """Unbiased `values` and their error `variances` [K, S, A], and the `noise` [S] that no symbols explain."""
+
+    values: Complex
+    variances: Real
+    noise: Real
+
+
+class Channel:
+    """The users' `taps` [K, L, M] and `cfos` [K] over some blocks, with time centred on each block.
+
+    `noise` is per sample, after `weighting` [M, M]: the inverse of its covariance, scaled.
     """
 
-    def __init__(self, model: CellModel, cfos: Real, taps: Complex, noise: float) -> None:
-        cell, users = model.cell, np.arange(len(cfos))
-        size, length = cell.num_subcarriers, cell.num_taps
-        self._model, self._taps, self._noise = model, taps.astype(np.complex64), max(noise, 1e-6)
-        self._rotations = model.centred_rotation(cfos).astype(np.complex64)
-        # The first tap's delay is moved onto the symbols, so that the taps lie at 0 to L - 1.
-        self._delay = model.tap_responses[0].astype(np.complex64)
-        shifted = (taps * model.rotation(cfos)[:, :length, None]).astype(np.complex64)
-        self._rows = shifted.reshape(-1, taps.shape[2])
-        # In sample n, the taps after the nth carry a signal that was rotated a whole block later.
-        wrapped = np.arange(length)[:, None] > np.arange(length - 1)
-        self._unwrap = np.where(wrapped, np.exp(-2j * np.pi * cfos)[:, None, None], 1).astype(np.complex64)[
-            :, :, None
-        ]
-
-        responses = fft.fft(shifted.transpose(1, 0, 2), size, axis=0)
-        self._grams = responses.conj() @ responses.transpose(0, 2, 1)
-        landing = (cell.bins + np.rint(cfos).astype(int)[:, None]) % size
-        used = np.zeros((size, len(users)), bool)
-        used[landing, users[:, None]] = True
-        grams = (self._grams * (used[:, None] & used[..., None])).astype(np.complex128)
-        gains = grams[:, users, users].real
-        # Guard bins carry only leakage; a typical gain there keeps it from being amplified.
-        grams[:, users, users] += self._noise + 1e-6 * gains + ~used * gains.mean(axis=0)
-        inverses = np.linalg.inv(grams)
-        self._inverses = inverses.astype(np.complex64)
-        biased = np.minimum(self._noise * inverses[landing, users[:, None], users[:, None]].real, 1 - 1e-6)
-        self._unbias = (1 / (1 - biased))[:, None].astype(np.float32)
-        self._variances = biased[:, None].astype(np.float32) * self._unbias
-
-    def __call__(self, blocks: Complex) -> tuple[Complex, Real]:
-        """Return unbiased symbols and their error variances, [K, B, A], each block still at its own phase."""
-        targets = matched_filter(self._model, blocks, self._taps, self._rotations) * self._delay
-        # Stop when the solver's error is a few percent of what the noise causes.
-        solved = conjugate_gradients(
-            self._normal, self._precondition, targets, 0.04 * self._noise * targets.size
+    def __init__(
+        self, band: Band, cfos: Real, taps: Complex, noise: float, weighting: Complex | None = None
+    ) -> None:
+        model, size = band.model, band.size
+        self.band, self.noise, self.weighting, self._cfos = band, noise, weighting, cfos - band.common_cfo
+        profiles = power(taps).sum(axis=2)
+        # The rotation wraps at each user's mean delay, which leaves the least to correct.
+        centres = np.rint(profiles @ model.delays / (profiles.sum(axis=1) + 1e-30)).astype(int)
+        lags = model.delays - centres[:, None]
+        times = (np.arange(size) + centres[:, None]) % size - (size - 1) / 2
+        self._rotations = np.exp(2j * np.pi / size * self._cfos[:, None] * times).astype(np.complex64)[:, None]
+        self._tap_turns = np.exp(2j * np.pi / size * self._cfos[:, None] * lags).astype(np.complex64)[..., None]
+        turned = taps * self._tap_turns
+        self._responses = (band.tap_responses @ turned.transpose(1, 0, 2).reshape(len(model.delays), -1)).reshape(
+            -1, len(taps), taps.shape[2]
         )
-        values = solved * (self._unbias * self._delay.conj())
-        return np.ascontiguousarray(values), np.repeat(self._variances, len(blocks), axis=1)
 
-    def _normal(self, symbols: Complex) -> Complex:
-        signals = self._rotated(symbols)
-        outputs = _per_subcarrier(self._grams, signals)
-        users, length, _ = self._taps.shape
-        if length > 1:
-            # The samples that the first L - 1 outputs depend on. Over these the cyclic delays do not wrap.
-            window = np.arange(1 - length, length - 1) % signals.shape[2]
-            still, lags = np.ones((users, len(window)), np.complex64), np.arange(length)
-            delayed = spread(np.ascontiguousarray(signals[..., window]), still, lags)
-            edge = delayed[..., length - 1 :]
-            exact = self._unwrap.conj() * self._through_array(self._unwrap * edge)
-            delayed[..., length - 1 :] = exact - self._through_array(edge)
-            delayed[..., : length - 1] = 0
-            correction = gather(delayed, still, lags)
-            outputs[..., 1 - length :] += correction[..., : length - 1]
-            outputs[..., : length - 1] += correction[..., length - 1 :]
-        return self._derotated(outputs) + self._noise * symbols
+        wrapped = profiles * np.abs(lags) * (4 * np.sin(np.pi * self._cfos[:, None]) ** 2 / size)
+        self._wrapped_share = float((wrapped.sum(axis=1) / (profiles.sum(axis=1) + 1e-30)).max())
+        users, kept = np.nonzero(wrapped > _NEGLIGIBLE * noise)
+        own = lags[users, kept]
+        samples = np.unique(np.arange(own.min(initial=0), own.max(initial=0)) % size)[:, None]
+        wraps = (samples - own) // size
+        self._edge_factors = np.expm1(2j * np.pi * self._cfos[users] * wraps).astype(np.complex64)[:, None]
+        self._edge_users, self._edge_sources = users, (samples - model.delays[kept]) % size
+        self._edge_taps = turned[users, kept]
+        self._edge_responses = band.responses(samples) * np.float32(size**-0.5)
+        self._solved: tuple[Prior, _System] | None = None
 
-    def _through_array(self, delayed: Complex) -> Complex:
-        """Send tap signals [K, L, ...] to the antennas, and correlate them with the taps again."""
-        back: Complex = self._rows.conj() @ (self._rows.T @ delayed.reshape(len(self._rows), -1))
-        return back.reshape(delayed.shape)
+    def residual(self, spectra: Complex, symbols: Complex) -> Complex:
+        """Return `spectra` [n, S, M] less what `symbols` [K, S, A] put there."""
+        sent = self._send(symbols)
+        return np.subtract(spectra, sent, out=sent)
 
-    def _precondition(self, symbols: Complex) -> Complex:
-        return self._derotated(_per_subcarrier(self._inverses, self._rotated(symbols)))
+    def estimate(self, spectra: Complex, prior: Prior, accuracy: float) -> Complex:
+        """Return symbols [K, S, A] from which `equalize` is exact but for an error variance of `accuracy`.
 
-    def _rotated(self, symbols: Complex) -> Complex:
-        return self._model.time_signal(symbols) * self._rotations[:, None]
+        They are the prior's means if the wrapped samples matter less than that, or else the LMMSE estimate.
+        """
+        system = self._system(prior)
+        if self._wrapped_share * self.noise_gains.max() < accuracy:
+            return prior.means
+        # In units of the prior's deviation, which may be zero.
+        scale = np.sqrt(prior.variances)
+        inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
 
-    def _derotated(self, signals: Complex) -> Complex:
-        return self._model.subcarriers(signals * self._rotations[:, None].conj())
+        def normal(x: Complex) -> Complex:
+            applied: Complex = scale * self._adjoint(self._send(scale * x)) + np.float32(self.noise) * x
+            return applied
+
+        def precondition(x: Complex) -> Complex:
+            solved = _times(self._to_bins(inverse_scale * x), system.inverses) * system.spreads
+            return inverse_scale * self._from_bins(solved)
+
+        target = scale * self._adjoint(self.residual(spectra, prior.means))
+        solved = conjugate_gradients(normal, precondition, target, _UNSOLVED * self.noise * target.size)
+        return prior.means + scale * solved
+
+    def equalize(self, left: Complex, start: Complex, prior: Prior, *, measure_noise: bool = True) -> Equalized:
+        """Estimate each symbol from the samples and from the others' priors, but not from its own.
+
+        `left` is the `residual` of `start`, a guess at the symbols.
+        """
+        system, weighted = self._system(prior), self._weighted(left)
+        matched, offset = weighted @ self._filters, self._to_bins(start - prior.means)
+        filtered = _times(matched + offset @ self._grams, system.inverses)
+        values = start + self._from_bins((filtered / system.gains - offset) * system.reached)
+        if not measure_noise:
+            return Equalized(values, system.errors, np.full(left.shape[1], self.noise))
+
+        moved = filtered * system.spreads - offset
+        unexplained = _inner(left, weighted) + _inner(moved, moved @ self._grams - 2 * matched)
+        freedom = left.shape[0] * left.shape[2] - (system.spreads * system.gains).sum(axis=(0, 2))
+        # With as many users as antennas nothing is left over, and the stated noise stands.
+        trust = _STATED_SHARE * len(left)
+        noise = (np.maximum(unexplained, 0) + trust * self.noise) / (np.maximum(freedom, 0) + trust)
+        return Equalized(values, system.errors * (noise / self.noise).astype(np.float32)[:, None], noise)
+
+    def correlate(self, left: Complex, symbols: Complex) -> Complex:
+        """Correlate a residual [n, S, M] with `symbols` [K, S, A] at each tap's delay, to [K, L, M]."""
+        products = self._to_bins(symbols).conj().transpose(0, 2, 1) @ left
+        sums = self.band.tap_responses.conj().T @ products.reshape(len(left), -1)
+        taps = sums.reshape(len(sums), *products.shape[1:]).transpose(1, 0, 2) * self._tap_turns.conj()
+        return self._weighted(taps)
+
+    def level(self, left: Complex) -> float:
+        """Return a residual's mean power, under the weighting."""
+        return float(_inner(left, self._weighted(left)).sum() / left.size)
+
+    def assume(self, noise: float) -> None:
+        self.noise, self._solved = noise, None
+
+    @property
+    def noise_gains(self) -> Real:
+        """What nulling the others cost each user when last solved: its errors over a lone user's, [K]."""
+        assert self._solved is not None
+        system, alone = self._solved[1], np.einsum("nkk->nk", self._grams).real[:, None]
+        total = (alone * system.bin_errors).sum(axis=(0, 1))
+        gains: Real = total / (self.noise * system.reached.sum(axis=(0, 1)) + 1e-30)
+        return gains
+
+    @cached_property
+    def _filters(self) -> Complex:
+        return self._responses.conj().transpose(0, 2, 1)
+
+    @cached_property
+    def _grams(self) -> Complex:
+        return self._weighted(self._responses) @ self._filters
+
+    def _weighted(self, rows: Complex) -> Complex:
+        if self.weighting is None:
+            return rows
+        return (rows.reshape(-1, rows.shape[-1]) @ self.weighting).reshape(rows.shape)
+
+    def _system(self, prior: Prior) -> "_System":
+        if self._solved is None or self._solved[0] is not prior:
+            spreads = self.band.gather(self._leak(self.band.model.place(prior.variances), 1))
+            reached = self.band.gather(self._leak(self.band.model.place(prior.occupied), 1)) > _LEAKED
+            inverses, gains, errors = solve_subcarriers(self._grams, spreads, self.noise)
+            errors *= reached
+            mixed = self._leak(self.band.scatter(errors), -1).take(self.band.model.cell.bins, axis=-1)
+            self._solved = prior, _System(spreads, reached, inverses, gains, errors, np.maximum(mixed, 1e-12))
+        return self._solved[1]
+
+    def _leak(self, powers: Array, sign: int) -> Real:
+        """Spread `powers` [K, *, N] over the bins as each user's CFO does; with `sign` -1, gather them."""
+        shares = self._leakage if sign > 0 else self._leakage.conj()
+        leaked = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self.band.size)
+        return np.maximum(leaked, 0).astype(np.float32)
+
+    @cached_property
+    def _leakage(self) -> Complex:
+        shares: Complex = fft.rfft(power(fft.fft(self._rotations, norm="forward")).astype(np.float64))
+        return shares
+
+    def _signals(self, symbols: Complex) -> Complex:
+        signals = self.band.model.time_signal(symbols)
+        signals *= self._rotations
+        return signals
+
+    def _symbols(self, signals: Complex) -> Complex:
+        signals *= self._rotations.conj()
+        return self.band.model.subcarriers(signals)
+
+    def _to_bins(self, symbols: Complex) -> Complex:
+        return self.band.gather(fft.fft(self._signals(symbols), norm="ortho", overwrite_x=True))
+
+    def _from_bins(self, values: Complex) -> Complex:
+        return self._symbols(fft.ifft(self.band.scatter(values), norm="ortho", overwrite_x=True))
+
+    def _send(self, symbols: Complex) -> Complex:
+        signals = self._signals(symbols)
+        sent = self.band.gather(fft.fft(signals, norm="ortho")) @ self._responses
+        if len(self._edge_taps):
+            delayed = signals[self._edge_users, :, self._edge_sources].transpose(0, 2, 1) * self._edge_factors
+            edge = delayed.reshape(-1, len(self._edge_taps)) @ self._edge_taps
+            sent += (self._edge_responses @ edge.reshape(len(delayed), -1)).reshape(sent.shape)
+        return sent
+
+    def _adjoint(self, spectra: Complex) -> Complex:
+        """The adjoint of `_send`, under the weighting."""
+        weighted = self._weighted(spectra)
+        signals = fft.ifft(self.band.scatter(weighted @ self._filters), norm="ortho", overwrite_x=True)
+        if len(self._edge_taps):
+            edge = (self._edge_responses.conj().T @ weighted.reshape(len(spectra), -1)).reshape(-1, *spectra.shape[1:])
+            delayed = (edge @ self._edge_taps.conj().T) * self._edge_factors.conj()
+            np.add.at(signals.transpose(0, 2, 1), (self._edge_users, self._edge_sources), delayed.transpose(0, 2, 1))
+        return self._symbols(signals)
 
 
-def _per_subcarrier(matrices: Complex, signals: Complex) -> Complex:
-    """Apply `matrices` [N, K, K] across the users of time `signals` [K, B, N]."""
-    spectra = np.ascontiguousarray(fft.fft(signals).transpose(2, 0, 1))
-    mixed: Complex = fft.ifft(np.ascontiguousarray((matrices @ spectra).transpose(1, 2, 0)), overwrite_x=True)
-    return mixed
+class _System(NamedTuple):
+    """The subcarriers' systems under one prior. All is [n, S or 1, K, ...], but `errors`, which is by symbol."""
+
+    spreads: Real
+    reached: Mask
+    inverses: Complex
+    gains: Real
+    bin_errors: Real
+    errors: Real
+
+
+def solve_subcarriers(grams: Complex, spreads: Real, noise: float) -> tuple[Complex, Real, Real]:
+    """For rows u = z G + noise with z of variance V, return W = (V G + noise)⁻¹, u W's gains, and its errors."""
+    users = np.arange(grams.shape[1])
+    systems = spreads[..., None] * grams[:, None]
+    # Single precision resolves no more than this of a Gram matrix.
+    floors = np.float32(noise) + np.float32(1e-6) * systems[..., users, users].real
+    systems[..., users, users] += floors
+    inverses = np.linalg.inv(systems)
+    gains = np.maximum(np.einsum("nkj,npjk->npk", grams, inverses).real, np.float32(1e-12))
+    return inverses, gains, np.maximum(floors * inverses[..., users, users].real, 0) / gains
+
+
+def energies(spectra: Complex) -> Real:
+    """Return each block's energy in `spectra` [n, S, M]."""
+    return _inner(spectra, spectra)
+
+
+def _times(rows: Complex, matrices: Complex) -> Complex:
+    """Multiply `rows` [n, S, K] by `matrices` [n, S or 1, K, K]."""
+    return rows @ matrices[:, 0] if matrices.shape[1] == 1 else (rows[..., None] * matrices).sum(axis=2)
+
+
+def _inner(first: Complex, second: Complex) -> Real:
+    """Return each block's real inner product of arrays [n, S, *]."""
+    sums: Real = np.vecdot(first.view(np.float32), second.view(np.float32)).sum(axis=0, dtype=np.float64)
+    return sums

@@ -7,21 +7,25 @@ from adaf.phy.diagnosis.offsets import user_offsets
 from adaf.phy.diagnosis.samples import misreading, timing_offset
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.views import block_views
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.numerics.arrays import Complex
 
+# A grid is examined in no more training blocks than this.
+_MOST_VIEWS = 4
 
-def diagnose(model: CellModel, block: Complex, search: Search, fit: Fit) -> None:
+
+def diagnose(model: CellModel, frame: Complex, search: Search, fit: Fit) -> None:
     """Add a warning to `fit` for a slip that is found, and withdraw the results that it makes wrong."""
     results = dict(zip(search.users, fit.users, strict=True))
-    case = Case(model, block, search.max_cfo, results)
-    # Where most users are found and they explain the block, only the others need looking into.
-    sound = not fit.warnings and len(results) / 2 < len(case.explained) < len(results)
-    slips = user_offsets(case) if sound and sum(case.explained.values()) > 0.85 else _find_slips(case)
-    # This one takes a fit of its own, so it waits for a method to say that something is left over.
-    if not slips and any(warning.code == "unexplained_signal" for warning in fit.warnings):
-        slips = leftovers(case)
-    spoiled = {user: slip.code for slip in slips for user in slip.spoiled}
+    notices, spoiled = {}, {}
+    views = [view for view in block_views(model.cell, fit.taps) if results.keys() & view.own]
+    for view in sorted(views, key=lambda view: all(results[k].cfo is not None for k in results.keys() & view.own))[:_MOST_VIEWS]:
+        seen = model if view.cell is model.cell else CellModel(view.cell, model.dropped)
+        own = {slot: results[k] for slot, k in enumerate(view.users) if k in results}
+        for slip in _slips(Case(seen, frame[view.block], search.max_cfo, own), fit):
+            notices[slip.code, slip.detail] = Notice(slip.code, slip.detail)
+            spoiled |= {view.users[slot]: slip.code for slot in slip.spoiled}
     fit.users[:] = [UserFit(spoiled[user]) if user in spoiled else results[user] for user in search.users]
     # A warning that explained a status goes with that status, and all go when no result is left.
     replaced = {results[user].status for user in spoiled}
@@ -29,7 +33,18 @@ def diagnose(model: CellModel, block: Complex, search: Search, fit: Fit) -> None
     kept = [warning for warning in fit.warnings if warning.code not in replaced]
     if results.keys() <= spoiled.keys():
         kept = []
-    fit.warnings[:] = [*(Notice(slip.code, slip.detail) for slip in slips), *kept]
+    fit.warnings[:] = [*notices.values(), *kept]
+
+
+def _slips(case: Case, fit: Fit) -> list[Slip]:
+    results = case.results
+    # Where most users are found and they explain the block, only the others need looking into.
+    sound = not fit.warnings and len(results) / 2 < len(case.explained) < len(results)
+    slips = user_offsets(case) if sound and sum(case.explained.values()) > 0.85 else _find_slips(case)
+    # This one takes a fit of its own, so it waits for a method to say that something is left over.
+    if not slips and any(warning.code == "unexplained_signal" for warning in fit.warnings):
+        slips = leftovers(case)
+    return slips
 
 
 def _find_slips(case: Case) -> list[Slip]:

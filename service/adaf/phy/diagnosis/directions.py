@@ -13,7 +13,7 @@ from adaf.phy.frame.geometry import sector_beams
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.users import User
 from adaf.phy.intake.pilot_search import STRONG_EVIDENCE
-from adaf.phy.methods import build_estimator
+from adaf.phy.methods import build_method
 from adaf.phy.methods.adaf.beams import beam_subspace
 from adaf.phy.methods.protocol import Search, UserFit
 from adaf.phy.numerics.arrays import Complex
@@ -137,7 +137,7 @@ def _spoiled(case: Case, convert: Callable[[float, float], Sector] | None) -> li
             model = CellModel(replace(case.cell, users=users), model.dropped)
         except InputError:
             return list(case.results)
-    again = build_estimator("adaf", model).estimate(block, Search(list(case.results), case.max_cfo))
+    again = build_method("adaf", model).fit(block[None], Search(list(case.results), case.max_cfo))
     return [k for k, right in zip(case.results, again.users, strict=True) if _differs(case.results[k], right)]
 
 

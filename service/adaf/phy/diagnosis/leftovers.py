@@ -3,7 +3,7 @@
 import numpy as np
 
 from adaf.phy.diagnosis.case import Case, Slip
-from adaf.phy.intake.faults import name_antennas
+from adaf.phy.errors import name_runs
 from adaf.phy.intake.rough_fit import rough_fit
 
 
@@ -23,5 +23,5 @@ def leftovers(case: Case) -> list[Slip]:
     strange = (left > 4 * np.median(left)) & (left > 0.35 * power)
     if strange.any() and np.median(left / power) < 0.15:
         detail = "noise only, or far out of calibration; use ignore_antennas"
-        slips.append(Slip("noise_only_antennas", f"{name_antennas(case.model.antennas[strange])}: {detail}"))
+        slips.append(Slip("noise_only_antennas", f"{name_runs('antenna', case.model.antennas[strange])}: {detail}"))
     return slips

@@ -99,7 +99,7 @@ def _is_another_user(case: Case, user: int, cfo: float, delay: int) -> bool:
     ]
     if not others:
         return False
-    copies = np.roll(case.model.convolution_matrix(case.cell.users[user].pilot), delay, axis=0)
+    copies = np.roll(case.model.convolution_matrix(case.model.pilots[user, 0]), delay, axis=0)
     moved = case.model.rotation(cfo)[:, None] * copies[:, :: max(1, copies.shape[1] // 8)]
     likeness = scan(moved, case.grids[others], case.cell, case.search_cfos)
     return bool(likeness.gains()[:, 0].max() > 0.25)
@@ -109,7 +109,7 @@ def _hides_a_shift(case: Case, user: int) -> bool:
     """Say whether the pilot, moved by one subcarrier, is itself at another delay inside the taps."""
     pair = np.stack([case.grids[user], np.roll(case.grids[user], 1)])
     size = case.cell.num_subcarriers
-    return bool(lookalike_pairs(pair[:, None], np.arange(size), size, case.cell.num_taps))
+    return bool(lookalike_pairs(pair[:, None], np.arange(size), size, len(case.cell.delays)))
 
 
 def _cfo_slip(case: Case, cfos: dict[int, float]) -> Slip:

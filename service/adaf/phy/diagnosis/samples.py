@@ -65,7 +65,7 @@ def timing_offset(case: Case) -> Slip | None:
 def offset_advice(delay: int, case: Case) -> str:
     first, way = case.cell.first_tap, "later" if delay > 0 else "earlier"
     return (
-        f"about {abs(delay)} sample(s) {way} than the taps at {first} to {first + case.cell.num_taps - 1} "
+        f"about {abs(delay)} sample(s) {way} than the taps at {first} to {case.cell.delays[-1]} "
         f'allow; start the block that much {way} (start="auto" finds it), or set first_tap to {first + delay}'
     )
 

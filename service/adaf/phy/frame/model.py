@@ -1,7 +1,7 @@
 """The signal model of one cell, and what every method precomputes from it.
 
-A block is Y = Σₖ E(φₖ) Bₖ Hₖ + noise, [N, M]: E is the CFO's rotation, Bₖ [N, L] holds the delayed
-copies of user k's time signal, and Hₖ [L, M] its taps.
+The pilot blocks, stacked, are Y = Σₖ E(φₖ) Bₖ Hₖ + noise, [S, M], as in the paper's Eq. (4) for its one block:
+E is the CFO's rotation, Bₖ [S, L] holds the delayed copies of user k's time signal, and Hₖ [L, M] its taps.
 """
 
 from collections.abc import Sequence
@@ -9,79 +9,187 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
-from adaf.phy.frame.cell import Cell
-from adaf.phy.numerics.arrays import Complex, Integer, Real, stack_padded
+from adaf.phy.frame.cell import Cell, most_taps
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Real, power, stack_padded
 
-# Guard bands leave tap combinations that send almost nothing; below this amplitude they are dropped.
-_RANK_TOLERANCE = 1e-4
+# Guard bands leave tap combinations that send almost nothing. They are dropped below this share of the
+# strongest's power: among stated taps, and among taps whose powers were measured.
+_WEAKEST_STATED, _WEAKEST_FOUND = 1e-8, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class DelayProfiles:
+    """The users' relative `powers` [K, L] at the consecutive `delays` [L]."""
+
+    delays: Integer
+    powers: Real
 
 
 @dataclass(frozen=True, eq=False)
 class PilotBasis:
-    """The numerical range of B: B ≈ vectors.T @ diag(gains) @ mixing.
+    """The numerical range of a user's pilots: B·diag(`scale`) ≈ vectors.T @ diag(gains) @ mixing.
 
-    `vectors` [L', N] (the paper's V, as rows) and `mixing` [L', L] have orthonormal rows.
+    `vectors` [L', S] (the paper's V, as rows) and `mixing` [L', L] have orthonormal rows. `scale` [L] is
+    the root of the taps' relative powers.
     """
 
-    vectors: Complex
+    model: "CellModel"
+    user: int
     gains: Real
     mixing: Complex
+    scale: Real
+
+    @cached_property
+    def vectors(self) -> Complex:
+        return self.signals(np.complex128)
+
+    def signals(self, dtype: type) -> Complex:
+        """Compute `vectors` in the given precision."""
+        taps = (self.mixing.conj() * self.scale / self.gains[:, None]) @ self.model.tap_responses
+        symbols = taps.astype(dtype)[:, None] * self.model.pilots[self.user]
+        return self.model.time_signal(symbols).reshape(len(taps), -1)
 
     @cached_property
     def to_taps(self) -> Complex:
         """The map [L, L'] from coefficients of `vectors` to taps, damped where the gain is tiny."""
-        inverse: Complex = self.mixing.conj().T * self.gains / (self.gains**2 + (1e-3 * self.gains[0]) ** 2)
+        damped = self.gains / (self.gains**2 + (1e-3 * self.gains[0]) ** 2)
+        inverse: Complex = self.scale[:, None] * self.mixing.conj().T * damped
         return inverse
 
 
 class CellModel:
-    """A cell seen through the antennas in use. Blocks passed to methods hold only those columns."""
+    """A cell seen through the antennas in use. Samples passed to methods hold only those columns.
 
-    def __init__(self, cell: Cell, dropped: Sequence[int] = ()) -> None:
+    The taps are the cell's, all alike in power, unless `profiles` says what the samples have shown.
+    """
+
+    def __init__(self, cell: Cell, dropped: Sequence[int] = (), profiles: DelayProfiles | None = None) -> None:
         self.cell, self.dropped = cell, dropped
         self.antennas: Integer = np.delete(np.arange(cell.num_antennas), list(dropped))
+        self.delays = cell.delays if profiles is None else profiles.delays
+        self.profiles = np.ones((len(cell.users), len(self.delays))) if profiles is None else profiles.powers
+        self._weakest = _WEAKEST_STATED if profiles is None else _WEAKEST_FOUND
+
+    @cached_property
+    def pilots(self) -> Complex:
+        """The users' pilots [K, P, A] in the cell's `pilot_blocks`."""
+        return self.cell.grid.pilots[:, self.cell.pilot_blocks]
+
+    @cached_property
+    def beside_data(self) -> bool:
+        """Whether the pilot blocks hold data too."""
+        return bool(self.cell.grid.data[:, self.cell.pilot_blocks].any())
+
+    @property
+    def lone_block(self) -> bool:
+        """Whether the pilots are one training block, as in the paper."""
+        return len(self.cell.pilot_blocks) == 1 and not self.beside_data
+
+    @property
+    def dimensions(self) -> int:
+        """The places in the pilot blocks that users can fill."""
+        return len(self.cell.pilot_blocks) * len(self.cell.bins)
+
+    def stack(self, frame: Complex) -> Complex:
+        """Return a frame's pilot blocks as rows [S, M]."""
+        blocks = self.cell.pilot_blocks
+        return frame[blocks[0]] if len(blocks) == 1 else frame[blocks].reshape(-1, frame.shape[2])
+
+    @cached_property
+    def origins(self) -> Real:
+        """The middle of each user's pilots [K], in samples after the middle of the first block."""
+        energies = power(self.pilots.astype(np.complex128)).sum(axis=2)
+        origins: Real = energies @ self.cell.grid.starts[self.cell.pilot_blocks] / energies.sum(axis=1)
+        return origins
+
+    @cached_property
+    def times(self) -> Real:
+        """The phase [K, S] that a CFO of 1 gives each pilot sample. About `origins`, it adds no mean phase."""
+        size = self.cell.num_subcarriers
+        samples = self.cell.grid.starts[self.cell.pilot_blocks, None] + np.arange(size) - (size - 1) / 2
+        return 2 * np.pi / size * (samples.ravel() - self.origins[:, None])
+
+    @cached_property
+    def spans(self) -> Real:
+        """How many times further each user's pilots spread in time than one block does, [K]."""
+        size = self.cell.num_subcarriers
+        energies = power(self.pilots.astype(np.complex128)).sum(axis=2)
+        offsets = (self.cell.grid.starts[self.cell.pilot_blocks] - self.origins[:, None]) / size
+        spans: Real = np.sqrt(1 + 12 * np.sum(energies * offsets**2, axis=1) / energies.sum(axis=1))
+        return spans
 
     @cached_property
     def pilot_bases(self) -> list[PilotBasis]:
-        bases = []
-        for user in self.cell.users:
-            left, gains, right = np.linalg.svd(self.convolution_matrix(user.pilot), full_matrices=False)
-            rank = int((gains > _RANK_TOLERANCE * gains[0]).sum())
-            bases.append(PilotBasis(np.ascontiguousarray(left[:, :rank].T), gains[:rank], right[:rank]))
+        bases, counts = [], self.cell.grid.has_pilot[:, self.cell.pilot_blocks].sum(axis=(1, 2))
+        for user, (pilots, profile) in enumerate(zip(self.pilots, self.profiles, strict=True)):
+            powers, mixing = self.delay_modes(power(pilots.astype(np.complex128)).sum(axis=0), profile)
+            rank = min(int((powers > self._weakest * powers[0]).sum()), max(most_taps(counts[user]), 1))
+            bases.append(PilotBasis(self, user, np.sqrt(powers[:rank]), mixing[:rank], np.sqrt(profile)))
         return bases
+
+    def tap_gram(self, weights: Real) -> Complex:
+        """Return the inner products [L, L] of the taps' responses, under `weights` [A] on the subcarriers."""
+        lags = fft.ifft(self.place(weights.astype(np.float64)), norm="forward")
+        gram: Complex = lags[np.subtract.outer(self.delays, self.delays) % len(lags)]
+        return gram
+
+    def delay_modes(self, weights: Real, profile: Real) -> tuple[Real, Complex]:
+        """Decompose `tap_gram`, scaled by the root of a `profile` [L], into descending powers and rows."""
+        used = np.flatnonzero(profile)
+        scale = np.sqrt(profile[used])
+        powers, vectors = linalg.eigh(
+            self.tap_gram(weights)[np.ix_(used, used)] * np.outer(scale, scale), check_finite=False, driver="evd"
+        )
+        rows = np.zeros((len(used), len(profile)), np.complex128)
+        rows[:, used] = vectors[:, ::-1].conj().T
+        return powers[::-1], rows
 
     @cached_property
     def tap_responses(self) -> Complex:
         """Each tap's frequency response on the active subcarriers, [L, A]."""
-        cell = self.cell
-        responses: Complex = np.exp(-2j * np.pi * np.outer(cell.delays, cell.bins) / cell.num_subcarriers)
+        size = self.cell.num_subcarriers
+        roots = np.exp(-2j * np.pi * np.arange(size) / size)
+        responses: Complex = roots[np.outer(self.delays, self.cell.bins) % size]
         return responses
 
     @cached_property
     def pilot_vectors(self) -> Complex:
-        """Every user's V, padded with zero rows to [K, L', N]."""
+        """Every user's V, padded with zero rows to [K, L', S]."""
         return stack_padded([basis.vectors for basis in self.pilot_bases], np.complex128)
+
+    @cached_property
+    def single_vectors(self) -> Complex:
+        """`pilot_vectors` in single precision."""
+        return stack_padded([basis.signals(np.complex64) for basis in self.pilot_bases], np.complex64)
 
     @cached_property
     def pilot_responses(self) -> Complex:
         """The channel response that each row of `pilot_vectors` stands for, on some subcarriers."""
-        responses = self.tap_responses[:, :: max(1, len(self.cell.bins) // max(21, self.cell.num_taps))]
+        responses = self.tap_responses[:, :: max(1, len(self.cell.bins) // max(21, len(self.delays)))]
         return stack_padded([basis.to_taps.T @ responses for basis in self.pilot_bases], np.complex128)
 
-    @property
-    def block_turn(self) -> float:
-        """The phase in radians that a CFO of 1 adds from one block to the next, prefix included."""
-        return 2 * np.pi * (1 + self.cell.cp_length / self.cell.num_subcarriers)
+    @cached_property
+    def delay_forms(self) -> Complex:
+        """Matrices D [K, L', L'] for which c D cᴴ / c cᴴ is the mean group delay of coefficients c."""
+        forms = np.zeros((len(self.pilots), *[max(len(b.gains) for b in self.pilot_bases)] * 2), np.complex128)
+        for form, basis, pilots in zip(forms, self.pilot_bases, self.pilots, strict=True):
+            gram = self.tap_gram(power(pilots).sum(axis=0)) * np.add.outer(self.delays, self.delays) / 2
+            form[: len(basis.gains), : len(basis.gains)] = (basis.to_taps.conj().T @ gram @ basis.to_taps).T
+        return forms
+
+    def place(self, values: Array) -> Array:
+        """Put `values` [..., A] on their FFT bins, [..., N]."""
+        if self.cell.active_subcarriers is None:
+            return values
+        grid = np.zeros((*values.shape[:-1], self.cell.num_subcarriers), values.dtype)
+        grid[..., self.cell.bins] = values
+        return grid
 
     def time_signal(self, symbols: Complex) -> Complex:
         """Turn symbols [..., A] into time samples [..., N] by the unitary inverse FFT."""
-        grid = symbols
-        if self.cell.active_subcarriers is not None:
-            grid = np.zeros((*symbols.shape[:-1], self.cell.num_subcarriers), symbols.dtype)
-            grid[..., self.cell.bins] = symbols
-        samples: Complex = fft.ifft(grid, norm="ortho")
+        samples: Complex = fft.ifft(self.place(symbols), norm="ortho")
         return samples
 
     def subcarriers(self, samples: Complex) -> Complex:
@@ -92,7 +200,7 @@ class CellModel:
     def convolution_matrix(self, symbols: Complex) -> Complex:
         """Return the paper's B [..., N, L] for symbols [..., A]."""
         size = self.cell.num_subcarriers
-        lags = (np.arange(size)[:, None] - self.cell.delays) % size
+        lags = (np.arange(size)[:, None] - self.delays) % size
         return self.time_signal(symbols.astype(np.complex128))[..., lags]
 
     def rotation(self, cfo: Real | float) -> Complex:

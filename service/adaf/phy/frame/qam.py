@@ -49,7 +49,3 @@ def modulate(bits: Integer, modulation: str, bit_mapping: str = "3gpp") -> Compl
         ..., 0
     ]
     return symbols
-
-
-def axis_table(modulation: str) -> tuple[Real, Integer]:
-    return constellation(modulation)[:2]

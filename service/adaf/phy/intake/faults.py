@@ -1,19 +1,16 @@
 """Faults of the radio that leave a frame usable: dead or noise-only antennas, clipping, DC offset."""
 
-from collections.abc import Sequence
 from enum import IntFlag
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, linalg
 
-from adaf.phy.errors import InputError, Notice
+from adaf.phy.errors import InputError, Notice, name_runs
 from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.views import block_views
 from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
 from adaf.phy.intake.rough_fit import rough_fit
-from adaf.phy.numerics.arrays import Complex, Integer, Real
-
-Mask = NDArray[np.bool_]
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 
 
 class Signs(IntFlag):
@@ -34,7 +31,7 @@ def repair(
     if dead.all():
         raise InputError("all_zeros", f"{field} is constant on every antenna; expected received samples")
     if dead.any():
-        found.append(Notice("dead_antennas", f"{name_antennas(antennas[dead])} left out: zero or constant"))
+        found.append(Notice("dead_antennas", f"{name_runs('antenna', antennas[dead])} left out: zero or constant"))
         frame, antennas = frame[..., ~dead], antennas[~dead]
     if Signs.PILE in signs:
         found += _clipping(frame, antennas)
@@ -42,22 +39,14 @@ def repair(
         mean = _offset(frame, cell) * offset
         frame = frame - mean.astype(np.complex64)
         level = 10 * np.log10(np.sum(np.abs(mean) ** 2) / _powers(frame)[offset].sum() + 1e-30)
-        where = "the antennas" if offset.all() else name_antennas(antennas[offset])
+        where = "the antennas" if offset.all() else name_runs('antenna', antennas[offset])
         detail = f"a DC offset of {level:.0f} dB against the signal was taken off {where}"
         found.append(Notice("dc_offset", detail))
     if (found or Signs.OUTLIER in signs) and (noisy := _noise_only(frame, cell)).any():
         detail = "left out: far from the others in power, and with no signal in common with them"
-        found.append(Notice("noise_only_antennas", f"{name_antennas(antennas[noisy])} {detail}"))
+        found.append(Notice("noise_only_antennas", f"{name_runs('antenna', antennas[noisy])} {detail}"))
         frame, antennas = frame[..., ~noisy], antennas[~noisy]
     return frame, antennas, found
-
-
-def name_antennas(antennas: Sequence[int] | Integer) -> str:
-    """Return "antenna 3" or "antennas 3, 8-15"."""
-    indices = np.asarray(antennas)
-    runs = _runs(indices)
-    parts = [f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
-    return ("antenna " if len(indices) == 1 else "antennas ") + ", ".join(parts)
 
 
 def power_outliers(powers: Real) -> Mask:
@@ -97,7 +86,11 @@ def _noise_only(frame: Complex, cell: Cell) -> Mask:
     odd[odd] = np.log(surprise + 1e-300) + 2 * np.log(factor.diagonal().real).mean() > 0
     # A loud antenna may be the only one to hear a user, or to rise above the noise at all.
     for antenna in np.flatnonzero(odd & (powers > np.median(powers))):
-        heard = scan(frame[0][:, [antenna]], pilot_grids(cell), cell, cfo_grid(0.25))
+        if not (views := block_views(cell)):
+            odd[antenna] = False
+            continue
+        block, seen = views[0][:2]
+        heard = scan(frame[block][:, [antenna]], pilot_grids(seen), seen, cfo_grid(0.25))
         gain = (heard.shares[..., 0].mean(axis=1) - heard.chance).sum() / (1 - heard.chance)
         odd[antenna] = gain < 0.25 and heard.joint_evidence(0) < STRONG_EVIDENCE / 2
     return odd
@@ -119,7 +112,10 @@ def _with_offset(frame: Complex) -> Mask:
 
 def _offset(frame: Complex, cell: Cell) -> Complex:
     """Estimate each antenna's DC offset. The mean alone would take subcarrier 0's symbols with it."""
-    fitted, residual = rough_fit(cell, frame[0])
+    if cell.num_blocks is not None or not (views := block_views(cell)):
+        mean: Complex = frame.mean(axis=(0, 1), dtype=np.complex128)
+        return mean
+    fitted, residual = rough_fit(views[0].cell, frame[0])
     if len(frame) == 1:
         return fitted
     # The mean of the later blocks errs by their signal, and the fit by what it leaves unexplained.
@@ -145,7 +141,7 @@ def _clipping(frame: Complex, antennas: Integer) -> list[Notice]:
     if not clipped.any():
         return []
     share = clipped.sum() / (len(values) * np.count_nonzero(clipped))
-    detail = f"{100 * share:.2g}% of the I and Q values of {name_antennas(antennas[clipped > 0])} are clipped"
+    detail = f"{100 * share:.2g}% of the I and Q values of {name_runs('antenna', antennas[clipped > 0])} are clipped"
     return [Notice("clipping", f"{detail}; lower the receive gain")]
 
 

@@ -1,6 +1,6 @@
 """Turns samples as they were recorded into a frame [B, N, M]."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -23,7 +23,7 @@ class Layout:
 
     Attributes:
         axes: The order of the axes: B for blocks, N for time samples, M for antennas, as in "MN".
-        start: The sample of a continuous stream at which the training block's prefix begins, counted
+        start: The sample of a continuous stream at which the first block's prefix begins, counted
             from 0, or "auto" to find it from the pilots.
         num_blocks: The blocks to take. What follows them is ignored.
         prefix: Whether each block still has its cyclic prefix.
@@ -64,8 +64,15 @@ def to_frame(
     min_blocks: int = 1,
     max_blocks: int | None = None,
 ) -> Framed:
-    """Return `samples` as blocks without prefixes: a view where that is possible."""
+    """Return `samples` as blocks without prefixes: a view where that is possible.
+
+    `min_blocks` and `max_blocks` are for the paper's frame. A grid's frame has its own number of blocks, and
+    needs them all, or with `max_blocks` only those that hold its first pilots.
+    """
     layout = layout or _UNSTATED
+    if (whole := cell.num_blocks) is not None:
+        least = int(cell.pilot_blocks[-1]) + 1
+        min_blocks, max_blocks = (least if max_blocks or layout.num_blocks else whole), whole
     array = _complex_array(samples, field)
     if array.ndim == 1 and cell.num_antennas == 1 and layout.axes is None:
         array = array[:, None]
@@ -79,9 +86,8 @@ def to_frame(
         framed = _cut_stream(array, cell, layout, field, max_cfo, max_blocks)
     count, least = len(framed.frame), layout.num_blocks or min_blocks
     if count < least:
-        wanted = (
-            f"num_blocks, {least}" if layout.num_blocks else f"at least {least}, the training block first"
-        )
+        wanted = f"at least {least}, " + ("as the cell's grid has" if whole else "the training block first")
+        wanted = f"num_blocks, {least}" if layout.num_blocks else wanted
         raise InputError(
             "wrong_shape", f"{_has(field, np.shape(samples))}: {count} block(s); expected {wanted}"
         )
@@ -94,10 +100,21 @@ def to_frame(
     return framed
 
 
+def to_pilots(samples: ArrayLike, cell: Cell, layout: Layout | None, *, field: str, max_cfo: float) -> Framed:
+    """Return the blocks up to the last that holds pilots. In the field "frame", any more are ignored."""
+    if cell.num_blocks is None and field == "frame":
+        layout = replace(layout or _UNSTATED, num_blocks=1)
+    framed = to_frame(samples, cell, layout, field=field, max_cfo=max_cfo, max_blocks=1)
+    last = int(np.flatnonzero(cell.grid.has_pilot.any(axis=(0, 2)))[-1])
+    return Framed(framed.frame[: last + 1], framed.warnings)
+
+
 def read_axes(shape: tuple[int, ...], cell: Cell, layout: Layout, field: str) -> str:
     """Return the order of axes that fits `shape`. Where [B, N, M] or [N, M] fits, that is the one."""
     size, antennas = cell.num_subcarriers, cell.num_antennas
-    lengths = {None: (size, size + cell.cp_length), False: (size,), True: (size + cell.cp_length,)}
+    # Blocks can keep their prefixes in one array only if those are all alike.
+    prefixed = () if cell.prefixes and len(set(cell.prefixes)) > 1 else (size + int(cell.prefixes_of(1)[0]),)
+    lengths = {None: (size, *prefixed), False: (size,), True: prefixed}
     fitting = []
     for axes in AXES if layout.axes is None else (layout.axes,):
         if len(axes) == len(shape) and shape[axes.index("M")] == antennas:
@@ -118,14 +135,14 @@ def read_axes(shape: tuple[int, ...], cell: Cell, layout: Layout, field: str) ->
 
 
 def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: float) -> tuple[int, int]:
-    """Return the training block's first sample after its prefix, and the samples from block to block."""
-    size, prefix = cell.num_subcarriers, cell.cp_length
+    """Return the first block's first sample after its prefix, and the most samples from block to block."""
+    size, prefix = cell.num_subcarriers, max(cell.prefixes or [cell.cp_length])
     if layout.start == "auto":
-        body = find_block(stream, cell, max_cfo)
+        body = find_block(stream, cell, max_cfo, layout.prefix is not False)
         if body is None:
             raise InputError(
                 "pilots_not_found",
-                f"no training block was found in the {len(stream)} samples of {field}; check the pilots, "
+                f"the cell's pilots were not found in the {len(stream)} samples of {field}; check the pilots, "
                 "max_cfo and the order of I and Q, or state start to have the block diagnosed",
             )
         return body, size + (0 if layout.prefix is False else prefix)
@@ -135,6 +152,9 @@ def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: floa
             "wrong_shape",
             f"{field} has {len(stream)} samples and start is {start}; expected a whole block from there on",
         )
+    if cell.num_blocks is not None:
+        bare = layout.prefix is False or (layout.prefix is None and layout.start is None and len(stream) == cell.num_blocks * size)
+        return (start, size) if bare else (start + int(cell.prefixes_of(1)[0]), size + prefix)
     if layout.prefix is None and layout.start is None and prefix:
         return _measure_prefix(stream, cell, field, max_cfo)
     # A stream with a stated start is continuous, unless it is too short for that.
@@ -180,12 +200,18 @@ def _cut_stream(
     searched = stream[: _MAX_SEARCH_WORK // search_work(cell, max_cfo)] if layout.start == "auto" else stream
     body, period = locate(searched, cell, layout, field, max_cfo)
     windows = np.lib.stride_tricks.sliding_window_view(stream[body:], size, axis=0)
-    frame = windows[::period].transpose(0, 2, 1)[: layout.num_blocks or max_blocks]
+    if cell.prefixes is not None and period > size:
+        windows = windows[cell.grid.starts[cell.grid.starts < len(windows)]]
+    frame = windows[:: period if cell.prefixes is None or period == size else 1].transpose(0, 2, 1)[: layout.num_blocks or max_blocks]
     warnings = []
     if layout.start == "auto":
-        reading = f"prefix={str(period > size).lower()} and start={body + size - period}"
+        reading = f"prefix={str(period > size).lower()} and start={body - int(cell.prefixes_of(1)[0]) * (period > size)}"
         warnings.append(Notice("start_found", f"{field} was read with {reading}"))
-    if layout.num_blocks is None and (count := _live_blocks(frame)) < len(frame):
+    count = _live_blocks(frame) if layout.num_blocks is None and cell.num_blocks is None else len(frame)
+    # Blocks that repeat their prefixes are not silent, however far the gain has fallen.
+    while period > size and count < len(frame) and prefix_evidence(stream[: body + count * period + size], cell, body + count * period) > _CLEAR_PREFIX:
+        count += 1
+    if count < len(frame):
         detail = f"the last {len(frame) - count} block(s) of {field} are silent, and were ignored"
         warnings.append(Notice("trailing_samples", f"{detail}; state num_blocks to choose"))
         frame = frame[:count]

@@ -24,7 +24,7 @@ class Scan:
     """`shares` [K, Φ, N] of each pilot at each of the `cfos` [Φ], with the taps moved by each delay.
 
     The wrong pilot gets a share of `chance` on average, and strays from it as a mean of `freedom` draws.
-    The taps are widened by `blur` on each side.
+    The taps are widened by `blur` on each side. `profiles` [K, Φ, N] are the shares of single delays.
     """
 
     shares: Real
@@ -32,6 +32,7 @@ class Scan:
     chance: float
     freedom: float
     blur: int
+    profiles: Real
 
     def evidence(self, shares: Real | float) -> Real:
         """Return about -ln of the probability that the wrong pilot gets such shares."""
@@ -76,10 +77,10 @@ def search_grid(cell: Cell, max_cfo: float, step: float = 0.25) -> Real:
     return cfo_grid(min(max_cfo, max(affordable, 0.5)), step)
 
 
-def pilot_grids(cell: Cell) -> Complex:
-    """Return the pilots on the whole FFT grid, [K, N]."""
+def pilot_grids(cell: Cell, block: int = 0) -> Complex:
+    """Return a block's pilots on the whole FFT grid, [K, N]."""
     grids = np.zeros((len(cell.users), cell.num_subcarriers), np.complex64)
-    grids[:, cell.bins] = [user.pilot for user in cell.users]
+    grids[:, cell.bins] = cell.grid.pilots[:, block]
     return grids
 
 
@@ -115,12 +116,12 @@ def scan(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
 
     # Guard bands blur each tap into its neighbours, which the window must allow for.
     span = size / used.sum(axis=1).min()
-    blur = min(math.ceil(span), 3, (size - cell.num_taps) // 4) if span > 1.05 else 0
-    width = cell.num_taps + 2 * blur
+    blur = min(math.ceil(span), 3, (size - len(cell.delays)) // 4) if span > 1.05 else 0
+    width = len(cell.delays) + 2 * blur
     rolled = np.roll(profiles, blur - cell.first_tap, axis=2)
     running = np.cumsum(np.concatenate([rolled, rolled[..., :width]], axis=2), axis=2, dtype=np.float64)
     shares = running[..., width - 1 : width - 1 + size] - running[..., :size] + rolled
-    return Scan(shares, cfos, width / size, _freedom(fft.fft(rows), width), blur)
+    return Scan(shares, cfos, width / size, _freedom(fft.fft(rows), width), blur, profiles)
 
 
 def _energy(taps: Complex) -> Real:
@@ -151,7 +152,7 @@ def _freedom(spectra: Complex, width: int) -> float:
 
 def linear_shares(stream: Complex, grids: Complex, cell: Cell, cfos: Real) -> Real:
     """Return the pilots' summed shares, each at its best CFO, in the block at each sample of [T, R]."""
-    size, taps = cell.num_subcarriers, cell.num_taps
+    size, taps = cell.num_subcarriers, len(cell.delays)
     before = max(-cell.first_tap, 0)
     padded = np.pad(stream.T.astype(np.complex64), ((0, 0), (before, max(cell.first_tap + taps, 0))))
     length, lags = fft.next_fast_len(padded.shape[1]), padded.shape[1] - size + 1

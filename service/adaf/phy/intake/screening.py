@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.errors import InputError, Notice, check_integer
+from adaf.phy.errors import InputError, Notice, check_integer, name_runs
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake import faults
 from adaf.phy.intake.survey import survey, survey_briefly
@@ -41,13 +41,13 @@ def screen(frame: Complex, cell: Cell, ignore_antennas: Sequence[int], *, field:
     if ignored:
         antennas = np.delete(antennas, ignored)
         frame = frame.take(antennas, axis=2)
-        warnings = (Notice("antennas_ignored", f"{faults.name_antennas(ignored)} left out, as asked"),)
+        warnings = (Notice("antennas_ignored", f"{name_runs('antenna', ignored)} left out, as asked"),)
     scaled, gain, odd = _scale(frame, cell)
     if gain is None:
         peak = _checked_peak(frame, antennas, field)
         scaled, gain, odd = _scale(frame / np.float64(peak), cell)
         gain = (gain or 1.0) / peak
-    if len(frame) > 1 and scaled[0, 0, 0] == 0 and not scaled[0].any():
+    if cell.num_blocks is None and len(frame) > 1 and scaled[0, 0, 0] == 0 and not scaled[0].any():
         raise InputError("all_zeros", f"the first block of {field} is all zeros; expected the training block")
     if not odd:
         return Screened(scaled, gain, ignored, warnings)

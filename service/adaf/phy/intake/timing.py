@@ -1,11 +1,14 @@
-"""Finds the training block in a stream of samples."""
+"""Finds the frame in a stream of samples, by all its pilot blocks."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import ndimage
 
-from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.cell import Cell, most_taps
+from adaf.phy.frame.views import likely_taps
 from adaf.phy.intake.pilot_search import (
     STRONG_EVIDENCE,
     Scan,
@@ -17,9 +20,12 @@ from adaf.phy.intake.pilot_search import (
     strongest_directions,
 )
 from adaf.phy.intake.rough_fit import rough_fit
-from adaf.phy.numerics.arrays import Complex
+from adaf.phy.numerics.arrays import Complex, Real, power
 
 _DIRECTIONS = 12
+_MOST_BLOCKS = 16
+# The first path is the earliest with this share of the strongest's power.
+_FIRST_PATH = 0.1
 
 
 class Stream(Protocol):
@@ -30,33 +36,56 @@ class Stream(Protocol):
     def __getitem__(self, rows: slice, /) -> Any: ...
 
 
+class _Pilots:
+    """The pilot blocks' `offsets` from the first block and their `grids` [*, N], to be matched over `cell`'s taps."""
+
+    def __init__(self, cell: Cell, prefixed: bool) -> None:
+        blocks, taps = cell.pilot_blocks[:_MOST_BLOCKS], likely_taps(cell)
+        self.offsets = (cell.grid.starts[blocks] if prefixed else blocks * cell.num_subcarriers).tolist()
+        self.grids = [grids[grids.any(axis=1)] for grids in (pilot_grids(cell, block) for block in blocks)]
+        self.span = self.offsets[-1] + cell.num_subcarriers
+        self.stated = cell.num_taps is not None
+        count = min(len(taps), most_taps(len(cell.bins)))
+        self.cell = cell if self.stated else replace(cell, users=(), num_taps=count, first_tap=taps.start)
+
+
 def search_work(cell: Cell, max_cfo: float) -> int:
     """Return the values that `find_block` transforms for each sample that it passes."""
-    return len(cell.users) * len(cfo_grid(max_cfo, 0.5)) * min(cell.num_antennas, _DIRECTIONS)
+    pilots = int(cell.grid.has_pilot[:, cell.pilot_blocks[:_MOST_BLOCKS]].any(axis=2).sum())
+    return pilots * len(cfo_grid(max_cfo, 0.5)) * min(cell.num_antennas, _DIRECTIONS)
 
 
-def find_block(stream: Stream, cell: Cell, max_cfo: float) -> int | None:
-    """Return the first sample, after its prefix, of the first training block in `stream` [T, M]."""
-    size, grids = cell.num_subcarriers, pilot_grids(cell)
-    hop = max(4 * size, 1024)
-    for first in range(0, len(stream) - size + 1, hop):
-        piece = _tamed(stream[first : first + hop + 3 * size])
-        shares = linear_shares(strongest_directions(piece, _DIRECTIONS), grids, cell, cfo_grid(max_cfo, 0.5))
-        chance = len(grids) * cell.num_taps / size
+def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True) -> int | None:
+    """Return the first sample, after its prefix, of the first frame in `stream` [T, M]."""
+    size, pilots = cell.num_subcarriers, _Pilots(cell, prefixed)
+    hop, span = max(4 * size, 1024, pilots.span), pilots.span
+    chance = sum(map(len, pilots.grids)) * len(pilots.cell.delays) / size
+    for first in range(0, len(stream) - span + 1, hop):
+        piece = strongest_directions(_tamed(stream[first : first + hop + 2 * size + 2 * (span - size) + size]), _DIRECTIONS)
+        count = len(piece) - span + 1
+        running = np.concatenate([[0], np.cumsum(power(piece).sum(axis=1), dtype=np.float64)])
+        loudness, shares, unexplained = running[size:] - running[:-size], np.zeros(count), np.zeros(count)
+        for offset, grids in zip(pilots.offsets, pilots.grids, strict=True):
+            own = linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, 0.5))[offset : offset + count]
+            shares += own
+            unexplained += np.maximum(1 - own, 0) * loudness[offset : offset + count]
         # Several frames may lie in one piece, so the first peak that comes near the highest goes first.
         rise = int(np.argmax(shares >= min(chance + 0.7 * (shares.max() - chance), shares.max())))
-        for peak in sorted({rise + int(np.argmax(shares[rise : rise + size])), int(np.argmax(shares))}):
-            if (
-                peak < hop + size // 2
-                and (body := _confirmed(stream, first + peak, cell, max_cfo)) is not None
-            ):
+        best = rise + int(np.argmax(shares[rise : rise + span + (span > size) * size]))
+        # Where users sound in turn with one sequence and some are silent, only silence tells who is who.
+        peaks = np.flatnonzero(shares >= ndimage.maximum_filter1d(shares, size))
+        for other in peaks[(peaks >= rise) & (peaks < rise + span) & (shares[peaks] > 0.8 * shares[best])]:
+            best = int(other) if unexplained[other] < 0.7 * unexplained[best] else best
+        for peak in sorted({best, int(np.argmax(shares))}, key=lambda peak: peak != best):
+            if peak < hop + size // 2 and (body := _confirmed(stream, first + peak, cell, pilots, max_cfo)) is not None:
                 return body
     return None
 
 
 def pilot_gain(block: Complex, cell: Cell, max_cfo: float) -> float:
     """Return the part of a block [N, M] that the pilots explain, or 0 if chance would explain as much."""
-    found = _scan_block(block, cell, max_cfo)
+    pilots = _Pilots(cell, True)
+    found = _scan_block(block, pilots.grids[0], pilots.cell, search_grid(cell, max_cfo))
     return float(found.gains()[:, 0].sum()) if found.joint_evidence(0) > STRONG_EVIDENCE / 2 else 0.0
 
 
@@ -77,25 +106,28 @@ def prefix_evidence(stream: Stream, cell: Cell, body: int) -> float:
         return float(abs(products.sum()) ** 2 / (np.vdot(products, products).real + 1e-300))
 
 
-def _scan_block(block: Complex, cell: Cell, max_cfo: float) -> Scan:
-    return scan(strongest_directions(_tamed(block), 64), pilot_grids(cell), cell, search_grid(cell, max_cfo))
+def _scan_block(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
+    return scan(strongest_directions(_tamed(block), 64), grids, cell, cfos)
 
 
-def _confirmed(stream: Stream, near: int, cell: Cell, max_cfo: float) -> int | None:
-    """Return the exact start of the block that begins about `near`, if the pilots are truly there."""
-    size = cell.num_subcarriers
-    found = _scan_block(stream[near : near + size], cell, max_cfo)
-    reach = min(cell.num_taps, size // 4)
+def _confirmed(stream: Stream, near: int, cell: Cell, pilots: _Pilots, max_cfo: float) -> int | None:
+    """Return the exact start of the frame that begins about `near`, if the pilots are truly there."""
+    size, cfos, taps = cell.num_subcarriers, search_grid(cell, max_cfo), len(pilots.cell.delays)
+    blocks = [(stream[near + offset : near + offset + size], grids) for offset, grids in zip(pilots.offsets, pilots.grids, strict=True)]
+    found = [_scan_block(*pair, pilots.cell, cfos) for pair in blocks]
+    reach = min(taps, size // 4)
     delays = np.arange(-reach, reach + 1)
-    gains = np.maximum(found.gains()[:, delays], 0).sum(axis=0)
+    gains = sum(np.maximum(each.gains()[:, delays], 0).sum(axis=0) for each in found)
     # A channel shorter than L fits at several delays. The latest puts its first path on the first tap,
     # and that path belongs at delay 0.
-    level = delays[gains >= (1 - 0.3 / max(cell.num_taps, 3)) * gains.max()]
-    delay = int(max(level[-1] - found.blur + min(cell.first_tap, 0), level[0]))
-    if found.joint_evidence(delay) < STRONG_EVIDENCE:
+    level = delays[gains >= (1 - 0.3 / max(taps, 3)) * gains.max()]
+    delay = int(max(level[-1] - found[0].blur + min(pilots.cell.first_tap, 0), level[0]))
+    if sum(each.joint_evidence(delay) for each in found) < STRONG_EVIDENCE + 2 * (len(found) - 1):
         return None
-    body = int(np.clip(near + delay, 0, len(stream) - size))
-    if np.sort(gains)[-2] < 0.94 * gains.max():
+    if not pilots.stated:
+        delay += _free_timing(found, delay, cell)
+    body = int(np.clip(near + delay, 0, len(stream) - pilots.span))
+    if not pilots.stated or cell.num_blocks is not None or np.sort(gains)[-2] < 0.94 * gains.max():
         return body
 
     @cache
@@ -111,6 +143,22 @@ def _confirmed(stream: Stream, near: int, cell: Cell, max_cfo: float) -> int | N
                 break
             body += step
     return body
+
+
+def _free_timing(found: list[Scan], delay: int, cell: Cell) -> int:
+    """Return how far from `delay` the frame should start, for all paths to lie well inside the prefix."""
+    delays = cell.delays - cell.first_tap
+    profile = np.zeros(len(delays))
+    for each in found:
+        best = each.shares[..., delay].argmax(axis=1)
+        for own, cfo, evidence in zip(each.profiles, best, each.evidence(each.shares[..., delay].max(axis=1)), strict=True):
+            if evidence > STRONG_EVIDENCE / 2 / len(found):
+                powers = np.maximum(own[cfo, (delay + delays) % len(own[cfo])] - np.median(own[cfo]), 0)
+                profile += powers / (powers.max() + 1e-30)
+    if not profile.any():
+        return 0
+    paths = delays[profile >= max(_FIRST_PATH * profile.max(), 3 * np.quantile(profile, 0.25)).clip(max=profile.max())]
+    return int(paths[0] - max(cell.cp_length - np.ptp(paths), 0) // 4)
 
 
 def _tamed(samples: Complex) -> Complex:

@@ -1,11 +1,12 @@
-"""What a method takes and gives. The receiver checks input, and shapes results for callers."""
+"""What a method takes and gives. The receiver checks input, runs the detector, and shapes results."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from adaf.phy.detection.links import Link
 from adaf.phy.errors import Notice
-from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.numerics.arrays import Complex
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,56 +14,45 @@ class Search:
     """Which users to report, as indices into the cell, and how far to look for their CFOs.
 
     Weights are multiplied by `gain`, which brought the samples to unit power, so that they suit the
-    originals.
+    originals. Links are made only when `detecting`.
     """
 
     users: Sequence[int]
     max_cfo: float
     include_weights: bool = False
     gain: float = 1.0
-
-
-@dataclass(slots=True, eq=False)
-class SoftSymbols:
-    """Unbiased, phase-corrected symbols (complex64) and their error variances (float32), both [B-1, A]."""
-
-    values: Complex
-    variances: Real
+    detecting: bool = False
 
 
 @dataclass(slots=True, eq=False)
 class UserFit:
-    """One user's result. `weights` is complex64 [M, Q]; `data` comes from `detect` only."""
+    """One user's result. `weights` is complex64 [M, Q]."""
 
     status: str
     cfo: float | None = None
     cfo_std: float | None = None
     sinr_db: float | None = None
     weights: Complex | None = None
-    data: SoftSymbols | None = None
+    delay: float | None = None
 
 
 @dataclass(slots=True, eq=False)
 class Fit:
-    """Results for `Search.users`, in that order.
+    """Results for `Search.users`, in that order, and the `links` through which their data are detected.
 
-    `suspect` says that the block does not fit the cell as described, so that a slip is worth looking
-    for. A user that is not detected has the same effect.
+    `suspect` says that the pilots do not fit the cell as described, so that a cause is worth looking
+    for. A user that is not detected has the same effect. `taps` are the delays, if they were found.
     """
 
     users: list[UserFit]
     warnings: list[Notice] = field(default_factory=list)
     suspect: bool = False
+    links: list[Link] = field(default_factory=list)
+    taps: range | None = None
 
 
-class Estimator(Protocol):
-    """A method. It is built once from a `CellModel`, then called from many threads at once.
+class Method(Protocol):
+    """A method is built once from a `CellModel`, then called from many threads at once."""
 
-    Samples are finite, C-contiguous complex64 with a mean power near 1.
-    """
-
-    def estimate(self, block: Complex, search: Search) -> Fit:
-        """Fit the training block [N, M]."""
-
-    def detect(self, frame: Complex, search: Search) -> Fit:
-        """Fit the frame [B, N, M], training block first, and fill each found user's `data`."""
+    def fit(self, frame: Complex, search: Search) -> Fit:
+        """Fit the pilots of a frame [B, N, M]: finite, C-contiguous complex64, with a mean power near 1."""

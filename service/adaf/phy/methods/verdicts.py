@@ -11,6 +11,8 @@ UNEXPLAINED_SHARE = 0.35
 
 _ADVICE = {
     "untrained": "have no angles; train the cell, give aoa_deg, or use method 'joint'",
+    "no_training_block": "have no block that holds their own pilots and none of their data, which this "
+    "method needs; use method 'joint'",
     "cfo_out_of_range": "fit best at the edge of the search, max_cfo = {max_cfo:g}; raise max_cfo",
     "ambiguous_cfo": "fit two CFOs within ±{max_cfo:g} equally well, as when a Zadoff-Chu pilot trades "
     "CFO for delay or two users share a pilot; lower max_cfo or change the pilots",

@@ -19,3 +19,9 @@ def stack_padded(arrays: Sequence[Array], dtype: type) -> Array:
     for target, array in zip(out, arrays, strict=True):
         target[: len(array)] = array
     return out
+
+
+def power(values: Complex) -> Real:
+    """Return |values|², element by element."""
+    squares: Real = values.real**2 + values.imag**2
+    return squares

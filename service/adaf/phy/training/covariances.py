@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import InputError, Notice, check_number
-from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.cell import Cell, most_taps
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.users import Training, User
-from adaf.phy.intake.framing import Layout, to_frame
+from adaf.phy.frame.views import likely_taps
+from adaf.phy.intake.framing import Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods.adaf.beams import beam_subspace, sector_share
 from adaf.phy.methods.adaf.search import Acquisition
@@ -48,6 +49,7 @@ def train(
     *,
     soundings: Mapping[str, ArrayLike] | Complex | None = None,
     training_block: ArrayLike | None = None,
+    frame: ArrayLike | None = None,
     forgetting: float = DEFAULT_FORGETTING,
     max_cfo: float = 0.5,
     ignore_antennas: Sequence[int] = (),
@@ -55,14 +57,16 @@ def train(
 ) -> TrainResult:
     """Return the cell with each heard user's angles and covariance updated.
 
-    Give either `soundings`, blocks [N, M] or [B, N, M] in which one user alone sends its pilot (by user
-    id, or stacked in the cell's order), or a `training_block` [N, M] with all users present.
+    Give one of `soundings`, blocks [N, M] or [B, N, M] in which one user alone sends its pilot (by user
+    id, or stacked in the cell's order); a `training_block` [N, M] with all users present; or an ordinary
+    `frame`, of any grid.
     `forgetting`, from 0 to 1, is the weight that earlier training keeps: 0 replaces it.
     """
     observation = observe(
         cell,
         soundings=soundings,
         training_block=training_block,
+        frame=frame,
         max_cfo=max_cfo,
         ignore_antennas=ignore_antennas,
         layout=layout,
@@ -75,38 +79,34 @@ def observe(
     *,
     soundings: Mapping[str, ArrayLike] | Complex | None = None,
     training_block: ArrayLike | None = None,
+    frame: ArrayLike | None = None,
     max_cfo: float = 0.5,
     ignore_antennas: Sequence[int] = (),
     layout: Layout | None = None,
 ) -> Observation:
     """Measure the users' covariances. An unheard user gets a warning; nobody heard is an error."""
     cell.check_search(max_cfo)
-    if (soundings is None) == (training_block is None):
-        given = "neither" if soundings is None else "both"
+    named = {"soundings": soundings, "training_block": training_block, "frame": frame}
+    given = [name for name, samples in named.items() if samples is not None]
+    if len(given) != 1:
         raise InputError(
-            "invalid_value", f"{given} of soundings and training_block came; expected exactly one"
+            "invalid_value", f"{' and '.join(given) or 'no samples'} came; expected exactly one of {[*named]}"
         )
-    if training_block is not None:
-        sources = [("training_block", cell, training_block)]
-    else:
-        sources = [
-            (
-                f"the sounding of user {user.user_id!r}",
-                replace(cell, users=[User(user.user_id, user.pilot)]),
-                samples,
-            )
-            for user, samples in _paired(cell, soundings)
-        ]
+    sources = [(given[0], cell, named[given[0]])]
+    if soundings is not None:
+        sources = [(f"the sounding of user {user.user_id!r}", _alone(cell, user), samples) for user, samples in _paired(cell, soundings)]
     covariances, warnings, unheard = {}, [], {}
     for field, heard, samples in sources:
-        most = 1 if training_block is not None else None
-        framed = to_frame(samples, heard, layout, field=field, max_cfo=max_cfo, max_blocks=most)
+        if soundings is None:
+            framed = to_pilots(samples, heard, layout, field=field, max_cfo=max_cfo)
+        else:
+            framed = to_frame(samples, heard, layout, field=field, max_cfo=max_cfo)
         clean = screen(framed.frame, heard, ignore_antennas, field=field)
         model = CellModel(heard, clean.dropped)
         search = Search(range(len(heard.users)), max_cfo)
-        fit, channels = (_hear_all if training_block is not None else _hear_one)(model, clean.frame, search)
+        fit, channels = (_hear_all if soundings is None else _hear_one)(model, clean.frame, search)
         if fit.suspect or any(result.status != "ok" for result in fit.users):
-            diagnose(model, clean.frame[0], search, fit)
+            diagnose(model, clean.frame, search, fit)
         warnings += [*framed.warnings, *clean.warnings, *fit.warnings]
         for index, (user, result) in enumerate(zip(heard.users, fit.users, strict=True)):
             if result.status == "ok":
@@ -170,10 +170,18 @@ def _paired(cell: Cell, soundings: Mapping[str, ArrayLike] | Complex | None) -> 
     return list(zip(cell.users, stacked, strict=True))
 
 
+def _alone(cell: Cell, user: User) -> Cell:
+    """Return the cell of a sounding: the user's richest pilot block, and nothing known of its directions."""
+    symbols, taps = user.known_symbols, likely_taps(cell)
+    pilot = symbols[np.count_nonzero(symbols, axis=1).argmax()]
+    count = cell.num_taps or min(len(taps), max(most_taps(np.count_nonzero(pilot)), 1))
+    return replace(cell, users=[User(user.user_id, pilot)], prefixes=None, num_taps=count, first_tap=taps.start)
+
+
 def _hear_all(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
     """Return the joint fit's verdicts, and each found user's channel rows."""
     joint = Joint(model)
-    outcome = joint.search.run(frame[0], search.max_cfo)
+    outcome = joint.search.run(model.stack(frame), search.max_cfo)
     channels, fits = {}, {}
     if fit := outcome.fit:
         channels = dict(zip(fit.roster.users, fit.plain_channels(), strict=True))
@@ -235,6 +243,6 @@ def _angle_notices(cell: Cell, heard: Mapping[str, Complex]) -> list[Notice]:
 def _conditions(cell: Cell, observation: Observation) -> tuple[object, ...]:
     """Return all that an observation depends on."""
     pilots = {
-        user.user_id: user.pilot.tobytes() for user in cell.users if user.user_id in observation.covariances
+        user.user_id: user.known_symbols.tobytes() for user in cell.users if user.user_id in observation.covariances
     }
     return cell.num_antennas, cell.antenna_spacing, cell.num_subcarriers, cell.bins.tobytes(), pilots

@@ -7,6 +7,7 @@ import numpy as np
 from adaf.phy.frame.geometry import beam_frequencies, sector_beams, steering
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.users import User
+from adaf.phy.frame.views import likely_taps
 from adaf.phy.numerics.arrays import Complex, Integer
 
 _EXPLAINED = 0.85
@@ -37,8 +38,13 @@ def user_subspace(model: CellModel, index: int) -> Subspace | None:
     values, vectors = np.linalg.eigh(covariance)
     strong = 1 + int(np.searchsorted(np.cumsum(values[::-1]), 0.995 * values.sum()))
     # Directions beyond the user's own are what ADAF nulls the others with.
-    count = max(strong, min(2 * len(model.pilot_bases[index].gains), most_branches(model, index)))
+    count = max(strong, min(2 * _rank(model, index), (model.dimensions - _rank(model, index)) * 11 // 20))
     return Subspace(np.ascontiguousarray(vectors[:, ::-1][:, :count].T))
+
+
+def _rank(model: CellModel, index: int) -> int:
+    cell = model.cell
+    return len(model.pilot_bases[index].gains) if cell.num_taps else len(likely_taps(cell))
 
 
 def trained_covariance(model: CellModel, user: User) -> Complex | None:

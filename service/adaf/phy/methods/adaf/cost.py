@@ -13,8 +13,8 @@ from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.vectors import multiply
 
 # The columns of the result table. EVIDENCE is -log det(I - C Cᴴ) at the peak, and RIVAL at the next best.
-CFO, EVIDENCE, RIVAL, CURVATURE, OFFSET, SIGNAL, BRANCH_GAIN, FADING = range(8)
-_COLUMNS = 8
+CFO, EVIDENCE, RIVAL, CURVATURE, OFFSET, SIGNAL, BRANCH_GAIN, FADING, DELAY = range(9)
+_COLUMNS = 9
 
 _COARSE_STEP, _SCAN_STEP = 0.37, 0.2  # The main lobe is ±1 wide.
 _BEND = 0.3 * np.pi**2  # C''' is close to -2 · _BEND · C'.
@@ -32,6 +32,7 @@ def solve(
     bases: Complex,
     ranks: Integer,
     responses: Complex,
+    delay_forms: Complex,
     convincing: Real,
     users: Integer,
     limit: float,
@@ -44,7 +45,7 @@ def solve(
     User k's directions in `block` [N, M] are rows starts[k] to starts[k+1] of `subspaces` [*, M]; or, unless
     `columns` is empty, the block's columns that those entries of it name. It keeps branches[k]
     of them. `bases` [K, L, N] holds each V, of rank ranks[k], and `responses` [K, L, *] its rows' responses
-    on some subcarriers. The search covers ±`limit`, and stops at JSFA's peak if its evidence passes
+    on some subcarriers; `delay_forms` give their mean delays. The search covers ±`limit`, and stops at JSFA's peak if its evidence passes
     convincing[k]. Unless `weights` is empty, the users' [M, branches[k]] beamformers are written to it, one
     after another, times `weight_scale`.
     """
@@ -78,7 +79,8 @@ def solve(
             explained = energy(product(turned, N, beams, H))
         row[SIGNAL] = explained
         if len(weights):
-            filters = product(_branches(overlap, responses[k, : ranks[k]], row), N, whitener, N)
+            form = delay_forms[k, : ranks[k], : ranks[k]]
+            filters = product(_branches(overlap, responses[k, : ranks[k]], form, row), N, whitener, N)
             if len(reduction):
                 filters = product(filters, N, reduction, N)
             out = weights[written : written + antennas * branches[k]].reshape(antennas, -1)
@@ -286,19 +288,22 @@ def _derivatives(overlaps: Complex, row: Real) -> tuple[float, float, float]:
 
 
 @kernel
-def _branches(overlap: Complex, responses: Complex, row: Real) -> Complex:
+def _branches(overlap: Complex, responses: Complex, delay_form: Complex, row: Real) -> Complex:
     """Return the noise-equalised ADAF vectors as rows, strongest first; put their gains in `row`."""
     rank, count = overlap.shape
     shares, vectors = eigen_rows(product(overlap, N, overlap, H))
     used = min(rank, count)
     filters = complete_rows(product(vectors[:used], N, overlap, N))
     spectra = product(vectors, N, responses, N)
+    delayed = product(vectors, N, delay_form, N)
     gains = np.zeros(responses.shape[1])
     for i in range(used):
         share = max(shares[i], 0.0)
         left = max(1 - share, 1e-12)
         gain, scale = share / left, 1 / np.sqrt(left)
         row[BRANCH_GAIN] += gain
+        for j in range(rank):
+            row[DELAY] += gain * (delayed[i, j] * np.conj(vectors[i, j])).real
         for q in range(count):
             filters[i, q] *= scale
         for a in range(len(gains)):
@@ -307,5 +312,6 @@ def _branches(overlap: Complex, responses: Complex, row: Real) -> Complex:
     for gain in gains:
         mean += gain / len(gains)
         inverse_mean += 1 / (gain + 1e-30) / len(gains)
+    row[DELAY] /= row[BRANCH_GAIN] + 1e-30
     row[FADING] = mean * inverse_mean
     return filters

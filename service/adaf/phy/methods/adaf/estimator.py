@@ -2,10 +2,10 @@
 
 import math
 
-from adaf.phy.detection.mrc import Branches, detect_users
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import user_subspace
+from adaf.phy.methods.adaf.combining import Branches, branch_link
 from adaf.phy.methods.adaf.search import Acquisition, Peak
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.verdicts import UNEXPLAINED_SHARE, status_notices
@@ -23,20 +23,16 @@ class Adaf:
         self._acquisition, self._known = Acquisition(model, subspaces), set(subspaces)
         self._twins = [pair for pair in model.cell.lookalikes if self._known.issuperset(pair)]
 
-    def estimate(self, block: Complex, search: Search) -> Fit:
-        return self._report(self._find(block, search), search)
-
-    def detect(self, frame: Complex, search: Search) -> Fit:
+    def fit(self, frame: Complex, search: Search) -> Fit:
         peaks = self._find(frame[0], search)
         fit = self._report(peaks, search)
         found = [
-            Branches(user, peak.cfo, peak.cfo_std, peak.weights[:, : self._model.cell.num_taps])
+            Branches(user, peak.cfo, peak.cfo_std, peak.weights[:, : len(self._model.delays)])
             for user, peak in peaks.items()
-            if peak.status == "ok" and peak.weights is not None
+            if search.detecting and peak.status == "ok" and peak.weights is not None
         ]
-        results = dict(zip(search.users, fit.users, strict=True))
-        for branches, data in zip(found, detect_users(self._model, frame, found), strict=True):
-            results[branches.user].data = data
+        if found:
+            fit.links.append(branch_link(self._model, frame[0], found))
         return fit
 
     def _find(self, block: Complex, search: Search) -> dict[int, Peak]:
@@ -80,4 +76,4 @@ def _user_fit(peak: Peak | None, include_weights: bool) -> UserFit:
     if peak.status != "ok":
         return UserFit(peak.status)
     sinr_db = 10 * math.log10(peak.sinr) if peak.sinr else None
-    return UserFit("ok", peak.cfo, peak.cfo_std, sinr_db, peak.weights if include_weights else None)
+    return UserFit("ok", peak.cfo, peak.cfo_std, sinr_db, peak.weights if include_weights else None, peak.delay)

@@ -31,7 +31,7 @@ class Peak:
     """One user's best CFO. `score` is the evidence for it, in standard deviations above chance.
 
     `weak` marks a peak that could be a side lobe or a chance fit. `energy` is a rough guess at its energy.
-    `sinr` and `weights` [M, Q] are there only if weights were asked for.
+    `sinr`, `weights` [M, Q] and `delay` are there only if weights were asked for.
     """
 
     status: str
@@ -42,6 +42,7 @@ class Peak:
     energy: float
     sinr: float | None = None
     weights: Complex | None = None
+    delay: float | None = None
 
 
 class Acquisition:
@@ -75,7 +76,7 @@ class Acquisition:
         self._convincing = np.array([mean + _CONVINCING * spread for mean, spread in chance])
         self._convincing[list(self._slippery)] = np.inf
         self._facts = [
-            (int(rank), int(branches), *stats, float(np.sum(basis.gains**2)) / cell.num_taps)
+            (int(rank), int(branches), *stats, float(np.sum(basis.gains**2)) / float(np.sum(basis.scale**2)))
             for rank, branches, stats, basis in zip(
                 self._ranks, self._branches, chance, model.pilot_bases, strict=True
             )
@@ -133,6 +134,7 @@ class Acquisition:
             self._model.pilot_vectors,
             self._ranks,
             self._model.pilot_responses,
+            self._model.delay_forms,
             convincing,
             np.array(users, np.int64),
             limit,
@@ -152,7 +154,7 @@ class Acquisition:
 
     def _judge(self, user: int, row: list[float], limit: float, with_sinr: bool) -> Peak:
         rank, branches, mean, spread, pilot_energy = self._facts[user]
-        cfo, evidence, rival, curvature, offset, energy, branch_gain, fading = row
+        cfo, evidence, rival, curvature, offset, energy, branch_gain, fading, delay = row
         excess, spare = evidence - mean, max(self._samples - rank - branches, 1.0)
         # G's peak errs as the likelihood's does, and by the distance between the two.
         variance = 1 / (spare * max(curvature, 1e-9)) + 0.6 * offset * offset
@@ -171,6 +173,7 @@ class Acquisition:
             # The weights were fitted to this block, so it flatters them; data will not.
             best = max(spare * branch_gain - branches * rank, 1e-9) / pilot_energy
             adapted = best * (spare + 1) / (spare + branches)
+            peak.delay = delay
             peak.sinr = adapted / (max(fading, 1) * (1 + rank / pilot_energy * (1 + branches / adapted)))
         return peak
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from adaf.phy.methods.joint.fit import JointFit
-from adaf.phy.methods.joint.interference import Interference
 from adaf.phy.methods.joint.learning import recalibrate, relearn, trim_gains
 from adaf.phy.methods.joint.refinement import LOUDNESS
 from adaf.phy.numerics.arrays import Real
+from adaf.phy.numerics.interference import Interference
 
 _LESSONS = 16
 _WHITENINGS = 3
@@ -18,12 +18,15 @@ _SPREAD_THIN, _CROWDED, _SATURATED = 1.3, 2.0, 4.0
 
 
 def needs_adapting(fit: JointFit) -> bool:
-    return fit.strained() or fit.coloured() or fit.crowding() > _CROWDED
+    # Over several blocks, or beside data, the residual is coloured by the users themselves.
+    return fit.strained() or (fit.roster.model.lone_block and fit.coloured()) or fit.crowding() > _CROWDED
 
 
 def adapt(fit: JointFit, adaf_cfos: Real) -> float:
     """Improve the fit, and return the power of signal that belongs to no user, over the noise's."""
     _study(fit)
+    if not fit.roster.model.lone_block:
+        return 0.0
     foreign = Interference.of(fit.residual).over_noise if fit.crowding() < _SATURATED else 0.0
     if foreign > 1:
         # The fit has bent towards the interferer, which ADAF nulled; so start again from ADAF.
@@ -31,7 +34,7 @@ def adapt(fit: JointFit, adaf_cfos: Real) -> float:
         for _ in range(_WHITENINGS):
             interference = Interference.of(*fit.beside_pilots(loudest, cfos))
             fit.cfos[:], fit.nulled = cfos, len(interference.levels)
-            fit.see_through(replace(fit.roster.aperture, whitener=interference.whitener()))
+            fit.see_through(replace(fit.roster.aperture, whitener=interference.weighting(0.5)))
             fit.refine()
             cfos = fit.cfos.copy()
         _study(fit)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import beam_subspace, most_branches
 from adaf.phy.methods.adaf.search import DETECTED, Acquisition, Peak
 from adaf.phy.methods.joint.priors import OVERSAMPLING, Aperture, Prior
@@ -15,8 +16,7 @@ _DETECTED_ANYWHERE = DETECTED + 2.5  # Chance gets a try in every sector.
 class BlindSearch:
     """ADAF's search over half-overlapping sectors, and over the whole array for users spread across it."""
 
-    def __init__(self, aperture: Aperture) -> None:
-        model = aperture.model
+    def __init__(self, model: CellModel, aperture: Aperture) -> None:
         size, users = model.cell.num_antennas, range(len(model.cell.users))
         width = max(2, min(size // 3, *(3 * most_branches(model, user) // 4 for user in users)))
         sectors = [np.arange(size)]

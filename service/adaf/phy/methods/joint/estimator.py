@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from adaf.phy.detection.demapper import decodable_variance
-from adaf.phy.detection.joint import decode_frame
-from adaf.phy.detection.refit import ChannelRefit
+from adaf.phy.detection.links import ChannelPrior, Link
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.search import EDGE_MARGIN
+from adaf.phy.methods.joint.admission import Outcome
 from adaf.phy.methods.joint.combining import beamformers, symbol_errors
 from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.methods.joint.refinement import HINDRANCE, LOUDNESS
-from adaf.phy.methods.joint.search import JointSearch, Outcome
+from adaf.phy.methods.joint.search import JointSearch
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.verdicts import UNEXPLAINED_SHARE, status_notices
 from adaf.phy.numerics.arrays import Complex
@@ -28,23 +28,17 @@ _MUCH_UNEXPLAINED, _LOUD = 0.5, 10.0
 class Joint:
     """Every user of the cell is modelled, whether or not it is reported."""
 
+    any_grid = True
+
     def __init__(self, model: CellModel) -> None:
         self._model, self.search = model, JointSearch(model)
 
-    def estimate(self, block: Complex, search: Search) -> Fit:
-        outcome = self.search.run(block, search.max_cfo)
-        return self.report(outcome, self._user_fits(outcome.fit, search), search)
-
-    def detect(self, frame: Complex, search: Search) -> Fit:
-        outcome, fits = self.search.run(frame[0], search.max_cfo), {}
-        if fit := outcome.fit:
-            seen = fit.roster.aperture.seen(frame)
-            decoded = decode_frame(
-                self._model, seen, fit.cfos, fit.cfo_stds(), fit.taps(), fit.noise, ChannelRefit(fit)
-            )
-            for user, (data, cfo, cfo_std) in zip(fit.roster.users, decoded, strict=True):
-                fits[user] = UserFit("ok", cfo, cfo_std, data=data)
-        return self.report(outcome, fits, search)
+    def fit(self, frame: Complex, search: Search) -> Fit:
+        outcome = self.search.run(self._model.stack(frame), search.max_cfo)
+        result = self.report(outcome, self._user_fits(outcome.fit, search) if outcome.fit else {}, search)
+        if outcome.fit and search.detecting:
+            result.links.append(_link(outcome.fit))
+        return result
 
     def report(self, outcome: Outcome, fits: dict[int, UserFit], search: Search) -> Fit:
         """Give each user its status, and say what casts doubt on the whole."""
@@ -52,46 +46,47 @@ class Joint:
         users = [self._judged(user, outcome, fits.get(user), search.max_cfo) for user in search.users]
         doubts = self._doubts(outcome)
         warnings = status_notices(cell, search, users) + doubts
-        guessed = [cell.users[k].user_id for k in search.users if k not in self.search.stated]
-        if guessed and not any(warning.code == "untrained" for warning in warnings):
+        guessed = [cell.users[k].user_id for k in search.users if k not in self.search.beliefs.stated]
+        if guessed and outcome.learned and not any(warning.code == "untrained" for warning in warnings):
             detail = (
                 f"users {guessed} have no angles or training, so their directions came from this block alone"
             )
             warnings.append(Notice("untrained", f"{detail}; train the cell for faster and surer results"))
         shaky = any(peak.weak or peak.status != "ok" for peak in outcome.peaks.values())
         if fit := outcome.fit:
-            shaky |= fit.noise > UNEXPLAINED_SHARE or (
+            shaky |= (fit.noise > UNEXPLAINED_SHARE and not self._model.beside_data) or (
                 outcome.learned and (fit.coloured() or bool(self._misplaced(fit, _DOUBTFUL)))
             )
-        return Fit(
-            users, warnings, bool(doubts) or shaky or any(each.status == "cfo_out_of_range" for each in users)
-        )
+        suspect = bool(doubts) or shaky or any(each.status == "cfo_out_of_range" for each in users)
+        return Fit(users, warnings, suspect, taps=outcome.taps)
 
     def _judged(self, user: int, outcome: Outcome, fit: UserFit | None, max_cfo: float) -> UserFit:
         if fit is None or fit.cfo is None or user not in outcome.peaks:
-            unplaced = user in self.search.shared_pilot and user not in self.search.stated
+            unplaced = user in self.search.beliefs.sharing and user not in self.search.beliefs.stated
             return UserFit("untrained" if unplaced else "not_detected")
         if abs(fit.cfo) > max_cfo + EDGE_MARGIN:
             return UserFit("cfo_out_of_range")
         return UserFit("ambiguous_cfo") if outcome.peaks[user].status == "ambiguous_cfo" else fit
 
-    def _user_fits(self, fit: JointFit | None, search: Search) -> dict[int, UserFit]:
-        if fit is None:
-            return {}
-        users, taps, antennas = fit.channels.shape
-        responses = self._model.pilot_responses[list(fit.roster.users), :taps]
+    def _user_fits(self, fit: JointFit, search: Search) -> dict[int, UserFit]:
+        model, (users, taps, antennas) = fit.roster.model, fit.channels.shape
+        responses = model.pilot_responses[list(fit.roster.users), :taps]
+        forms = model.delay_forms[list(fit.roster.users), :taps, :taps]
+        grams = fit.channels.conj() @ fit.channels.transpose(0, 2, 1)
+        delays = np.einsum("kij,kji->k", forms, grams).real / (np.einsum("kii->k", grams).real + 1e-30)
         errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise)
         # Detection refits the channels to its decisions. That removes most of the channels' own errors, but
         # less the more of the decisions are wrong.
-        hindrance = fit.table[:, HINDRANCE]
-        kept = np.clip(errors * hindrance / decodable_variance(self._model.cell.modulation) - 0.75, 0, 1)
+        hindrance, cell = fit.table[:, HINDRANCE], model.cell
+        decodable = [decodable_variance(cell.users[k].modulation or cell.modulation) for k in fit.roster.users]
+        kept = np.clip(errors * hindrance / decodable - 0.75, 0, 1)
         errors *= np.maximum(1 + kept * (hindrance - 1), hindrance / 3)
         # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
         errors *= np.sqrt(fit.table[:, LOUDNESS])
         fits = [
-            UserFit("ok", cfo, std, -10 * math.log10(error))
-            for cfo, std, error in zip(
-                fit.cfos.tolist(), fit.cfo_stds().tolist(), errors.tolist(), strict=True
+            UserFit("ok", cfo, std, -10 * math.log10(error), delay=delay)
+            for cfo, std, error, delay in zip(
+                fit.cfos.tolist(), fit.cfo_stds().tolist(), errors.tolist(), delays.tolist(), strict=True
             )
         ]
         if search.include_weights:
@@ -113,7 +108,7 @@ class Joint:
             doubts.append(Notice("not_converged", "the joint fit had not settled; errors may exceed cfo_std"))
         # Where users crowd, the little that is left along their channels tells more than the whole residual.
         loudness = float(np.median(fit.table[:, LOUDNESS]))
-        foreign = max(outcome.foreign, loudness if loudness > _LOUD else 0.0)
+        foreign = max(outcome.foreign, loudness if loudness > _LOUD and self._model.lone_block else 0.0)
         if foreign > _MUCH_UNEXPLAINED:
             doubts.append(
                 Notice(
@@ -137,8 +132,27 @@ class Joint:
         """Name the users with less than `share` of their energy in the directions that the cell gives."""
         names = []
         for user, rows in zip(fit.roster.users, fit.plain_channels(), strict=True):
-            if prior := self.search.stated.get(user):
+            if prior := self.search.beliefs.stated.get(user):
                 main = prior.modes.directions[prior.modes.powers > 1e-3 * prior.modes.powers[0]]
                 if np.linalg.norm(rows @ main.conj().T) ** 2 < share * np.linalg.norm(rows) ** 2:
                     names.append(self._model.cell.users[user].user_id)
         return names
+
+
+def _link(fit: JointFit) -> Link:
+    roster, model = fit.roster, fit.roster.model
+    users, (within_cfos, within_stds) = list(roster.users), fit.within_blocks()
+    crowding = np.maximum(fit.table[:, HINDRANCE], 1) if model.lone_block else np.ones(len(users))
+    return Link(
+        model=model,
+        users=users,
+        blocks=model.cell.pilot_blocks,
+        origins=model.origins[users],
+        cfos=fit.cfos.copy(),
+        within_cfos=within_cfos,
+        within_stds=within_stds,
+        taps=fit.taps(),
+        noise=np.full(len(users), fit.noise),
+        combiner=roster.aperture.whitener,
+        prior=ChannelPrior(roster.directions, roster.direction_powers, crowding),
+    )

@@ -1,4 +1,4 @@
-"""The state of one block's joint fit: who is in it, their CFOs, channels and priors, and the residual."""
+"""The state of a joint fit: who is in it, their CFOs, channels and priors, and the residual."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,17 +24,23 @@ _WITNESSES = 32  # The samples on which the residual's whiteness is tested.
 class Roster:
     """Users (indices into the cell) and their priors, in the arrays that `kernels.refine` describes."""
 
+    model: CellModel
     aperture: Aperture
     users: tuple[int, ...]
     priors: tuple[Prior, ...]
 
-    @property
-    def model(self) -> CellModel:
-        return self.aperture.model
-
     @cached_property
     def bases(self) -> Complex:
-        return self.model.pilot_vectors[list(self.users), : self.delay_powers.shape[1]].astype(np.complex64)
+        return np.ascontiguousarray(self.model.single_vectors[list(self.users), : self.delay_powers.shape[1]])
+
+    @cached_property
+    def spans(self) -> Real:
+        return self.model.spans[list(self.users)]
+
+    @cached_property
+    def times(self) -> Real:
+        """Times [K, S] in units of each user's span, in which all CFOs are about as well known."""
+        return self.model.times[list(self.users)] / self.spans[:, None]
 
     @cached_property
     def delay_powers(self) -> Real:
@@ -79,9 +85,9 @@ class Roster:
 
 
 class JointFit:
-    """Y ≈ Σₖ (Vₖ ⊙ rotation(φₖ))ᵀ channels[k], with time centred on the block.
+    """Y ≈ Σₖ (Vₖ ⊙ rotation(φₖ))ᵀ channels[k], with time centred on each user's pilots.
 
-    The block, the channels and the residual are all as seen through the roster's aperture.
+    The `block` is all the pilot blocks, stacked. It, the channels and the residual are all as seen through the roster's aperture.
     """
 
     def __init__(
@@ -110,14 +116,16 @@ class JointFit:
             block, channels = aperture.to_beams(block), aperture.to_beams(channels)
         inner, outer, shapes = roster.factors
         self.errors = np.zeros(roster.direction_powers.shape)
+        self.cfos[:] *= roster.spans
         self.noise, self.settled, self.passes = kernels.refine(
             block,
             roster.bases,
+            roster.times,
             roster.delay_powers,
             (inner, outer, shapes),
             roster.direction_powers,
             roster.footprints,
-            len(roster.model.cell.bins),
+            roster.model.dimensions,
             rounds or _ROUNDS,
             self.noise,
             self.table,
@@ -126,6 +134,7 @@ class JointFit:
             self.leftovers,
             self.errors,
         )
+        self.cfos[:] /= roster.spans
         if roster.works_in_beams:
             outputs = (channels, self.residual, self.leftovers)
             self.channels, self.residual, self.leftovers = map(aperture.from_beams, outputs)
@@ -163,26 +172,40 @@ class JointFit:
     def cfo_stds(self) -> Real:
         """Return the curvature's deviations, widened where the residual is loud along a user's channel."""
         # A channel refit absorbs part of a CFO change: about L/A of it.
-        kept = 1 - self.channels.shape[1] / len(self.roster.model.cell.bins)
+        kept = 1 - self.channels.shape[1] / self.roster.model.dimensions
         kept *= (1 - self.nulled / len(self.block)) ** 3
         information = np.maximum(kept * self.table[:, kernels.INFORMATION], 1e-3)
-        stds: Real = np.sqrt(self.table[:, kernels.LOUDNESS] / information)
+        stds: Real = np.sqrt(self.table[:, kernels.LOUDNESS] / information) / self.roster.spans
         return stds
 
+    def within_blocks(self) -> tuple[Real, Real]:
+        """Return the CFOs and deviations that the rotation within blocks shows, with no help from between."""
+        roster, size = self.roster, self.roster.model.cell.num_subcarriers
+        if len(self.block) == size:
+            return self.cfos.copy(), self.cfo_stds()
+        ramp = np.tile(2 * np.pi * (np.arange(size) - (size - 1) / 2) / size, len(self.block) // size)
+        offsets = np.empty(len(roster.users))
+        for slot, channel in enumerate(self.channels):
+            pilots = self._pilots(slot, self.cfos[slot])
+            slope = np.vdot(pilots * ramp, channel.conj() @ self.residual.T).imag
+            bend = np.vdot(pilots * ramp, (channel.conj() @ channel.T) @ (pilots * ramp)).real
+            offsets[slot] = slope / (bend + 1e-30)
+        return self.cfos + offsets, self.cfo_stds() * roster.spans
+
     def taps(self) -> Complex:
-        """Return the users' taps [K, L, M], for rotations that start at the block's first sample."""
-        model = self.roster.model
-        bases = (model.pilot_bases[user] for user in self.roster.users)
-        turned = self.channels * model.centred_rotation(self.cfos)[:, :1, None]
-        return np.stack(
-            [basis.to_taps @ rows[: len(basis.gains)] for basis, rows in zip(bases, turned, strict=True)]
-        )
+        """Return the users' taps [K, L, M]."""
+        bases = (self.roster.model.pilot_bases[user] for user in self.roster.users)
+        pairs = zip(bases, self.channels, strict=True)
+        return np.stack([basis.to_taps.astype(np.complex64) @ rows[: len(basis.gains)] for basis, rows in pairs])
 
     def alone(self, slot: int) -> Complex:
         """Return the block with all users but one taken out."""
-        pilot = self.roster.bases[slot] * self.roster.model.centred_rotation(self.cfos)[slot]
-        own: Complex = (pilot.T @ self.channels[slot]).astype(np.complex64)
-        return self.residual + own
+        return self.residual + self._pilots(slot, self.cfos[slot]).T @ self.channels[slot]
+
+    def _pilots(self, slot: int, cfo: float) -> Complex:
+        turn = np.exp(1j * cfo * self.roster.spans[slot] * self.roster.times[slot])
+        pilots: Complex = self.roster.bases[slot] * turn.astype(np.complex64)
+        return pilots
 
     def beside_pilots(self, slots: Integer, cfos: Real) -> tuple[Complex, int]:
         """Return the residual at the antennas, clear of some users' pilots, and the dimensions that took.
@@ -191,9 +214,9 @@ class JointFit:
         `slots` are cleared, in order and at `cfos`, as leave half of the block.
         """
         model, taps = self.roster.model, self.channels.shape[1]
-        slots = slots[: max(1, len(model.cell.bins) // (2 * taps))]
+        slots = slots[: max(1, model.dimensions // (2 * taps))]
         rest = self.residual + sum(self.alone(slot) - self.residual for slot in slots)
-        pilots = self.roster.bases[slots] * model.centred_rotation(cfos[slots])[:, None]
+        pilots = np.stack([self._pilots(slot, cfos[slot]) for slot in slots])
         span = linalg.orth(pilots.reshape(-1, len(rest)).T)
         return self.roster.aperture.plain(rest - span @ (span.conj().T @ rest)), span.shape[1]
 
@@ -205,7 +228,7 @@ class JointFit:
             aperture.seen(old.aperture.plain(self.channels)),
         )
         priors = priors or [aperture.prior(prior.spectrum, prior.trained) for prior in old.priors]
-        self.roster = Roster(aperture, old.users, tuple(priors))
+        self.roster = Roster(old.model, aperture, old.users, tuple(priors))
 
     def plain_channels(self) -> Complex:
         """Return the channels as the antennas saw them."""

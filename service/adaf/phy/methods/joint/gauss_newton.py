@@ -1,7 +1,7 @@
 """The joint fit's linear step: conjugate gradients on all channels and CFOs together.
 
-`pilots` [N, K·L] holds the rotated bases side by side, and `parts` [K, N, M] each user's fitted signal.
-A change of CFO changes a part by j·t times itself, where t is the centred time of `blas.rotation`.
+`pilots` [S, K·L] holds the rotated bases side by side, and `parts` [K, S, M] each user's fitted signal.
+A change of CFO changes a part by j·t times itself, where t is the user's row of `times` [K, S].
 """
 
 import numpy as np
@@ -21,6 +21,7 @@ _MAX_STEPS = 40
 def step(
     pilots: Complex,
     parts: Complex,
+    times: Real,
     directions: Directions,
     ranks: Integer,
     damping: Real,
@@ -39,7 +40,7 @@ def step(
     """
     users, size, antennas = len(x), len(pilots), directions[1].shape[2]
     channels = np.empty((users, x.shape[1], antennas), np.complex64)
-    signal, scratch = np.empty((size, antennas), np.complex64), np.empty((size, antennas), np.complex64)
+    signal = np.empty((size, antennas), np.complex64)
     heading, response = np.zeros_like(x), np.zeros_like(x)
     cfo_heading, cfo_response, steps = np.zeros(users), np.zeros(users), np.zeros(users)
     scaling, ones = np.empty_like(damping), np.ones_like(damping)
@@ -58,14 +59,15 @@ def step(
         add_scaled(heading, gradient, scaling, 1.0)
         for k in range(users):
             cfo_heading[k] = slopes[k] / (bends[k] + stiffness) + norm / previous * cfo_heading[k]
-        if len(parts):
-            floats(scratch)[:] = 0
-            for k in range(users):
-                add_times(scratch, parts[k], cfo_heading[k])
-            _times_time(scratch, 1.0, signal)
+        floats(signal)[:] = 0
+        for k in range(len(parts)):
+            for n in range(size):
+                turn, source, target = np.float32(cfo_heading[k] * times[k, n]), parts[k, n], signal[n]
+                for m in range(antennas):
+                    target[m] += complex(-turn * source[m].imag, turn * source[m].real)
         expand(heading, directions, ranks, channels)
-        gemm(pilots, N, channels.reshape(-1, antennas), N, signal, 1.0, 1.0 if len(parts) else 0.0)
-        adjoint(signal, pilots, parts, directions, ranks, scratch, channels, response, cfo_response)
+        gemm(pilots, N, channels.reshape(-1, antennas), N, signal, 1.0, 1.0)
+        adjoint(signal, pilots, parts, times, directions, ranks, channels, response, cfo_response)
         add_scaled(response, heading, damping, 1.0)
         curvature = dot(floats(heading), floats(response))
         for k in range(users):
@@ -87,9 +89,9 @@ def adjoint(
     signal: Complex,
     pilots: Complex,
     parts: Complex,
+    times: Real,
     directions: Directions,
     ranks: Integer,
-    scratch: Complex,
     channels: Complex,
     x: Complex,
     slopes: Real,
@@ -98,10 +100,12 @@ def adjoint(
     gemm(pilots, H, signal, N, channels.reshape(-1, signal.shape[1]), 1.0, 0.0)
     project(channels, directions, ranks, x)
     slopes[:] = 0
-    if len(parts):
-        _times_time(signal, -1.0, scratch)
-        for k in range(len(parts)):
-            slopes[k] = dot(floats(parts[k]), floats(scratch))
+    for k in range(len(parts)):
+        for n in range(len(signal)):
+            across, part, row = np.float32(0), parts[k, n], signal[n]
+            for m in range(len(row)):
+                across += part[m].real * row[m].imag - part[m].imag * row[m].real
+            slopes[k] += times[k, n] * across
 
 
 @kernel
@@ -138,13 +142,3 @@ def preconditioned_norm(gradient: Complex, damping: Real) -> float:
         real, imag = values[2 * i], values[2 * i + 1]
         total += (real * real + imag * imag) / (np.float32(1) + weights[i])
     return float(total)
-
-
-@kernel
-def _times_time(signal: Complex, sign: float, out: Complex) -> None:
-    """out = sign · j·t · signal."""
-    size = len(signal)
-    for n in range(size):
-        time, source, target = np.float32(sign * (2 * n - size + 1) * np.pi / size), signal[n], out[n]
-        for m in range(len(source)):
-            target[m] = complex(-time * source[m].imag, time * source[m].real)

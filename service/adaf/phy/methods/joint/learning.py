@@ -57,7 +57,7 @@ def relearn(fit: JointFit) -> bool:
         if (total := spectrum.sum() + _power(trained, axis=1).sum()) > 0:
             priors[slot] = aperture.prior(spectrum / total, trained / np.sqrt(total))
             fit.table[slot, kernels.POWER] *= total / scales[slot]
-    fit.roster = Roster(aperture, roster.users, tuple(priors))
+    fit.roster = Roster(roster.model, aperture, roster.users, tuple(priors))
     return changed
 
 

@@ -8,7 +8,7 @@ from scipy import fft, linalg
 
 from adaf.phy.frame.geometry import sector_rays, steering
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.adaf.beams import trained_covariance
+from adaf.phy.methods.adaf.beams import trained_covariance, user_subspace
 from adaf.phy.methods.joint.calibration import estimate_gains, tapered_spectrum
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.training.angles import strongest_cluster
@@ -100,6 +100,23 @@ class Prior:
     spectrum: Real
     trained: Complex
     modes: Modes
+
+
+class Beliefs:
+    """All that the cell says of directions, which does not depend on the taps."""
+
+    def __init__(self, model: CellModel) -> None:
+        self.aperture, self.stated = stated_priors(model)
+        self.subspaces = {k: found for k in self.stated if (found := user_subspace(model, k))}
+        self.rows = {k: subspace.rows.astype(np.complex64) for k, subspace in self.subspaces.items()}
+        # Only direction tells apart users who share a pilot, so none of them can be looked for blindly.
+        self.sharing = {user for pair in model.cell.lookalikes for user in pair}
+
+    @cached_property
+    def anywhere(self) -> Prior:
+        """The prior of a user that may come from any direction."""
+        points = len(self.aperture.ideal_rays)
+        return self.aperture.prior(np.full(points, 1 / points))
 
 
 def stated_priors(model: CellModel) -> tuple[Aperture, dict[int, Prior]]:

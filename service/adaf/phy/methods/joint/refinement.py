@@ -1,4 +1,4 @@
-"""Fits all users' CFOs and channels to one block, under a Gaussian prior on each channel.
+"""Fits all users' CFOs and channels to the pilot blocks, under a Gaussian prior on each channel.
 
 User k's coefficients in its pilot basis are Hₖ = Xₖ Uₖ, where the rows of Uₖ are its prior's directions
 and the entries of Xₖ are independent. Each round linearises in the CFOs, solves for all of X and the CFOs
@@ -16,7 +16,8 @@ from adaf.phy.methods.joint.gauss_newton import (
     step,
 )
 from adaf.phy.numerics.arrays import Complex, Integer, Real
-from adaf.phy.numerics.blas import H, N, gemm, product, rotation
+from adaf.phy.numerics.blas import H, N, gemm, product
+from adaf.phy.numerics.interference import NOISE_FLOOR
 from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.vectors import add_scaled, add_times, dot, floats
 
@@ -26,7 +27,6 @@ from adaf.phy.numerics.vectors import add_scaled, add_times, dot, floats
 CFO, POWER, INFORMATION, FREEDOM, SIGNIFICANCE, HINDRANCE, LOUDNESS = range(7)
 COLUMNS = 7
 
-NOISE_FLOOR = 1e-7  # Of the block's power. Single precision resolves little below it.
 _WEAKEST = 0.02  # A direction whose prior is this far under the noise is left out.
 _LONGEST_STEP = 0.1
 
@@ -35,6 +35,7 @@ _LONGEST_STEP = 0.1
 def refine(
     block: Complex,
     bases: Complex,
+    times: Real,
     delay_powers: Real,
     directions: Directions,
     direction_powers: Real,
@@ -53,16 +54,16 @@ def refine(
     Returns the noise, whether the fit settled, and how many times it applied the model and its adjoint.
 
     Xₖ[l, i] has variance table[k, POWER] · delay_powers[k, l] · direction_powers[k, i], both descending.
-    `bases` is [K, L, N], and each user has up to R `directions`. `footprints` give their
-    overlaps. Also writes `residual` [N, M], its part
-    in each pilot basis, `leftovers` [K, L, M], and `errors` [K, R]: the noise that a user's uncertain
+    `bases` is [K, L, S], and a CFO turns its samples by itself times `times` [K, S]. Each user has up to R
+    `directions`, and `footprints` give their overlaps. Also writes `residual` [S, M], its part in each pilot
+    basis, `leftovers` [K, L, M], and `errors` [K, R]: the noise that a user's uncertain
     channel adds for the others, by direction.
     """
     users, taps, size = bases.shape
     antennas, width = block.shape[1], direction_powers.shape[1]
     x, gradient = np.zeros((users, taps, width), np.complex64), np.zeros((users, taps, width), np.complex64)
     prior, damping = np.zeros(x.shape, np.float32), np.zeros(x.shape, np.float32)
-    pilots, scratch = np.empty((size, users * taps), np.complex64), np.empty_like(residual)
+    pilots = np.empty((size, users * taps), np.complex64)
     parts = np.empty((users, size, antennas), np.complex64)
     ranks, slopes, bends = np.zeros(users, np.int64), np.zeros(users), np.zeros(users)
     hindrance = np.ones((users, width))
@@ -74,10 +75,10 @@ def refine(
 
     settled, last_step, passes = False, np.inf, 0
     for count in range(rounds + 1):
-        _turn_pilots(bases, table, pilots)
+        _turn_pilots(bases, times, table, pilots)
         if fitted:
             expand(x, directions, ranks, channels)
-        _subtract(block, pilots, channels, parts[:fitted], residual, bends)
+        _subtract(block, pilots, channels, parts[:fitted], times, residual, bends)
         for _ in range(2 if count else 3):
             _share_errors(prior, ranks, footprints, noise, active, hindrance, errors, table)
         freedom = 1.0
@@ -89,7 +90,7 @@ def refine(
             _update_powers(x, prior, hindrance, noise, bends, table)
             _set_prior(table, delay_powers, direction_powers, noise, prior, ranks)
 
-        adjoint(residual, pilots, parts[:fitted], directions, ranks, scratch, leftovers, gradient, slopes)
+        adjoint(residual, pilots, parts[:fitted], times, directions, ranks, leftovers, gradient, slopes)
         for i in range(prior.size):
             damping.flat[i] = np.float32(noise) / max(prior.flat[i], np.float32(1e-9 * noise))
         add_scaled(gradient, x, damping, -1.0)
@@ -105,6 +106,7 @@ def refine(
         steps, iterations = step(
             pilots,
             parts[:fitted],
+            times,
             directions,
             ranks,
             damping,
@@ -132,18 +134,18 @@ def refine(
 
 
 @kernel
-def _turn_pilots(bases: Complex, table: Real, pilots: Complex) -> None:
+def _turn_pilots(bases: Complex, times: Real, table: Real, pilots: Complex) -> None:
     users, taps, size = bases.shape
     for k in range(users):
-        turn = rotation(table[k, CFO], size)
         for n in range(size):
+            turn = np.complex64(np.exp(1j * table[k, CFO] * times[k, n]))
             for tap in range(taps):
-                pilots[n, k * taps + tap] = bases[k, tap, n] * np.complex64(turn[n])
+                pilots[n, k * taps + tap] = bases[k, tap, n] * turn
 
 
 @kernel
 def _subtract(
-    block: Complex, pilots: Complex, channels: Complex, parts: Complex, residual: Complex, bends: Real
+    block: Complex, pilots: Complex, channels: Complex, parts: Complex, times: Real, residual: Complex, bends: Real
 ) -> None:
     """Write each user's fitted signal to `parts`, what they leave to `residual`, and the CFOs' curvatures."""
     size, taps = len(block), channels.shape[1]
@@ -154,7 +156,7 @@ def _subtract(
         add_times(residual, parts[k], -1.0)
         rows, bends[k] = floats(parts[k]).reshape(size, -1), 0.0
         for n in range(size):
-            bends[k] += ((2 * n - size + 1) * np.pi / size) ** 2 * dot(rows[n], rows[n])
+            bends[k] += times[k, n] ** 2 * dot(rows[n], rows[n])
 
 
 @kernel

@@ -1,180 +1,67 @@
-"""Runs the joint fit of one block: who is there, which priors to use, and when to stop."""
-
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+"""Runs the joint fit, and where the cell states no taps, finds each user's delays around it."""
 
 import numpy as np
 
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.adaf.beams import user_subspace
-from adaf.phy.methods.adaf.search import DETECTED, DETECTED_IN_NOISE, Acquisition, Peak
-from adaf.phy.methods.joint import refinement as kernels
-from adaf.phy.methods.joint.adaptation import adapt, needs_adapting
-from adaf.phy.methods.joint.blind import BlindSearch
-from adaf.phy.methods.joint.fit import JointFit, Roster
-from adaf.phy.methods.joint.interference import Interference
-from adaf.phy.methods.joint.priors import Prior, stated_priors
-from adaf.phy.numerics.arrays import Complex
+from adaf.phy.methods.joint.admission import Admission, Outcome
+from adaf.phy.methods.joint.delays import DelaySearch
+from adaf.phy.methods.joint.fit import JointFit
+from adaf.phy.methods.joint.priors import Beliefs
+from adaf.phy.numerics.arrays import Complex, Real
 
-# Users to bring into the fit: where each was found, and its prior.
-Arrivals = dict[int, tuple[Peak, Prior]]
-
-_PASSES = 6
-_INSIGNIFICANT = 3.0
-_ROUGH = 2.0  # ADAF's tolerance. The fit moves each CFO anyway.
-
-
-@dataclass(eq=False)
-class Outcome:
-    """The fit (None if nobody was found), and each fitted user's peak, which carries its status.
-
-    `foreign` is the power of signal that belongs to no user, over the noise's.
-    """
-
-    fit: JointFit | None = None
-    peaks: dict[int, Peak] = field(default_factory=dict)
-    learned: bool = False
-    foreign: float = 0.0
+_ROUNDS = 4
+# A fit is repeated for taps that hold this share of the noise, or to be rid of this share of the unknowns.
+_MISSED, _WASTED = 0.05, 0.03
+# The block methods get the taps that hold all but this share of any user.
+_FAINT = 1e-3
 
 
 class JointSearch:
-    """A block that fits its cell costs one acquisition and one fit. All else waits for evidence of need."""
-
     def __init__(self, model: CellModel) -> None:
-        self._model = model
-        self._aperture, self.stated = stated_priors(model)
-        self._acquisition = Acquisition(
-            model, {k: found for k in self.stated if (found := user_subspace(model, k))}
-        )
-        self._everyone = Roster(self._aperture, tuple(self.stated), tuple(self.stated.values()))
-        # Only direction tells apart users who share a pilot, so none of them can be looked for blindly.
-        self.shared_pilot = {user for pair in model.cell.lookalikes for user in pair}
+        self._model, self.beliefs = model, Beliefs(model)
+        self._stated = None if model.cell.num_taps is None else Admission(model, self.beliefs)
+        self._delays = DelaySearch(model)
 
     def run(self, block: Complex, max_cfo: float) -> Outcome:
-        outcome, dropped = Outcome(), set[int]()
-        arrivals = self._look(block, list(range(len(self._model.cell.users))), max_cfo, everywhere=False)
-        if not arrivals:
-            arrivals = self._look(block, list(self.stated), max_cfo, everywhere=True)
-        for _ in range(_PASSES if arrivals else 0):
-            fit = outcome.fit = self._regroup(block, outcome, arrivals)
-            fit.refine()
-            arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
-            if arrivals := arrivals or self._hidden(block, outcome, dropped, max_cfo):
-                continue
-            if needs_adapting(fit) or self._unstated(fit):
-                outcome.learned = True
-                outcome.foreign = adapt(fit, np.array([outcome.peaks[user].cfo for user in fit.roster.users]))
-                arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
-            faint = fit.table[:, kernels.SIGNIFICANCE] < _INSIGNIFICANT
-            for slot in np.flatnonzero(faint):
-                dropped.add(fit.roster.users[slot])
-                outcome.peaks.pop(fit.roster.users[slot])
-                arrivals.pop(fit.roster.users[slot], None)
-            if not outcome.peaks:
-                return Outcome()
-            if not arrivals and not faint.any():
-                return outcome
-        if outcome.fit:
-            outcome.fit.settled = False
+        """Fit the pilot blocks, stacked as [S, M]."""
+        if self._stated is not None:
+            return self._stated.run(block, max_cfo)
+        users = range(len(self._model.cell.users))
+        found = np.stack([self._delays.scan(self._towards(block, user), user, max_cfo) for user in users])
+        for _ in range(_ROUNDS):
+            model = CellModel(self._model.cell, self._model.dropped, self._delays.profiles(found))
+            outcome = Admission(model, self.beliefs).run(block, max_cfo)
+            if outcome.fit is None or not self._revise(outcome.fit, block, found, max_cfo):
+                break
+        heard = model.profiles[list(outcome.fit.roster.users)] if outcome.fit else model.profiles
+        used = model.delays[(heard > _FAINT).any(axis=0)]
+        outcome.taps = range(used[0], used[-1] + 1)
         return outcome
 
-    @cached_property
-    def _blind(self) -> BlindSearch:
-        return BlindSearch(self._aperture)
+    def _towards(self, samples: Complex, user: int) -> Complex:
+        rows = self.beliefs.rows.get(user)
+        return samples if rows is None else samples @ rows.T
 
-    def _unstated(self, fit: JointFit) -> bool:
-        roster = fit.roster
-        return any(
-            self.stated.get(k) is not prior for k, prior in zip(roster.users, roster.priors, strict=True)
-        )
-
-    def _look(
-        self,
-        block: Complex,
-        users: list[int],
-        max_cfo: float,
-        *,
-        everywhere: bool,
-        threshold: float = DETECTED,
-    ) -> Arrivals:
-        """Search where the cell says; then all around, for users it says nothing of, or for all left."""
-        known = [user for user in users if user in self.stated]
-        peaks = self._acquisition.find(
-            block, known, max_cfo, weights=False, tolerance=_ROUGH, threshold=threshold
-        )
-        found = {
-            k: (peak, self.stated[k])
-            for k, peak in zip(known, peaks, strict=True)
-            if peak.status != "not_detected"
-        }
-        lost = [
-            k
-            for k in users
-            if k not in found and k not in self.shared_pilot and (everywhere or k not in known)
-        ]
-        return found | self._blind.find(block, lost, max_cfo) if lost else found
-
-    def _absent(self, fit: JointFit, dropped: set[int]) -> list[int]:
-        return [
-            k for k in range(len(self._model.cell.users)) if k not in fit.roster.users and k not in dropped
-        ]
-
-    def _hidden(self, block: Complex, outcome: Outcome, dropped: set[int], max_cfo: float) -> Arrivals:
-        """Return the missing users if the block makes sense only with them.
-
-        Among nearly collinear users, the others' fits can take up so much of one that no search finds it.
-        """
-        fit = outcome.fit
-        absent = [user for user in self._absent(fit, dropped) if user in self.stated] if fit else []
-        if not (fit and absent and fit.coloured()):
-            return {}
-        guesses = self._look(fit.residual, absent, max_cfo, everywhere=False, threshold=-np.inf)
-        trial = self._regroup(block, replace(outcome, peaks=dict(outcome.peaks)), guesses)
-        trial.refine()
-        if trial.noise > 0.1 * fit.noise:
-            return {}
-        cfos = dict(zip(trial.roster.users, trial.cfos.tolist(), strict=True))
-        return {
-            k: (replace(peak, status="ok", cfo=cfos[k], weak=True), prior)
-            for k, (peak, prior) in guesses.items()
-        }
-
-    def _latecomers(self, fit: JointFit, dropped: set[int], max_cfo: float) -> Arrivals:
-        """Look for the missing users again, now that the others are out of the way."""
-        if not (absent := self._absent(fit, dropped)):
-            return {}
-        left = fit.roster.aperture.plain(fit.residual)
-        busy = fit.coloured() or Interference.of(left).over_noise > 0
-        return self._look(
-            left, absent, max_cfo, everywhere=busy, threshold=DETECTED if busy else DETECTED_IN_NOISE
-        )
-
-    def _second_look(self, fit: JointFit, outcome: Outcome, max_cfo: float) -> Arrivals:
-        """Search again for users whose peak was doubtful, and return those that belong at another CFO."""
-        moved = {}
-        for slot, user in enumerate(fit.roster.users):
-            if outcome.peaks[user].weak or outcome.peaks[user].status != "ok":
-                for peak, _ in self._look(fit.alone(slot), [user], max_cfo, everywhere=False).values():
-                    if peak.score > outcome.peaks[user].score:
-                        outcome.peaks[user] = peak
-                        if abs(peak.cfo - fit.cfos[slot]) > 0.3:
-                            moved[user] = peak, fit.roster.priors[slot]
-        return moved
-
-    def _regroup(self, block: Complex, outcome: Outcome, arrivals: Arrivals) -> JointFit:
-        """Start a fit of the arrivals and of the users who stay, keeping what was learned of them."""
-        members = {user: (prior, peak.cfo, peak.energy) for user, (peak, prior) in arrivals.items()}
-        if old := outcome.fit:
-            for user, prior, row in zip(old.roster.users, old.roster.priors, old.table, strict=True):
-                if user in outcome.peaks and user not in members:
-                    members[user] = (prior, row[kernels.CFO], row[kernels.POWER])
-        outcome.peaks |= {user: peak for user, (peak, _) in arrivals.items()}
-        users = tuple(sorted(members))
-        priors, cfos, energies = zip(*(members[user] for user in users), strict=True)
-        # A new fit starts unwhitened, because the interferer may be the user who has just been found.
-        if old and old.roster.aperture is not self._aperture:
-            aperture = replace(old.roster.aperture, whitener=None)
-            priors = tuple(aperture.prior(prior.spectrum, prior.trained) for prior in priors)
-            return JointFit(block, Roster(aperture, users, priors), cfos, energies)
-        roster = self._everyone if priors == self._everyone.priors else Roster(self._aperture, users, priors)
-        return JointFit(block, roster, cfos, energies)
+    def _revise(self, fit: JointFit, block: Complex, found: Real, max_cfo: float) -> bool:
+        """Measure the profiles `found` [K, L] again, in place, and say whether that is worth another fit."""
+        roster, again = fit.roster, False
+        left, model = roster.aperture.plain(fit.residual), roster.model
+        offset = model.delays[0] - self._model.delays[0]
+        for user in range(len(found)):
+            if user not in roster.users:
+                before, found[user] = found[user].any(), self._delays.scan(left, user, max_cfo)
+                again |= found[user].any() and not before
+                continue
+            slot = roster.users.index(user)
+            cfo, alone = fit.cfos[slot], roster.aperture.plain(fit.alone(slot))
+            own = self._delays.measure(alone, user, cfo)
+            missed = self._delays.measure(left, user, cfo, tapered=False)
+            if not own.any():
+                continue
+            modelled = np.zeros(found.shape[1])
+            modelled[offset : offset + len(model.delays)] = model.profiles[user]
+            found[user] = np.maximum(own, (found[user] > 0) * (own == 0) * (missed > 0) * found[user]) + 4 * missed
+            again |= missed.sum() * len(model.cell.pilot_blocks) > _MISSED * fit.noise * left.size / len(found)
+            wasted = np.count_nonzero((modelled > 0) & (found[user] == 0)) / np.count_nonzero(modelled)
+            again |= wasted * len(model.pilot_bases[user].gains) > _WASTED * model.dimensions
+        return bool(again)

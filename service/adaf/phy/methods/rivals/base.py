@@ -6,12 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.detection.joint import detect_jointly
+from adaf.phy.detection.links import Link
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.search import EDGE_MARGIN
-from adaf.phy.methods.protocol import Fit, Search, SoftSymbols, UserFit
-from adaf.phy.methods.rivals.channels import Channels, data_sinr_db, estimate_channels, nulling_weights
+from adaf.phy.methods.protocol import Fit, Search, UserFit
+from adaf.phy.methods.rivals.channels import (
+    Channels,
+    data_sinr_db,
+    estimate_channels,
+    mean_delay,
+    nulling_weights,
+)
 from adaf.phy.methods.rivals.evidence import Verdict, cfo_deviations, disturbance, pilot_bins, settle
 from adaf.phy.methods.rivals.least_squares import Solution, energy, refine
 from adaf.phy.methods.verdicts import status_notices
@@ -47,12 +53,6 @@ class Rival(ABC):
     def __init__(self, model: CellModel, groups: Sequence[Group], force: bool) -> None:
         self._model, self._groups, self._force = model, groups, force
 
-    def estimate(self, block: Complex, search: Search) -> Fit:
-        return self._run(block[None], search)
-
-    def detect(self, frame: Complex, search: Search) -> Fit:
-        return self._run(frame, search)
-
     @abstractmethod
     def _start(self, group: Group, block: Complex, limit: float) -> Real:
         """Return the CFOs from which the group's fit descends."""
@@ -64,15 +64,22 @@ class Rival(ABC):
     def _weights(self, group: Group, channels: Channels, index: int) -> Complex:
         return group.weights(nulling_weights(self._model, channels, index))
 
-    def _data(
-        self, group: Group, frame: Complex, solution: Solution, stds: Real, channels: Channels
-    ) -> list[SoftSymbols]:
-        signals = np.ascontiguousarray(group.project(frame), np.complex64)
-        taps = channels.taps.astype(np.complex64)
-        noise = channels.noise_variance + channels.error_variance
-        return detect_jointly(self._model, signals, list(solution.users), solution.cfos, stds, taps, noise)
+    def _link(self, group: Group, block: Complex, solution: Solution, stds: Real, channels: Channels) -> Link:
+        model, cfos = self._model, solution.cfos
+        return Link(
+            model=model,
+            users=list(solution.users),
+            blocks=np.zeros(1, int),
+            origins=np.zeros(len(cfos)),
+            cfos=cfos,
+            within_cfos=cfos,
+            within_stds=stds,
+            taps=(channels.taps * model.centred_rotation(cfos)[:, :1, None].conj()).astype(np.complex64),
+            noise=np.full(len(cfos), channels.noise_variance + channels.error_variance),
+            combiner=None if group.directions is None else group.directions.astype(np.complex64),
+        )
 
-    def _run(self, frame: Complex, search: Search) -> Fit:
+    def fit(self, frame: Complex, search: Search) -> Fit:
         fit = Fit([])
         found: dict[int, UserFit] = {}
         for group in self._groups:
@@ -81,7 +88,7 @@ class Rival(ABC):
             verdict = self._fit(group, frame[0], search.max_cfo + EDGE_MARGIN, fit)
             found |= {user: UserFit(status) for user, status in verdict.statuses.items()}
             if verdict.solution is not None:
-                self._describe(group, frame, verdict.solution, search, found)
+                fit.links += self._describe(group, frame[0], verdict.solution, search, found)
         fit.users = [found.get(user) or UserFit("untrained") for user in search.users]
         fit.warnings += status_notices(self._model.cell, search, fit.users)
         return fit
@@ -89,7 +96,7 @@ class Rival(ABC):
     def _fit(self, group: Group, block: Complex, limit: float, fit: Fit) -> Verdict:
         cell, users = self._model.cell, group.users
         names = [cell.users[k].user_id for k in users]
-        unknowns, pilots = len(users) * (cell.num_taps + 1), len(pilot_bins(self._model, users))
+        unknowns, pilots = len(users) * (len(cell.delays) + 1), len(pilot_bins(self._model, users))
         refused = Verdict(None, dict.fromkeys(users, "underdetermined"))
         if unknowns > pilots:
             detail = (
@@ -131,25 +138,25 @@ class Rival(ABC):
                     verdict.statuses[solution.users[fitted[0]]] = "not_detected"
 
     def _describe(
-        self, group: Group, frame: Complex, solution: Solution, search: Search, found: dict[int, UserFit]
-    ) -> None:
+        self, group: Group, block: Complex, solution: Solution, search: Search, found: dict[int, UserFit]
+    ) -> list[Link]:
         forced = found[solution.users[0]].status == "underdetermined"
         stds = np.full(len(solution.users), _FORCED_CFO_STD) if forced else cfo_deviations(solution)
         group, solution = self._branches(group, solution)
         channels = estimate_channels(solution)
         sinrs = None if forced else data_sinr_db(self._model, channels, disturbance(solution, 0).covariance)
-        data = self._data(group, frame, solution, stds, channels) if len(frame) > 1 else None
         for index, user in enumerate(solution.users):
             result = found[user]
             if user not in search.users or not (forced or result.status == "ok"):
                 continue
             result.cfo, result.cfo_std = float(solution.cfos[index]), float(stds[index])
+            result.delay = mean_delay(self._model, channels.taps[index])
             result.sinr_db = None if sinrs is None else float(sinrs[index])
             if search.include_weights:
                 own = solution.columns[:, solution.spans[index]]
-                result.weights = _noise_equalised(self._weights(group, channels, index), frame[0], own)
+                result.weights = _noise_equalised(self._weights(group, channels, index), block, own)
                 result.weights *= search.gain
-            result.data = None if data is None else data[index]
+        return [self._link(group, block, solution, stds, channels)] if search.detecting else []
 
 
 def _noise_equalised(weights: Complex, block: Complex, pilot_basis: Complex) -> Complex:

@@ -49,6 +49,12 @@ def estimate_channels(solution: Solution) -> Channels:
     return Channels(np.stack(taps), noise, float(error))
 
 
+def mean_delay(model: CellModel, taps: Complex) -> float:
+    """Return the mean group delay of `taps` [L, Q] over the active subcarriers."""
+    weighted = model.tap_gram(np.ones(len(model.cell.bins))) @ taps
+    return float(np.vdot(model.delays[:, None] * taps, weighted).real / (np.vdot(taps, weighted).real + 1e-300))
+
+
 def data_sinr_db(model: CellModel, channels: Channels, colour: Complex) -> Real:
     """Return each user's SINR after joint detection; `colour` [Q, Q] is the disturbance's covariance."""
     responses = model.tap_responses[:, :: math.ceil(len(model.cell.bins) / _SAMPLED_SUBCARRIERS)]

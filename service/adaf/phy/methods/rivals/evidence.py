@@ -102,7 +102,7 @@ def disturbance(solution: Solution, index: int) -> Disturbance:
     covariance = spectrum.conj().T @ spectrum / samples + _NOISE_FLOOR * np.eye(width)
     # Sampling spreads the eigenvalues even of white noise; this takes that part out.
     unevenness = max(energy(covariance) / covariance.trace().real ** 2 - 1 / samples, 1 / width)
-    taps = model.cell.num_taps
+    taps = len(model.delays)
     if width > 1.5 * taps:
         # An interferer fills at most L directions, so the unevenness bounds its share of the power.
         interference = min((unevenness - 1 / width) / (1 / taps - 1 / width), 1.0)
@@ -114,7 +114,7 @@ def disturbance(solution: Solution, index: int) -> Disturbance:
 
 def pilot_bins(model: CellModel, users: Sequence[int]) -> Integer:
     """Return the FFT bins on which any of `users` sends a pilot."""
-    sizes = np.abs([model.cell.users[k].pilot for k in users])
+    sizes = np.abs(model.pilots[list(users), 0])
     bins: Integer = model.cell.bins[(sizes > 1e-3 * sizes.max(axis=1, keepdims=True)).any(axis=0)]
     return bins
 

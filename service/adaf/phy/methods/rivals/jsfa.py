@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from adaf.phy.detection.mrc import detect_branches
+from adaf.phy.detection.links import Link
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import user_subspace
-from adaf.phy.methods.protocol import SoftSymbols
+from adaf.phy.methods.adaf.combining import Branches, branch_link
 from adaf.phy.methods.rivals.base import Group, Rival
 from adaf.phy.methods.rivals.channels import Channels
 from adaf.phy.methods.rivals.least_squares import Solution, search
@@ -36,8 +36,6 @@ class Jsfa(Rival):
     def _weights(self, group: Group, channels: Channels, index: int) -> Complex:
         return group.weights(np.eye(channels.taps.shape[2], dtype=np.complex64))
 
-    def _data(
-        self, group: Group, frame: Complex, solution: Solution, stds: Real, channels: Channels
-    ) -> list[SoftSymbols]:
-        weights = self._weights(group, channels, 0)
-        return [detect_branches(self._model, frame, group.users[0], solution.cfos[0], stds[0], weights)]
+    def _link(self, group: Group, block: Complex, solution: Solution, stds: Real, channels: Channels) -> Link:
+        branches = Branches(group.users[0], solution.cfos[0], stds[0], self._weights(group, channels, 0))
+        return branch_link(self._model, block, [branches])

@@ -1,0 +1,236 @@
+"""Measures how each block's equalised symbols are turned, tilted and scaled against their constellation.
+
+A block's symbols are x · exp(gain + j·phase - j·timing·f), where f is the subcarrier's frequency in radians
+a sample. Decisions measure that best, but only from nearby and while most are right. The fourth power
+needs neither, and tells its own error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.jit import kernel
+
+PHASE, TIMING, GAIN = range(3)
+FROM_DATA, FROM_PILOTS = range(2)
+
+# Mean squared distances to the nearest point, in squared half gaps. Random values lie at 2/3. Under the first
+# a fit is no false lock, and over the second decisions measure worse than the fourth power.
+_LOCKED, _USABLE = 0.2, 0.45
+_FEWEST_SYMBOLS = 8
+_FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
+
+Pose = tuple[float, float, float]
+
+
+class Symbols(NamedTuple):
+    """One block's data, as rows of equal length. `scratch` [2, *] holds them as last turned."""
+
+    real: Real
+    imag: Real
+    weights: Real
+    frequencies: Real
+    scratch: Real
+
+
+@kernel
+def phasor(angle: float) -> tuple[float, float]:
+    """Return the cosine and sine to 1e-6, in a form that vectorises."""
+    f = np.float32
+    x = (angle - f(2 * np.pi) * np.rint(angle * f(0.5 / np.pi))) * f(0.25)
+    q = x * x
+    c = f(1) + q * (f(-1 / 2) + q * (f(1 / 24) + q * (f(-1 / 720) + q * f(1 / 40320))))
+    s = x * (f(1) + q * (f(-1 / 6) + q * (f(1 / 120) + q * f(-1 / 5040))))
+    c, s = c * c - s * s, f(2) * c * s
+    return c * c - s * s, f(2) * c * s
+
+
+@kernel
+def nearest_level(value: float, count: float, half_gap: float) -> float:
+    """Return the nearest of `count` levels that lie 2·half_gap apart, about zero. All are float32."""
+    odd = np.float32(2) * np.floor(value * (np.float32(0.5) / half_gap)) + np.float32(1)
+    return min(max(odd, np.float32(1) - count), count - np.float32(1)) * half_gap
+
+
+@kernel
+def measure(
+    values: Complex,
+    variances: Real,
+    blocks: Integer,
+    pilots: Complex,
+    data: Mask,
+    frequencies: Real,
+    levels: Real,
+    expected: Real,
+    measured: Real,
+    spreads: Real,
+) -> None:
+    """Measure one user's `values` and `variances` [S, A], which belong to `blocks` [S] of the frame.
+
+    `pilots` and `data` are [B, A], and `expected` is [3, B]. The results go to `measured` and their variances
+    to `spreads`, [3, B, 2]: by quantity, block, and source.
+    """
+    rows = np.empty((6, values.shape[1]), np.float32)
+    carried = (0.0, 0.0, 0.0)
+    for s in range(len(blocks)):
+        b, count = blocks[s], 0
+        guess = (expected[PHASE, b], expected[TIMING, b], expected[GAIN, b])
+        for a in range(values.shape[1]):
+            if data[b, a]:
+                rows[0, count], rows[1, count] = values[s, a].real, values[s, a].imag
+                rows[2, count], rows[3, count] = 1 / variances[s, a], frequencies[a]
+                count += 1
+        start = (guess[0] + carried[0], guess[1] + carried[1], guess[2] + carried[2])
+        pose, spread = start, (np.inf, np.inf, np.inf)
+        if count >= _FEWEST_SYMBOLS:
+            symbols = Symbols(rows[0, :count], rows[1, :count], rows[2, :count], rows[3, :count], rows[4:])
+            pose, spread, locked = _from_data(symbols, levels, start)
+            if locked:
+                carried = (pose[0] - guess[0], pose[1] - guess[1], pose[2] - guess[2])
+        known, known_spread = _from_pilots(values[s], variances[s], pilots[b], frequencies, pose if count else guess)
+        for i in range(3):
+            measured[i, b, FROM_DATA], spreads[i, b, FROM_DATA] = pose[i], spread[i]
+            measured[i, b, FROM_PILOTS], spreads[i, b, FROM_PILOTS] = known[i], known_spread[i]
+        # Beside data, pilots only pick the turn: their scale may be stated wrongly.
+        if count >= _FEWEST_SYMBOLS:
+            spreads[TIMING, b, FROM_PILOTS] = spreads[GAIN, b, FROM_PILOTS] = np.inf
+
+
+@kernel
+def _from_pilots(
+    values: Complex, variances: Real, pilots: Complex, frequencies: Real, guess: Pose
+) -> tuple[Pose, Pose]:
+    along, tilt, energy, moment, inertia, power, count = 0j, 0j, 0.0, 0.0, 0.0, 0.0, 0
+    for a in range(len(values)):
+        if pilots[a] != 0:
+            weight, f = 1 / np.float64(variances[a]), np.float64(frequencies[a])
+            cosine, sine = phasor(np.float32(guess[TIMING] * f))
+            product = weight * values[a] * np.conj(pilots[a]) * complex(cosine, sine)
+            own = weight * (pilots[a].real ** 2 + pilots[a].imag ** 2)
+            along, tilt, count = along + product, tilt + f * product, count + 1
+            energy, moment, inertia = energy + own, moment + f * own, inertia + f * f * own
+            power += weight * (np.float64(values[a].real) ** 2 + np.float64(values[a].imag) ** 2)
+    size = abs(along)
+    if not size > 0:
+        return guess, (np.inf, np.inf, np.inf)
+    # Whatever the pilots leave unexplained counts as noise, if that is more than was expected.
+    noise = max((power - size * size / energy) / max(count - 1, 1), 1.0)
+    spread, centre = noise * energy / (2 * size * size), moment / energy
+    width = inertia / energy - centre * centre
+    slope = ((tilt - centre * along) / along).imag / width if width > 1e-9 else 0.0
+    pose = (np.arctan2(along.imag, along.real), guess[TIMING] - slope, np.log(size / energy))
+    return pose, (spread, spread / width if width > 1e-9 else np.inf, spread)
+
+
+@kernel
+def _from_data(symbols: Symbols, levels: Real, start: Pose) -> tuple[Pose, Pose, bool]:
+    """Return the pose, its variances, and whether decisions were good enough to give it."""
+    half_gap = (levels[1] - levels[0]) / 2
+    weight = power = width = 0.0
+    for a in range(len(symbols.real)):
+        weight += symbols.weights[a]
+        power += symbols.weights[a] * (symbols.real[a] ** 2 + symbols.imag[a] ** 2)
+        width += symbols.frequencies[a] ** 2
+    count = len(symbols.real)
+    noise, width = count / weight, width / count
+    pose, spread, misfit = _by_decisions(symbols, levels, start)
+    if misfit < _LOCKED:
+        return pose, spread, True
+
+    # Symbols vary in power by 0.4 at most, and the noise adds its own.
+    signal = max(power / weight - noise, 0.1 * power / weight, 1e-30)
+    gain, gain_spread = 0.5 * np.log(signal), (0.4 + 2 * noise / signal + (noise / signal) ** 2) / (4 * count)
+    blind, blind_spread, _ = _by_fourth_power(symbols, (start[PHASE], start[TIMING], gain), noise / signal)
+    tried = _by_decisions(symbols, levels, (blind[PHASE], start[TIMING], gain))
+    if tried[2] < misfit:
+        pose, spread, misfit = tried
+    # Only a block that fits far worse than its noise allows is searched for a jump.
+    if misfit > max(_LOCKED, 3 * noise / signal / half_gap**2):
+        step = 0.2 / np.sqrt(width + 1e-12)
+        strongest, jumped = 0.0, blind
+        for i in range(-int(_FURTHEST_JUMP / step), int(_FURTHEST_JUMP / step) + 1):
+            trial, _, strength = _by_fourth_power(symbols, (start[PHASE], start[TIMING] + i * step, gain), 0.0)
+            if strength > strongest:
+                strongest, jumped = strength, trial
+        turns = 2 * len(levels)
+        for i in range(2 * turns):
+            timing = jumped[TIMING] if i < turns else start[TIMING]
+            tried = _by_decisions(symbols, levels, (jumped[PHASE] + i * np.pi / 2 / turns, timing, gain))
+            if tried[2] < min(0.7 * misfit, _USABLE * 0.8):
+                pose, spread, misfit = tried
+            if misfit < _LOCKED:
+                break
+    # A fit to few symbols, or to noisy ones, can look better than it is.
+    if misfit * (1 + 8 / count) < _USABLE and noise / signal < 1.5 * _USABLE * half_gap**2:
+        return pose, spread, True
+    return blind, (blind_spread[PHASE], blind_spread[TIMING], gain_spread), False
+
+
+@kernel
+def _turn(symbols: Symbols, pose: Pose) -> tuple[Real, Real]:
+    real, imag = symbols.scratch[0, : len(symbols.real)], symbols.scratch[1, : len(symbols.real)]
+    phase, timing, scale = np.float32(pose[0] % (2 * np.pi)), np.float32(pose[1]), np.float32(np.exp(-pose[2]))
+    given_real, given_imag, frequencies = symbols.real, symbols.imag, symbols.frequencies
+    for a in range(len(real)):
+        cosine, sine = phasor(timing * frequencies[a] - phase)
+        real[a] = scale * (given_real[a] * cosine - given_imag[a] * sine)
+        imag[a] = scale * (given_real[a] * sine + given_imag[a] * cosine)
+    return real, imag
+
+
+@kernel
+def _by_decisions(symbols: Symbols, levels: Real, pose: Pose) -> tuple[Pose, Pose, float]:
+    """Descend from `pose`. Return the nearest lock, its variances, and its misfit in squared half gaps."""
+    count, half_gap = np.float32(len(levels)), np.float32((levels[1] - levels[0]) / 2)
+    weights, frequencies, size = symbols.weights, symbols.frequencies, len(symbols.real)
+    misfit, spread, width = np.inf, np.inf, 0.0
+    for _ in range(6):
+        real, imag = _turn(symbols, pose)
+        along = across = tilt = energy = moment = inertia = error = total = np.float32(0)
+        for a in range(size):
+            x, y = nearest_level(real[a], count, half_gap), nearest_level(imag[a], count, half_gap)
+            off_x, off_y, weight, f = real[a] - x, imag[a] - y, weights[a], frequencies[a]
+            turn, own = weight * (off_y * x - off_x * y), weight * (x * x + y * y)
+            along += weight * (off_x * x + off_y * y)
+            across, tilt = across + turn, tilt + f * turn
+            energy, moment, inertia = energy + own, moment + f * own, inertia + f * f * own
+            error, total = error + weight * (off_x * off_x + off_y * off_y), total + weight
+        centre = np.float64(moment) / energy
+        width = np.float64(inertia) / energy - centre * centre
+        slope = (tilt - centre * across) / (energy * width) if width > 1e-9 else 0.0
+        turned, grown = np.float64(across) / energy, np.float64(along) / energy
+        pose = (pose[0] + turned - slope * centre, pose[1] - slope, pose[2] + np.log1p(max(grown, -0.5)))
+        gained = energy * (turned * turned + grown * grown + slope * slope * width)
+        left = max(error - gained, 1e-3 * error, 1e-13 * energy)
+        misfit = left / total / half_gap**2
+        # Wrong decisions hide the error: at a misfit of 2/3 they are random, and say nothing.
+        trust = max(1 - (1.5 * misfit) ** 2, 0.02)
+        spread = left / (size - 1.5) / (2 * energy * trust**4)
+        if gained < 0.5 * error * (0.02 if misfit > _LOCKED else 1.0):
+            break
+    return pose, (spread, spread / width if width > 1e-9 else np.inf, spread), misfit
+
+
+@kernel
+def _by_fourth_power(symbols: Symbols, pose: Pose, noise: float) -> tuple[Pose, Pose, float]:
+    """Return the pose near `pose` that the fourth power shows, its variances, and the line's strength."""
+    real, imag = _turn(symbols, pose)
+    weights, frequencies, f = symbols.weights, symbols.frequencies, np.float32
+    floor = f(np.exp(2 * pose[GAIN]) * (noise + 0.1))
+    along = across = along_tilt = across_tilt = power = inertia = f(0)
+    for a in range(len(real)):
+        x, y = real[a] * real[a] - imag[a] * imag[a], f(2) * real[a] * imag[a]
+        # Faded subcarriers count less, and noise far outside the constellation no more than its corners.
+        weight = weights[a] * floor / (f(1) + weights[a] * floor) / max(x * x + y * y, f(3))
+        u, v = weight * (y * y - x * x), f(-2) * weight * x * y
+        along, across = along + u, across + v
+        along_tilt, across_tilt = along_tilt + frequencies[a] * u, across_tilt + frequencies[a] * v
+        power, inertia = power + u * u + v * v, inertia + frequencies[a] ** 2 * (u * u + v * v)
+    line, width = complex(along, across), np.float64(inertia) / (power + 1e-30)
+    strength = (np.float64(along) ** 2 + np.float64(across) ** 2) / (power + 1e-30)
+    # Chance gives a line of strength 1, which must not count.
+    spread = 1 / (32 * max(strength - 1, 0.05))
+    slope = (complex(along_tilt, across_tilt) / line).imag / (4 * width) if width > 1e-9 and strength > 4 else 0.0
+    found = (pose[PHASE] + np.arctan2(line.imag, line.real) / 4, pose[TIMING] - slope, pose[GAIN])
+    return found, (spread, spread / width if slope else np.inf, np.inf), strength

@@ -1,0 +1,168 @@
+"""The symbols of a frame, as far as they are known: aligned, calibrated, judged and softly decided."""
+
+import numpy as np
+from scipy import fft
+
+from adaf.phy.detection.alignment import FROM_DATA, GAIN
+from adaf.phy.detection.equalizer import Equalized, Prior
+from adaf.phy.detection.links import Link
+from adaf.phy.detection.misfit import misfit_table
+from adaf.phy.detection.poses import Poses
+from adaf.phy.detection.slicing import misfits, posteriors
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.grid import Grid
+from adaf.phy.frame.qam import constellation
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+
+# A block is lost if its symbols fit no constellation, and have this many times the errors that the
+# antennas lead one to expect. Decisions may lower that expectation only to the second share.
+_UNEXPECTED, _FLATTERY = 2.0, 0.7
+_SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
+# Expectation propagation takes half steps, and never lets a symbol's prior say nothing at all.
+_DAMPING, _MOST_DOUBT = 0.5, 0.9
+
+
+class Decisions:
+    """Arrays are [K, B, A], for the link's users.
+
+    `values` and `variances` are the aligned symbols and their errors, and `means` and `doubts` the symbols'
+    posteriors. `expected` [K, B] is a block's error variance as the antennas show it, and `lost` marks the
+    blocks whose symbols do not bear that out.
+    """
+
+    def __init__(self, cell: Cell, grid: Grid, link: Link) -> None:
+        self.cell, self.link = cell, link
+        self.grid = grid = Grid(grid.pilots[link.users], grid.data[link.users], grid.starts)
+        users = [cell.users[k] for k in link.users]
+        self.modulations = [user.modulation or cell.modulation for user in users]
+        self._precoded = np.array([user.transform_precoding for user in users])
+        self.poses = Poses(link, grid, ~self._precoded)
+        self.values, self.means = np.zeros((2, *grid.data.shape), np.complex64)
+        self.variances, self.doubts = np.ones((2, *grid.data.shape), np.float32)
+        self.expected, self.lost = np.ones(grid.data.shape[:2]), np.zeros(grid.data.shape[:2], bool)
+        self.occupied = grid.data | grid.has_pilot
+        self._counts = grid.data.sum(axis=2)
+
+    def update(self, blocks: Integer, found: Equalized, *, align: bool = True) -> None:
+        """Take in equalised `blocks` [S]. Without `align`, the poses stay as they are."""
+        values, variances = self._despread(blocks, found.values, found.variances)
+        if align:
+            for k, modulation in enumerate(self.modulations):
+                self.poses.measure(k, blocks, values[k], variances[k], constellation(modulation).levels)
+            self.poses.follow()
+        values = values * self.poses.factors(blocks, undo=True)
+        variances = variances * np.exp(-2 * self.poses.current[GAIN][:, blocks, None]).astype(np.float32)
+        for modulation in set(self.modulations):
+            users = np.flatnonzero([each == modulation for each in self.modulations])
+            whole = len(users) == len(values)
+            own = (values, variances) if whole else (values[users], variances[users])
+            self._decide(np.ix_(users, blocks), modulation, *own)
+        if align and self.lost[:, blocks].any():
+            self.poses.forget(blocks, self.lost[:, blocks], FROM_DATA)
+
+    def measure_within(self, blocks: Integer, found: Equalized) -> None:
+        """Measure the CFO within each of the `blocks`, on the symbols that are surely right."""
+        sent, index = self.sent(blocks), np.s_[:, blocks]
+        sure = self.doubts[index].sum(axis=2) < 0.3 * self.expected[index] * self._counts[index]
+        weights = (self.grid.data[index] & (sure & ~self.lost[index])[..., None]) / found.variances
+        self.poses.measure_within(blocks, found.values - sent, sent, weights)
+
+    def sent(self, blocks: Integer, *, lost_too: bool = False) -> Complex:
+        """Return the best guess at what reached the channel in `blocks`, [K, S, A].
+
+        Lost data count as nothing; or with `lost_too`, as whatever was equalised.
+        """
+        means = self.means[:, blocks]
+        if lost_too and (lost := self.lost[:, blocks]).any():
+            means[lost] = (self.values[:, blocks] * self.grid.data[:, blocks])[lost]
+        return self._to_channel(blocks, means)
+
+    def doubt(self, blocks: Integer) -> Real:
+        """Return each user's uncertain energy in `blocks`, as it reached the channel, lost data aside."""
+        doubts = self.doubts[:, blocks].sum(axis=2, dtype=np.float64) * ~self.lost[:, blocks]
+        return np.vecdot(doubts, self._powers(blocks))
+
+    def prior(self, blocks: Integer, *, pilots_known: bool, scale: float = 1.0) -> Prior:
+        """Return the prior that owes nothing to decisions. Pilots of unknown phase count as data."""
+        occupied = _shared(self.occupied[:, blocks])
+        unknown = _shared(self.grid.data[:, blocks]) if pilots_known else occupied
+        powers = (scale * self._powers(blocks).mean(axis=1)).astype(np.float32)
+        means = np.zeros((len(powers), len(blocks), occupied.shape[2]), np.complex64)
+        if pilots_known and self.grid.has_pilot[:, blocks].any():
+            means = self.grid.pilots[:, blocks] * self.poses.factors(blocks)
+        unknown, occupied = np.broadcast_arrays(unknown, occupied)
+        return Prior(means, unknown * powers[:, None, None], occupied)
+
+    def propagate(self, blocks: Integer, before: Prior) -> Prior:
+        """Return the next prior of expectation propagation: what the constellation adds to each estimate."""
+        index = np.s_[:, blocks]
+        means, doubts, variances = self.means[index], self.doubts[index], self.variances[index]
+        for k, s in np.argwhere(self._precoded[:, None] & (self._counts[index] > 0)):
+            doubts[k, s] = doubts[k, s].sum() / self._counts[k, blocks[s]]
+        shares = np.minimum(doubts / variances, np.float32(_MOST_DOUBT))
+        kept = self.grid.data[index] & ~self.lost[index][..., None]
+        extrinsic = np.where(kept, (means - shares * self.values[index]) / (1 - shares), 0)
+        spreads = np.where(kept, np.minimum(doubts / (1 - shares), 1), self.grid.data[index])
+        spreads *= self._powers(blocks)[..., None].astype(np.float32)
+        return Prior(
+            before.means + _DAMPING * (self._to_channel(blocks, extrinsic) - before.means),
+            before.variances + _DAMPING * (spreads - before.variances),
+            self.occupied[index],
+        )
+
+    def _powers(self, blocks: Integer) -> Real:
+        return np.exp(2 * self.poses.current[GAIN][:, blocks])
+
+    def _to_channel(self, blocks: Integer, symbols: Complex) -> Complex:
+        """Precode the data `symbols`, add the pilots and apply the poses, all in place."""
+        for k, s, data in self._precoded_blocks(blocks):
+            symbols[k, s, data] = fft.fft(symbols[k, s, data], norm="ortho")
+        symbols += self.grid.pilots[:, blocks]
+        symbols *= self.poses.factors(blocks)
+        return symbols
+
+    def _despread(self, blocks: Integer, values: Complex, variances: Real) -> tuple[Complex, Real]:
+        """Undo transform precoding, with the MMSE weights that keep a faded subcarrier from spoiling all."""
+        if self._precoded.any():
+            values, variances = values.copy(), variances.copy()
+        for k, s, data in self._precoded_blocks(blocks):
+            weights = 1 / (1 + variances[k, s, data])
+            gain = weights.mean()
+            values[k, s, data] = fft.ifft(weights * values[k, s, data], norm="ortho") / gain
+            variances[k, s, data] = (weights * variances[k, s, data]).mean() / gain
+        return values, variances
+
+    def _precoded_blocks(self, blocks: Integer) -> list[tuple[int, int, Mask]]:
+        places = np.argwhere(self._precoded[:, None] & (self._counts[:, blocks] > 0))
+        return [(k, s, self.grid.data[k, blocks[s]]) for k, s in places]
+
+    def _decide(self, index: tuple[Integer, ...], modulation: str, values: Complex, variances: Real) -> None:
+        table, levels = misfit_table(modulation), constellation(modulation).levels
+        data, counts, rows = self.grid.data[index], self._counts[index], (-1, values.shape[2])
+        weights = data / variances
+        misfit = misfits(values.reshape(rows), weights.reshape(rows), levels).reshape(counts.shape)
+        expected = np.maximum(counts, 1) / (weights.sum(axis=2, dtype=np.float64) + 1e-30)
+        # Faded subcarriers hide more of their errors, so the misfit is held against what they would show.
+        some = np.s_[..., :: (values.shape[2] // _SAMPLED) | 1]
+        sampled = weights[some].sum(axis=2, dtype=np.float64)
+        shown = np.vecdot(weights[some], table.misfit(variances[some])) / (sampled + 1e-30)
+        scales = table.variance(misfit) / np.where(sampled > 0, table.variance(shown), expected)
+        # One block measures its scale to this many nepers, and worse as its decisions fail.
+        slope = np.log(table.variance(1.1 * misfit) / table.variance(misfit)) / np.log(1.1)
+        margins = 3 * np.maximum(slope, 1) / np.sqrt(np.maximum(counts, 1))
+        lost = (counts > 0) & (misfit > table.lost) & (scales > _UNEXPECTED * np.exp(margins / 2))
+        sound = counts * ~lost + 1e-30
+        usual = (np.vecdot(sound, scales) / sound.sum(axis=1))[:, None]
+        scales = np.maximum(np.where(np.abs(np.log(scales / usual + 1e-30)) > margins, scales, usual), _FLATTERY)
+
+        variances = np.maximum(variances * scales[..., None].astype(np.float32), np.float32(1e-14))
+        means, doubts = np.empty_like(values), np.empty_like(variances)
+        posteriors(*(each.reshape(rows) for each in (values, variances, data)), levels, means.reshape(rows), doubts.reshape(rows))  # type: ignore[call-arg, arg-type]
+        means[lost], doubts[lost] = 0, data[lost]
+        self.values[index], self.variances[index], self.means[index], self.doubts[index] = values, variances, means, doubts
+        self.expected[index], self.lost[index] = expected, lost
+
+
+def _shared(marks: Mask) -> Mask:
+    """Return `marks` [K, S, A] as [K, 1, A] if all blocks have the same."""
+    return marks[:, :1] if (marks == marks[:, :1]).all() else marks

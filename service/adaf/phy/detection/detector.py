@@ -1,0 +1,81 @@
+"""The detector: from a method's links to each user's symbols, and what the frame has shown of it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from adaf.phy.detection.alignment import TIMING
+from adaf.phy.detection.decisions import Decisions
+from adaf.phy.detection.demapper import SoftSymbols
+from adaf.phy.detection.held import detect_held
+from adaf.phy.detection.links import Link
+from adaf.phy.detection.quality import Trouble, block_doubts, review
+from adaf.phy.detection.tracker import Tracker
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.grid import Grid
+from adaf.phy.numerics.arrays import Complex, Integer, Real
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Followed:
+    """One user through the frame. `variance` is its data's mean error, and NaN where it has none."""
+
+    cfo: float
+    cfo_std: float
+    data: SoftSymbols
+    variance: float
+    block_variances: Real
+    drift: float  # Its mean timing over the frame, in samples after the pilots'.
+    clock_ppm: float | None
+    doppler_spread_hz: float | None
+
+
+@dataclass(slots=True, eq=False)
+class Detected:
+    """Results by index in the cell."""
+
+    users: dict[int, Followed] = field(default_factory=dict)
+    troubles: list[Trouble] = field(default_factory=list)
+
+
+def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: Integer) -> Detected:
+    """Detect `blocks` of the frame [B, N, M], which `grid` describes."""
+    detected = Detected()
+    for link in links:
+        decisions, tracker = Decisions(cell, grid, link), None
+        if link.prior is None:
+            detect_held(decisions, frame, blocks)
+        else:
+            tracker = Tracker(decisions, link.prior, frame if link.combiner is None else frame @ link.combiner, blocks)
+        decisions.poses.follow()
+        detected.troubles += review(decisions, tracker)
+        detected.users |= zip(decisions.link.users, _followed(decisions, tracker, blocks), strict=True)
+    return detected
+
+
+def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) -> list[Followed]:
+    poses, cell = decisions.poses, decisions.cell
+    data = decisions.grid.data & np.isin(np.arange(decisions.lost.shape[1]), blocks)[:, None]
+    doubts, counts = block_doubts(decisions), data.sum(axis=2)
+    with np.errstate(invalid="ignore"):
+        # A symbol that says nothing is as far from the one sent as another drawn at random.
+        variances = np.vecdot(decisions.variances, data) / counts + 2 * doubts
+        means = np.nansum(variances * counts, axis=1) / counts.sum(axis=1)
+    spreads: list[float | None] = [None] * len(data)
+    if tracker is not None:
+        hertz = tracker.fading.spreads / (2 * np.pi * poses.period) * cell.num_subcarriers * cell.subcarrier_spacing_hz
+        spreads = [float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)]
+    stds, clocks, sending = poses.cfo_stds(), poses.clock_ppm(), decisions.occupied.any(axis=2)
+    return [
+        Followed(
+            float(poses.cfos[k]),
+            float(stds[k]),
+            SoftSymbols(decisions.values[k][own], decisions.variances[k][own], np.repeat(doubts[k], counts[k])),
+            float(means[k]),
+            variances[k],
+            float(poses.current[TIMING, k, sending[k]].mean()),
+            clocks[k],
+            spreads[k],
+        )
+        for k, own in enumerate(data)
+    ]

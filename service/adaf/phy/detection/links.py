@@ -1,0 +1,50 @@
+"""What a method hands to the detector."""
+
+from dataclasses import dataclass
+
+from adaf.phy.frame.model import CellModel
+from adaf.phy.numerics.arrays import Complex, Integer, Real
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Link:
+    """K `users` of the cell, as their pilots show them.
+
+    Attributes:
+        model: Gives the taps' delays, and the subcarriers.
+        blocks: The blocks that the method has fitted.
+        origins: The time [K] at which the channels have their phase, in samples after the middle of the
+            first block.
+        cfos: The CFOs [K] that carry that phase to the pilots' blocks.
+        within_cfos: The CFOs as seen within blocks alone, which do not depend on any turn between blocks.
+        within_stds: The standard deviations of those.
+        taps: The channels [K, L, Q], behind any `combiner`.
+        noise: The noise per sample there.
+        combiner: Turns antennas into the Q signals that the taps describe, [M, Q]; or [K, M, Q], if each
+            user is detected behind beamformers of its own.
+    """
+
+    model: CellModel
+    users: list[int]
+    blocks: Integer
+    origins: Real
+    cfos: Real
+    within_cfos: Real
+    within_stds: Real
+    taps: Complex
+    noise: Real
+    combiner: Complex | None = None
+    prior: "ChannelPrior | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelPrior:
+    """With this the detector refits the channels to its decisions, and follows them through the frame.
+
+    Each user's energy lies in the orthonormal `directions` [K, D, Q], in the shares `powers` [K, D].
+    `crowding` [K] is the noise that the fit of its pilots met, others' errors included, over the true noise.
+    """
+
+    directions: Complex
+    powers: Real
+    crowding: Real

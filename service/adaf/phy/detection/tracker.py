@@ -1,0 +1,224 @@
+"""Detects a frame while following its users' channels, outwards from the pilots.
+
+The frame is cut into stretches over which the channels and the interference hold still: one for a still
+frame, or one a block for a fast user. Each is equalised with the channels that the others predict, and its
+decisions then measure them again. Later passes repeat that with all measurements in hand.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaf.phy.detection.decisions import Decisions
+from adaf.phy.detection.equalizer import Band, Channel, Equalized, Prior, energies
+from adaf.phy.detection.fading import Estimate, Fading
+from adaf.phy.detection.links import ChannelPrior, Link
+from adaf.phy.detection.misfit import misfit_table
+from adaf.phy.numerics.arrays import Complex, Integer, Real, power
+from adaf.phy.numerics.interference import Interference
+
+_LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
+# Within a stretch the residual's level may differ by this share, and movement may add this share to the noise.
+_UNEVEN, _BLUR = 0.25, 0.15
+_QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
+_STILL = 1e-4  # Movement under this share of the frame's power harms no constellation.
+_PASSES, _WHITENINGS, _PROPAGATIONS = 5, 3, 6
+# Decisions are sure once their mean posterior variance is under this share of a squared half gap.
+_SURE = 2e-3
+# Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
+_ALIKE = 1.4
+
+
+@dataclass(eq=False)
+class Stretch:
+    """Blocks with one channel, at one `time`. `slot` is their measurement's place in the `Fading`."""
+
+    blocks: Integer
+    time: float
+    slot: int
+    noise: float
+    interference: Interference | None = None
+
+
+class Tracker:
+    """Building one detects `blocks` of the frame [B, N, M], into `decisions`."""
+
+    def __init__(self, decisions: Decisions, prior: ChannelPrior, frame: Complex, blocks: Integer) -> None:
+        link = decisions.link
+        self._decisions, self._frame, self._band = decisions, frame, Band(link.model, link.cfos)
+        self._times = decisions.grid.starts / decisions.poses.period
+        self._accuracy = 0.02 * min(misfit_table(each).half_gap for each in decisions.modulations) ** 2
+        self.fading = Fading(link, prior, decisions.occupied.any(axis=1))
+        self.stretches: list[Stretch] = []
+        self._spectra_of: tuple[Integer, Complex] | None = None
+
+        self._hear_pilots(link, prior)
+        pure = link.blocks[~decisions.grid.data[:, link.blocks].any(axis=(0, 2))]
+        rest = np.setdiff1d(blocks, pure)
+        rest = rest[decisions.occupied[:, rest].any(axis=(0, 2))]
+        self._advance(rest[np.argsort(np.abs(self._times[rest] - self._times[link.blocks[0]]), kind="stable")])
+        before = np.inf
+        for left in range(_PASSES - 2, -1, -1) if self.stretches else ():
+            doubt = self._doubt(rest)
+            again = left > 0 and _SURE < doubt < 0.85 * before
+            self._revisit(measure=again)
+            if not again:
+                break
+            before = doubt
+
+    def _hear_pilots(self, link: Link, prior: ChannelPrior) -> None:
+        """Measure the channels in each block that the method has fitted, each user's nth in slot n."""
+        decisions, blocks, start = self._decisions, link.blocks, self.fading.start
+        channel = Channel(self._band, link.cfos, start.taps, max(link.noise[0], _QUIETEST))
+        spectra, sent = self._band.spectra(self._frame[blocks]), decisions.sent(blocks)
+        left = channel.residual(spectra, sent)
+        if len(blocks) > 1 and not link.model.beside_data:
+            decisions.update(blocks, channel.equalize(left, sent, decisions.prior(blocks, pilots_known=True)))
+            sent = decisions.sent(blocks)
+            left = channel.residual(spectra, sent)
+        levels = np.maximum(energies(left) / left[:, 0].size, channel.noise * link.model.lone_block)
+        own, users = decisions.grid.has_pilot[:, blocks].any(axis=2), np.arange(len(link.users))
+        for slot in range(own.sum(axis=1).max()):
+            nth = own & (own.cumsum(axis=1) == slot + 1)
+            used, places = nth.any(axis=0), nth.argmax(axis=1)
+            symbols = (sent * nth[..., None])[:, used]
+            sums = channel.correlate(left[:, used], symbols) * prior.crowding[:, None, None].astype(np.float32)
+            strengths, noise = power(symbols).sum(axis=(1, 2), dtype=np.float64), levels[places] + _QUIETEST
+            self.fading.record(slot, self._times[blocks[places]], start, sums, strengths, 0.0 * users, noise * prior.crowding)
+        self.fading.learn(self._times[blocks[0]])
+
+    def _advance(self, waiting: Integer) -> None:
+        """Make the first pass, which also cuts the stretches."""
+        decisions, span = self._decisions, float(_LONGEST)
+        last = Stretch(waiting[:0], 0.0, 0, max(decisions.link.noise[0], _QUIETEST))
+        while len(waiting):
+            times = self._times[waiting[:_LONGEST]]
+            extent = np.maximum.accumulate(times) - np.minimum.accumulate(times)
+            blur = self.fading.powers @ self.fading.spreads**2 / 12 * extent * (extent + 2)
+            blocks = waiting[: max(np.sum((extent < span) & (blur <= _BLUR * max(last.noise, _STILL))), 1)]
+            last = Stretch(blocks, self._times[blocks].mean(), len(self.fading), last.noise, last.interference)
+            self._discover(last)
+            self.stretches.append(last)
+            self.fading.learn(last.time)
+            span = 2 * span if len(last.blocks) == len(blocks) else len(last.blocks)
+            waiting = waiting[len(last.blocks) :]
+
+    def _discover(self, stretch: Stretch) -> None:
+        """Decode a new stretch, cut short where the residual says that something has changed."""
+        decisions, blocks = self._decisions, stretch.blocks
+        estimate = self.fading.at(stretch.time) if self.stretches or self.fading.spreads.any() else self.fading.start
+        for attempt in range(_WHITENINGS + 1):
+            channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
+            found = self._equalize_afresh(channel, blocks, spectra)
+            decisions.update(blocks, found)
+            found = self._propagate(channel, blocks, spectra) or found
+            left = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
+            if (count := self._alike(blocks, left)) < len(blocks):
+                decisions.poses.forget(blocks[count:])
+                blocks, left = blocks[:count], left[:, :count]
+                found = Equalized(found.values[:, :count], found.variances[:, :count], found.noise[:count])
+                decisions.update(blocks, found)
+            stretch.blocks, stretch.noise = blocks, max(float(found.noise.mean()), _QUIETEST)
+            if attempt == _WHITENINGS or not self._whiten(stretch, left):
+                break
+        stretch.time = self._times[blocks].mean()
+        decisions.measure_within(blocks, found)
+        self._measure(stretch, channel, estimate, left)
+
+    def _revisit(self, *, measure: bool) -> None:
+        decisions = self._decisions
+        for stretch in self.stretches:
+            if len(self.fading) > 2:
+                self.fading.learn(stretch.time)
+            blocks, estimate = stretch.blocks, self.fading.at(stretch.time)
+            channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
+            start = decisions.sent(blocks, lost_too=True)
+            # The refit has pulled each symbol towards its own decision; left in, that would make LLRs too sure.
+            pull = estimate.leverages[:, stretch.slot] / np.maximum(decisions.occupied[:, blocks].sum(axis=(1, 2)), 1)
+            boost = (1 / (1 - np.clip(pull, 0, 0.5))).astype(np.float32)[:, None, None]
+            prior = decisions.prior(blocks, pilots_known=True)
+            found = channel.equalize(channel.residual(spectra, start), start, prior)
+            decisions.update(blocks, Equalized(start + boost * (found.values - start), boost * found.variances, found.noise))
+            stretch.noise = max(float(found.noise.mean()), _QUIETEST)
+            self._propagate(channel, blocks, spectra, prior, boost)
+            if measure:
+                self._measure(stretch, channel, estimate, channel.residual(spectra, decisions.sent(blocks, lost_too=True)))
+
+    def _equalize_afresh(self, channel: Channel, blocks: Integer, spectra: Complex) -> Equalized:
+        # Data far louder than their pilots would otherwise be taken for noise.
+        heard = float(power(self._frame[blocks[0]]).mean()) * self._band.size
+        prior = self._decisions.prior(blocks, pilots_known=False)
+        excess = heard / (self.fading.powers @ prior.variances[:, 0].sum(axis=1) + 1e-30)
+        if excess > 4:
+            prior = self._decisions.prior(blocks, pilots_known=False, scale=excess)
+        for _ in range(3):
+            start = channel.estimate(spectra, prior, self._accuracy)
+            found = channel.equalize(spectra if start is prior.means else channel.residual(spectra, start), start, prior)
+            noise = max(float(found.noise[0]), _QUIETEST)
+            # The assumed noise matters only where the equaliser trades it against the other users.
+            if 1 / 3 < noise / channel.noise < 3 or found.variances[:, 0].mean() * channel.noise < 1e-3 * noise:
+                break
+            channel.assume(noise)
+        return found
+
+    def _propagate(
+        self, channel: Channel, blocks: Integer, spectra: Complex, prior: Prior | None = None, boost: Real | float = 1.0
+    ) -> Equalized | None:
+        """Go past the linear equaliser, if users are so alike that it leaves decisions in doubt."""
+        decisions, found = self._decisions, None
+        if self._doubt(blocks) < _SURE or channel.noise_gains.max() < _ALIKE:
+            return None
+        prior = prior or decisions.prior(blocks, pilots_known=True)
+        for _ in range(_PROPAGATIONS):
+            prior, start = decisions.propagate(blocks, prior), decisions.sent(blocks, lost_too=True)
+            found = channel.equalize(channel.residual(spectra, start), start, prior, measure_noise=False)
+            found = Equalized(start + boost * (found.values - start), boost * found.variances, found.noise)
+            decisions.update(blocks, found, align=False)
+            if self._doubt(blocks) < _SURE:
+                break
+        return found
+
+    def _alike(self, blocks: Integer, left: Complex) -> int:
+        """Count the leading blocks that fit as the first does."""
+        levels, lost = np.log(energies(left) + _STILL * left[:, 0].size), self._decisions.lost[:, blocks]
+        tolerance = _UNEVEN + 4 / np.sqrt(left[:, 0].size)
+        changed = (np.abs(levels - levels[0]) > tolerance) | (lost & ~lost[:, :1]).any(axis=0)
+        return int(np.argmax(changed)) or len(blocks)
+
+    def _whiten(self, stretch: Stretch, left: Complex) -> bool:
+        """Look for interference in the residual, and say whether the stretch is worth decoding again."""
+        before = stretch.interference
+        if before is None and self._doubt(stretch.blocks) < _SURE:
+            return False
+        rows = left.reshape(-1, left.shape[2])
+        stretch.interference = found = Interference.among(rows)
+        if found is None:
+            return before is not None
+        # What counts is how much of it the last weighting let through.
+        passed = found.weighting_gain(before)
+        return passed > 1.2 and self._doubt(stretch.blocks) > _SURE
+
+    def _measure(self, stretch: Stretch, channel: Channel, estimate: Estimate, left: Complex) -> None:
+        decisions, blocks = self._decisions, stretch.blocks
+        sent = decisions.sent(blocks)
+        strengths = power(sent).sum(axis=2, dtype=np.float64)
+        times = (strengths + 1e-30) @ self._times[blocks] / (strengths + 1e-30).sum(axis=1)
+        noise = np.full(len(sent), max(channel.level(left), stretch.noise))
+        sums = channel.correlate(left, sent)
+        self.fading.record(stretch.slot, times, estimate, sums, strengths.sum(axis=1), decisions.doubt(blocks), noise)
+
+    def _channel(self, stretch: Stretch, estimate: Estimate) -> Channel:
+        weighting = None if stretch.interference is None else stretch.interference.weighting(1)
+        return Channel(self._band, self._decisions.poses.cfos, estimate.taps, stretch.noise, weighting)
+
+    def _spectra(self, blocks: Integer) -> Complex:
+        if self._spectra_of is None or self._spectra_of[0] is not blocks:
+            self._spectra_of = blocks, self._band.spectra(self._frame[blocks])
+        return self._spectra_of[1]
+
+    def _doubt(self, blocks: Integer) -> float:
+        """Return the least sure user's mean posterior variance, in squared half gaps."""
+        decisions = self._decisions
+        gaps = np.array([misfit_table(each).half_gap ** 2 for each in decisions.modulations])
+        counts = np.maximum(decisions.grid.data[:, blocks].sum(axis=(1, 2)), 1)
+        return float((decisions.doubts[:, blocks].sum(axis=(1, 2)) / (counts * gaps)).max())

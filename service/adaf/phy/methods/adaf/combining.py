@@ -1,0 +1,49 @@
+"""The channel behind each user's beamformers, from which the detector combines them by maximum ratio."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from adaf.phy.detection.links import Link
+from adaf.phy.frame.model import CellModel
+from adaf.phy.numerics.arrays import Complex, power, stack_padded
+
+
+class Branches(NamedTuple):
+    """A user's CFO, and beamformers [M, Q] whose outputs have equal noise."""
+
+    user: int
+    cfo: float
+    cfo_std: float
+    weights: Complex
+
+
+def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> Link:
+    """Estimate the branches' taps from the training block [N, M], by least squares after compensation."""
+    users, cfos, stds, weights = zip(*found, strict=True)
+    bases = [model.pilot_bases[user] for user in users]
+    # Rows from here on: a user's branches [Q, M], padded with zeros to the most that any has.
+    rows = stack_padded([each.T for each in weights], np.complex64)
+    counts, ranks = np.array([each.shape[1] for each in weights]), np.array([len(basis.gains) for basis in bases])
+    signals = (rows.reshape(-1, block.shape[1]) @ block.T).reshape(len(users), -1, len(block))
+    signals *= model.centred_rotation(-np.array(cfos)).astype(np.complex64)[:, None]
+    coefficients = model.single_vectors[list(users), : ranks.max()].conj() @ signals.transpose(0, 2, 1)
+    explained = power(coefficients).sum(axis=(1, 2), dtype=np.float64)
+    left = np.maximum(power(signals).sum(axis=(1, 2), dtype=np.float64) - explained, 1e-7 * explained)
+    noise = left / ((len(block) - ranks) * counts)
+    # The estimate's own noise adds to its power, but not to what it collects from the data.
+    coefficients *= np.maximum(1 - noise * ranks * counts / explained, 0.25).astype(np.float32)[:, None, None]
+    to_taps = stack_padded([basis.to_taps.T for basis in bases], np.complex64).transpose(0, 2, 1)
+    return Link(
+        model=model,
+        users=list(users),
+        blocks=np.zeros(1, int),
+        origins=np.zeros(len(users)),
+        cfos=np.array(cfos),
+        within_cfos=np.array(cfos),
+        within_stds=np.array(stds),
+        taps=to_taps @ coefficients,
+        noise=noise,
+        combiner=rows.transpose(0, 2, 1),
+    )

@@ -1,0 +1,65 @@
+"""Runs a method that knows only the paper's frame on a grid, one training block at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from adaf.phy.detection.links import Link
+from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.views import View, block_views
+from adaf.phy.methods.joint.search import JointSearch
+from adaf.phy.methods.protocol import Fit, Method, Search, UserFit
+from adaf.phy.methods.verdicts import status_notices
+from adaf.phy.numerics.arrays import Complex
+
+
+class Blockwise:
+    """Where the cell states no taps, the joint fit finds them first."""
+
+    def __init__(self, kind: Callable[[CellModel], Method], model: CellModel) -> None:
+        self._model = model
+
+        @lru_cache(maxsize=4)
+        def methods(taps: range | None) -> list[tuple[View, Method]]:
+            return [(view, kind(CellModel(view.cell, model.dropped))) for view in block_views(model.cell, taps)]
+
+        self._methods = methods
+
+    @cached_property
+    def _search(self) -> JointSearch:
+        return JointSearch(self._model)
+
+    def fit(self, frame: Complex, search: Search) -> Fit:
+        cell, fit, found = self._model.cell, Fit([]), {}
+        if cell.num_taps is None:
+            fit.taps = self._search.run(self._model.stack(frame), search.max_cfo).taps
+        for view, method in self._methods(fit.taps):
+            if not (own := [k for k in view.own if k in search.users]):
+                continue
+            part = method.fit(frame[view.block, None], replace(search, users=[view.users.index(k) for k in own]))
+            found |= zip(own, part.users, strict=True)
+            fit.warnings += part.warnings
+            fit.suspect |= part.suspect
+            fit.links += [self._placed(link, view) for link in part.links]
+        fit.users = [found.get(k) or UserFit("no_training_block") for k in search.users]
+        fit.warnings = [each for each in fit.warnings if each.code not in {user.status for user in fit.users} - {"underdetermined"}]
+        fit.warnings += status_notices(cell, search, fit.users)
+        fit.links = _together(fit.links)
+        return fit
+
+    def _placed(self, link: Link, view: View) -> Link:
+        users, start = [view.users[k] for k in link.users], self._model.cell.grid.starts[view.block]
+        return replace(link, users=users, blocks=np.array([view.block]), origins=link.origins + start)
+
+
+def _together(links: list[Link]) -> list[Link]:
+    """Merge the links of users who were heard in turn at the antennas themselves, since their data overlap."""
+    users = [user for link in links for user in link.users]
+    if len(links) < 2 or len(set(users)) < len(users):
+        return links
+    if any(link.combiner is not None or link.taps.shape[1:] != links[0].taps.shape[1:] for link in links):
+        return links
+    fields = ("blocks", "origins", "cfos", "within_cfos", "within_stds", "taps", "noise")
+    return [replace(links[0], users=users, **{name: np.concatenate([getattr(link, name) for link in links]) for name in fields})]

@@ -1,0 +1,100 @@
+"""Finds at which delays each user arrives, so that nobody has to state the taps.
+
+A matched filter gives each delay's power. Delays that stand clear of the floor, which the same filter shows
+far from the channel, make the profile. Other users raise that floor, so it is measured again once a fit has
+taken them off, and grows wherever the fit has left some of the user's pilots behind.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from adaf.phy.frame.model import CellModel, DelayProfiles
+from adaf.phy.frame.pilots import likeness
+from adaf.phy.frame.views import likely_taps
+from adaf.phy.numerics.arrays import Complex, Mask, Real, power
+
+_FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
+_ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
+_CFO_STEP = 0.5
+_FULL_BAND = 0.97
+_DIRECTIONS = 32
+
+
+class DelaySearch:
+    """Profiles are [L], over the cell's `delays`, in energy of the pilots."""
+
+    def __init__(self, model: CellModel) -> None:
+        self._model, self._size = model, model.cell.num_subcarriers
+
+    def scan(self, samples: Complex, user: int, max_cfo: float) -> Real:
+        """Return a first profile from the pilot blocks [S, Q], at whichever CFO gives the most."""
+        cfos = _CFO_STEP * np.arange(-round(max_cfo / _CFO_STEP + 0.01), round(max_cfo / _CFO_STEP + 0.01) + 1)
+        # A pilot can show as well a subcarrier away, at another delay; so nearer CFOs go first among equals.
+        cfos = cfos[np.argsort(np.abs(cfos), kind="stable")]
+        found = [self.measure(samples, user, cfo) for cfo in cfos]
+        totals = np.array([each.sum() for each in found])
+        return found[int(np.argmax(totals >= 0.8 * totals.max()))]
+
+    def measure(self, samples: Complex, user: int, cfo: float, *, tapered: bool = True) -> Real:
+        """Return the power that stands clear of the floor at each delay, and 0 elsewhere."""
+        model, pilots = self._model, self._model.pilots[user]
+        own = pilots.any(axis=1)
+        blocks = samples.reshape(len(pilots), self._size, -1)[own]
+        spectra = fft.fft(blocks * model.rotation(-cfo).astype(np.complex64)[:, None], axis=1, overwrite_x=True)
+        filters = model.place(pilots[own].conj() * (self._tapers[user] if tapered else 1))
+        spectra *= (filters / np.linalg.norm(filters)).astype(np.complex64)[..., None]
+        powers = power(fft.ifft(spectra, axis=1, overwrite_x=True)).sum(axis=(0, 2), dtype=np.float64)
+        # The floor is a gamma variable, whose shape its lower half shows.
+        low, floor = np.quantile(powers, [0.16, 0.5]) + 1e-9 * powers.max() + 1e-300
+        shape = float(np.clip((floor / max(floor - low, 1e-3 * floor)) ** 2, 1, spectra[:, 0].size))
+        allowed = self._allowed[user]
+        threshold = floor * special.gammainccinv(shape, _FALSE_TAP / allowed.sum()) / special.gammainccinv(shape, 0.5)
+        powers = powers[model.cell.delays % self._size]
+        profile: Real = np.where(allowed & (powers > threshold), powers - floor, 0)
+        return profile
+
+    def profiles(self, found: Real) -> DelayProfiles:
+        """Complete the users' profiles [K, L]: fill their gaps, and guess for those that showed nothing."""
+        delays, taps = self._model.cell.delays, likely_taps(self._model.cell)
+        shown = found > 0
+        inside = np.logical_or.accumulate(shown, axis=1) & np.logical_or.accumulate(shown[:, ::-1], axis=1)[:, ::-1]
+        # A gap is as likely to hold a tap just under the threshold as none, if it is short.
+        near = ndimage.binary_closing(np.pad(shown, ((0, 0), (3, 3))), np.ones((1, 5), bool))[:, 3:-3] & inside
+        faintest = np.min(found, axis=1, where=shown, initial=np.inf, keepdims=True)
+        powers = np.where(near & ~shown, faintest / 2, found)
+        guess = shown.any(axis=0) | ((delays >= taps.start) & (delays < taps.stop))
+        silent = ~shown.any(axis=1)
+        powers[silent] = (guess & self._allowed)[silent]
+        used = np.flatnonzero(powers.any(axis=0))
+        kept = slice(used[0], used[-1] + 1)
+        return DelayProfiles(delays[kept], (powers / powers.max(axis=1, keepdims=True))[:, kept])
+
+    @cached_property
+    def _tapers(self) -> Real:
+        """Weights [K, A] that keep the edges of a user's band from echoing over all delays."""
+        cell = self._model.cell
+        signed = np.fft.fftfreq(self._size, 1 / self._size)[cell.bins]
+        tapers = np.ones((len(cell.users), len(signed)), np.float32)
+        for taper, pilots in zip(tapers, self._model.pilots, strict=True):
+            own = signed[pilots.any(axis=0)]
+            step = np.ptp(own) / max(len(own) - 1, 1)
+            if np.ptp(own) + step < _FULL_BAND * self._size:
+                taper[:] = np.sin(np.pi * np.clip((signed - own.min() + step) / (np.ptp(own) + 2 * step + 1e-9), 0, 1)) ** 2
+        return tapers
+
+    @cached_property
+    def _allowed(self) -> Mask:
+        """The delays [K, L] at which a user cannot be taken for its own alias, or for another user."""
+        cell, pilots = self._model.cell, self._model.pilots
+        lags = np.abs(np.fft.fftfreq(self._size, 1 / self._size))
+        allowed = np.ones((len(pilots), len(cell.delays)), bool)
+        for user, own in enumerate(pilots):
+            alike = likeness(own, pilots, cell.bins, self._size)
+            peaks = (alike > _ALIKE) & (alike >= ndimage.maximum_filter1d(alike, 3, axis=1, mode="wrap"))
+            # Users alike at no delay at all are told apart by their sectors.
+            room = np.min(lags, where=peaks.any(axis=0) & (lags > len(cell.delays) / 8), initial=np.inf)
+            delays = cell.delays - cell.first_tap
+            allowed[user] = (delays >= -room / 4) & (delays < 3 * room / 4)
+        return allowed

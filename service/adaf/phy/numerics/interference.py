@@ -1,0 +1,67 @@
+"""Finds, and whitens away, signal that belongs to no user of the cell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaf.phy.numerics.arrays import Complex, Real
+
+NOISE_FLOOR = 1e-7  # Of the frame's power. Single precision resolves little below it.
+_CLEAR = 1.6  # A direction is interference at this many times the most that noise reaches.
+_ROWS_PER_ANTENNA, _FEWEST_ROWS = 8, 512
+
+
+@dataclass(frozen=True, eq=False)
+class Interference:
+    """The residual's `directions` [S, M] that stand clear of its `noise`, and their `levels` over it."""
+
+    directions: Complex
+    levels: Real
+    noise: float
+
+    @classmethod
+    def of(cls, residual: Complex, spent: int = 0) -> "Interference":
+        """Examine a residual [N, M] from which `spent` of the N dimensions have been projected out."""
+        _, values, directions = np.linalg.svd(residual, full_matrices=False)
+        return cls._above_noise(values.astype(np.float64) ** 2, directions, len(residual) - spent)
+
+    @classmethod
+    def among(cls, rows: Complex) -> "Interference | None":
+        """Examine some of many `rows` [*, M], and quickly return None if they are white."""
+        antennas = rows.shape[1]
+        rows = rows[:: (len(rows) // max(_ROWS_PER_ANTENNA * antennas, _FEWEST_ROWS)) | 1]
+        gram = (rows.conj().T @ rows).astype(np.complex128)
+        # For white noise this is 1/rows + 1/M. Each signal in it adds the square of its share.
+        concentration = np.vdot(gram, gram).real / (np.trace(gram).real ** 2 + 1e-300)
+        if concentration < 1.1 * (1 / len(rows) + 1 / antennas):
+            return None
+        energies, vectors = np.linalg.eigh(gram)
+        found = cls._above_noise(energies[::-1], vectors[:, ::-1].conj().T.astype(np.complex64), len(rows))
+        return found if len(found.levels) else None
+
+    @classmethod
+    def _above_noise(cls, energies: Real, directions: Complex, size: int) -> "Interference":
+        energies, antennas = energies[:size], directions.shape[1]
+        # Taking the first `count` as signal, the rest give a noise level, and so the edge that noise reaches.
+        counts = np.arange(2 * len(energies) // 3 + 1)
+        noise = np.cumsum(energies[::-1])[::-1][counts] / ((size - counts) * (antennas - counts))
+        noise = np.maximum(noise, NOISE_FLOOR)
+        above = energies[counts] > _CLEAR * noise * (np.sqrt(size - counts) + np.sqrt(antennas - counts)) ** 2
+        count = int(np.flatnonzero(above)[-1]) + 1 if above.any() else 0
+        level = float(noise[min(count, len(noise) - 1)])
+        return cls(directions[:count], np.maximum(energies[:count] / (size * level), 1), level)
+
+    @property
+    def over_noise(self) -> float:
+        """Its total power over the noise's."""
+        return float(np.sum(self.levels - 1) / self.directions.shape[1])
+
+    def weighting(self, exponent: float) -> Complex:
+        """Return the covariance over the noise, [M, M], to the power of minus `exponent`: 0.5 whitens."""
+        shrink = (self.directions.conj().T * (1 - self.levels**-exponent)) @ self.directions
+        return (np.eye(len(shrink)) - shrink).astype(np.complex64)
+
+    def weighting_gain(self, earlier: "Interference | None") -> float:
+        """Return how many times the noise is left of all this, once `earlier` is whitened away."""
+        rows = self.directions if earlier is None else self.directions @ earlier.weighting(1)
+        return 1 + float((self.levels - 1) @ np.vecdot(self.directions, rows).real) / self.directions.shape[1]
