@@ -64,7 +64,7 @@ class Receiver:
         # Pilots in several blocks, or beside data, are followed as data are.
         following = method == DEFAULT_METHOD and (len(clean.frame) > 1 or self._model(clean.dropped).beside_data)
         search = Search(users, float(max_cfo), include_weights, clean.gain, following)
-        fit, detected = self._run(method, clean, search, pilots_only=True)
+        fit, detected = self._run(method, clean, search, framed.advance, pilots_only=True)
         results = tuple(
             self._estimate_of(k, user, detected.users.get(k), clean) for k, user in zip(users, fit.users, strict=True)
         )
@@ -90,16 +90,18 @@ class Receiver:
         search = Search(self._users(user_ids, max_cfo), float(max_cfo), detecting=True)
         framed = to_frame(frame, self.cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
-        fit, detected = self._run(method, clean, search, pilots_only=False)
+        fit, detected = self._run(method, clean, search, framed.advance, pilots_only=False)
         users = tuple(
             self._detection_of(k, user, detected.users.get(k), (include_llrs, include_equalized, include_block_sinr))
             for k, user in zip(search.users, fit.users, strict=True)
         )
         return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
 
-    def _run(self, method: str, clean: Screened, search: Search, *, pilots_only: bool) -> tuple[Fit, Detected]:
+    def _run(self, method: str, clean: Screened, search: Search, advance: int, *, pilots_only: bool) -> tuple[Fit, Detected]:
         cell, detected = self.cell, Detected()
         fit = self._method(method, clean.dropped).fit(clean.frame, search)
+        for user in fit.users:
+            user.delay = None if user.delay is None else user.delay - advance
         if fit.links:
             grid = cell.grid_of(len(clean.frame))
             blocks = np.flatnonzero(grid.has_pilot.any(axis=(0, 2)) | (not pilots_only))

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+from adaf.phy.detection.distortion import Distortion
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.equalizer import Equalized, Prior
 from adaf.phy.detection.links import Link
@@ -17,6 +18,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 # A block is lost if its symbols fit no constellation, and have this many times the errors that the
 # antennas lead one to expect. Decisions may lower that expectation only to the second share.
 _UNEXPECTED, _FLATTERY = 2.0, 0.7
+_DISTORTED, _DISTORTION_ROUNDS = 1.5, 2  # Errors this many times the expected may be the transmitter's.
 _SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
 # Expectation propagation takes half steps, and never lets a symbol's prior say nothing at all.
 _DAMPING, _MOST_DOUBT = 0.5, 0.9
@@ -40,25 +42,51 @@ class Decisions:
         self.values, self.means = np.zeros((2, *grid.data.shape), np.complex64)
         self.variances, self.doubts = np.ones((2, *grid.data.shape), np.float32)
         self.expected, self.lost = np.ones(grid.data.shape[:2]), np.zeros(grid.data.shape[:2], bool)
+        self._scales = np.ones(self.lost.shape)
         self.occupied = grid.data | grid.has_pilot
+        self.distortion = Distortion(link.model, grid.data.shape)
         self._counts = grid.data.sum(axis=2)
 
     def update(self, blocks: Integer, found: Equalized, *, align: bool = True) -> None:
         """Take in equalised `blocks` [S]. Without `align`, the poses stay as they are."""
         values, variances = self._despread(blocks, found.values, found.variances)
         if align:
+            clean = values
+            if self.distortion.found.any():
+                clean = values - self.distortion.added[:, blocks] * self.poses.factors(blocks)
             for k, modulation in enumerate(self.modulations):
-                self.poses.measure(k, blocks, values[k], variances[k], constellation(modulation).levels)
+                self.poses.measure(k, blocks, clean[k], variances[k], constellation(modulation).levels)
             self.poses.follow()
         values = values * self.poses.factors(blocks, undo=True)
         variances = variances * np.exp(-2 * self.poses.current[GAIN][:, blocks, None]).astype(np.float32)
-        for modulation in set(self.modulations):
-            users = np.flatnonzero([each == modulation for each in self.modulations])
-            whole = len(users) == len(values)
-            own = (values, variances) if whole else (values[users], variances[users])
-            self._decide(np.ix_(users, blocks), modulation, *own)
+        self._decide_all(blocks, values, variances)
+        for _ in range(_DISTORTION_ROUNDS if self.link.prior is not None else 0):
+            if not self._undistort(blocks, values):
+                break
+            self._decide_all(blocks, values, variances)
         if align and self.lost[:, blocks].any():
             self.poses.forget(blocks, self.lost[:, blocks], FROM_DATA)
+
+    def _undistort(self, blocks: Integer, values: Complex) -> bool:
+        """Refit the distortion of the users whose symbols are worse than the antennas show."""
+        excess = (self._scales[:, blocks] * (self._counts[:, blocks] > 0)).max(axis=1) > _DISTORTED
+        users = np.flatnonzero((excess | self.distortion.found) & ~self._precoded)
+        if not len(users):
+            return False
+        index = np.ix_(users, blocks)
+        # A lost block's nearest points are better than none, if distortion is what lost it.
+        sent = np.where(self.lost[index][..., None], self.values[index] * self.grid.data[index], self.means[index])
+        sent += self.grid.pilots[index]
+        weights = (self.grid.data[index] & ~self.lost[index][..., None]) / self.variances[index]
+        return self.distortion.refit(users, blocks, sent, values[users] - sent, weights)
+
+    def _decide_all(self, blocks: Integer, values: Complex, variances: Real) -> None:
+        if self.distortion.found.any():
+            values = values - self.distortion.added[:, blocks]
+        for modulation in set(self.modulations):
+            users = np.flatnonzero([each == modulation for each in self.modulations])
+            own = (values, variances) if len(users) == len(values) else (values[users], variances[users])
+            self._decide(np.ix_(users, blocks), modulation, *own)
 
     def measure_within(self, blocks: Integer, found: Equalized) -> None:
         """Measure the CFO within each of the `blocks`, on the symbols that are surely right."""
@@ -118,6 +146,8 @@ class Decisions:
         for k, s, data in self._precoded_blocks(blocks):
             symbols[k, s, data] = fft.fft(symbols[k, s, data], norm="ortho")
         symbols += self.grid.pilots[:, blocks]
+        if self.distortion.found.any():
+            symbols += self.distortion.added[:, blocks]
         symbols *= self.poses.factors(blocks)
         return symbols
 
@@ -160,7 +190,7 @@ class Decisions:
         posteriors(*(each.reshape(rows) for each in (values, variances, data)), levels, means.reshape(rows), doubts.reshape(rows))  # type: ignore[call-arg, arg-type]
         means[lost], doubts[lost] = 0, data[lost]
         self.values[index], self.variances[index], self.means[index], self.doubts[index] = values, variances, means, doubts
-        self.expected[index], self.lost[index] = expected, lost
+        self.expected[index], self.lost[index], self._scales[index] = expected, lost, scales
 
 
 def _shared(marks: Mask) -> Mask:

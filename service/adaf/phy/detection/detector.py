@@ -62,13 +62,15 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
         variances = np.vecdot(decisions.variances, data) / counts + 2 * doubts
         means = np.nansum(variances * counts, axis=1) / counts.sum(axis=1)
     spreads: list[float | None] = [None] * len(data)
+    cfos = poses.cfos
     if tracker is not None:
+        cfos = cfos + tracker.mean_shifts() * cell.num_subcarriers / (2 * np.pi * poses.period)
         hertz = tracker.fading.spreads / (2 * np.pi * poses.period) * cell.num_subcarriers * cell.subcarrier_spacing_hz
         spreads = [float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)]
-    stds, clocks, sending = poses.cfo_stds(), poses.clock_ppm(), decisions.occupied.any(axis=2)
+    stds, clocks, sending = poses.cfo_stds(tracker.fading.spreads if tracker else np.zeros(len(data))), poses.clock_ppm(), decisions.occupied.any(axis=2)
     return [
         Followed(
-            float(poses.cfos[k]),
+            float(cfos[k]),
             float(stds[k]),
             SoftSymbols(decisions.values[k][own], decisions.variances[k][own], np.repeat(doubts[k], counts[k])),
             float(means[k]),

@@ -165,6 +165,13 @@ class Channel:
         taps = sums.reshape(len(sums), *products.shape[1:]).transpose(1, 0, 2) * self._tap_turns.conj()
         return self._weighted(taps)
 
+    def outside(self, left: Complex) -> Complex:
+        """Return what of a residual [n, S, M] lies outside the users' channels."""
+        grams = self._responses @ self._filters
+        grams += (self.noise * np.eye(grams.shape[1])).astype(np.float32) + np.float32(1e-6) * np.abs(grams) * np.eye(grams.shape[1], dtype=np.float32)
+        outside: Complex = left - left @ self._filters @ np.linalg.solve(grams, self._responses)
+        return outside
+
     def level(self, left: Complex) -> float:
         """Return a residual's mean power, under the weighting."""
         return float(_inner(left, self._weighted(left)).sum() / left.size)

@@ -28,11 +28,15 @@ _GAIN_MOTIONS = np.array([(0, 0, 0, 0), (0.003, 0, 0, 4), (0.015, 0, 0, 4), (0.0
 _PHASE_PER_CFO = np.pi / np.sqrt(3)
 # A random walk of phase tilts a block by this variance, for each unit that it adds over the block.
 _TILT_PER_WANDER = 1.2
+_MOVING, _ALONG = 1e-4, 1 / 8  # The least movement that counts, and its share in any one quantity.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
 
 
 class Poses:
-    """`current` [3, K, B] is the best guess at every block, measured or not. Times are in blocks."""
+    """`current` [3, K, B] is the best guess at every block, measured or not. Times are in blocks.
+
+    `movement` [K] is the share by which each user's channel changes from one measurement of it to the next.
+    """
 
     def __init__(self, link: Link, grid: Grid, tilted: Mask) -> None:
         """`grid` holds the link's users. Those that are not `tilted` [K] cannot show their timing."""
@@ -56,9 +60,10 @@ class Poses:
         # The fit's own blocks lie on its line, until they are measured one by one.
         own = grid.has_pilot[:, link.blocks].any(axis=2)
         spread = own.sum(axis=1) * (_PHASE_PER_CFO * link.within_stds) ** 2
-        width = (used * self.frequencies**2).sum(axis=1) / used.sum(axis=1)
+        self._widths = width = (used * self.frequencies**2).sum(axis=1) / used.sum(axis=1) + 1e-30
+        self.movement = np.zeros(len(width))
         with np.errstate(divide="ignore"):
-            spreads = np.stack([spread, spread / width, spread])[..., None] / own
+            spreads = np.stack([spread, np.where(tilted, spread / width, np.inf), spread])[..., None] / own
         self._spreads[..., FROM_PILOTS][:, :, link.blocks] = spreads
 
     def measure(self, user: int, blocks: Integer, values: Complex, variances: Real, levels: Real) -> None:
@@ -115,10 +120,24 @@ class Poses:
                 rate_variance *= self.period**2
             motions = Motions(wander, drift, rate_variance, np.tile(table[:, 3], (users, 1)))
             spreads = np.maximum(self._spreads[quantity], _EXACT)
+            if quantity != PHASE:
+                # A fading channel changes its own gain and timing. Were they followed here too, the two
+                # would trade without end.
+                motions.cost[(self.movement[:, None] > _MOVING) & (wander > 0)] = 1e6
+                shares = _ALONG * self.movement / (self._widths if quantity == TIMING else 1)
+                spreads[..., FROM_DATA] += shares[:, None]
             self.lines.append(follow(self._times, self._measured[quantity], spreads, periods, rates, motions))
             self.current[quantity] = self.lines[-1].levels
         np.clip(self.current[GAIN], -20, 20, out=self.current[GAIN])
-        self.cfos = within if self.disagreeing().any() else self.lines[PHASE].rates / self._turn
+        self.cfos = within if self.disagreeing().any() else self._mean_rates() / self._turn
+
+    def _mean_rates(self) -> Real:
+        """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
+        lines, measured = self.lines[PHASE], np.isfinite(self._spreads[PHASE]).any(axis=2)
+        times = (self._times - (measured @ self._times / np.maximum(measured.sum(axis=1), 1))[:, None]) * measured
+        inertia = np.vecdot(times, times)
+        slopes = np.vecdot(times, lines.levels) / (inertia + 1e-30)
+        return np.where((inertia > 0) & (lines.model > 0) & ~lines.steps.any(axis=1), slopes, lines.rates)
 
     def factors(self, blocks: Integer, *, undo: bool = False) -> Complex:
         """Return what the poses do to each symbol of `blocks`, or the inverse, [K, S, A]."""
@@ -129,14 +148,17 @@ class Poses:
         """Mark the users whose phase turns between blocks at another rate than within them."""
         return _PHASE_MOTIONS[self.lines[PHASE].model, 2] > 0
 
-    def cfo_stds(self) -> Real:
+    def cfo_stds(self, spreads: Real) -> Real:
+        """Return the deviations of `cfos`, given Doppler `spreads` in radians a block."""
         # Blocks are as far apart for one user as for all.
         if self.disagreeing().any():
             return np.sqrt(self.within_blocks()[1])
-        return np.sqrt(self.lines[PHASE].rate_variances) / self._turn
+        # A frame shows a moving user's mean shift to about half its spread.
+        return np.sqrt(self.lines[PHASE].rate_variances + spreads**2 / 4) / self._turn
 
     def clock_ppm(self) -> list[float | None]:
-        """Return how fast each user's clock runs, where two blocks or more show its timing."""
-        shown = np.isfinite(self._spreads[TIMING]).any(axis=2).sum(axis=1) > 1
+        """Return how fast each user's clock runs, where the frame shows that better than crystals keep it."""
+        shown = self.lines[TIMING].rate_variances < (0.7 * _TIMING_MOTIONS[0, 2] * self.period) ** 2
+        shown |= self.lines[TIMING].rates ** 2 > 9 * self.lines[TIMING].rate_variances
         rates = -1e6 * self.lines[TIMING].rates / self.period
         return [float(rate) if known else None for rate, known in zip(rates, shown, strict=True)]

@@ -17,8 +17,8 @@ from adaf.phy.numerics.arrays import Mask, Real, power
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
 _NO_DOUBT, _DOUBTFUL = 2e-3, 0.05
-# Steps that are worth a warning: in samples, and in nepers (half a dB).
-_TIMING_STEP, _GAIN_STEP = 0.4, 0.06
+# Steps that are worth a warning: in samples, and in nepers (under 2 dB, which a compressing amplifier can give).
+_TIMING_STEP, _GAIN_STEP = 0.4, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
 _INTERFERING = 0.1
 _TRIED_BLOCKS = 4
@@ -140,6 +140,6 @@ def _other_modulation(decisions: Decisions, user: int) -> str | None:
         found[GAIN] = 0
         aligned = values * pose_factors(np.ascontiguousarray(-found[:, None]), poses.frequencies[[user]])[0]
         misfit = np.median(misfits(aligned, data[blocks].astype(np.float32), levels))
-        if misfit < min(0.6 * misfit_table(modulation).lost, 3 * np.median(noise) + 1e-3):
+        if misfit < 0.6 * misfit_table(modulation).lost:
             return None if modulation == stated else modulation
     return None

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaf.phy.detection.modes import Modes
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import Band, Channel, Equalized, Prior, energies
 from adaf.phy.detection.fading import Estimate, Fading
@@ -38,6 +39,7 @@ class Stretch:
     slot: int
     noise: float
     interference: Interference | None = None
+    witnesses: Complex | None = None
 
 
 class Tracker:
@@ -48,7 +50,8 @@ class Tracker:
         self._decisions, self._frame, self._band = decisions, frame, Band(link.model, link.cfos)
         self._times = decisions.grid.starts / decisions.poses.period
         self._accuracy = 0.02 * min(misfit_table(each).half_gap for each in decisions.modulations) ** 2
-        self.fading = Fading(link, prior, decisions.occupied.any(axis=1))
+        modes = Modes(link, prior, decisions.occupied.any(axis=1), decisions.poses.frequencies)
+        self.fading = Fading(modes, link.taps, self._times, decisions.poses.current)
         self.stretches: list[Stretch] = []
         self._spectra_of: tuple[Integer, Complex] | None = None
 
@@ -66,6 +69,18 @@ class Tracker:
                 break
             before = doubt
 
+    def mean_shifts(self) -> Real:
+        """Return the rate at which each user's channel itself turns, in radians a block."""
+        if len(self.stretches) < 2 or not self.fading.spreads.any():
+            return np.zeros(len(self.fading.spreads))
+        ordered = sorted(self.stretches, key=lambda stretch: stretch.time)
+        channels, times = np.array([each.witnesses for each in ordered]), np.array([each.time for each in ordered])
+        phases = np.cumsum(np.angle(np.vecdot(channels[:-1], channels[1:])), axis=0)
+        weights = np.array([len(each.blocks) for each in ordered])
+        times -= weights @ times / weights.sum()
+        shifts: Real = (weights * times)[1:] @ phases / (weights @ times**2 + 1e-9)
+        return shifts
+
     def _hear_pilots(self, link: Link, prior: ChannelPrior) -> None:
         """Measure the channels in each block that the method has fitted, each user's nth in slot n."""
         decisions, blocks, start = self._decisions, link.blocks, self.fading.start
@@ -77,14 +92,14 @@ class Tracker:
             sent = decisions.sent(blocks)
             left = channel.residual(spectra, sent)
         levels = np.maximum(energies(left) / left[:, 0].size, channel.noise * link.model.lone_block)
-        own, users = decisions.grid.has_pilot[:, blocks].any(axis=2), np.arange(len(link.users))
+        own = decisions.grid.has_pilot[:, blocks].any(axis=2)
         for slot in range(own.sum(axis=1).max()):
             nth = own & (own.cumsum(axis=1) == slot + 1)
-            used, places = nth.any(axis=0), nth.argmax(axis=1)
+            used, noise = nth.any(axis=0), (levels[nth.argmax(axis=1)] + _QUIETEST) * prior.crowding
             symbols = (sent * nth[..., None])[:, used]
             sums = channel.correlate(left[:, used], symbols) * prior.crowding[:, None, None].astype(np.float32)
-            strengths, noise = power(symbols).sum(axis=(1, 2), dtype=np.float64), levels[places] + _QUIETEST
-            self.fading.record(slot, self._times[blocks[places]], start, sums, strengths, 0.0 * users, noise * prior.crowding)
+            strengths = power(symbols).sum(axis=2, dtype=np.float64)
+            self.fading.record(slot, blocks[used], start, sums, strengths, np.zeros(len(sent)), noise)
         self.fading.learn(self._times[blocks[0]])
 
     def _advance(self, waiting: Integer) -> None:
@@ -96,7 +111,7 @@ class Tracker:
             extent = np.maximum.accumulate(times) - np.minimum.accumulate(times)
             blur = self.fading.powers @ self.fading.spreads**2 / 12 * extent * (extent + 2)
             blocks = waiting[: max(np.sum((extent < span) & (blur <= _BLUR * max(last.noise, _STILL))), 1)]
-            last = Stretch(blocks, self._times[blocks].mean(), len(self.fading), last.noise, last.interference)
+            last = Stretch(blocks, self._times[blocks].mean(), len(self.fading.measurements), last.noise, last.interference)
             self._discover(last)
             self.stretches.append(last)
             self.fading.learn(last.time)
@@ -119,20 +134,30 @@ class Tracker:
                 found = Equalized(found.values[:, :count], found.variances[:, :count], found.noise[:count])
                 decisions.update(blocks, found)
             stretch.blocks, stretch.noise = blocks, max(float(found.noise.mean()), _QUIETEST)
-            if attempt == _WHITENINGS or not self._whiten(stretch, left):
+            if attempt == _WHITENINGS or not self._whiten(stretch, channel, left):
                 break
         stretch.time = self._times[blocks].mean()
         decisions.measure_within(blocks, found)
+        if not self.stretches and decisions.distortion.found.any():
+            self._distrust_pilots(blocks)
         self._measure(stretch, channel, estimate, left)
+
+    def _distrust_pilots(self, blocks: Integer) -> None:
+        """What a transmitter does to its data it has done to its pilots, and that is no movement."""
+        decisions = self._decisions
+        shares = power(decisions.distortion.added[:, blocks]).mean(axis=(1, 2))
+        energies = self.fading.powers * self._frame.shape[2] * shares / decisions.occupied[:, blocks[0]].sum(axis=1).clip(1)
+        for measurement in self.fading.measurements:
+            measurement.precisions /= 1 + measurement.precisions * energies * len(self.fading.measurements)
 
     def _revisit(self, *, measure: bool) -> None:
         decisions = self._decisions
         for stretch in self.stretches:
-            if len(self.fading) > 2:
+            if len(self.fading.measurements) > 2:
                 self.fading.learn(stretch.time)
             blocks, estimate = stretch.blocks, self.fading.at(stretch.time)
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
-            start = decisions.sent(blocks, lost_too=True)
+            start, stretch.witnesses = decisions.sent(blocks, lost_too=True), self.fading.witnesses(estimate.coefficients)
             # The refit has pulled each symbol towards its own decision; left in, that would make LLRs too sure.
             pull = estimate.leverages[:, stretch.slot] / np.maximum(decisions.occupied[:, blocks].sum(axis=(1, 2)), 1)
             boost = (1 / (1 - np.clip(pull, 0, 0.5))).astype(np.float32)[:, None, None]
@@ -185,13 +210,13 @@ class Tracker:
         changed = (np.abs(levels - levels[0]) > tolerance) | (lost & ~lost[:, :1]).any(axis=0)
         return int(np.argmax(changed)) or len(blocks)
 
-    def _whiten(self, stretch: Stretch, left: Complex) -> bool:
+    def _whiten(self, stretch: Stretch, channel: Channel, left: Complex) -> bool:
         """Look for interference in the residual, and say whether the stretch is worth decoding again."""
         before = stretch.interference
         if before is None and self._doubt(stretch.blocks) < _SURE:
             return False
-        rows = left.reshape(-1, left.shape[2])
-        stretch.interference = found = Interference.among(rows)
+        found = Interference.among(left.reshape(-1, left.shape[2]))
+        stretch.interference = found = found and found.beyond(channel.outside(left).reshape(-1, left.shape[2]))
         if found is None:
             return before is not None
         # What counts is how much of it the last weighting let through.
@@ -202,12 +227,13 @@ class Tracker:
         decisions, blocks = self._decisions, stretch.blocks
         sent = decisions.sent(blocks)
         strengths = power(sent).sum(axis=2, dtype=np.float64)
-        times = (strengths + 1e-30) @ self._times[blocks] / (strengths + 1e-30).sum(axis=1)
         noise = np.full(len(sent), max(channel.level(left), stretch.noise))
         sums = channel.correlate(left, sent)
-        self.fading.record(stretch.slot, times, estimate, sums, strengths.sum(axis=1), decisions.doubt(blocks), noise)
+        self.fading.record(stretch.slot, blocks, estimate, sums, strengths, decisions.doubt(blocks), noise)
 
     def _channel(self, stretch: Stretch, estimate: Estimate) -> Channel:
+        gap = np.ptp(self._times[stretch.blocks]) + 1
+        self._decisions.poses.movement = (self.fading.spreads * gap) ** 2
         weighting = None if stretch.interference is None else stretch.interference.weighting(1)
         return Channel(self._band, self._decisions.poses.cfos, estimate.taps, stretch.noise, weighting)
 

@@ -50,8 +50,11 @@ _UNSTATED = Layout()
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Framed:
+    """Blocks [B, N, M], each cut `advance` samples before the stated timing."""
+
     frame: Complex
     warnings: tuple[Notice, ...] = ()
+    advance: int = 0
 
 
 def to_frame(
@@ -106,7 +109,7 @@ def to_pilots(samples: ArrayLike, cell: Cell, layout: Layout | None, *, field: s
         layout = replace(layout or _UNSTATED, num_blocks=1)
     framed = to_frame(samples, cell, layout, field=field, max_cfo=max_cfo, max_blocks=1)
     last = int(np.flatnonzero(cell.grid.has_pilot.any(axis=(0, 2)))[-1])
-    return Framed(framed.frame[: last + 1], framed.warnings)
+    return replace(framed, frame=framed.frame[: last + 1])
 
 
 def read_axes(shape: tuple[int, ...], cell: Cell, layout: Layout, field: str) -> str:
@@ -199,7 +202,10 @@ def _cut_stream(
         return Framed(stream[None])
     searched = stream[: _MAX_SEARCH_WORK // search_work(cell, max_cfo)] if layout.start == "auto" else stream
     body, period = locate(searched, cell, layout, field, max_cfo)
-    windows = np.lib.stride_tricks.sliding_window_view(stream[body:], size, axis=0)
+    # Filters ring before the first path, so with the delays free the blocks are cut a little early.
+    early = cell.num_taps is None and period > size and layout.start != "auto"
+    advance = min(cell.cp_length // 5, body) * early
+    windows = np.lib.stride_tricks.sliding_window_view(stream[body - advance : len(stream) - advance], size, axis=0)
     if cell.prefixes is not None and period > size:
         windows = windows[cell.grid.starts[cell.grid.starts < len(windows)]]
     frame = windows[:: period if cell.prefixes is None or period == size else 1].transpose(0, 2, 1)[: layout.num_blocks or max_blocks]
@@ -215,7 +221,7 @@ def _cut_stream(
         detail = f"the last {len(frame) - count} block(s) of {field} are silent, and were ignored"
         warnings.append(Notice("trailing_samples", f"{detail}; state num_blocks to choose"))
         frame = frame[:count]
-    return Framed(frame, tuple(warnings))
+    return Framed(frame, tuple(warnings), advance)
 
 
 def _live_blocks(frame: Complex) -> int:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.numerics.arrays import Complex, Real, power
 
 NOISE_FLOOR = 1e-7  # Of the frame's power. Single precision resolves little below it.
 _CLEAR = 1.6  # A direction is interference at this many times the most that noise reaches.
+_FOREIGN = 0.1  # A user's own errors leave less than this share outside the users' channels.
 _ROWS_PER_ANTENNA, _FEWEST_ROWS = 8, 512
 
 
@@ -28,8 +29,7 @@ class Interference:
     @classmethod
     def among(cls, rows: Complex) -> "Interference | None":
         """Examine some of many `rows` [*, M], and quickly return None if they are white."""
-        antennas = rows.shape[1]
-        rows = rows[:: (len(rows) // max(_ROWS_PER_ANTENNA * antennas, _FEWEST_ROWS)) | 1]
+        antennas, rows = rows.shape[1], _some(rows)
         gram = (rows.conj().T @ rows).astype(np.complex128)
         # For white noise this is 1/rows + 1/M. Each signal in it adds the square of its share.
         concentration = np.vdot(gram, gram).real / (np.trace(gram).real ** 2 + 1e-300)
@@ -51,6 +51,12 @@ class Interference:
         level = float(noise[min(count, len(noise) - 1)])
         return cls(directions[:count], np.maximum(energies[:count] / (size * level), 1), level)
 
+    def beyond(self, rows: Complex) -> "Interference | None":
+        """Keep the directions that also stand out in `rows` [*, M], from which all users' own were projected."""
+        levels = power(_some(rows) @ self.directions.conj().T).mean(axis=0) / self.noise
+        kept = levels > _FOREIGN * self.levels
+        return Interference(self.directions[kept], self.levels[kept], self.noise) if kept.any() else None
+
     @property
     def over_noise(self) -> float:
         """Its total power over the noise's."""
@@ -65,3 +71,7 @@ class Interference:
         """Return how many times the noise is left of all this, once `earlier` is whitened away."""
         rows = self.directions if earlier is None else self.directions @ earlier.weighting(1)
         return 1 + float((self.levels - 1) @ np.vecdot(self.directions, rows).real) / self.directions.shape[1]
+
+
+def _some(rows: Complex) -> Complex:
+    return rows[:: (len(rows) // max(_ROWS_PER_ANTENNA * rows.shape[1], _FEWEST_ROWS)) | 1]
