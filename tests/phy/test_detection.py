@@ -5,12 +5,8 @@ import pytest
 from scipy.special import logsumexp
 
 from adaf import Receiver, Scenario, simulate
-from adaf.phy.detection.demapper import demap
-from adaf.phy.detection.equalizer import Equalizer
-from adaf.phy.frame.model import CellModel
+from adaf.phy.detection.demapper import SoftSymbols, demap
 from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
-from adaf.phy.methods.protocol import SoftSymbols
-from tests import oracle
 from tests.phy.trials import symbol_error_rate
 
 # TS 38.211 sections 5.1.3 to 5.1.6, with s = 1 - 2b.
@@ -32,49 +28,18 @@ def test_mapping_decisions_and_llrs_follow_the_standard(modulation):
     np.testing.assert_allclose(modulate(labels, modulation)[:, 0], points, atol=1e-6)
 
     rng = np.random.default_rng(0)
-    values = rng.standard_normal((3, 50, 2)).view(complex)[..., 0].astype(np.complex64)
+    values = rng.standard_normal((150, 2)).view(complex)[..., 0].astype(np.complex64)
     variances = rng.uniform(0.01, 1, values.shape).astype(np.float32)
     metrics = -(np.abs(values[..., None] - points) ** 2) / variances[..., None]
     llrs = [
         logsumexp(metrics[..., bit == 0], axis=-1) - logsumexp(metrics[..., bit == 1], axis=-1)
         for bit in labels.T
     ]
-    decided = demap(SoftSymbols(values, variances), modulation, include_llrs=True)
+    decided = demap(SoftSymbols(values, variances, np.zeros(150)), modulation, "3gpp", include_llrs=True)
     np.testing.assert_allclose(decided.symbols, points[metrics.argmax(axis=-1)], atol=1e-6)
-    np.testing.assert_array_equal(decided.bits, labels[metrics.argmax(axis=-1)].reshape(3, -1))
-    np.testing.assert_allclose(decided.llrs, np.stack(llrs, axis=-1).reshape(3, -1), rtol=1e-4, atol=1e-4)
+    np.testing.assert_array_equal(decided.bits, labels[metrics.argmax(axis=-1)].ravel())
+    np.testing.assert_allclose(decided.llrs, np.stack(llrs, axis=-1).ravel(), rtol=1e-4, atol=1e-4)
     assert decided.evm == pytest.approx(np.sqrt(np.mean(np.abs(values - decided.symbols) ** 2)), rel=1e-5)
-
-
-@pytest.mark.parametrize("antennas", [4, 12])
-def test_the_equaliser_is_the_full_mmse_solution(antennas):
-    active = [*range(-12, 0), *range(1, 13)]
-    scenario = Scenario(
-        aoa_deg=(80, 90, 100),
-        cfo=(0.45, -0.4, 2.2),
-        num_antennas=antennas,
-        num_subcarriers=32,
-        num_taps=4,
-        first_tap=-1,
-        active_subcarriers=active,
-    )
-    made = simulate(scenario, snr_db=30)
-    cell, truth, noise = made.cell, made.truth, made.truth.noise_variance
-    centred = np.exp(-1j * np.pi * truth.cfo * 31 / 32)
-    columns = np.array(
-        [
-            (phase * oracle.rotation(cell, cfo) @ oracle.pilot_matrix(cell, symbol) @ taps).ravel()
-            for cfo, phase, taps in zip(truth.cfo, centred, truth.channels, strict=True)
-            for symbol in np.eye(len(active))
-        ]
-    ).T
-    inverse = np.linalg.inv(columns.conj().T @ columns + noise * np.eye(columns.shape[1]))
-    biased = noise * np.diag(inverse).real
-    expected = inverse @ columns.conj().T @ made.frame[1].ravel() / (1 - biased)
-    values, variances = Equalizer(CellModel(cell), truth.cfo, truth.channels, noise)(made.frame[1:])
-    # The bias is removed with approximate variances, which shows only in the deepest fades.
-    assert np.median(np.abs(values.ravel() - expected) ** 2 / biased) < 0.1
-    assert np.median(variances.ravel() / (biased / (1 - biased))) == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize("method", ["adaf", "joint"])
@@ -108,9 +73,11 @@ def test_data_sharpens_the_cfo():
 
 def test_long_frames_are_worked_in_batches_with_the_same_result(monkeypatch):
     made = simulate("fig4", num_blocks=6)
-    whole = Receiver(made.cell).detect(made.frame, include_equalized=True)
-    monkeypatch.setattr("adaf.phy.detection.matched._WORKING_SAMPLES", 12000)
+    whole = Receiver(made.cell).detect(made.frame, method="adaf", include_equalized=True)
+    monkeypatch.setattr("adaf.phy.detection.held._WORKING_SAMPLES", 12000)
     for one, other in zip(
-        whole.users, Receiver(made.cell).detect(made.frame, include_equalized=True).users, strict=True
+        whole.users,
+        Receiver(made.cell).detect(made.frame, method="adaf", include_equalized=True).users,
+        strict=True,
     ):
         np.testing.assert_allclose(one.equalized, other.equalized, atol=1e-4)

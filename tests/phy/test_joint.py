@@ -61,7 +61,8 @@ def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos():
         return prior @ model.conj().T @ weighted, np.vdot(block, weighted).real
 
     taps, cost = solve(fit.cfos)
-    assert np.linalg.norm(fit.taps().ravel() - taps) < 0.02 * np.linalg.norm(taps)
+    centred = fit.taps() * np.exp(-1j * np.pi * fit.cfos * 31 / 32)[:, None, None]
+    assert np.linalg.norm(centred.ravel() - taps) < 0.02 * np.linalg.norm(taps)
     for nudge in np.diag(fit.cfo_stds()):
         # One deviation either way costs half a nat, so the fit is at the minimum and knows its width.
         rises = [solve(fit.cfos + sign * nudge)[1] - cost for sign in (1, -1)]

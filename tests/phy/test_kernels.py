@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adaf.phy.detection.delays import gather, spread
 from adaf.phy.numerics import blas
 from adaf.phy.numerics.factorisations import complete_rows, eigen_rows
 
@@ -43,21 +42,6 @@ def test_whitening(size):
     assert blas.whiten(whitener) == pytest.approx(np.linalg.slogdet(gram)[1])
     np.testing.assert_allclose(whitener @ gram @ whitener.conj().T, np.eye(size), atol=1e-10)
     assert np.isnan(blas.whiten(-gram))
-
-
-@given(sizes, st.integers(-8, 8))
-def test_gather_is_the_adjoint_of_spread(taps, first):
-    signals, rotations, outputs = (
-        noise(*shape, dtype=np.complex64) for shape in ((2, 3, 8), (2, 8), (2, taps, 3, 8))
-    )
-    delays = first + np.arange(taps)
-    sent = spread(signals, rotations, delays)
-    np.testing.assert_allclose(
-        sent[:, -1], np.roll(signals, delays[-1], axis=-1) * rotations[:, None], atol=1e-5
-    )
-    assert np.vdot(outputs, sent) == pytest.approx(
-        np.vdot(gather(outputs, rotations, delays), signals), abs=1e-3
-    )
 
 
 @given(sizes, sizes, sizes)

@@ -13,7 +13,7 @@ from adaf.phy.frame.model import CellModel
 from adaf.phy.intake.framing import Layout
 from adaf.phy.intake.pilot_search import cfo_grid, pilot_grids, scan
 from adaf.phy.intake.screening import screen
-from adaf.phy.methods import METHODS, build_estimator
+from adaf.phy.methods import METHODS, build_method
 from adaf.phy.methods.protocol import Search
 from adaf.store.wire import parse_cell
 from tests.slips.helpers import codes, detail, noise, with_users
@@ -131,9 +131,9 @@ def forced_diagnosis(cell, block):
     clean = screen(block[None], cell, (), field="block")
     if clean.warnings:
         return codes(clean)
-    fit = build_estimator("adaf", model).estimate(clean.frame[0], search)
+    fit = build_method("adaf", model).fit(clean.frame, search)
     fit.warnings.clear()
-    diagnose(model, clean.frame[0], search, fit)
+    diagnose(model, clean.frame, search, fit)
     return codes(fit)
 
 

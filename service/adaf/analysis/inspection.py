@@ -11,6 +11,7 @@ from adaf.phy.errors import Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.geometry import spatial_frequency, steering
 from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.views import lone_view
 from adaf.phy.intake.framing import Layout, to_frame
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods import DEFAULT_METHOD
@@ -73,11 +74,11 @@ def inspect(
     frame = framed.frame
     clean = screen(frame, cell, ignore_antennas, field="frame")
     estimate = receiver.estimate(
-        frame[0], method=method, user_ids=user_ids, max_cfo=max_cfo, ignore_antennas=ignore_antennas
+        frame=frame, method=method, user_ids=user_ids, max_cfo=max_cfo, ignore_antennas=ignore_antennas
     )
     final = (
         estimate
-        if len(frame) == 1
+        if len(frame) == 1 and not cell.grid.data[:, 0].any()
         else receiver.detect(
             frame,
             method=method,
@@ -92,11 +93,13 @@ def inspect(
     waves = steering(model.antennas, spatial_frequency(angles, cell.antenna_spacing))
 
     def describe(index: int, first: UserEstimate, last: UserEstimate | UserDetection) -> UserInspection:
+        view = lone_view(cell, index)
+        own, block = CellModel(view.cell, clean.dropped), clean.frame[view.block]
         weights = beam_db = None
         if first.weights is not None and first.cfo is not None:
             weights = first.weights[model.antennas].astype(np.complex128)
-            pilot = model.pilot_bases[index].vectors * model.rotation(first.cfo)
-            beam_db = _beam_pattern(waves @ weights, pilot.conj() @ clean.frame[0] @ weights)
+            pilot = own.pilot_bases[0].vectors * own.rotation(first.cfo)
+            beam_db = _beam_pattern(waves @ weights, pilot.conj() @ block @ weights)
         data = last if isinstance(last, UserDetection) else UserDetection(last.user_id, last.status)
         return UserInspection(
             last.user_id,
@@ -111,9 +114,7 @@ def inspect(
             symbols=data.symbols,
             equalized=data.equalized,
             beam_db=beam_db,
-            cost=cost_curve(
-                model, clean.frame[0], index, method=method, max_cfo=max_cfo, cfo=first.cfo, weights=weights
-            ),
+            cost=cost_curve(own, block, 0, method=method, max_cfo=max_cfo, cfo=first.cfo, weights=weights),
         )
 
     return Inspection(

@@ -29,7 +29,9 @@ class Notice:
 
 def name_runs(noun: str, indices: Iterable[int]) -> str:
     """Return "antenna 3" or "antennas 3, 8-15", for ascending `indices`."""
-    runs = [[index for _, index in run] for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0])]
+    runs = [
+        [index for _, index in run] for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
+    ]
     parts = [f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
     return f"{noun}{'s' * (sum(map(len, runs)) > 1)} " + ", ".join(parts)
 

@@ -57,16 +57,21 @@ class Receiver:
         users = self._users(user_ids, max_cfo)
         if (training_block is None) == (frame is None):
             given = "neither" if frame is None else "both"
-            raise InputError("invalid_value", f"{given} of training_block and frame came; expected exactly one")
+            raise InputError(
+                "invalid_value", f"{given} of training_block and frame came; expected exactly one"
+            )
         field, samples = ("training_block", training_block) if frame is None else ("frame", frame)
         framed = to_pilots(samples, self.cell, layout, field=field, max_cfo=max_cfo)  # type: ignore[arg-type]
         clean = screen(framed.frame, self.cell, ignore_antennas, field=field)
         # Pilots in several blocks, or beside data, are followed as data are.
-        following = method == DEFAULT_METHOD and (len(clean.frame) > 1 or self._model(clean.dropped).beside_data)
+        following = method == DEFAULT_METHOD and (
+            len(clean.frame) > 1 or self._model(clean.dropped).beside_data
+        )
         search = Search(users, float(max_cfo), include_weights, clean.gain, following)
         fit, detected = self._run(method, clean, search, framed.advance, pilots_only=True)
         results = tuple(
-            self._estimate_of(k, user, detected.users.get(k), clean) for k, user in zip(users, fit.users, strict=True)
+            self._estimate_of(k, user, detected.users.get(k), clean)
+            for k, user in zip(users, fit.users, strict=True)
         )
         return Estimate(method, results, (*framed.warnings, *clean.warnings, *fit.warnings))
 
@@ -92,12 +97,16 @@ class Receiver:
         clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
         fit, detected = self._run(method, clean, search, framed.advance, pilots_only=False)
         users = tuple(
-            self._detection_of(k, user, detected.users.get(k), (include_llrs, include_equalized, include_block_sinr))
+            self._detection_of(
+                k, user, detected.users.get(k), (include_llrs, include_equalized, include_block_sinr)
+            )
             for k, user in zip(search.users, fit.users, strict=True)
         )
         return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
 
-    def _run(self, method: str, clean: Screened, search: Search, advance: int, *, pilots_only: bool) -> tuple[Fit, Detected]:
+    def _run(
+        self, method: str, clean: Screened, search: Search, advance: int, *, pilots_only: bool
+    ) -> tuple[Fit, Detected]:
         cell, detected = self.cell, Detected()
         fit = self._method(method, clean.dropped).fit(clean.frame, search)
         for user in fit.users:
@@ -140,11 +149,23 @@ class Receiver:
         cfo, std, delay = fit.cfo or 0.0, fit.cfo_std, fit.delay
         more = {}
         if followed is not None:
-            cfo, std, delay = followed.cfo, followed.cfo_std, None if delay is None else delay + followed.drift
+            cfo, std, delay = (
+                followed.cfo,
+                followed.cfo_std,
+                None if delay is None else delay + followed.drift,
+            )
             more = {"clock_ppm": followed.clock_ppm, "doppler_spread_hz": followed.doppler_spread_hz}
-        return {"cfo": cfo, "cfo_hz": cfo * self.cell.subcarrier_spacing_hz, "cfo_std": std, "delay": delay, **more}
+        return {
+            "cfo": cfo,
+            "cfo_hz": cfo * self.cell.subcarrier_spacing_hz,
+            "cfo_std": std,
+            "delay": delay,
+            **more,
+        }
 
-    def _estimate_of(self, index: int, fit: UserFit, followed: Followed | None, clean: Screened) -> UserEstimate:
+    def _estimate_of(
+        self, index: int, fit: UserFit, followed: Followed | None, clean: Screened
+    ) -> UserEstimate:
         user_id = self.cell.users[index].user_id
         if fit.cfo is None:
             return UserEstimate(user_id, fit.status)
@@ -153,7 +174,9 @@ class Receiver:
             weights = np.zeros((self.cell.num_antennas, weights.shape[1]), np.complex64)
             weights[self._model(clean.dropped).antennas] = fit.weights
         sinr_db = (_decibels(followed.variance) if followed else None) or fit.sinr_db
-        return UserEstimate(user_id, fit.status, sinr_db=sinr_db, weights=weights, **self._common(fit, followed))
+        return UserEstimate(
+            user_id, fit.status, sinr_db=sinr_db, weights=weights, **self._common(fit, followed)
+        )
 
     def _detection_of(
         self, index: int, fit: UserFit, followed: Followed | None, include: tuple[bool, bool, bool]

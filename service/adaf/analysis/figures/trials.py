@@ -16,7 +16,7 @@ from adaf.analysis.prediction import FORMS
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.protocol import Estimator
+from adaf.phy.methods.protocol import Method
 from adaf.phy.methods.rivals.rmce_iic import RmceIic
 from adaf.phy.methods.rivals.ug import UserGrouping
 from adaf.phy.numerics.arrays import Complex
@@ -30,8 +30,6 @@ from adaf.simulation.simulator import Truth, simulate
 BOUND, JOINT_BOUND = "single-user-bound", "joint-bound"
 
 _FORCED = {"ug": UserGrouping, "rmce-iic": RmceIic}
-# These methods' `detect` reports the training block's CFO, so one call serves both metrics.
-_ONE_CALL = ("jsfa", "ug", "rmce-iic")
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,17 +50,17 @@ class ForcingReceiver(Receiver):
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
-        usual = self._estimator
+        usual = self._method
 
         @cache
-        def estimator(method: str, dropped: tuple[int, ...]) -> Estimator:
+        def method_of(method: str, dropped: tuple[int, ...]) -> Method:
             return (
                 _FORCED[method](self._model(dropped), force=True)
                 if method in _FORCED
                 else usual(method, dropped)
             )
 
-        self._estimator = estimator
+        self._method = method_of
 
 
 def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
@@ -87,15 +85,11 @@ def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
                 variance * float(np.mean(bounds / shares)), len(present)
             )
         for method in sweep.methods:
-            users: Sequence[UserEstimate | UserDetection] = ()
             if sweep.detects:
-                users = detected = receiver.detect(frame, method=method, max_cfo=max_cfo).users
+                detected = receiver.detect(frame, method=method, max_cfo=max_cfo).users
                 wrong = [_symbol_error_rate(detected[k].symbols, truth.symbols[k]) for k in present]
                 samples[SER, method, snr_db] = _sample(wrong, detected, present)
-            if not users or method not in _ONE_CALL:
-                users = receiver.estimate(
-                    frame[0], method=method, max_cfo=max_cfo, include_weights=False
-                ).users
+            users = receiver.estimate(frame[0], method=method, max_cfo=max_cfo, include_weights=False).users
             samples[MSE, method, snr_db] = _sample(_squared_errors(users, truth, present), users, present)
     return samples
 

@@ -88,7 +88,9 @@ def measure(
             pose, spread, locked = _from_data(symbols, levels, start)
             if locked:
                 carried = (pose[0] - guess[0], pose[1] - guess[1], pose[2] - guess[2])
-        known, known_spread = _from_pilots(values[s], variances[s], pilots[b], frequencies, pose if count else guess)
+        known, known_spread = _from_pilots(
+            values[s], variances[s], pilots[b], frequencies, pose if count else guess
+        )
         for i in range(3):
             measured[i, b, FROM_DATA], spreads[i, b, FROM_DATA] = pose[i], spread[i]
             measured[i, b, FROM_PILOTS], spreads[i, b, FROM_PILOTS] = known[i], known_spread[i]
@@ -150,7 +152,9 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose) -> tuple[Pose, Pose,
         step = 0.2 / np.sqrt(width + 1e-12)
         strongest, jumped = 0.0, blind
         for i in range(-int(_FURTHEST_JUMP / step), int(_FURTHEST_JUMP / step) + 1):
-            trial, _, strength = _by_fourth_power(symbols, (start[PHASE], start[TIMING] + i * step, gain), 0.0)
+            trial, _, strength = _by_fourth_power(
+                symbols, (start[PHASE], start[TIMING] + i * step, gain), 0.0
+            )
             if strength > strongest:
                 strongest, jumped = strength, trial
         turns = 2 * len(levels)
@@ -170,7 +174,11 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose) -> tuple[Pose, Pose,
 @kernel
 def _turn(symbols: Symbols, pose: Pose) -> tuple[Real, Real]:
     real, imag = symbols.scratch[0, : len(symbols.real)], symbols.scratch[1, : len(symbols.real)]
-    phase, timing, scale = np.float32(pose[0] % (2 * np.pi)), np.float32(pose[1]), np.float32(np.exp(-pose[2]))
+    phase, timing, scale = (
+        np.float32(pose[0] % (2 * np.pi)),
+        np.float32(pose[1]),
+        np.float32(np.exp(-pose[2])),
+    )
     given_real, given_imag, frequencies = symbols.real, symbols.imag, symbols.frequencies
     for a in range(len(real)):
         cosine, sine = phasor(timing * frequencies[a] - phase)
@@ -231,6 +239,8 @@ def _by_fourth_power(symbols: Symbols, pose: Pose, noise: float) -> tuple[Pose, 
     strength = (np.float64(along) ** 2 + np.float64(across) ** 2) / (power + 1e-30)
     # Chance gives a line of strength 1, which must not count.
     spread = 1 / (32 * max(strength - 1, 0.05))
-    slope = (complex(along_tilt, across_tilt) / line).imag / (4 * width) if width > 1e-9 and strength > 4 else 0.0
+    slope = (
+        (complex(along_tilt, across_tilt) / line).imag / (4 * width) if width > 1e-9 and strength > 4 else 0.0
+    )
     found = (pose[PHASE] + np.arctan2(line.imag, line.real) / 4, pose[TIMING] - slope, pose[GAIN])
     return found, (spread, spread / width if slope else np.inf, np.inf), strength

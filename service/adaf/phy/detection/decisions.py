@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from adaf.phy.detection.distortion import Distortion
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
+from adaf.phy.detection.distortion import Distortion
 from adaf.phy.detection.equalizer import Equalized, Prior
 from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import misfit_table
@@ -75,7 +75,9 @@ class Decisions:
             return False
         index = np.ix_(users, blocks)
         # A lost block's nearest points are better than none, if distortion is what lost it.
-        sent = np.where(self.lost[index][..., None], self.values[index] * self.grid.data[index], self.means[index])
+        sent = np.where(
+            self.lost[index][..., None], self.values[index] * self.grid.data[index], self.means[index]
+        )
         sent += self.grid.pilots[index]
         weights = (self.grid.data[index] & ~self.lost[index][..., None]) / self.variances[index]
         return self.distortion.refit(users, blocks, sent, values[users] - sent, weights)
@@ -183,13 +185,25 @@ class Decisions:
         lost = (counts > 0) & (misfit > table.lost) & (scales > _UNEXPECTED * np.exp(margins / 2))
         sound = counts * ~lost + 1e-30
         usual = (np.vecdot(sound, scales) / sound.sum(axis=1))[:, None]
-        scales = np.maximum(np.where(np.abs(np.log(scales / usual + 1e-30)) > margins, scales, usual), _FLATTERY)
+        scales = np.maximum(
+            np.where(np.abs(np.log(scales / usual + 1e-30)) > margins, scales, usual), _FLATTERY
+        )
 
         variances = np.maximum(variances * scales[..., None].astype(np.float32), np.float32(1e-14))
         means, doubts = np.empty_like(values), np.empty_like(variances)
-        posteriors(*(each.reshape(rows) for each in (values, variances, data)), levels, means.reshape(rows), doubts.reshape(rows))  # type: ignore[call-arg, arg-type]
+        posteriors(
+            *(each.reshape(rows) for each in (values, variances, data)),
+            levels,
+            means.reshape(rows),
+            doubts.reshape(rows),
+        )  # type: ignore[call-arg, arg-type]
         means[lost], doubts[lost] = 0, data[lost]
-        self.values[index], self.variances[index], self.means[index], self.doubts[index] = values, variances, means, doubts
+        self.values[index], self.variances[index], self.means[index], self.doubts[index] = (
+            values,
+            variances,
+            means,
+            doubts,
+        )
         self.expected[index], self.lost[index], self._scales[index] = expected, lost, scales
 
 

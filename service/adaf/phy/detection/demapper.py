@@ -47,7 +47,12 @@ def demap(data: SoftSymbols, modulation: str, bit_mapping: str, include_llrs: bo
         # A bit's mean sign shrinks by the chance that it is random.
         signs = np.tanh(llrs[doubted].astype(np.float64) / 2) * (1 - data.doubts[doubted, None])
         llrs[doubted] = 2 * np.arctanh(signs)
-    return Demapped(symbols, bits.ravel(), llrs.ravel() if include_llrs else None, math.sqrt(distance) if len(bits) else None)
+    return Demapped(
+        symbols,
+        bits.ravel(),
+        llrs.ravel() if include_llrs else None,
+        math.sqrt(distance) if len(bits) else None,
+    )
 
 
 def decodable_variance(modulation: str) -> float:

@@ -46,7 +46,9 @@ def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: In
         if link.prior is None:
             detect_held(decisions, frame, blocks)
         else:
-            tracker = Tracker(decisions, link.prior, frame if link.combiner is None else frame @ link.combiner, blocks)
+            tracker = Tracker(
+                decisions, link.prior, frame if link.combiner is None else frame @ link.combiner, blocks
+            )
         decisions.poses.follow()
         detected.troubles += review(decisions, tracker)
         detected.users |= zip(decisions.link.users, _followed(decisions, tracker, blocks), strict=True)
@@ -65,14 +67,27 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
     cfos = poses.cfos
     if tracker is not None:
         cfos = cfos + tracker.mean_shifts() * cell.num_subcarriers / (2 * np.pi * poses.period)
-        hertz = tracker.fading.spreads / (2 * np.pi * poses.period) * cell.num_subcarriers * cell.subcarrier_spacing_hz
-        spreads = [float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)]
-    stds, clocks, sending = poses.cfo_stds(tracker.fading.spreads if tracker else np.zeros(len(data))), poses.clock_ppm(), decisions.occupied.any(axis=2)
+        hertz = (
+            tracker.fading.spreads
+            / (2 * np.pi * poses.period)
+            * cell.num_subcarriers
+            * cell.subcarrier_spacing_hz
+        )
+        spreads = [
+            float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)
+        ]
+    stds, clocks, sending = (
+        poses.cfo_stds(tracker.fading.spreads if tracker else np.zeros(len(data))),
+        poses.clock_ppm(),
+        decisions.occupied.any(axis=2),
+    )
     return [
         Followed(
             float(cfos[k]),
             float(stds[k]),
-            SoftSymbols(decisions.values[k][own], decisions.variances[k][own], np.repeat(doubts[k], counts[k])),
+            SoftSymbols(
+                decisions.values[k][own], decisions.variances[k][own], np.repeat(doubts[k], counts[k])
+            ),
             float(means[k]),
             variances[k],
             float(poses.current[TIMING, k, sending[k]].mean()),

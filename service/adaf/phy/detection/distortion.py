@@ -33,8 +33,13 @@ class Distortion:
         """Learn from the `errors` about the `sent` symbols, all [users, blocks, A]. Say if anything was found."""
         signals = self._model.time_signal(sent)
         powers = power(signals)
-        gains = 1 / (1 + powers / (np.float32(_KNEE) * powers.mean(axis=(1, 2), keepdims=True) + np.float32(1e-30)))
-        terms = [signals * (gains**order - mean) for order, mean in zip(_ORDERS.tolist(), self._mean_gains, strict=True)]
+        gains = 1 / (
+            1 + powers / (np.float32(_KNEE) * powers.mean(axis=(1, 2), keepdims=True) + np.float32(1e-30))
+        )
+        terms = [
+            signals * (gains**order - mean)
+            for order, mean in zip(_ORDERS.tolist(), self._mean_gains, strict=True)
+        ]
         terms = self._model.subcarriers(np.stack([*terms, signals.conj()], axis=2))
         weighted, index = terms.conj() * weights[:, :, None], np.ix_(users, blocks)
         self._grams[index] = weighted @ terms.swapaxes(2, 3)

@@ -43,8 +43,12 @@ class Band:
 
     def spectra(self, blocks: Complex) -> Complex:
         """Turn blocks [S, N, M] into spectra [n, S, M]."""
-        turned = blocks * self.model.centred_rotation(np.array(-self.common_cfo)).astype(np.complex64)[:, None]
-        spectra: Complex = fft.fft(turned, axis=1, norm="ortho", overwrite_x=True).transpose(1, 0, 2)[self.bins]
+        turned = (
+            blocks * self.model.centred_rotation(np.array(-self.common_cfo)).astype(np.complex64)[:, None]
+        )
+        spectra: Complex = fft.fft(turned, axis=1, norm="ortho", overwrite_x=True).transpose(1, 0, 2)[
+            self.bins
+        ]
         return spectra
 
     def gather(self, spectra: Complex) -> Complex:
@@ -90,12 +94,16 @@ class Channel:
         centres = np.rint(profiles @ model.delays / (profiles.sum(axis=1) + 1e-30)).astype(int)
         lags = model.delays - centres[:, None]
         times = (np.arange(size) + centres[:, None]) % size - (size - 1) / 2
-        self._rotations = np.exp(2j * np.pi / size * self._cfos[:, None] * times).astype(np.complex64)[:, None]
-        self._tap_turns = np.exp(2j * np.pi / size * self._cfos[:, None] * lags).astype(np.complex64)[..., None]
+        self._rotations = np.exp(2j * np.pi / size * self._cfos[:, None] * times).astype(np.complex64)[
+            :, None
+        ]
+        self._tap_turns = np.exp(2j * np.pi / size * self._cfos[:, None] * lags).astype(np.complex64)[
+            ..., None
+        ]
         turned = taps * self._tap_turns
-        self._responses = (band.tap_responses @ turned.transpose(1, 0, 2).reshape(len(model.delays), -1)).reshape(
-            -1, len(taps), taps.shape[2]
-        )
+        self._responses = (
+            band.tap_responses @ turned.transpose(1, 0, 2).reshape(len(model.delays), -1)
+        ).reshape(-1, len(taps), taps.shape[2])
 
         wrapped = profiles * np.abs(lags) * (4 * np.sin(np.pi * self._cfos[:, None]) ** 2 / size)
         self._wrapped_share = float((wrapped.sum(axis=1) / (profiles.sum(axis=1) + 1e-30)).max())
@@ -138,7 +146,9 @@ class Channel:
         solved = conjugate_gradients(normal, precondition, target, _UNSOLVED * self.noise * target.size)
         return prior.means + scale * solved
 
-    def equalize(self, left: Complex, start: Complex, prior: Prior, *, measure_noise: bool = True) -> Equalized:
+    def equalize(
+        self, left: Complex, start: Complex, prior: Prior, *, measure_noise: bool = True
+    ) -> Equalized:
         """Estimate each symbol from the samples and from the others' priors, but not from its own.
 
         `left` is the `residual` of `start`, a guess at the symbols.
@@ -168,7 +178,9 @@ class Channel:
     def outside(self, left: Complex) -> Complex:
         """Return what of a residual [n, S, M] lies outside the users' channels."""
         grams = self._responses @ self._filters
-        grams += (self.noise * np.eye(grams.shape[1])).astype(np.float32) + np.float32(1e-6) * np.abs(grams) * np.eye(grams.shape[1], dtype=np.float32)
+        grams += (self.noise * np.eye(grams.shape[1])).astype(np.float32) + np.float32(1e-6) * np.abs(
+            grams
+        ) * np.eye(grams.shape[1], dtype=np.float32)
         outside: Complex = left - left @ self._filters @ np.linalg.solve(grams, self._responses)
         return outside
 
@@ -251,9 +263,13 @@ class Channel:
         weighted = self._weighted(spectra)
         signals = fft.ifft(self.band.scatter(weighted @ self._filters), norm="ortho", overwrite_x=True)
         if len(self._edge_taps):
-            edge = (self._edge_responses.conj().T @ weighted.reshape(len(spectra), -1)).reshape(-1, *spectra.shape[1:])
+            edge = (self._edge_responses.conj().T @ weighted.reshape(len(spectra), -1)).reshape(
+                -1, *spectra.shape[1:]
+            )
             delayed = (edge @ self._edge_taps.conj().T) * self._edge_factors.conj()
-            np.add.at(signals.transpose(0, 2, 1), (self._edge_users, self._edge_sources), delayed.transpose(0, 2, 1))
+            np.add.at(
+                signals.transpose(0, 2, 1), (self._edge_users, self._edge_sources), delayed.transpose(0, 2, 1)
+            )
         return self._symbols(signals)
 
 

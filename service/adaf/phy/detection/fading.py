@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaf.phy.detection.modes import Modes
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 
 # The RMS Doppler spreads that are tried, in radians a block. The last is 1,000 km/h at 3.5 GHz and 30 kHz.
 _SPREADS = np.array([0, *np.geomspace(1e-3, 0.5, 19)])
@@ -65,7 +65,14 @@ class Fading:
         return np.count_nonzero([each.precisions for each in self.measurements], axis=0) > 1
 
     def record(
-        self, slot: int, blocks: Integer, used: Estimate, sums: Complex, energies: Real, doubts: Real, noise: Real
+        self,
+        slot: int,
+        blocks: Integer,
+        used: Estimate,
+        sums: Complex,
+        energies: Real,
+        doubts: Real,
+        noise: Real,
     ) -> None:
         """Note a measurement, in place of the `slot`th or after the last.
 
@@ -78,7 +85,9 @@ class Fading:
         steps *= (known / (totals + ~known)).astype(np.float32)[:, None, None]
         shares = (energies + ~known[:, None]) / (totals + len(blocks) * ~known)[:, None]
         poses = np.vecdot(self._poses[:, :, blocks], shares)
-        self.measurements[slot : slot + 1] = [Measurement(used.coefficients + steps, totals * known / noise, blocks, shares, poses)]
+        self.measurements[slot : slot + 1] = [
+            Measurement(used.coefficients + steps, totals * known / noise, blocks, shares, poses)
+        ]
         self._middles[slot : slot + 1] = [shares @ self._times[blocks]]
 
     def learn(self, time: float) -> None:
@@ -91,7 +100,9 @@ class Fading:
         variances = self._variances[self._witnesses]
         totals = 1 + values[..., None] * variances[:, None]
         whitened = vectors.swapaxes(-1, -2) @ (roots[..., None] * seen).view(np.float64)
-        costs = ((whitened[..., ::2] ** 2 + whitened[..., 1::2] ** 2) / totals + np.log(totals)).sum(axis=(2, 3))
+        costs = ((whitened[..., ::2] ** 2 + whitened[..., 1::2] ** 2) / totals + np.log(totals)).sum(
+            axis=(2, 3)
+        )
         costs[1:] += _MOVEMENT_COST + _COEFFICIENT_COST * np.count_nonzero(variances, axis=1)
         self.spreads = _SPREADS[costs.argmin(axis=0)]
 
@@ -106,7 +117,9 @@ class Fading:
         values, vectors = _decompose(self.spreads, times, roots)
         correlations = np.exp(-0.5 * (self.spreads[:, None] * (times - time)) ** 2)
         towards, variances = np.einsum("ks,kse->ke", roots * correlations, vectors), self._variances[:, None]
-        weights = (roots[..., None] * vectors * towards[:, None]) @ (variances / (1 + values[..., None] * variances))
+        weights = (roots[..., None] * vectors * towards[:, None]) @ (
+            variances / (1 + values[..., None] * variances)
+        )
         weights = weights.astype(np.float32).reshape(*roots.shape, *self._modes.variances.shape[1:])
         coefficients = np.zeros_like(self._modes.start)
         for place, slot in enumerate(chosen):
@@ -117,7 +130,10 @@ class Fading:
 
     def _window(self, time: float) -> tuple[Integer, Real, Real]:
         """Return the measurements nearest `time`, with their times and the roots of their precisions, [K, S]."""
-        times, precisions = np.array(self._middles).T, np.array([each.precisions for each in self.measurements]).T
+        times, precisions = (
+            np.array(self._middles).T,
+            np.array([each.precisions for each in self.measurements]).T,
+        )
         # A user that has been silent for long keeps its last measurements.
         distances = np.where(precisions > 0, np.abs(times - time), np.inf)
         nearest = np.argsort(distances, axis=1, kind="stable")[:, :_WINDOW]

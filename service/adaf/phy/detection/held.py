@@ -24,7 +24,9 @@ def detect_held(decisions: Decisions, frame: Complex, blocks: Integer) -> None:
         _combine(link, frame[some]) if separate else _equalize(decisions, frame[some], some)
         for some in np.split(blocks, np.arange(step, len(blocks), step))
     ]
-    found = Equalized(*(np.concatenate(each, axis=-2 if each[0].ndim == 3 else 0) for each in zip(*parts, strict=True)))
+    found = Equalized(
+        *(np.concatenate(each, axis=-2 if each[0].ndim == 3 else 0) for each in zip(*parts, strict=True))
+    )
     decisions.update(blocks, found)
 
 
@@ -34,7 +36,9 @@ def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalize
     channel = Channel(band, link.cfos, link.taps, max(link.noise[0], 1e-6))
     spectra = band.spectra(frame if link.combiner is None else frame @ link.combiner)
     prior = decisions.prior(blocks, pilots_known=False)
-    start = channel.estimate(spectra, prior, 1e-3 * min(misfit_table(m).half_gap for m in decisions.modulations) ** 2)
+    start = channel.estimate(
+        spectra, prior, 1e-3 * min(misfit_table(m).half_gap for m in decisions.modulations) ** 2
+    )
     return channel.equalize(channel.residual(spectra, start), start, prior)
 
 

@@ -37,7 +37,9 @@ class Modes:
             starts.append(mixtures[:, ::-1].conj().T @ fitted)
         self._modes, self._directions = stack_padded(modes, np.complex64), prior.directions
         self._adjoint_directions = prior.directions.conj().transpose(0, 2, 1)
-        self.variances = (stack_padded(powers, np.float64)[..., None] * prior.powers[:, None]).astype(np.float32)
+        self.variances = (stack_padded(powers, np.float64)[..., None] * prior.powers[:, None]).astype(
+            np.float32
+        )
         self.start = stack_padded(starts, np.complex64) @ self._adjoint_directions
 
     def taps(self, coefficients: Complex) -> Complex:
@@ -51,8 +53,14 @@ class Modes:
     def posed(self, coefficients: Complex, poses: Real) -> Complex:
         """Return the channels turned, delayed and scaled by `poses` [3, K]."""
         values, vectors = self._delaying
-        factors = np.exp(poses[GAIN, :, None] + 1j * (poses[PHASE, :, None] - poses[TIMING, :, None] * values))
-        return (vectors * factors.astype(np.complex64)[:, None]) @ vectors.conj().transpose(0, 2, 1) @ coefficients
+        factors = np.exp(
+            poses[GAIN, :, None] + 1j * (poses[PHASE, :, None] - poses[TIMING, :, None] * values)
+        )
+        return (
+            (vectors * factors.astype(np.complex64)[:, None])
+            @ vectors.conj().transpose(0, 2, 1)
+            @ coefficients
+        )
 
     @cached_property
     def _delaying(self) -> tuple[Real, Complex]:

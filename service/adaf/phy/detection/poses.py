@@ -51,7 +51,9 @@ class Poses:
         self.frequencies = ((signed - centres[:, None]) * tilted[:, None]).astype(np.float32)
 
         self.current = np.zeros((3, *grid.data.shape[:2]))
-        self.current[PHASE] = self._turn * link.cfos[:, None] * (self._times - link.origins[:, None] / self.period)
+        self.current[PHASE] = (
+            self._turn * link.cfos[:, None] * (self._times - link.origins[:, None] / self.period)
+        )
         self._measured = np.repeat(self.current[..., None], 2, axis=3)
         self._spreads = np.full(self._measured.shape, np.inf)
         self._within, self._within_spreads = np.zeros(self.current.shape[1:]), self._spreads[0, ..., 0].copy()
@@ -70,14 +72,29 @@ class Poses:
         """Note what a user's equalised `values` [S, A] show of `blocks` [S]."""
         self._measured[:, user], self._spreads[:, user] = self.trial(user, blocks, values, variances, levels)
 
-    def trial(self, user: int, blocks: Integer, values: Complex, variances: Real, levels: Real) -> tuple[Real, Real]:
+    def trial(
+        self, user: int, blocks: Integer, values: Complex, variances: Real, levels: Real
+    ) -> tuple[Real, Real]:
         """Return what `measure` would note: the user's poses [3, B, 2], and their variances."""
         measured, spreads, grid = self._measured[:, user].copy(), self._spreads[:, user].copy(), self._grid
         pilots, expected = grid.pilots[user], self.current[:, user].copy()
-        measure(values, variances, blocks, pilots, grid.data[user], self.frequencies[user], levels, expected, measured, spreads)
+        measure(
+            values,
+            variances,
+            blocks,
+            pilots,
+            grid.data[user],
+            self.frequencies[user],
+            levels,
+            expected,
+            measured,
+            spreads,
+        )
         return measured, spreads
 
-    def forget(self, blocks: Integer, users: Mask | slice = slice(None), source: int | slice = slice(None)) -> None:
+    def forget(
+        self, blocks: Integer, users: Mask | slice = slice(None), source: int | slice = slice(None)
+    ) -> None:
         """Drop the measurements of `blocks`: of all users, or of those marked in `users` [K, S]."""
         chosen = np.zeros(self.current.shape[1:], bool)
         chosen[:, blocks] = True if isinstance(users, slice) else users
@@ -100,7 +117,10 @@ class Poses:
         """Return the CFOs that owe nothing to the phase between blocks, and their variances."""
         values = np.column_stack([self._link.within_cfos, self._within])
         weights = 1 / np.maximum(np.column_stack([self._link.within_stds**2, self._within_spreads]), _EXACT)
-        total, count = weights.sum(axis=1), np.count_nonzero(weights > 1e-3 * weights.max(axis=1)[:, None], axis=1)
+        total, count = (
+            weights.sum(axis=1),
+            np.count_nonzero(weights > 1e-3 * weights.max(axis=1)[:, None], axis=1),
+        )
         means = np.vecdot(weights, values) / total
         scatter = np.vecdot(weights, (values - means[:, None]) ** 2) / (count - 1 + np.sqrt(2 * count))
         return means, np.maximum(scatter, 1) / total
@@ -115,7 +135,9 @@ class Poses:
             rates, periods = np.zeros(users), np.zeros(2)
             if quantity == PHASE:
                 rates, periods[FROM_DATA], periods[FROM_PILOTS] = self._turn * within, np.pi / 2, 2 * np.pi
-                rate_variance += self._turn**2 * (spread[:, None] + _TILT_PER_WANDER * wander / (2 * np.pi) ** 2)
+                rate_variance += self._turn**2 * (
+                    spread[:, None] + _TILT_PER_WANDER * wander / (2 * np.pi) ** 2
+                )
             elif quantity == TIMING:
                 rate_variance *= self.period**2
             motions = Motions(wander, drift, rate_variance, np.tile(table[:, 3], (users, 1)))
@@ -134,7 +156,9 @@ class Poses:
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
         lines, measured = self.lines[PHASE], np.isfinite(self._spreads[PHASE]).any(axis=2)
-        times = (self._times - (measured @ self._times / np.maximum(measured.sum(axis=1), 1))[:, None]) * measured
+        times = (
+            self._times - (measured @ self._times / np.maximum(measured.sum(axis=1), 1))[:, None]
+        ) * measured
         inertia = np.vecdot(times, times)
         slopes = np.vecdot(times, lines.levels) / (inertia + 1e-30)
         return np.where((inertia > 0) & (lines.model > 0) & ~lines.steps.any(axis=1), slopes, lines.rates)

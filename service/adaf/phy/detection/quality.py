@@ -41,7 +41,9 @@ class Trouble(NamedTuple):
 
 def review(decisions: Decisions, tracker: Tracker | None) -> list[Trouble]:
     """List the users' troubles. Data of another modulation are marked lost."""
-    return [Trouble(code, decisions.link.users[k], detail) for code, k, detail in _troubles(decisions, tracker)]
+    return [
+        Trouble(code, decisions.link.users[k], detail) for code, k, detail in _troubles(decisions, tracker)
+    ]
 
 
 def summarise(cell: Cell, troubles: Sequence[Trouble]) -> list[Notice]:
@@ -73,23 +75,37 @@ def _troubles(decisions: Decisions, tracker: Tracker | None) -> Iterator[tuple[s
     poses, sending = decisions.poses, decisions.grid.data.any(axis=2)
     turned = (poses.lines[PHASE].doubts > _DOUBTFUL) & sending & ~decisions.lost
     timing, gain = poses.lines[TIMING].steps, poses.lines[GAIN].steps
-    troubled = (decisions.lost | turned | (np.abs(timing) > _TIMING_STEP) | (np.abs(gain) > _GAIN_STEP)).any(axis=1)
+    troubled = (decisions.lost | turned | (np.abs(timing) > _TIMING_STEP) | (np.abs(gain) > _GAIN_STEP)).any(
+        axis=1
+    )
     for k in np.flatnonzero(troubled | poses.disagreeing() | _lopsided(decisions)).tolist():
         if other := _other_modulation(decisions, k):
             decisions.lost[k] = sending[k]
             yield "wrong_modulation", k, f"the data fit {other}, and not {decisions.modulations[k]}"
             continue
         if decisions.lost[k].any():
-            yield "blocks_lost", k, f"{_blocks(decisions.lost[k])} fit no constellation, {_cause(decisions, tracker, k)}"
+            yield (
+                "blocks_lost",
+                k,
+                f"{_blocks(decisions.lost[k])} fit no constellation, {_cause(decisions, tracker, k)}",
+            )
         if turned[k].any():
             jumps = np.flatnonzero(poses.lines[PHASE].steps[k])
             how = f"steps at block {jumps[0]}" if len(jumps) else "is too faint or unsteady to follow"
             yield "phase_ambiguous", k, f"the phase {how}, which leaves {_blocks(turned[k])} in doubt"
         for block in np.flatnonzero(np.abs(timing[k]) > _TIMING_STEP):
             way = "later" if timing[k, block] > 0 else "earlier"
-            yield "timing_step", k, f"from block {block} the signal comes {abs(timing[k, block]):.0f} sample(s) {way}"
+            yield (
+                "timing_step",
+                k,
+                f"from block {block} the signal comes {abs(timing[k, block]):.0f} sample(s) {way}",
+            )
         for block in np.flatnonzero(np.abs(gain[k]) > _GAIN_STEP):
-            yield "gain_step", k, f"the gain changes by {20 * gain[k, block] / np.log(10):+.0f} dB at block {block}"
+            yield (
+                "gain_step",
+                k,
+                f"the gain changes by {20 * gain[k, block] / np.log(10):+.0f} dB at block {block}",
+            )
         if poses.disagreeing()[k]:
             yield "cfo_inconsistent", k, "the phase turns between blocks at another rate than within them"
     if tracker is not None and (hit := _interfered(decisions, tracker)).any():
@@ -114,7 +130,9 @@ def _interfered(decisions: Decisions, tracker: Tracker) -> Mask:
     hit = np.zeros(decisions.lost.shape[1], bool)
     for stretch in tracker.stretches:
         if (found := stretch.interference) is not None and not decisions.lost[:, stretch.blocks].any():
-            hit[stretch.blocks] = found.over_noise > max(1, _INTERFERING * tracker.fading.powers.sum() / found.noise)
+            hit[stretch.blocks] = found.over_noise > max(
+                1, _INTERFERING * tracker.fading.powers.sum() / found.noise
+            )
     return hit
 
 

@@ -34,7 +34,10 @@ def misfits(values: Complex, weights: Real, levels: Real) -> Real:
         error = total = np.float32(0)
         for a in range(values.shape[1]):
             real, imag = values[s, a].real, values[s, a].imag
-            real, imag = real - nearest_level(real, count, half_gap), imag - nearest_level(imag, count, half_gap)
+            real, imag = (
+                real - nearest_level(real, count, half_gap),
+                imag - nearest_level(imag, count, half_gap),
+            )
             error, total = error + weights[s, a] * (real * real + imag * imag), total + weights[s, a]
         out[s] = error / max(total, 1e-30)
     return out
@@ -53,7 +56,9 @@ def _posterior(value: float, nearest: float, variance: float, levels: Real) -> t
 
 
 @kernel
-def posteriors(values: Complex, variances: Real, data: Mask, levels: Real, means: Complex, doubts: Real) -> None:
+def posteriors(
+    values: Complex, variances: Real, data: Mask, levels: Real, means: Complex, doubts: Real
+) -> None:
     """Write the symbols' posterior means and variances, all [S, A], and 0 where there are no `data`."""
     count, half_gap = np.float32(len(levels)), np.float32((levels[1] - levels[0]) / 2)
     for s in range(len(values)):
@@ -66,8 +71,12 @@ def posteriors(values: Complex, variances: Real, data: Mask, levels: Real, means
         for a in range(values.shape[1]):
             if doubts[s, a]:
                 value, point, variance = values[s, a], means[s, a], np.float64(variances[s, a])
-                real, real_doubt = _posterior(np.float64(value.real), np.float64(point.real), variance, levels)
-                imag, imag_doubt = _posterior(np.float64(value.imag), np.float64(point.imag), variance, levels)
+                real, real_doubt = _posterior(
+                    np.float64(value.real), np.float64(point.real), variance, levels
+                )
+                imag, imag_doubt = _posterior(
+                    np.float64(value.imag), np.float64(point.imag), variance, levels
+                )
                 means[s, a], doubts[s, a] = complex(real, imag), real_doubt + imag_doubt
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.detection.modes import Modes
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import Band, Channel, Equalized, Prior, energies
 from adaf.phy.detection.fading import Estimate, Fading
 from adaf.phy.detection.links import ChannelPrior, Link
 from adaf.phy.detection.misfit import misfit_table
+from adaf.phy.detection.modes import Modes
 from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 from adaf.phy.numerics.interference import Interference
 
@@ -59,7 +59,9 @@ class Tracker:
         pure = link.blocks[~decisions.grid.data[:, link.blocks].any(axis=(0, 2))]
         rest = np.setdiff1d(blocks, pure)
         rest = rest[decisions.occupied[:, rest].any(axis=(0, 2))]
-        self._advance(rest[np.argsort(np.abs(self._times[rest] - self._times[link.blocks[0]]), kind="stable")])
+        self._advance(
+            rest[np.argsort(np.abs(self._times[rest] - self._times[link.blocks[0]]), kind="stable")]
+        )
         before = np.inf
         for left in range(_PASSES - 2, -1, -1) if self.stretches else ():
             doubt = self._doubt(rest)
@@ -74,7 +76,10 @@ class Tracker:
         if len(self.stretches) < 2 or not self.fading.spreads.any():
             return np.zeros(len(self.fading.spreads))
         ordered = sorted(self.stretches, key=lambda stretch: stretch.time)
-        channels, times = np.array([each.witnesses for each in ordered]), np.array([each.time for each in ordered])
+        channels, times = (
+            np.array([each.witnesses for each in ordered]),
+            np.array([each.time for each in ordered]),
+        )
         phases = np.cumsum(np.angle(np.vecdot(channels[:-1], channels[1:])), axis=0)
         weights = np.array([len(each.blocks) for each in ordered])
         times -= weights @ times / weights.sum()
@@ -97,7 +102,9 @@ class Tracker:
             nth = own & (own.cumsum(axis=1) == slot + 1)
             used, noise = nth.any(axis=0), (levels[nth.argmax(axis=1)] + _QUIETEST) * prior.crowding
             symbols = (sent * nth[..., None])[:, used]
-            sums = channel.correlate(left[:, used], symbols) * prior.crowding[:, None, None].astype(np.float32)
+            sums = channel.correlate(left[:, used], symbols) * prior.crowding[:, None, None].astype(
+                np.float32
+            )
             strengths = power(symbols).sum(axis=2, dtype=np.float64)
             self.fading.record(slot, blocks[used], start, sums, strengths, np.zeros(len(sent)), noise)
         self.fading.learn(self._times[blocks[0]])
@@ -111,7 +118,13 @@ class Tracker:
             extent = np.maximum.accumulate(times) - np.minimum.accumulate(times)
             blur = self.fading.powers @ self.fading.spreads**2 / 12 * extent * (extent + 2)
             blocks = waiting[: max(np.sum((extent < span) & (blur <= _BLUR * max(last.noise, _STILL))), 1)]
-            last = Stretch(blocks, self._times[blocks].mean(), len(self.fading.measurements), last.noise, last.interference)
+            last = Stretch(
+                blocks,
+                self._times[blocks].mean(),
+                len(self.fading.measurements),
+                last.noise,
+                last.interference,
+            )
             self._discover(last)
             self.stretches.append(last)
             self.fading.learn(last.time)
@@ -121,7 +134,9 @@ class Tracker:
     def _discover(self, stretch: Stretch) -> None:
         """Decode a new stretch, cut short where the residual says that something has changed."""
         decisions, blocks = self._decisions, stretch.blocks
-        estimate = self.fading.at(stretch.time) if self.stretches or self.fading.spreads.any() else self.fading.start
+        estimate = (
+            self.fading.at(stretch.time) if self.stretches or self.fading.spreads.any() else self.fading.start
+        )
         for attempt in range(_WHITENINGS + 1):
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
             found = self._equalize_afresh(channel, blocks, spectra)
@@ -146,7 +161,12 @@ class Tracker:
         """What a transmitter does to its data it has done to its pilots, and that is no movement."""
         decisions = self._decisions
         shares = power(decisions.distortion.added[:, blocks]).mean(axis=(1, 2))
-        energies = self.fading.powers * self._frame.shape[2] * shares / decisions.occupied[:, blocks[0]].sum(axis=1).clip(1)
+        energies = (
+            self.fading.powers
+            * self._frame.shape[2]
+            * shares
+            / decisions.occupied[:, blocks[0]].sum(axis=1).clip(1)
+        )
         for measurement in self.fading.measurements:
             measurement.precisions /= 1 + measurement.precisions * energies * len(self.fading.measurements)
 
@@ -157,17 +177,30 @@ class Tracker:
                 self.fading.learn(stretch.time)
             blocks, estimate = stretch.blocks, self.fading.at(stretch.time)
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
-            start, stretch.witnesses = decisions.sent(blocks, lost_too=True), self.fading.witnesses(estimate.coefficients)
+            start, stretch.witnesses = (
+                decisions.sent(blocks, lost_too=True),
+                self.fading.witnesses(estimate.coefficients),
+            )
             # The refit has pulled each symbol towards its own decision; left in, that would make LLRs too sure.
-            pull = estimate.leverages[:, stretch.slot] / np.maximum(decisions.occupied[:, blocks].sum(axis=(1, 2)), 1)
+            pull = estimate.leverages[:, stretch.slot] / np.maximum(
+                decisions.occupied[:, blocks].sum(axis=(1, 2)), 1
+            )
             boost = (1 / (1 - np.clip(pull, 0, 0.5))).astype(np.float32)[:, None, None]
             prior = decisions.prior(blocks, pilots_known=True)
             found = channel.equalize(channel.residual(spectra, start), start, prior)
-            decisions.update(blocks, Equalized(start + boost * (found.values - start), boost * found.variances, found.noise))
+            decisions.update(
+                blocks,
+                Equalized(start + boost * (found.values - start), boost * found.variances, found.noise),
+            )
             stretch.noise = max(float(found.noise.mean()), _QUIETEST)
             self._propagate(channel, blocks, spectra, prior, boost)
             if measure:
-                self._measure(stretch, channel, estimate, channel.residual(spectra, decisions.sent(blocks, lost_too=True)))
+                self._measure(
+                    stretch,
+                    channel,
+                    estimate,
+                    channel.residual(spectra, decisions.sent(blocks, lost_too=True)),
+                )
 
     def _equalize_afresh(self, channel: Channel, blocks: Integer, spectra: Complex) -> Equalized:
         # Data far louder than their pilots would otherwise be taken for noise.
@@ -178,16 +211,26 @@ class Tracker:
             prior = self._decisions.prior(blocks, pilots_known=False, scale=excess)
         for _ in range(3):
             start = channel.estimate(spectra, prior, self._accuracy)
-            found = channel.equalize(spectra if start is prior.means else channel.residual(spectra, start), start, prior)
+            found = channel.equalize(
+                spectra if start is prior.means else channel.residual(spectra, start), start, prior
+            )
             noise = max(float(found.noise[0]), _QUIETEST)
             # The assumed noise matters only where the equaliser trades it against the other users.
-            if 1 / 3 < noise / channel.noise < 3 or found.variances[:, 0].mean() * channel.noise < 1e-3 * noise:
+            if (
+                1 / 3 < noise / channel.noise < 3
+                or found.variances[:, 0].mean() * channel.noise < 1e-3 * noise
+            ):
                 break
             channel.assume(noise)
         return found
 
     def _propagate(
-        self, channel: Channel, blocks: Integer, spectra: Complex, prior: Prior | None = None, boost: Real | float = 1.0
+        self,
+        channel: Channel,
+        blocks: Integer,
+        spectra: Complex,
+        prior: Prior | None = None,
+        boost: Real | float = 1.0,
     ) -> Equalized | None:
         """Go past the linear equaliser, if users are so alike that it leaves decisions in doubt."""
         decisions, found = self._decisions, None
@@ -216,7 +259,9 @@ class Tracker:
         if before is None and self._doubt(stretch.blocks) < _SURE:
             return False
         found = Interference.among(left.reshape(-1, left.shape[2]))
-        stretch.interference = found = found and found.beyond(channel.outside(left).reshape(-1, left.shape[2]))
+        stretch.interference = found = found and found.beyond(
+            channel.outside(left).reshape(-1, left.shape[2])
+        )
         if found is None:
             return before is not None
         # What counts is how much of it the last weighting let through.

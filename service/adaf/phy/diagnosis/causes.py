@@ -20,7 +20,9 @@ def diagnose(model: CellModel, frame: Complex, search: Search, fit: Fit) -> None
     results = dict(zip(search.users, fit.users, strict=True))
     notices, spoiled = {}, {}
     views = [view for view in block_views(model.cell, fit.taps) if results.keys() & view.own]
-    for view in sorted(views, key=lambda view: all(results[k].cfo is not None for k in results.keys() & view.own))[:_MOST_VIEWS]:
+    for view in sorted(
+        views, key=lambda view: all(results[k].cfo is not None for k in results.keys() & view.own)
+    )[:_MOST_VIEWS]:
         seen = model if view.cell is model.cell else CellModel(view.cell, model.dropped)
         own = {slot: results[k] for slot, k in enumerate(view.users) if k in results}
         for slip in _slips(Case(seen, frame[view.block], search.max_cfo, own), fit):

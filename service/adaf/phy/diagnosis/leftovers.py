@@ -23,5 +23,7 @@ def leftovers(case: Case) -> list[Slip]:
     strange = (left > 4 * np.median(left)) & (left > 0.35 * power)
     if strange.any() and np.median(left / power) < 0.15:
         detail = "noise only, or far out of calibration; use ignore_antennas"
-        slips.append(Slip("noise_only_antennas", f"{name_runs('antenna', case.model.antennas[strange])}: {detail}"))
+        slips.append(
+            Slip("noise_only_antennas", f"{name_runs('antenna', case.model.antennas[strange])}: {detail}")
+        )
     return slips

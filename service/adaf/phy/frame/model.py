@@ -65,7 +65,9 @@ class CellModel:
     The taps are the cell's, all alike in power, unless `profiles` says what the samples have shown.
     """
 
-    def __init__(self, cell: Cell, dropped: Sequence[int] = (), profiles: DelayProfiles | None = None) -> None:
+    def __init__(
+        self, cell: Cell, dropped: Sequence[int] = (), profiles: DelayProfiles | None = None
+    ) -> None:
         self.cell, self.dropped = cell, dropped
         self.antennas: Integer = np.delete(np.arange(cell.num_antennas), list(dropped))
         self.delays = cell.delays if profiles is None else profiles.delays
@@ -140,7 +142,9 @@ class CellModel:
         used = np.flatnonzero(profile)
         scale = np.sqrt(profile[used])
         powers, vectors = linalg.eigh(
-            self.tap_gram(weights)[np.ix_(used, used)] * np.outer(scale, scale), check_finite=False, driver="evd"
+            self.tap_gram(weights)[np.ix_(used, used)] * np.outer(scale, scale),
+            check_finite=False,
+            driver="evd",
         )
         rows = np.zeros((len(used), len(profile)), np.complex128)
         rows[:, used] = vectors[:, ::-1].conj().T
@@ -173,7 +177,9 @@ class CellModel:
     @cached_property
     def delay_forms(self) -> Complex:
         """Matrices D [K, L', L'] for which c D cᴴ / c cᴴ is the mean group delay of coefficients c."""
-        forms = np.zeros((len(self.pilots), *[max(len(b.gains) for b in self.pilot_bases)] * 2), np.complex128)
+        forms = np.zeros(
+            (len(self.pilots), *[max(len(b.gains) for b in self.pilot_bases)] * 2), np.complex128
+        )
         for form, basis, pilots in zip(forms, self.pilot_bases, self.pilots, strict=True):
             gram = self.tap_gram(power(pilots).sum(axis=0)) * np.add.outer(self.delays, self.delays) / 2
             form[: len(basis.gains), : len(basis.gains)] = (basis.to_taps.conj().T @ gram @ basis.to_taps).T

@@ -9,6 +9,7 @@ import numpy as np
 from adaf.phy.frame.cell import Cell, most_taps
 from adaf.phy.frame.pilots import lookalike_pairs
 from adaf.phy.frame.users import User
+from adaf.phy.numerics.arrays import Complex
 
 _FEWEST_PILOTS = 8
 
@@ -42,16 +43,26 @@ def block_views(cell: Cell, taps: range | None = None) -> list[View]:
     counts = grid.has_pilot.sum(axis=2) * ~grid.data.any(axis=2)
     views, placed = [], set[int]()
     for block in sorted(cell.pilot_blocks.tolist(), key=lambda block: -counts[:, block].sum()):
-        least = _FEWEST_PILOTS if cell.num_taps is None else next(n for n in range(4 * cell.num_taps + 4) if most_taps(n) >= cell.num_taps)
-        users = [k for k in everyone if counts[k, block] >= max(min(least, len(cell.bins)), counts[k].max() / 2)]
+        least = (
+            _FEWEST_PILOTS
+            if cell.num_taps is None
+            else next(n for n in range(4 * cell.num_taps + 4) if most_taps(n) >= cell.num_taps)
+        )
+        users = [
+            k for k in everyone if counts[k, block] >= max(min(least, len(cell.bins)), counts[k].max() / 2)
+        ]
         if not set(users) - placed:
             continue
         delays = _delays(cell, taps, int(counts[users, block].min()))
-        pairs = lookalike_pairs(grid.pilots[users, block][:, None], cell.bins, cell.num_subcarriers, len(delays))
-        twins = {users[i] for pair in pairs if not _apart(*(cell.users[users[i]] for i in pair)) for i in pair}
+        pairs = lookalike_pairs(
+            grid.pilots[users, block][:, None], cell.bins, cell.num_subcarriers, len(delays)
+        )
+        twins = {
+            users[i] for pair in pairs if not _apart(*(cell.users[users[i]] for i in pair)) for i in pair
+        }
         users = [k for k in users if k not in twins]
         if own := [k for k in users if k not in placed]:
-            alone = [with_pilot(cell.users[k], grid.pilots[k, block]) for k in users]
+            alone = [_with_pilot(cell.users[k], grid.pilots[k, block]) for k in users]
             narrowed = replace(cell, users=alone, num_taps=len(delays), first_tap=delays[0], prefixes=None)
             views.append(View(block, narrowed, users, own))
             placed.update(own)
@@ -60,9 +71,20 @@ def block_views(cell: Cell, taps: range | None = None) -> list[View]:
     return views
 
 
-def with_pilot(user: User, pilot: object) -> User:
+def lone_view(cell: Cell, user: int) -> View:
+    """Return the user's richest pilot block as a cell of that user alone, whatever else the block holds."""
+    symbols, taps = cell.users[user].known_symbols, likely_taps(cell)
+    block = int(np.count_nonzero(symbols, axis=1).argmax())
+    count = min(len(taps), max(most_taps(int(cell.grid.has_pilot[user, block].sum())), 1))
+    alone = [_with_pilot(cell.users[user], symbols[block])]
+    return View(
+        block, replace(cell, users=alone, prefixes=None, num_taps=count, first_tap=taps.start), [user], [user]
+    )
+
+
+def _with_pilot(user: User, pilot: Complex) -> User:
     """Return the user with one training block in place of its grid."""
-    return replace(user, pilot=np.asarray(pilot), pilot_grid=None, data_mask=None)
+    return replace(user, pilot=pilot, pilot_grid=None, data_mask=None)
 
 
 def likely_taps(cell: Cell) -> range:
@@ -79,4 +101,6 @@ def _delays(cell: Cell, taps: range | None, pilots: int) -> range:
 
 
 def _apart(one: User, other: User) -> bool:
-    return bool(one.sector and other.sector and abs(one.sector[0] - other.sector[0]) > one.sector[1] + other.sector[1])
+    return bool(
+        one.sector and other.sector and abs(one.sector[0] - other.sector[0]) > one.sector[1] + other.sector[1]
+    )

@@ -31,7 +31,9 @@ def repair(
     if dead.all():
         raise InputError("all_zeros", f"{field} is constant on every antenna; expected received samples")
     if dead.any():
-        found.append(Notice("dead_antennas", f"{name_runs('antenna', antennas[dead])} left out: zero or constant"))
+        found.append(
+            Notice("dead_antennas", f"{name_runs('antenna', antennas[dead])} left out: zero or constant")
+        )
         frame, antennas = frame[..., ~dead], antennas[~dead]
     if Signs.PILE in signs:
         found += _clipping(frame, antennas)
@@ -39,7 +41,7 @@ def repair(
         mean = _offset(frame, cell) * offset
         frame = frame - mean.astype(np.complex64)
         level = 10 * np.log10(np.sum(np.abs(mean) ** 2) / _powers(frame)[offset].sum() + 1e-30)
-        where = "the antennas" if offset.all() else name_runs('antenna', antennas[offset])
+        where = "the antennas" if offset.all() else name_runs("antenna", antennas[offset])
         detail = f"a DC offset of {level:.0f} dB against the signal was taken off {where}"
         found.append(Notice("dc_offset", detail))
     if (found or Signs.OUTLIER in signs) and (noisy := _noise_only(frame, cell)).any():

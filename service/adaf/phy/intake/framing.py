@@ -156,7 +156,9 @@ def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: floa
             f"{field} has {len(stream)} samples and start is {start}; expected a whole block from there on",
         )
     if cell.num_blocks is not None:
-        bare = layout.prefix is False or (layout.prefix is None and layout.start is None and len(stream) == cell.num_blocks * size)
+        bare = layout.prefix is False or (
+            layout.prefix is None and layout.start is None and len(stream) == cell.num_blocks * size
+        )
         return (start, size) if bare else (start + int(cell.prefixes_of(1)[0]), size + prefix)
     if layout.prefix is None and layout.start is None and prefix:
         return _measure_prefix(stream, cell, field, max_cfo)
@@ -205,17 +207,26 @@ def _cut_stream(
     # Filters ring before the first path, so with the delays free the blocks are cut a little early.
     early = cell.num_taps is None and period > size and layout.start != "auto"
     advance = min(cell.cp_length // 5, body) * early
-    windows = np.lib.stride_tricks.sliding_window_view(stream[body - advance : len(stream) - advance], size, axis=0)
+    windows = np.lib.stride_tricks.sliding_window_view(
+        stream[body - advance : len(stream) - advance], size, axis=0
+    )
     if cell.prefixes is not None and period > size:
         windows = windows[cell.grid.starts[cell.grid.starts < len(windows)]]
-    frame = windows[:: period if cell.prefixes is None or period == size else 1].transpose(0, 2, 1)[: layout.num_blocks or max_blocks]
+    frame = windows[:: period if cell.prefixes is None or period == size else 1].transpose(0, 2, 1)[
+        : layout.num_blocks or max_blocks
+    ]
     warnings = []
     if layout.start == "auto":
         reading = f"prefix={str(period > size).lower()} and start={body - int(cell.prefixes_of(1)[0]) * (period > size)}"
         warnings.append(Notice("start_found", f"{field} was read with {reading}"))
     count = _live_blocks(frame) if layout.num_blocks is None and cell.num_blocks is None else len(frame)
     # Blocks that repeat their prefixes are not silent, however far the gain has fallen.
-    while period > size and count < len(frame) and prefix_evidence(stream[: body + count * period + size], cell, body + count * period) > _CLEAR_PREFIX:
+    while (
+        period > size
+        and count < len(frame)
+        and prefix_evidence(stream[: body + count * period + size], cell, body + count * period)
+        > _CLEAR_PREFIX
+    ):
         count += 1
     if count < len(frame):
         detail = f"the last {len(frame) - count} block(s) of {field} are silent, and were ignored"

@@ -61,7 +61,9 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True
     hop, span = max(4 * size, 1024, pilots.span), pilots.span
     chance = sum(map(len, pilots.grids)) * len(pilots.cell.delays) / size
     for first in range(0, len(stream) - span + 1, hop):
-        piece = strongest_directions(_tamed(stream[first : first + hop + 2 * size + 2 * (span - size) + size]), _DIRECTIONS)
+        piece = strongest_directions(
+            _tamed(stream[first : first + hop + 2 * size + 2 * (span - size) + size]), _DIRECTIONS
+        )
         count = len(piece) - span + 1
         running = np.concatenate([[0], np.cumsum(power(piece).sum(axis=1), dtype=np.float64)])
         loudness, shares, unexplained = running[size:] - running[:-size], np.zeros(count), np.zeros(count)
@@ -77,7 +79,10 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True
         for other in peaks[(peaks >= rise) & (peaks < rise + span) & (shares[peaks] > 0.8 * shares[best])]:
             best = int(other) if unexplained[other] < 0.7 * unexplained[best] else best
         for peak in sorted({best, int(np.argmax(shares))}, key=lambda peak: peak != best):
-            if peak < hop + size // 2 and (body := _confirmed(stream, first + peak, cell, pilots, max_cfo)) is not None:
+            if (
+                peak < hop + size // 2
+                and (body := _confirmed(stream, first + peak, cell, pilots, max_cfo)) is not None
+            ):
                 return body
     return None
 
@@ -113,7 +118,10 @@ def _scan_block(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
 def _confirmed(stream: Stream, near: int, cell: Cell, pilots: _Pilots, max_cfo: float) -> int | None:
     """Return the exact start of the frame that begins about `near`, if the pilots are truly there."""
     size, cfos, taps = cell.num_subcarriers, search_grid(cell, max_cfo), len(pilots.cell.delays)
-    blocks = [(stream[near + offset : near + offset + size], grids) for offset, grids in zip(pilots.offsets, pilots.grids, strict=True)]
+    blocks = [
+        (stream[near + offset : near + offset + size], grids)
+        for offset, grids in zip(pilots.offsets, pilots.grids, strict=True)
+    ]
     found = [_scan_block(*pair, pilots.cell, cfos) for pair in blocks]
     reach = min(taps, size // 4)
     delays = np.arange(-reach, reach + 1)
@@ -151,13 +159,17 @@ def _free_timing(found: list[Scan], delay: int, cell: Cell) -> int:
     profile = np.zeros(len(delays))
     for each in found:
         best = each.shares[..., delay].argmax(axis=1)
-        for own, cfo, evidence in zip(each.profiles, best, each.evidence(each.shares[..., delay].max(axis=1)), strict=True):
+        for own, cfo, evidence in zip(
+            each.profiles, best, each.evidence(each.shares[..., delay].max(axis=1)), strict=True
+        ):
             if evidence > STRONG_EVIDENCE / 2 / len(found):
                 powers = np.maximum(own[cfo, (delay + delays) % len(own[cfo])] - np.median(own[cfo]), 0)
                 profile += powers / (powers.max() + 1e-30)
     if not profile.any():
         return 0
-    paths = delays[profile >= max(_FIRST_PATH * profile.max(), 3 * np.quantile(profile, 0.25)).clip(max=profile.max())]
+    paths = delays[
+        profile >= max(_FIRST_PATH * profile.max(), 3 * np.quantile(profile, 0.25)).clip(max=profile.max())
+    ]
     return int(paths[0] - max(cell.cp_length - np.ptp(paths), 0) // 4)
 
 

@@ -24,7 +24,9 @@ def build_method(name: str, model: CellModel) -> Method:
         raise InputError("invalid_value", f"method is {name!r}; expected one of {[*METHODS]}")
     module, attribute = METHODS[name]
     kind = getattr(import_module(f"{__name__}.{module}"), attribute)
-    if getattr(kind, "any_grid", False) or (model.cell.num_blocks is None and model.cell.num_taps is not None):
+    if getattr(kind, "any_grid", False) or (
+        model.cell.num_blocks is None and model.cell.num_taps is not None
+    ):
         method: Method = kind(model)
         return method
     from adaf.phy.methods.blockwise import Blockwise  # It needs the joint method, which is slow to import.

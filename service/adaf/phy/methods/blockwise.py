@@ -23,7 +23,9 @@ class Blockwise:
 
         @lru_cache(maxsize=4)
         def methods(taps: range | None) -> list[tuple[View, Method]]:
-            return [(view, kind(CellModel(view.cell, model.dropped))) for view in block_views(model.cell, taps)]
+            return [
+                (view, kind(CellModel(view.cell, model.dropped))) for view in block_views(model.cell, taps)
+            ]
 
         self._methods = methods
 
@@ -38,13 +40,19 @@ class Blockwise:
         for view, method in self._methods(fit.taps):
             if not (own := [k for k in view.own if k in search.users]):
                 continue
-            part = method.fit(frame[view.block, None], replace(search, users=[view.users.index(k) for k in own]))
+            part = method.fit(
+                frame[view.block, None], replace(search, users=[view.users.index(k) for k in own])
+            )
             found |= zip(own, part.users, strict=True)
             fit.warnings += part.warnings
             fit.suspect |= part.suspect
             fit.links += [self._placed(link, view) for link in part.links]
         fit.users = [found.get(k) or UserFit("no_training_block") for k in search.users]
-        fit.warnings = [each for each in fit.warnings if each.code not in {user.status for user in fit.users} - {"underdetermined"}]
+        fit.warnings = [
+            each
+            for each in fit.warnings
+            if each.code not in {user.status for user in fit.users} - {"underdetermined"}
+        ]
         fit.warnings += status_notices(cell, search, fit.users)
         fit.links = _together(fit.links)
         return fit
@@ -62,4 +70,10 @@ def _together(links: list[Link]) -> list[Link]:
     if any(link.combiner is not None or link.taps.shape[1:] != links[0].taps.shape[1:] for link in links):
         return links
     fields = ("blocks", "origins", "cfos", "within_cfos", "within_stds", "taps", "noise")
-    return [replace(links[0], users=users, **{name: np.concatenate([getattr(link, name) for link in links]) for name in fields})]
+    return [
+        replace(
+            links[0],
+            users=users,
+            **{name: np.concatenate([getattr(link, name) for link in links]) for name in fields},
+        )
+    ]

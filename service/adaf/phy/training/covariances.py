@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import InputError, Notice, check_number
-from adaf.phy.frame.cell import Cell, most_taps
+from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.users import Training, User
-from adaf.phy.frame.views import likely_taps
+from adaf.phy.frame.views import lone_view
 from adaf.phy.intake.framing import Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods.adaf.beams import beam_subspace, sector_share
@@ -94,7 +94,10 @@ def observe(
         )
     sources = [(given[0], cell, named[given[0]])]
     if soundings is not None:
-        sources = [(f"the sounding of user {user.user_id!r}", _alone(cell, user), samples) for user, samples in _paired(cell, soundings)]
+        sources = [
+            (f"the sounding of user {user.user_id!r}", _alone(cell, user), samples)
+            for user, samples in _paired(cell, soundings)
+        ]
     covariances, warnings, unheard = {}, [], {}
     for field, heard, samples in sources:
         if soundings is None:
@@ -172,10 +175,8 @@ def _paired(cell: Cell, soundings: Mapping[str, ArrayLike] | Complex | None) -> 
 
 def _alone(cell: Cell, user: User) -> Cell:
     """Return the cell of a sounding: the user's richest pilot block, and nothing known of its directions."""
-    symbols, taps = user.known_symbols, likely_taps(cell)
-    pilot = symbols[np.count_nonzero(symbols, axis=1).argmax()]
-    count = cell.num_taps or min(len(taps), max(most_taps(np.count_nonzero(pilot)), 1))
-    return replace(cell, users=[User(user.user_id, pilot)], prefixes=None, num_taps=count, first_tap=taps.start)
+    alone = lone_view(cell, cell.users.index(user)).cell
+    return replace(alone, users=[User(user.user_id, alone.users[0].pilot)])
 
 
 def _hear_all(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
@@ -243,6 +244,8 @@ def _angle_notices(cell: Cell, heard: Mapping[str, Complex]) -> list[Notice]:
 def _conditions(cell: Cell, observation: Observation) -> tuple[object, ...]:
     """Return all that an observation depends on."""
     pilots = {
-        user.user_id: user.known_symbols.tobytes() for user in cell.users if user.user_id in observation.covariances
+        user.user_id: user.known_symbols.tobytes()
+        for user in cell.users
+        if user.user_id in observation.covariances
     }
     return cell.num_antennas, cell.antenna_spacing, cell.num_subcarriers, cell.bins.tobytes(), pilots

@@ -25,7 +25,10 @@ def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> 
     bases = [model.pilot_bases[user] for user in users]
     # Rows from here on: a user's branches [Q, M], padded with zeros to the most that any has.
     rows = stack_padded([each.T for each in weights], np.complex64)
-    counts, ranks = np.array([each.shape[1] for each in weights]), np.array([len(basis.gains) for basis in bases])
+    counts, ranks = (
+        np.array([each.shape[1] for each in weights]),
+        np.array([len(basis.gains) for basis in bases]),
+    )
     signals = (rows.reshape(-1, block.shape[1]) @ block.T).reshape(len(users), -1, len(block))
     signals *= model.centred_rotation(-np.array(cfos)).astype(np.complex64)[:, None]
     coefficients = model.single_vectors[list(users), : ranks.max()].conj() @ signals.transpose(0, 2, 1)

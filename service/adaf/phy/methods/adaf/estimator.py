@@ -76,4 +76,6 @@ def _user_fit(peak: Peak | None, include_weights: bool) -> UserFit:
     if peak.status != "ok":
         return UserFit(peak.status)
     sinr_db = 10 * math.log10(peak.sinr) if peak.sinr else None
-    return UserFit("ok", peak.cfo, peak.cfo_std, sinr_db, peak.weights if include_weights else None, peak.delay)
+    return UserFit(
+        "ok", peak.cfo, peak.cfo_std, sinr_db, peak.weights if include_weights else None, peak.delay
+    )

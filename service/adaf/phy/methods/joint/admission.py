@@ -111,15 +111,23 @@ class Admission:
         """Search where the cell says; then all around, for users it says nothing of, or for all left."""
         known = [user for user in users if user in self.stated]
         if self._model.lone_block and known:
-            found = self._acquisition.find(block, known, max_cfo, weights=False, tolerance=_ROUGH, threshold=threshold)
+            found = self._acquisition.find(
+                block, known, max_cfo, weights=False, tolerance=_ROUGH, threshold=threshold
+            )
             peaks = {k: peak for k, peak in zip(known, found, strict=True) if peak.status != "not_detected"}
         else:
             peaks = self._scans[0].find(block, known, max_cfo)
         arrivals = {k: (peak, self.stated[k]) for k, peak in peaks.items()}
-        lost = [k for k in users if k not in peaks and k not in self._beliefs.sharing and (everywhere or k not in known)]
+        lost = [
+            k
+            for k in users
+            if k not in peaks and k not in self._beliefs.sharing and (everywhere or k not in known)
+        ]
         if lost and self._model.lone_block and not self._roomy:
             return arrivals | self._blind.find(block, lost, max_cfo)
-        return arrivals | {k: (peak, self._beliefs.anywhere) for k, peak in self._scans[1].find(block, lost, max_cfo).items()}
+        return arrivals | {
+            k: (peak, self._beliefs.anywhere) for k, peak in self._scans[1].find(block, lost, max_cfo).items()
+        }
 
     def _scanned(self, user: int) -> bool:
         """Say whether the user is found by the scan of all its pilots, and not by ADAF on one block."""
@@ -166,10 +174,15 @@ class Admission:
         for slot, user in enumerate(fit.roster.users):
             if self._scanned(user):
                 alone = fit.roster.aperture.plain(fit.alone(slot))
-                outcome.peaks[user] = peak = self._scans[user not in self._beliefs.sharing].check(alone, user, max_cfo)
+                outcome.peaks[user] = peak = self._scans[user not in self._beliefs.sharing].check(
+                    alone, user, max_cfo
+                )
                 if peak.score < PRESENT:
                     peak.status = "not_detected"
-                elif abs(peak.cfo - fit.cfos[slot]) * fit.roster.spans[slot] > _ANOTHER_PEAK and abs(fit.cfos[slot]) < max_cfo + 1:
+                elif (
+                    abs(peak.cfo - fit.cfos[slot]) * fit.roster.spans[slot] > _ANOTHER_PEAK
+                    and abs(fit.cfos[slot]) < max_cfo + 1
+                ):
                     moved[user] = peak, fit.roster.priors[slot]
             elif outcome.peaks[user].weak or outcome.peaks[user].status != "ok":
                 for peak, _ in self._look(fit.alone(slot), [user], max_cfo, everywhere=False).values():
@@ -194,5 +207,9 @@ class Admission:
             aperture = replace(old.roster.aperture, whitener=None)
             priors = tuple(aperture.prior(prior.spectrum, prior.trained) for prior in priors)
             return JointFit(block, Roster(self._model, aperture, users, priors), cfos, energies)
-        roster = self._everyone if (users, priors) == (self._everyone.users, self._everyone.priors) else Roster(self._model, self._aperture, users, priors)
+        roster = (
+            self._everyone
+            if (users, priors) == (self._everyone.users, self._everyone.priors)
+            else Roster(self._model, self._aperture, users, priors)
+        )
         return JointFit(block, roster, cfos, energies)

@@ -30,7 +30,9 @@ class DelaySearch:
 
     def scan(self, samples: Complex, user: int, max_cfo: float) -> Real:
         """Return a first profile from the pilot blocks [S, Q], at whichever CFO gives the most."""
-        cfos = _CFO_STEP * np.arange(-round(max_cfo / _CFO_STEP + 0.01), round(max_cfo / _CFO_STEP + 0.01) + 1)
+        cfos = _CFO_STEP * np.arange(
+            -round(max_cfo / _CFO_STEP + 0.01), round(max_cfo / _CFO_STEP + 0.01) + 1
+        )
         # A pilot can show as well a subcarrier away, at another delay; so nearer CFOs go first among equals.
         cfos = cfos[np.argsort(np.abs(cfos), kind="stable")]
         found = [self.measure(samples, user, cfo) for cfo in cfos]
@@ -42,7 +44,9 @@ class DelaySearch:
         model, pilots = self._model, self._model.pilots[user]
         own = pilots.any(axis=1)
         blocks = samples.reshape(len(pilots), self._size, -1)[own]
-        spectra = fft.fft(blocks * model.rotation(-cfo).astype(np.complex64)[:, None], axis=1, overwrite_x=True)
+        spectra = fft.fft(
+            blocks * model.rotation(-cfo).astype(np.complex64)[:, None], axis=1, overwrite_x=True
+        )
         filters = model.place(pilots[own].conj() * (self._tapers[user] if tapered else 1))
         spectra *= (filters / np.linalg.norm(filters)).astype(np.complex64)[..., None]
         powers = power(fft.ifft(spectra, axis=1, overwrite_x=True)).sum(axis=(0, 2), dtype=np.float64)
@@ -50,7 +54,9 @@ class DelaySearch:
         low, floor = np.quantile(powers, [0.16, 0.5]) + 1e-9 * powers.max() + 1e-300
         shape = float(np.clip((floor / max(floor - low, 1e-3 * floor)) ** 2, 1, spectra[:, 0].size))
         allowed = self._allowed[user]
-        threshold = floor * special.gammainccinv(shape, _FALSE_TAP / allowed.sum()) / special.gammainccinv(shape, 0.5)
+        threshold = (
+            floor * special.gammainccinv(shape, _FALSE_TAP / allowed.sum()) / special.gammainccinv(shape, 0.5)
+        )
         powers = powers[model.cell.delays % self._size]
         profile: Real = np.where(allowed & (powers > threshold), powers - floor, 0)
         return profile
@@ -59,9 +65,14 @@ class DelaySearch:
         """Complete the users' profiles [K, L]: fill their gaps, and guess for those that showed nothing."""
         delays, taps = self._model.cell.delays, likely_taps(self._model.cell)
         shown = found > 0
-        inside = np.logical_or.accumulate(shown, axis=1) & np.logical_or.accumulate(shown[:, ::-1], axis=1)[:, ::-1]
+        inside = (
+            np.logical_or.accumulate(shown, axis=1)
+            & np.logical_or.accumulate(shown[:, ::-1], axis=1)[:, ::-1]
+        )
         # A gap is as likely to hold a tap just under the threshold as none, if it is short.
-        near = ndimage.binary_closing(np.pad(shown, ((0, 0), (3, 3))), np.ones((1, 5), bool))[:, 3:-3] & inside
+        near = (
+            ndimage.binary_closing(np.pad(shown, ((0, 0), (3, 3))), np.ones((1, 5), bool))[:, 3:-3] & inside
+        )
         faintest = np.min(found, axis=1, where=shown, initial=np.inf, keepdims=True)
         powers = np.where(near & ~shown, faintest / 2, found)
         guess = shown.any(axis=0) | ((delays >= taps.start) & (delays < taps.stop))
@@ -81,7 +92,12 @@ class DelaySearch:
             own = signed[pilots.any(axis=0)]
             step = np.ptp(own) / max(len(own) - 1, 1)
             if np.ptp(own) + step < _FULL_BAND * self._size:
-                taper[:] = np.sin(np.pi * np.clip((signed - own.min() + step) / (np.ptp(own) + 2 * step + 1e-9), 0, 1)) ** 2
+                taper[:] = (
+                    np.sin(
+                        np.pi * np.clip((signed - own.min() + step) / (np.ptp(own) + 2 * step + 1e-9), 0, 1)
+                    )
+                    ** 2
+                )
         return tapers
 
     @cached_property

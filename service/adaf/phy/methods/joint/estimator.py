@@ -78,7 +78,9 @@ class Joint:
         # Detection refits the channels to its decisions. That removes most of the channels' own errors, but
         # less the more of the decisions are wrong.
         hindrance, cell = fit.table[:, HINDRANCE], model.cell
-        decodable = [decodable_variance(cell.users[k].modulation or cell.modulation) for k in fit.roster.users]
+        decodable = [
+            decodable_variance(cell.users[k].modulation or cell.modulation) for k in fit.roster.users
+        ]
         kept = np.clip(errors * hindrance / decodable - 0.75, 0, 1)
         errors *= np.maximum(1 + kept * (hindrance - 1), hindrance / 3)
         # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.

@@ -196,7 +196,9 @@ class JointFit:
         """Return the users' taps [K, L, M]."""
         bases = (self.roster.model.pilot_bases[user] for user in self.roster.users)
         pairs = zip(bases, self.channels, strict=True)
-        return np.stack([basis.to_taps.astype(np.complex64) @ rows[: len(basis.gains)] for basis, rows in pairs])
+        return np.stack(
+            [basis.to_taps.astype(np.complex64) @ rows[: len(basis.gains)] for basis, rows in pairs]
+        )
 
     def alone(self, slot: int) -> Complex:
         """Return the block with all users but one taken out."""

@@ -145,7 +145,13 @@ def _turn_pilots(bases: Complex, times: Real, table: Real, pilots: Complex) -> N
 
 @kernel
 def _subtract(
-    block: Complex, pilots: Complex, channels: Complex, parts: Complex, times: Real, residual: Complex, bends: Real
+    block: Complex,
+    pilots: Complex,
+    channels: Complex,
+    parts: Complex,
+    times: Real,
+    residual: Complex,
+    bends: Real,
 ) -> None:
     """Write each user's fitted signal to `parts`, what they leave to `residual`, and the CFOs' curvatures."""
     size, taps = len(block), channels.shape[1]

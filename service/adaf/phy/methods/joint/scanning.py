@@ -71,7 +71,9 @@ class PilotScan:
         vectors = vectors if rows.all() else vectors[:, rows]
         return vectors * np.exp(1j * cfo * model.times[user, rows]).astype(np.complex64) if cfo else vectors
 
-    def _best(self, signals: Complex, user: int, max_cfo: float, *, sharp: bool) -> tuple[Peak, float, Complex]:
+    def _best(
+        self, signals: Complex, user: int, max_cfo: float, *, sharp: bool
+    ) -> tuple[Peak, float, Complex]:
         """Return the user's best peak, the evidence for it, and the unit signal [S] that it stands for."""
         model, limit = self._model, max_cfo + EDGE_MARGIN
         blocks = model.pilots[user].any(axis=1)
@@ -107,7 +109,9 @@ class PilotScan:
                 return energies
             each = (mixed.astype(np.complex64) @ flat).reshape(len(cfos), *overlaps.shape[2:])
             each = each if each.shape[1] < each.shape[2] else each.transpose(0, 2, 1)
-            rest = np.eye(each.shape[1], dtype=np.complex64) - np.float32(_SHARPNESS) * each @ each.conj().transpose(0, 2, 1)
+            rest = np.eye(each.shape[1], dtype=np.complex64) - np.float32(
+                _SHARPNESS
+            ) * each @ each.conj().transpose(0, 2, 1)
             return -np.linalg.slogdet(rest)[1].astype(np.float64)
 
         step = 1 / (_POINTS_PER_TURN * (1 + np.ptp(centres) / (2 * np.pi)))
@@ -123,7 +127,11 @@ class PilotScan:
         signal[np.repeat(blocks, self._size)] = np.linalg.svd(overlap, full_matrices=False)[0][:, 0] @ turned
         score = self._score(signals, user, cfo, turned, overlap)
         status = "ok" if abs(cfo) < limit - step / 4 else "cfo_out_of_range"
-        return Peak(status, cfo, step, score, False, float(power(overlap).sum())), float(heights.max()), signal
+        return (
+            Peak(status, cfo, step, score, False, float(power(overlap).sum())),
+            float(heights.max()),
+            signal,
+        )
 
     def _score(self, signals: Complex, user: int, cfo: float, vectors: Complex, overlap: Complex) -> float:
         """Hold the pilots' energy against what else is in their places, and return an F-test's deviations."""

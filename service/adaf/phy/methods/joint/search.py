@@ -60,8 +60,12 @@ class JointSearch:
                 continue
             modelled = np.zeros(found.shape[1])
             modelled[offset : offset + len(model.delays)] = model.profiles[user]
-            found[user] = np.maximum(own, (found[user] > 0) * (own == 0) * (missed > 0) * found[user]) + 4 * missed
-            again |= missed.sum() * len(model.cell.pilot_blocks) > _MISSED * fit.noise * left.size / len(found)
+            found[user] = (
+                np.maximum(own, (found[user] > 0) * (own == 0) * (missed > 0) * found[user]) + 4 * missed
+            )
+            again |= missed.sum() * len(model.cell.pilot_blocks) > _MISSED * fit.noise * left.size / len(
+                found
+            )
             wasted = np.count_nonzero((modelled > 0) & (found[user] == 0)) / np.count_nonzero(modelled)
             again |= wasted * len(model.pilot_bases[user].gains) > _WASTED * model.dimensions
         return bool(again)

@@ -52,7 +52,9 @@ def estimate_channels(solution: Solution) -> Channels:
 def mean_delay(model: CellModel, taps: Complex) -> float:
     """Return the mean group delay of `taps` [L, Q] over the active subcarriers."""
     weighted = model.tap_gram(np.ones(len(model.cell.bins))) @ taps
-    return float(np.vdot(model.delays[:, None] * taps, weighted).real / (np.vdot(taps, weighted).real + 1e-300))
+    return float(
+        np.vdot(model.delays[:, None] * taps, weighted).real / (np.vdot(taps, weighted).real + 1e-300)
+    )
 
 
 def data_sinr_db(model: CellModel, channels: Channels, colour: Complex) -> Real:
