@@ -78,7 +78,13 @@ def draws(
             * chosen.transpose(0, 2, 1)[:, None]
         )
         turns = (
-            np.exp(1j * model.block_turn * np.outer(cfo, np.arange(BLOCKS)))[..., None]
+            np.exp(
+                1j
+                * 2
+                * np.pi
+                * (1 + cell.cp_length / cell.num_subcarriers)
+                * np.outer(cfo, np.arange(BLOCKS))
+            )[..., None]
             * model.rotation(cfo)[:, None]
         )
         alone = model.time_signal(sent).transpose(0, 1, 3, 2) * turns[..., None]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,12 @@ from adaf.phy.methods import DEFAULT_METHOD, METHODS, build_method
 from adaf.phy.methods.protocol import Fit, Method, Search, UserFit
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
+
+
+class Include(NamedTuple):
+    llrs: bool
+    equalized: bool
+    block_sinr: bool
 
 
 class Receiver:
@@ -92,17 +98,29 @@ class Receiver:
 
         `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
         """
+        include = Include(include_llrs, include_equalized, include_block_sinr)
+        return self._detect(frame, method, user_ids, max_cfo, include, ignore_antennas, layout)[0]
+
+    def _detect(
+        self,
+        frame: ArrayLike,
+        method: str,
+        user_ids: Sequence[str] | None,
+        max_cfo: float,
+        include: Include,
+        ignore_antennas: Sequence[int],
+        layout: Layout | None,
+    ) -> tuple[Detection, Detected]:
+        """Return the detector's own view too, for the plots."""
         search = Search(self._users(user_ids, max_cfo), float(max_cfo), detecting=True)
         framed = to_frame(frame, self.cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
         fit, detected = self._run(method, clean, search, framed.advance, pilots_only=False)
         users = tuple(
-            self._detection_of(
-                k, user, detected.users.get(k), (include_llrs, include_equalized, include_block_sinr)
-            )
+            self._detection_of(k, user, detected.users.get(k), include)
             for k, user in zip(search.users, fit.users, strict=True)
         )
-        return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings))
+        return Detection(method, users, (*framed.warnings, *clean.warnings, *fit.warnings)), detected
 
     def _run(
         self, method: str, clean: Screened, search: Search, advance: int, *, pilots_only: bool
@@ -179,7 +197,7 @@ class Receiver:
         )
 
     def _detection_of(
-        self, index: int, fit: UserFit, followed: Followed | None, include: tuple[bool, bool, bool]
+        self, index: int, fit: UserFit, followed: Followed | None, include: Include
     ) -> UserDetection:
         cell, user, (llrs, equalized, block_sinr) = self.cell, self.cell.users[index], include
         if fit.cfo is None or followed is None:

@@ -1,5 +1,8 @@
 """Compiles or loads every kernel, by decoding a small frame."""
 
+import numpy as np
+
+from adaf.nr import Grant
 from adaf.phy.receiver import Receiver
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
@@ -14,3 +17,5 @@ def warm_kernels() -> None:
     for method in ("adaf", "joint"):
         receiver.estimate(simulation.frame[0], method=method)
         receiver.detect(simulation.frame, method=method, include_llrs=True)
+    coding = Grant(user_id="u", rnti=1, num_prb=1, mcs_index=0).coding
+    coding.decode(9 * (1 - 2.0 * coding.encode(np.ones(coding.size, np.uint8))))

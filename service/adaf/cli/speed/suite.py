@@ -111,13 +111,15 @@ def _adaf_operations(model: CellModel) -> float:
     subspaces = (user_subspace(model, index) for index in range(len(cell.users)))
     beams = np.array([len(subspace.rows) for subspace in subspaces if subspace])
     per_user = (2 * cell.num_subcarriers + cell.num_antennas) * beams**2
-    return 8.0 * float(np.sum(per_user + 6 * cell.num_taps * cell.num_subcarriers * beams))
+    return 8.0 * float(np.sum(per_user + 6 * len(cell.delays) * cell.num_subcarriers * beams))
 
 
 def _joint_operations(model: CellModel, blocks: list[Complex]) -> float:
     """Count those of the fit: each pass goes from the unknowns to the block and back."""
     cell, search = model.cell, JointSearch(model)
     fits = [search.run(block / float(np.sqrt(np.mean(np.abs(block) ** 2))), 0.5).fit for block in blocks]
-    directions = sum(len(prior.modes.powers) for prior in search.stated.values())
-    per_pass = 2 * cell.num_taps * cell.num_antennas * (len(cell.users) * cell.num_subcarriers + directions)
+    directions = sum(len(prior.modes.powers) for prior in search.beliefs.stated.values())
+    per_pass = (
+        2 * len(cell.delays) * cell.num_antennas * (len(cell.users) * cell.num_subcarriers + directions)
+    )
     return 8.0 * per_pass * float(np.median([fit.passes for fit in fits if fit]))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from adaf.phy.detection.alignment import TIMING
+from adaf.phy.detection.alignment import PHASE, TIMING
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.demapper import SoftSymbols
 from adaf.phy.detection.held import detect_held
@@ -13,7 +13,7 @@ from adaf.phy.detection.quality import Trouble, block_doubts, review
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
-from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,6 +25,10 @@ class Followed:
     data: SoftSymbols
     variance: float
     block_variances: Real
+    block_doubts: Real  # The chance [B] that a block's symbols say nothing of what was sent.
+    phases: Real  # In radians [B], its CFO's included.
+    delays: Integer
+    delay_powers: Real  # Its pilots' relative power at each of the `delays`.
     drift: float  # Its mean timing over the frame, in samples after the pilots'.
     clock_ppm: float | None
     doppler_spread_hz: float | None
@@ -56,7 +60,7 @@ def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: In
 
 
 def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) -> list[Followed]:
-    poses, cell = decisions.poses, decisions.cell
+    poses, cell, link = decisions.poses, decisions.cell, decisions.link
     data = decisions.grid.data & np.isin(np.arange(decisions.lost.shape[1]), blocks)[:, None]
     doubts, counts = block_doubts(decisions), data.sum(axis=2)
     with np.errstate(invalid="ignore"):
@@ -90,6 +94,10 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
             ),
             float(means[k]),
             variances[k],
+            doubts[k],
+            poses.current[PHASE, k],
+            link.model.delays,
+            power(link.taps[k]).sum(axis=1),
             float(poses.current[TIMING, k, sending[k]].mean()),
             clocks[k],
             spreads[k],

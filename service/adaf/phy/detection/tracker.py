@@ -209,7 +209,7 @@ class Tracker:
         excess = heard / (self.fading.powers @ prior.variances[:, 0].sum(axis=1) + 1e-30)
         if excess > 4:
             prior = self._decisions.prior(blocks, pilots_known=False, scale=excess)
-        for _ in range(3):
+        for tries_left in (2, 1, 0):
             start = channel.estimate(spectra, prior, self._accuracy)
             found = channel.equalize(
                 spectra if start is prior.means else channel.residual(spectra, start), start, prior
@@ -217,7 +217,8 @@ class Tracker:
             noise = max(float(found.noise[0]), _QUIETEST)
             # The assumed noise matters only where the equaliser trades it against the other users.
             if (
-                1 / 3 < noise / channel.noise < 3
+                not tries_left
+                or 1 / 3 < noise / channel.noise < 3
                 or found.variances[:, 0].mean() * channel.noise < 1e-3 * noise
             ):
                 break

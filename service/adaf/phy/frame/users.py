@@ -119,7 +119,7 @@ def _checked_symbols(field: str, values: Complex) -> Complex:
 
 def _checked_mask(field: str, values: Integer) -> Integer:
     given = _as_array(field, values, np.complex64)
-    mask = (given == 1).astype(np.uint8)
+    mask = np.array(given == 1, np.uint8)
     if (given != mask).any():
         raise InputError("invalid_value", f"{field} holds values other than 0 and 1; expected only those")
     mask.flags.writeable = False

@@ -12,6 +12,7 @@ from adaf.phy.methods.joint import refinement as kernels
 from adaf.phy.methods.joint.compression import FEWEST_ANTENNAS, Factors, banded, whole
 from adaf.phy.methods.joint.priors import Aperture, Modes, Prior
 from adaf.phy.numerics.arrays import Complex, Integer, Real, stack_padded
+from adaf.phy.numerics.interference import NOISE_FLOOR
 
 # A block has unit power, and the fit works down from this guess at its noise.
 _FIRST_NOISE = 0.02
@@ -158,7 +159,7 @@ class JointFit:
         rows = self.residual[:: -(-size // _WITNESSES)]
         gram = rows @ rows.conj().T
         total = float(np.trace(gram).real)
-        if total < 2 * kernels.NOISE_FLOOR * rows.size:
+        if total < 2 * NOISE_FLOOR * rows.size:
             return False
         # For white noise this is 1/rows + 1/M. Each signal in it adds the inverse of its rank.
         concentration = float(np.vdot(gram, gram).real) / total**2
