@@ -43,6 +43,18 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 force_option = click.option("--force", is_flag=True, help="Replace output files that exist.")
 
+worker_options = _together(
+    click.option(
+        "--jobs",
+        "-j",
+        type=click.IntRange(1),
+        help="Processes for a long recording.  [default: one per core]",
+    ),
+    click.option(
+        "--dask", metavar="ADDRESS", help="Use the Dask scheduler at ADDRESS, whose workers must see FILE."
+    ),
+)
+
 capture_options = _together(
     click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
     click.option(

@@ -1,0 +1,142 @@
+"""Spreads a recording's frames over cores, or over a Dask cluster, through joblib."""
+
+import math
+import os
+import pickle
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import AbstractContextManager, ExitStack, suppress
+from itertools import chain, islice
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
+
+import joblib
+
+from adaf.phy.errors import InputError
+from adaf.phy.numerics.runtime import limit_blas_threads
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Seconds of work that repay starting workers, each of which must import the receiver and load its kernels.
+WORTH_SECONDS = 6.0
+# A batch is long beside the cost of sending it. A round is long beside the wait for its last batch.
+_BATCH_SECONDS, _ROUND_SECONDS, _LEAST_BATCHES = 0.1, 4.0, 4
+_SHORTEST_TASK = 1e-4
+
+
+class _Run(NamedTuple):
+    """What a worker needs to take part. No two runs have one `scratch` folder."""
+
+    reopen: bytes
+    folder: str
+    scratch: str
+
+
+def spread(
+    work: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    reopen: Callable[[], AbstractContextManager[Callable[[Task], Result]]],
+    *,
+    jobs: int | None = None,
+    dask: str | None = None,
+) -> Iterator[Result]:
+    """Yield `work(task)` for each task, in order. An `InputError` is raised in its turn too.
+
+    Tasks run in this process until those that are left prove worth `jobs` workers (None: one for each core),
+    or go to the Dask scheduler at `dask`. Each worker enters `reopen()` once, for a `work` of its own that
+    keeps the open files and the receiver. So `reopen` must pickle, tasks should say only where samples lie,
+    and no result may depend on the tasks before it.
+    """
+    pending, ahead, spent = iter(tasks), deque[Task](), 0.0
+    alone = dask is None and joblib.effective_n_jobs(jobs or -1) == 1
+    ahead.extend(islice(pending, 1))
+    done = 0
+    while ahead:
+        began = perf_counter()
+        result = work(ahead.popleft())
+        # The first task loads or compiles the kernels, which then reach the workers through their cache.
+        spent += (perf_counter() - began) * bool(done)
+        yield result
+        seconds = max(spent / max(done, 1), _SHORTEST_TASK)
+        enough = 2 if dask else max(math.ceil(WORTH_SECONDS / seconds), 2)
+        deciding = bool(done) and not alone
+        ahead.extend(islice(pending, max((enough if deciding else 1) - len(ahead), 0)))
+        if deciding and len(ahead) >= enough:
+            yield from _in_workers(chain(ahead, pending), reopen, jobs or -1, dask, seconds)
+            return
+        done += 1
+
+
+def _in_workers(
+    tasks: Iterator[Any], reopen: object, jobs: int, dask: str | None, seconds: float
+) -> Iterator[Any]:
+    """Go round by round, because joblib alone would pile up results ahead of a slow reader."""
+    size = math.ceil(_BATCH_SECONDS / seconds)
+    batches = iter(lambda: [*islice(tasks, size)], [])
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="adaf-", ignore_cleanup_errors=True))
+        run = _Run(pickle.dumps(reopen), os.getcwd(), scratch)
+        if dask:
+            from adaf.analysis.figures.runner import dask_cluster
+
+            stack.enter_context(dask_cluster(dask, jobs))
+            jobs = -1
+        count = joblib.effective_n_jobs(jobs) * max(round(_ROUND_SECONDS / (size * seconds)), _LEAST_BATCHES)
+        parallel = joblib.Parallel(jobs, return_as="generator", batch_size=1)
+        try:
+            while calls := [joblib.delayed(_run_batch)(run, batch) for batch in islice(batches, count)]:
+                yield from _unpacked(parallel(calls))
+        except (MemoryError, BrokenExecutor):
+            raise InputError(
+                "too_large", "a worker ran out of memory or was killed; give fewer --jobs"
+            ) from None
+
+
+def _unpacked(batches: Iterator[list[Any]]) -> Iterator[Any]:
+    try:
+        for result in chain.from_iterable(batches):
+            if isinstance(result, InputError):
+                raise result
+            yield result
+    except (InputError, GeneratorExit):
+        # Left unfinished, joblib would kill its workers and warn.
+        deque(batches, maxlen=0)
+        raise
+
+
+_opened: dict[str, tuple[Callable[[Any], Any], ExitStack]] = {}
+_opening = threading.Lock()
+
+
+def _run_batch(run: _Run, tasks: list[Any]) -> list[Any]:
+    results = []
+    try:
+        work = _work_of(run)
+        for task in tasks:
+            results.append(work(task))
+    except InputError as error:
+        results.append(error)
+    return results
+
+
+def _work_of(run: _Run) -> Callable[[Any], Any]:
+    """Open a run's files on first use, and close those of the run before."""
+    with _opening:
+        if run.scratch not in _opened:
+            while _opened:
+                _opened.popitem()[1][1].close()
+            limit_blas_threads()
+            with suppress(OSError):
+                os.chdir(run.folder)
+            # What a worker unpacks there goes when the command ends, even if the worker is killed.
+            usual, tempfile.tempdir = tempfile.tempdir, run.scratch if os.path.isdir(run.scratch) else None
+            try:
+                stack = ExitStack()
+                _opened[run.scratch] = stack.enter_context(pickle.loads(run.reopen)()), stack
+            finally:
+                tempfile.tempdir = usual
+        return _opened[run.scratch][0]
