@@ -12,7 +12,6 @@ from click.testing import CliRunner
 from scipy import io
 
 from adaf import Cell, Receiver, User, qpsk_pilot, simulate
-from adaf.captures.writing import frame_stream
 from adaf.cli.endpoints import load_cell
 from adaf.cli.main import main
 from adaf.phy.frame.qam import modulate
@@ -47,7 +46,7 @@ def test_the_cell_file_and_training_from_a_renew_trace(tmp_path, monkeypatch):
     slots = []
     for user, angle in zip(cell.users, (60, 100, 130), strict=True):
         alone = replace(cell, users=[replace(user, aoa_deg=angle)])
-        slots.append(np.pad(frame_stream(simulate(alone, num_blocks=1)), [(angle, 160 - angle), (0, 0)]).T)
+        slots.append(np.pad(simulate(alone, num_blocks=1).stream, [(angle, 160 - angle), (0, 0)]).T)
     with h5py.File("trace.hdf5", "w") as file:
         file["Data/Pilot_Samples"] = (1000 * np.array([[slots]] * 2, order="C").view(np.float32)).astype(
             ">i2"

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from adaf import InputError, Receiver, Scenario, simulate, train
-from adaf.captures.writing import frame_stream
 from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.frame.model import CellModel
 from adaf.phy.intake.framing import Layout
@@ -111,7 +110,7 @@ def test_a_cfo_beyond_the_search_is_measured_and_spoils_no_other(cfo, method):
 
 @pytest.mark.parametrize("late", [-16, -7, 8, 20])
 def test_the_advice_on_a_timing_offset_mends_it(made, late):
-    receiver, stream = Receiver(made.cell), np.pad(frame_stream(made), [(20, 0), (0, 0)])
+    receiver, stream = Receiver(made.cell), np.pad(made.stream, [(20, 0), (0, 0)])
     advice = detail(receiver.estimate(stream, layout=Layout(start=20 + late)), "timing_offset")
     assert f"about {abs(late)} sample(s) {'earlier' if late > 0 else 'later'}" in advice
     assert ("may begin with its prefix" in advice) == (late == -16)

@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaf import InputError, Receiver, Scenario, simulate
-from adaf.captures.writing import frame_stream
 from adaf.phy.intake.framing import Layout, to_frame
 from tests.slips.helpers import codes, detail, noise
 
@@ -20,14 +19,14 @@ def framed(samples, cell, **layout):
 @pytest.mark.parametrize("order", [*itertools.permutations(range(3))])
 @pytest.mark.parametrize("prefix", [False, True])
 def test_any_order_of_axes_with_or_without_the_prefix(made, order, prefix):
-    blocks = frame_stream(made).reshape(4, 80, 32) if prefix else made.frame
+    blocks = made.stream.reshape(4, 80, 32) if prefix else made.frame
     assert np.array_equal(framed(blocks.transpose(order), made.cell).frame, made.frame)
 
 
 @given(st.integers(0, 1500), st.integers(0, 400), st.booleans(), st.booleans())
 def test_a_stream_with_anything_before_and_after(made, before, after, stated, antennas_first):
     quiet = noise(before + after, 32) * made.truth.noise_variance**0.5
-    stream = np.concatenate([quiet[:before], frame_stream(made), quiet[before:]])
+    stream = np.concatenate([quiet[:before], made.stream, quiet[before:]])
     result = framed(stream.T if antennas_first else stream, made.cell, start=before if stated else "auto")
     assert np.array_equal(result.frame, made.frame)
     assert ("trailing_samples" in codes(result)) == (after >= 80)
@@ -39,20 +38,20 @@ def test_a_stream_with_anything_before_and_after(made, before, after, stated, an
 @pytest.mark.parametrize("prefix", [False, True])
 def test_the_pilots_tell_whether_the_prefix_is_on_when_the_length_cannot(blocks, trailing, prefix):
     made = simulate(Scenario(aoa_deg=(60, 110), num_antennas=8), num_blocks=blocks)
-    stream = frame_stream(made) if prefix else made.frame.reshape(-1, 8)
+    stream = made.stream if prefix else made.frame.reshape(-1, 8)
     assert np.array_equal(framed(np.pad(stream, [(0, trailing), (0, 0)]), made.cell).frame, made.frame)
 
 
 @pytest.mark.parametrize("trailing", [0, 16])
 def test_a_stream_that_begins_just_after_its_first_prefix(made, trailing):
-    stream = np.pad(frame_stream(made)[16:], [(0, trailing), (0, 0)])
+    stream = np.pad(made.stream[16:], [(0, trailing), (0, 0)])
     assert np.array_equal(framed(stream, made.cell).frame, made.frame)
 
 
 @pytest.mark.parametrize("snr_db", [-5, 30, None])
 def test_the_start_is_found_exactly_among_nine_users_and_faults(snr_db):
     made = simulate("fig4", snr_db=snr_db, num_blocks=3)
-    stream = np.concatenate([frame_stream(made)[100:], frame_stream(made)]) + 2
+    stream = np.concatenate([made.stream[100:], made.stream]) + 2
     stream[:, 5], stream[:, 9] = 100 * noise(380), np.nan
     assert detail(framed(stream, made.cell, start="auto"), "start_found").endswith("start=140")
 

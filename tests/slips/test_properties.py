@@ -8,7 +8,6 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from adaf import InputError, Receiver, Scenario, simulate
-from adaf.captures.writing import frame_stream
 from adaf.phy.intake.framing import Layout
 from tests.slips.helpers import noise
 
@@ -55,7 +54,7 @@ def simulations(draw):
 )
 def test_odd_input_gives_finite_results_or_a_refusal(made, spoil, layout, max_cfo):
     with suppress(InputError):
-        samples = spoil(frame_stream(made))
+        samples = spoil(made.stream)
         for user in (
             Receiver(made.cell).estimate(samples, method="adaf", layout=layout, max_cfo=max_cfo).users
         ):

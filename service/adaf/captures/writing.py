@@ -44,10 +44,6 @@ def write_simulation(
             write_raw(path, stream, kind, peak)
 
 
-def frame_stream(simulation: Simulation) -> Complex:
-    return simulation.stream
-
-
 def _sounding_stream(simulation: Simulation) -> Complex:
     """Put the soundings one after another, each behind its own tail, turned back by its user's CFO."""
     blocks, cell = simulation.soundings, simulation.cell
