@@ -28,7 +28,7 @@ class Fuzzer:
     def __init__(self, server, session):
         self._server, self._session = server, session
         self.statuses, self.routes, self.faults = Counter(), Counter(), {}
-        self.odd_frames = 0
+        self.odd_frames, self._cell = 0, None
 
     def operations(self):
         document = self._session.get(f"{self._server.url}/openapi.json", timeout=120).json()
@@ -45,12 +45,12 @@ class Fuzzer:
         ids = {
             name: value for name, value in (("cell_id", "lab"), ("user_id", "u0")) if name in operation.path
         }
-        self.send("PUT", "/cells/lab", CELLS["One user"])
+        self._put("lab", CELLS["One user"])
 
         def call(case):
             self.routes[operation.label] += 1
-            reply = case.call(base_url=self._server.url, session=self._session, timeout=600)
-            self._note(reply.status_code, reply.request)
+            request = case.as_transport_kwargs(base_url=self._server.url)
+            self._note(self._session.request(**request, timeout=600))
 
         @hypothesis.seed(seed)
         @hypothesis.settings(
@@ -73,51 +73,63 @@ class Fuzzer:
 
         run()
 
-    def send(self, verb, path, body, cell=None):
+    def send(self, verb, path, body=None):
         reply = self._session.request(verb, self._server.url + path, json=body, timeout=600)
-        self._note(reply.status_code, reply.request, cell)
+        self._note(reply)
         return reply.ok
 
     def send_odd_frames(self, seed):
         cell, calls = OddFrames(seed).requests("odd")
         self.odd_frames += 1
-        if self.send("PUT", "/cells/odd", cell):
+        if self._put("odd", cell):
             for path, body in calls:
-                self.send("POST", path, body, cell)
-            self.send("DELETE", "/cells/odd", None)
+                self.send("POST", path, body)
+            self.send("DELETE", "/cells/odd")
 
-    def _note(self, status, request, cell=None):
-        self.statuses[status] += 1
-        if status < 500:
-            return
-        logged = [line for line in self._server.log.read_text().splitlines() if '"exception"' in line]
-        trace = json.loads(logged[-1])["exception"].splitlines() if status == 500 and logged else []
-        ours = [line.strip() for line in trace if "/adaf/" in line]
-        place = f"{ours[-1]}: {trace[-1][:40]}" if ours else f"{status} from {request.path_url}"
+    def _put(self, cell_id, cell):
+        self._cell = cell
+        return self.send("PUT", f"/cells/{cell_id}", cell)
+
+    def note_silence(self, request):
+        """The server has died or hung. If it died of a signal, the end of its log says where."""
+        self._keep("no reply", request, self._server.log.read_text().splitlines()[-80:])
+
+    def _note(self, reply):
+        self.statuses[reply.status_code] += 1
+        if reply.status_code == 500:
+            *_, last = (line for line in self._server.log.read_text().splitlines() if '"exception"' in line)
+            trace = json.loads(last)["exception"].splitlines()
+            *_, place = (line.strip() for line in trace if "/adaf/" in line)
+            self._keep(f"{place}: {trace[-1].partition(':')[0]}", reply.request, trace)
+        elif reply.status_code > 500:
+            self._keep(f"{reply.status_code} {reply.json()['code']}", reply.request, [reply.text])
+
+    def _keep(self, name, request, trace):
         body = request.body.decode(errors="replace") if isinstance(request.body, bytes) else request.body
-        self.faults.setdefault(
-            place,
-            {"verb": request.method, "path": request.path_url, "body": body, "cell": cell, "trace": trace},
-        )
+        fault = {"verb": request.method, "path": request.path_url, "body": body, "trace": trace}
+        self.faults.setdefault(name, fault | {"stored_cell": self._cell})
 
 
 def run_fuzzer(total, odd, *, seed=0, minutes=60, route=""):
     """Send at least `total` generated requests, then `odd` odd frames, unless the time runs out."""
     deadline = time.monotonic() + 60 * minutes
-    # The default would let one lucky request compute for minutes.
-    with local_server(env={"ADAF_MAX_WORK_GFLOP": "50"}) as server, requests.Session() as session:
+    # The default limit on work would let one lucky request compute for minutes.
+    env = {"ADAF_MAX_WORK_GFLOP": "50", "ADAF_LOG_LEVEL": "warning", "PYTHONFAULTHANDLER": "1"}
+    with local_server(env=env) as server, requests.Session() as session:
         session.trust_env = False
         fuzzer = Fuzzer(server, session)
         operations = [entry for entry in fuzzer.operations() if route in entry[0].label]
         assert operations, f"no route has {route!r} in its name"
         cases = min(_CASES_A_ROUND, max(total // (4 * len(operations)), 1))
-        for number in count(seed * 10**6):
-            if fuzzer.routes.total() >= total or time.monotonic() > deadline:
-                break
-            for operation, examples in operations:
-                fuzzer.fuzz(operation, examples, number, cases)
-        while fuzzer.odd_frames < odd and time.monotonic() < deadline:
-            fuzzer.send_odd_frames([seed, fuzzer.odd_frames])
+        rounds = count(seed * 10**6)
+        try:
+            while fuzzer.routes.total() < total and time.monotonic() < deadline:
+                for operation, examples in operations:
+                    fuzzer.fuzz(operation, examples, next(rounds), cases)
+            while fuzzer.odd_frames < odd and time.monotonic() < deadline:
+                fuzzer.send_odd_frames([seed, fuzzer.odd_frames])
+        except (requests.ConnectionError, requests.Timeout) as error:
+            fuzzer.note_silence(error.request)
     return fuzzer
 
 
