@@ -1,15 +1,31 @@
 import gc
 import tracemalloc
 
+import numpy as np
 import pytest
 
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.users import User
 from adaf.phy.methods import METHODS
 from adaf.phy.receiver import Receiver
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
 from adaf.store.cache import ReceiverCache, footprint
+from adaf.store.codec import array_bytes
 from adaf.store.records import StoredCell
 from tests.cells.helpers import plain_cell
+
+
+def held_by(make):
+    # The first run imports modules and loads kernels.
+    make()
+    tracemalloc.start()
+    try:
+        made = make()
+        gc.collect()
+        return made, tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
 
 
 def entry(cell_id, etag="e"):
@@ -40,6 +56,18 @@ def test_threads_that_load_the_same_version_share_one_receiver():
     assert cache.keep(entry("a")) is cache.keep(entry("a"))
 
 
+def test_the_footprint_covers_a_long_grid_whose_delays_are_sought():
+    def made():
+        pilots = np.zeros((2, 400, 256), np.complex64)
+        pilots[0, ::7] = pilots[1, 1::7] = 1
+        mask = ~pilots.any(axis=0)
+        users = [User(f"u{k}", pilot_grid=grid, data_mask=mask) for k, grid in enumerate(pilots)]
+        return Receiver(Cell(num_antennas=2, num_subcarriers=256, cp_length=16, users=users))
+
+    receiver, held = held_by(made)
+    assert array_bytes(receiver.cell) == 2 * 400 * 256 * 9 < held <= footprint(receiver.cell)
+
+
 @pytest.mark.parametrize(("antennas", "subcarriers", "taps"), [(128, 32, 3), (8, 256, 16)])
 def test_the_footprint_covers_what_a_receiver_holds(antennas, subcarriers, taps):
     scenario = Scenario(
@@ -53,13 +81,5 @@ def test_the_footprint_covers_what_a_receiver_holds(antennas, subcarriers, taps)
             receiver.detect(simulation.frame, method=method)
         return receiver
 
-    # The first run imports modules and loads kernels.
-    used_receiver()
-    tracemalloc.start()
-    try:
-        receiver = used_receiver()
-        gc.collect()
-        held, _ = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    receiver, held = held_by(used_receiver)
     assert held <= footprint(receiver.cell)

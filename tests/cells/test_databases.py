@@ -108,6 +108,15 @@ def test_replicas_stay_ready_during_an_import(store, replica, monkeypatch):
         assert (imported.result(), written.result().stored.version) == (1, 2)
 
 
+def test_a_replica_that_hangs_in_its_probe_leaves_the_others_ready(server, monkeypatch):
+    monkeypatch.setattr(database, "_PROOF_SECONDS", 0)
+    with CellStore(server.url) as store, connected(server.url) as hung:
+        store.check()
+        hung.exec_driver_sql("BEGIN; DELETE FROM adaf_probes")
+        store.check()
+        assert store.put("probed", plain_cell()).created
+
+
 def test_a_database_that_takes_no_writes_is_not_ready(server):
     with CellStore(server.url) as store:
         store.check()

@@ -61,7 +61,7 @@ def test_every_dependency_is_pinned_within_its_range():
 
 def test_the_lower_bounds_leave_out_versions_that_are_known_to_fail():
     lowest = dict(pin.split("==") for pin in lowest_pins(ROOT))
-    for name, first_good in (("scipy", "1.15"), ("psycopg", "3.2.13")):
+    for name, first_good in (("scipy", "1.15"), ("psycopg", "3.2.13"), ("sqlalchemy", "2.0.20")):
         assert Version(lowest[name]) >= Version(first_good)
 
 
