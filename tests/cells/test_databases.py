@@ -63,6 +63,10 @@ def test_replicas_work_through_pgbouncer_in_transaction_mode(server):
     with pgbouncer(server) as url, CellStore(url) as store:
         assert together(4, work) == [None] * 4
         assert store.get("pooled").version == 32
+        # Clashes of names depend on timing, so also look on each of the server's connections.
+        for _ in range(8):
+            store.get("pooled")
+            assert sql(url, "SELECT name FROM pg_prepared_statements") == []
 
 
 def test_reads_that_give_up_on_a_locked_table_leave_no_connection_behind(server, monkeypatch):

@@ -9,7 +9,7 @@ from adaf.phy.frame.users import Training
 from adaf.store.cells import CellStore
 from adaf.store.errors import StoreUnavailable
 from benchmarks.drills.postgres import Postgres, free_port, postgres_programs
-from tests.cells.helpers import contents, observed, plain_cell, trained_cell
+from tests.cells.helpers import connected, contents, observed, plain_cell, trained_cell
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,18 @@ def test_a_frozen_server(server, monkeypatch):
             patch.setattr("adaf.store.psycopg_connection._SILENCE_SECONDS", 0.1)
             assert_unavailable(lambda: store.get("b"))
         assert store.train("b", observed).version == 2
+
+
+def test_a_connection_that_dies_in_a_read_is_dropped_quietly(server, monkeypatch, caplog):
+    with CellStore(server.url) as store:
+        store.put("c", plain_cell())
+        with connected(server.url) as other, monkeypatch.context() as patch:
+            other.exec_driver_sql("BEGIN; LOCK TABLE adaf_cells")
+            patch.setattr("adaf.store.psycopg_connection._SILENCE_SECONDS", 0.5)
+            patch.setattr("psycopg.capabilities.has_cancel_safe", lambda: False)
+            assert_unavailable(lambda: store.get("c"))
+        assert store.get("c").version == 1
+    assert caplog.records == []
 
 
 def test_a_file_that_cannot_grow(tmp_path):

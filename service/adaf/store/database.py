@@ -63,9 +63,14 @@ class Database:
                     return connection.scalar(query, {name: value})
             try:
                 with closing(self._engine.raw_connection()) as driver:
-                    cursor = driver.cursor()
-                    cursor.execute(text, (value,) if compiled.positional else {name: value})
-                    found = cursor.fetchall()
+                    try:
+                        cursor = driver.cursor()
+                        cursor.execute(text, (value,) if compiled.positional else {name: value})
+                        found = cursor.fetchall()
+                    finally:
+                        # The pool would try to reset a dead connection, and log a traceback.
+                        if getattr(driver, "closed", False):
+                            driver.invalidate()
             except self._faults as error:
                 raise self._failure(error) from error
             return found[0][0] if found else None
