@@ -21,8 +21,9 @@ from adaf_client.models.cells import Cell, CellPage, StoredCell, User
 from adaf_client.models.grids import GeneratedPilot, PilotRegion, Region
 from adaf_client.models.inspection import Inspection, UserInspection
 from adaf_client.models.prediction import Prediction, UserPrediction
+from adaf_client.models.pusch import Carrier, Grant, PuschResult, PuschUser
 from adaf_client.models.receiver import Detection, Estimate, Sounding, Training, UserDetection, UserEstimate
-from adaf_client.models.simulation import Scenario, Simulation
+from adaf_client.models.simulation import PuschSimulation, Scenario, Simulation
 from adaf_client.tensors import decode_tensor, encode_tensor
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "ApiError",
     "AsyncClient",
     "AuthenticationError",
+    "Carrier",
     "Cell",
     "CellPage",
     "Client",
@@ -39,6 +41,7 @@ __all__ = [
     "Detection",
     "Estimate",
     "GeneratedPilot",
+    "Grant",
     "Inspection",
     "InvalidRequestError",
     "LimitError",
@@ -46,6 +49,9 @@ __all__ = [
     "Notice",
     "PilotRegion",
     "Prediction",
+    "PuschResult",
+    "PuschSimulation",
+    "PuschUser",
     "Region",
     "RequestTimeoutError",
     "Scenario",

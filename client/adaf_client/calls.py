@@ -16,6 +16,7 @@ from adaf_client.models.base import CellId, Health, Request, UserId
 from adaf_client.models.cells import Cell, CellPage, StoredCell, User
 from adaf_client.models.inspection import Inspection, InspectRequest
 from adaf_client.models.prediction import Prediction, PredictRequest
+from adaf_client.models.pusch import Carrier, Grant, PuschRequest, PuschResult
 from adaf_client.models.receiver import (
     DetectBatchRequest,
     Detection,
@@ -29,7 +30,13 @@ from adaf_client.models.receiver import (
     Training,
     TrainRequest,
 )
-from adaf_client.models.simulation import Scenario, SimulateRequest, Simulation
+from adaf_client.models.simulation import (
+    PuschSimulation,
+    Scenario,
+    SimulatePuschRequest,
+    SimulateRequest,
+    Simulation,
+)
 from adaf_client.tensors import Array
 from adaf_client.validation import parse
 
@@ -72,6 +79,14 @@ class DetectOptions(MethodOptions, total=False):
     include_llrs: bool
     include_equalized: bool
     include_block_sinr: bool
+
+
+class PuschOptions(TypedDict, total=False):
+    start: int | Literal["auto"] | None
+    cell_id: str | None
+    max_cfo: float
+    include_llrs: bool
+    include_equalized: bool
 
 
 class _Address(Request):
@@ -191,6 +206,17 @@ def detect_batch(
     return Call("POST", "/detect/batch", DetectionBatch, body, pick=attrgetter("results"))
 
 
+def pusch(
+    samples: Array,
+    carrier: Carrier | Mapping[str, Any],
+    users: Sequence[Grant | Mapping[str, Any]],
+    **options: Unpack[PuschOptions],
+) -> Call[PuschResult]:
+    """Decode one 5G NR slot, [M, T] or [T, M], into the transport blocks of the grants in `users`."""
+    body = parse(PuschRequest, {"samples": samples, "carrier": carrier, "users": users, **options})
+    return Call("POST", "/pusch", PuschResult, body)
+
+
 def inspect(
     cell: str | Cell | Mapping[str, Any],
     samples: Array | str | PathLike[str],
@@ -233,6 +259,24 @@ def simulate(
     fields |= _given(include_stream=include_stream or None)
     body = parse(SimulateRequest, {**fields, "snr_db": snr_db, "seed": seed})
     return Call("POST", "/simulate", Simulation, body)
+
+
+def simulate_pusch(
+    preset: str | None = None,
+    *,
+    carrier: Carrier | Mapping[str, Any] | None = None,
+    users: Sequence[Grant | Mapping[str, Any]] | None = None,
+    scenario: Scenario | Mapping[str, Any] | None = None,
+    snr_db: float | None = 10.0,
+    seed: int = 0,
+) -> Call[PuschSimulation]:
+    """Simulate an NR slot of a preset ("nr-terrestrial", "nr-large-cfo"), or of a carrier and grants.
+
+    `scenario` sets the array, channels and radios. To decode the result, call `pusch(**dict(made.request))`.
+    """
+    fields = _given(preset=preset, carrier=carrier, users=users, scenario=scenario)
+    body = parse(SimulatePuschRequest, {**fields, "snr_db": snr_db, "seed": seed})
+    return Call("POST", "/simulate/pusch", PuschSimulation, body)
 
 
 def predict(

@@ -107,8 +107,10 @@ class Client(_Connection):
     estimate_batch = _blocking(calls.estimate_batch)
     detect = _blocking(calls.detect)
     detect_batch = _blocking(calls.detect_batch)
+    pusch = _blocking(calls.pusch)
     inspect = _blocking(calls.inspect)
     simulate = _blocking(calls.simulate)
+    simulate_pusch = _blocking(calls.simulate_pusch)
     predict = _blocking(calls.predict)
     ready = _blocking(calls.ready)
 
@@ -149,8 +151,10 @@ class AsyncClient(_Connection):
     estimate_batch = _awaitable(calls.estimate_batch)
     detect = _awaitable(calls.detect)
     detect_batch = _awaitable(calls.detect_batch)
+    pusch = _awaitable(calls.pusch)
     inspect = _awaitable(calls.inspect)
     simulate = _awaitable(calls.simulate)
+    simulate_pusch = _awaitable(calls.simulate_pusch)
     predict = _awaitable(calls.predict)
     ready = _awaitable(calls.ready)
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from adaf.phy.receiver import Receiver
     from adaf.phy.results import Detection, Estimate
     from adaf.phy.training.covariances import train
+    from adaf.simulation.pusch import simulate_pusch
     from adaf.simulation.scenario import Scenario
     from adaf.simulation.simulator import simulate
 
@@ -31,6 +32,7 @@ __all__ = [
     "User",
     "qpsk_pilot",
     "simulate",
+    "simulate_pusch",
     "train",
     "zadoff_chu_pilot",
 ]
@@ -47,6 +49,7 @@ _HOMES = {
     "User": "phy.frame.users",
     "qpsk_pilot": "phy.frame.pilots",
     "simulate": "simulation.simulator",
+    "simulate_pusch": "simulation.pusch",
     "train": "phy.training.covariances",
     "zadoff_chu_pilot": "phy.frame.pilots",
 }

@@ -43,7 +43,17 @@ CHECKS = [
 JSON = "application/json"
 IDS = {"cell_id": "lab", "user_id": "u0"}
 # What makes a request reach the receiver. The fuzzer would hardly ever guess these.
-ANCHORS = ("cell_id", "cell", "training_block", "training_blocks", "frame", "frames", "soundings", "file")
+ANCHORS = (
+    "cell_id",
+    "cell",
+    "training_block",
+    "training_blocks",
+    "frame",
+    "frames",
+    "soundings",
+    "file",
+    "samples",
+)
 
 
 def examples_of(method, path):

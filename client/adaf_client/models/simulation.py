@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from adaf_client.models.base import (
     CellId,
@@ -17,10 +17,12 @@ from adaf_client.models.base import (
     one_fault,
 )
 from adaf_client.models.cells import Cell
+from adaf_client.models.pusch import Carrier, Grant, NrRequest, PuschRequest
 from adaf_client.models.receiver import Sounding
 from adaf_client.validation import Refusal
 
 Preset = Literal["fig3", "fig4", "fig5", "fig7"]
+PuschPreset = Literal["nr-terrestrial", "nr-large-cfo"]
 PerUser = Annotated[Number | Items[Number] | None, one_fault("a number or a list of them")]
 
 
@@ -172,4 +174,63 @@ class Simulation(Reply):
     soundings: list[Sounding]
     """Each user alone, under fading of its own; ready for `/train`."""
     truth: Truth
+    """What was sent."""
+
+
+class SimulatePuschRequest(NrRequest):
+    """A preset, or a carrier and grants, or a preset with some of them replaced."""
+
+    preset: PuschPreset | None = None
+    """Four users on the same 24 PRBs, with CFOs within ±0.02, or from ±0.3 to ±0.45."""
+    carrier: Carrier | None = None
+    """As in `/pusch`."""
+    users: Annotated[Items[Grant], Field(min_length=1)] | None = None
+    """The grants, as in `/pusch`. Each sends random bits."""
+    scenario: Scenario | None = None
+    """The array (M = 32), channels and radios. Lists hold one value a grant. Missing angles are drawn."""
+    snr_db: Number | None = 10.0
+    """A 0 dB user's power over the noise's, per layer, antenna and resource element. Null adds no noise."""
+    seed: Integer = 0
+    """One seed gives one result."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("carrier", "users"):
+            if self.preset is None and getattr(self, name) is None:
+                raise Refusal("missing_field", f"{name} is missing; expected a value, or a preset")
+        return self
+
+
+class SentUser(Reply):
+    """What one user sent."""
+
+    user_id: str
+    """As in the grant."""
+    cfo: float
+    """At the slot's start, in subcarrier spacings. The user's layers share it."""
+    delay: float
+    """The paths' mean delay in samples, weighted by their power."""
+    aoa_deg: float
+    """The true mean angle."""
+    transport_block: Result
+    """uint8, one bit a byte, with no CRC."""
+    coded_bits: Result
+    """uint8, scrambled: the bits of `/pusch`'s `llrs`."""
+
+
+class PuschTruth(Reply):
+    """The answers."""
+
+    users: list[SentUser]
+    """In the grants' order."""
+    noise_variance: float
+    """Per sample and antenna."""
+
+
+class PuschSimulation(Reply):
+    """A slot, and the answers."""
+
+    request: PuschRequest
+    """Ready to send to `/pusch`. Its `samples` are complex64 `[M, T]`."""
+    truth: PuschTruth
     """What was sent."""

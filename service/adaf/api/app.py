@@ -14,14 +14,16 @@ from adaf import __version__
 from adaf.api.access import Access
 from adaf.api.gateway import Gateway
 from adaf.api.problems import HttpProblem
-from adaf.api.routes import cells, console, health, inspection, pages, planning, receiver
+from adaf.api.routes import cells, console, health, inspection, pages, planning, pusch, receiver
 from adaf.api.schema import openapi_document
 from adaf.api.service import Service
 from adaf.api.settings import Settings
 from adaf_client.tensors import describe
 
 # Routes are tried in order, so the busiest come first.
-_ROUTERS = tuple(group.router for group in (receiver, cells, planning, inspection, health, pages, console))
+_ROUTERS = tuple(
+    group.router for group in (receiver, pusch, cells, planning, inspection, health, pages, console)
+)
 
 
 def create_app(settings: Settings) -> FastAPI:

@@ -8,10 +8,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from adaf.nr import Carrier, Grant
+from adaf.nr.carrier import SYMBOLS_PER_SLOT
 from adaf.phy.frame.cell import Cell
 from adaf.simulation.channels import SPREAD_PATHS
 from adaf.simulation.link import SPAN_RADIANS, TAYLOR_TERMS
 from adaf.simulation.scenario import Scenario
+from adaf_client.models.pusch import Slot
 from adaf_client.models.receiver import MethodRequest, SampleRequest, TrainRequest
 
 
@@ -49,6 +52,17 @@ class Size(NamedTuple):
             max(value, 1) for value in (cell.num_antennas, cell.num_subcarriers, cell.num_taps or 1)
         )
         return cls(m, n, taps, users, 1, max(places, 0))
+
+    @classmethod
+    def of_slot(cls, carrier: Carrier, grants: Sequence[Grant], antennas: int) -> "Size":
+        """An NR slot, in which each layer is a user."""
+        empty = Cell(
+            num_antennas=1, num_subcarriers=carrier.fft_size, cp_length=min(carrier.prefixes), users=()
+        )
+        layers = sum(grant.num_layers for grant in grants)
+        pilot_blocks = len({symbol for grant in grants for symbol in grant.dmrs_symbols})
+        places = SYMBOLS_PER_SLOT * carrier.num_subcarriers
+        return cls(antennas, carrier.fft_size, len(empty.delays), layers, pilot_blocks, places)
 
     def __str__(self) -> str:
         grid = (
@@ -93,6 +107,17 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
     elif getattr(request, "include_weights", True):
         memory += 30 * len(blocks) * k * m * min(m, n / 2)
     return Cost(work, memory)
+
+
+def slot(size: Size, request: Slot, length: int) -> Cost:
+    """Decoding an NR slot from `length` samples an antenna."""
+    options = MethodRequest(cell_id="-", max_cfo=request.max_cfo)
+    cost = reception(size, options, [SYMBOLS_PER_SLOT], detecting=True)
+    return Cost(cost.work, cost.memory + 8 * length * size.antennas)
+
+
+def slot_simulation(size: Size, scenario: Scenario) -> Cost:
+    return simulation(size._replace(taps=1), SYMBOLS_PER_SLOT, scenario, stream=True)
 
 
 def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:

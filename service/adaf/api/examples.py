@@ -3,6 +3,10 @@
 from base64 import b64decode, b64encode
 from typing import Any
 
+import numpy as np
+
+from adaf.nr import Carrier, Grant, transmit
+
 _CELL = {
     "num_antennas": 4,
     "num_subcarriers": 16,
@@ -24,6 +28,21 @@ _SAMPLES = (
 )
 _FRAME = {"dtype": "ci16", "shape": [2, 16, 4], "data": _SAMPLES}
 _BLOCK = {"dtype": "ci16", "shape": [16, 4], "data": b64encode(b64decode(_SAMPLES)[: 16 * 4 * 4]).decode()}
+
+_SLOT: dict[str, Any] = {
+    "carrier": {"subcarrier_spacing_hz": 30000, "fft_size": 128, "num_prb": 4},
+    "users": [{"user_id": "u0", "rnti": 17, "num_prb": 4, "mcs_index": 5}],
+}
+
+
+def _slot_samples() -> dict[str, Any]:
+    """One antenna's samples of that slot, whose transport block is all ones."""
+    carrier, grant = Carrier(**_SLOT["carrier"]), Grant(**_SLOT["users"][0])
+    sent = transmit(carrier, grant, np.ones(grant.transport_block_size)).samples
+    # Coarse steps, and no value midway between two, so that every machine rounds alike.
+    data = np.floor(20 * sent.view(np.float32) + 0.501).astype("<i2").tobytes()
+    return {"dtype": "ci16", "shape": [*sent.shape], "data": b64encode(data).decode()}
+
 
 CELLS: dict[str, Any] = {
     "One user": _CELL,
@@ -71,6 +90,11 @@ SIMULATE = {
     "The paper's Fig. 4": {"preset": "fig4", "snr_db": 10, "num_blocks": 2, "seed": 1},
     "A preset with changes": {"preset": "fig3", "scenario": {"num_antennas": 64}},
     "A stored cell's users, moving": {"cell_id": "lab", "scenario": {"speed_kmh": 120, "clock_ppm": 20}},
+}
+PUSCH = {"One user on one antenna": _SLOT | {"samples": _slot_samples()}}
+SIMULATE_PUSCH = {
+    "Grants of your own": _SLOT | {"scenario": {"num_antennas": 4, "cfo": [0.3]}, "snr_db": 20},
+    "Four users with large CFOs": {"preset": "nr-large-cfo", "scenario": {"num_antennas": 8}},
 }
 PREDICT = {
     "A stored cell": {"cell_id": "lab", "snr_db": 10},

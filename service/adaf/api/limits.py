@@ -12,11 +12,11 @@ def check_limit(settings: Settings, name: str, what: str, value: int) -> None:
         )
 
 
-def check_size(settings: Settings, size: Size) -> None:
+def check_size(settings: Settings, size: Size, fft: str = "num_subcarriers", users: str = "users") -> None:
     check_limit(settings, "max_antennas", "num_antennas", size.antennas)
-    check_limit(settings, "max_subcarriers", "num_subcarriers", size.subcarriers)
+    check_limit(settings, "max_subcarriers", fft, size.subcarriers)
     check_limit(settings, "max_taps", "num_taps (or, with none, the number of delays searched)", size.taps)
-    check_limit(settings, "max_users", "the number of users", size.users)
+    check_limit(settings, "max_users", f"the number of {users}", size.users)
     # A pilot and a mask take 9 bytes a place, and 12 in base64. What is stored must be fit to send back.
     check_limit(settings, "max_body_bytes", "the grid's size in bytes as JSON", 12 * size.users * size.places)
 

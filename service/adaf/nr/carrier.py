@@ -1,6 +1,6 @@
 """A carrier in one slot: its numerology and its symbols' timing. Building one checks it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -98,6 +98,10 @@ class Carrier:
         turns = float(self.carrier_frequency_hz or 0) * starts / self.sample_rate_hz
         phases: Complex = np.exp(-2j * np.pi * (turns % 1)).astype(np.complex64)
         return phases
+
+    def after(self, slots: int) -> "Carrier":
+        """Return the carrier so many slots later. Slot numbers wrap at the frame's end."""
+        return replace(self, slot_number=(self.slot_number + slots) % self.slots_per_frame)
 
     @property
     def _slots_per_subframe(self) -> int:

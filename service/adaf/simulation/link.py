@@ -1,7 +1,9 @@
 """The way from the users' grids to the receiver's samples: radios, channels and noise."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -72,21 +74,28 @@ class Link:
         self._leaks = _phasors(scenario.carrier_leak_db, users, draws.radios)
         self._rx_images = _phasors(scenario.rx_image_db, cell.num_antennas, draws.radios)
 
-    def send(self, grids: Complex) -> Reception:
-        """Send the users' symbols [K, B, A] together."""
+    def send(self, grids: Complex, senders: Sequence[int] | None = None) -> Reception:
+        """Send symbols [K, B, A] together, each grid from a user of its own unless `senders` names them.
+
+        One user's grids come together. They share its oscillator, clock and delays, and fade apart.
+        """
         check_number("the largest pilot or symbol", float(np.abs(grids).max()), 0, _LARGEST_SYMBOL)
         cell, draws = self._cell, self._draws
         prefixes = cell.prefixes_of(grids.shape[1])
         body = _bodies(prefixes, cell.num_subcarriers)
         stream = np.zeros((len(body), cell.num_antennas), np.complex64)
-        channels = np.zeros((*self.profile.delays.shape, cell.num_antennas), np.complex128)
+        channels = np.zeros((len(grids), len(self.profile.powers), cell.num_antennas), np.complex128)
         spreads = np.zeros(len(grids))
-        for user, symbols in enumerate(grids):
+        times = np.arange(len(body)) - prefixes[0]
+        oscillator = lru_cache(1)(lambda user: self._oscillator(user, times, self.cfo_drift[user]))
+        for k, user in enumerate(senders or range(len(grids))):
             rays = self._rays(user, draws.fading)
             if user not in self._scenario.silent_users:
-                channels[user] = rays.taps(rays.gains)
-                spreads[user] = np.sqrt(np.average(rays.shifts**2, weights=np.abs(rays.gains) ** 2))
-                self._add(stream, user, symbols, prefixes, rays, self.cfo_drift[user])
+                channels[k] = rays.taps(rays.gains)
+                spreads[k] = np.sqrt(np.average(rays.shifts**2, weights=np.abs(rays.gains) ** 2))
+                self._add(
+                    stream, self._echoes(user, grids[k], prefixes, times), oscillator(user), times, rays
+                )
         if self.noise_variance:
             for rows, rng in ((body, draws.noise), (~body, draws.prefix_noise)):
                 stream[rows] += self._noise((int(rows.sum()), cell.num_antennas), rng)
@@ -99,8 +108,10 @@ class Link:
         """Send each user's symbols [K, A] alone, under fading of their own. Return the blocks [K, N, M]."""
         cell, rng = self._cell, self._draws.sounding
         blocks = np.zeros((len(pilots), cell.num_subcarriers, cell.num_antennas), np.complex64)
+        times = np.arange(cell.num_subcarriers)
         for user, block in enumerate(blocks):
-            self._add(block, user, pilots[[user]], np.array([cell.cp_length]), self._rays(user, rng), 0.0)
+            echoes = self._echoes(user, pilots[[user]], np.array([cell.cp_length]), times)
+            self._add(block, echoes, self._oscillator(user, times, 0.0), times, self._rays(user, rng))
         if self.noise_variance:
             blocks += self._noise(blocks.shape, rng)
         return np.stack([self._digitised(block) for block in blocks])
@@ -109,20 +120,18 @@ class Link:
         powers = self.profile.powers
         return draw_rays(self._scenario, user, powers, self._calibration, fading, self._draws.motion)
 
-    def _add(
-        self, out: Complex, user: int, symbols: Complex, prefixes: Integer, rays: Rays, drift: float
-    ) -> None:
-        """Add one user's signal to `out` [T, M], which holds the frame's last T samples."""
-        size, length = self._cell.num_subcarriers, int((prefixes + self._cell.num_subcarriers).sum())
-        times = np.arange(length)[-len(out) :] - prefixes[0]
+    def _oscillator(self, user: int, times: Integer, drift: float) -> Complex:
+        size, length = self._cell.num_subcarriers, len(times)
         phases = 2 * np.pi / size * times * (self.cfo[user] + drift * times / (2 * length))
         if step_deg := self._scenario.each(self._scenario.phase_noise_deg)[user]:
             step = math.radians(step_deg) / math.sqrt(size + self._cell.cp_length)
             phases += np.cumsum(self._draws.phase_noise.normal(0, step, len(times)))
-        carrier = np.exp(1j * phases).astype(np.complex64)
-        echoes = self._echoes(user, symbols, prefixes, times)
+        carrier: Complex = np.exp(1j * phases).astype(np.complex64)
+        return carrier
 
-        speeds = 2 * np.pi / size * rays.shifts
+    def _add(self, out: Complex, echoes: list[Complex], carrier: Complex, times: Integer, rays: Rays) -> None:
+        """Add one signal, at `times`, to `out` [T, M]."""
+        speeds = 2 * np.pi / self._cell.num_subcarriers * rays.shifts
         fastest = float(np.abs(speeds).max())
         terms = TAYLOR_TERMS if fastest else 1
         span = _SPAN_VALUES / max(terms * len(echoes), out.shape[1])

@@ -1,6 +1,7 @@
 """Frames with known answers."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import islice
 from typing import Any
@@ -29,6 +30,7 @@ _NUMEROLOGY = (
     "modulation",
     "active_subcarriers",
 )
+CELL_STATES = (*_NUMEROLOGY, "pilots", "angle_error_deg")
 _DRAWN_ANGLES_DEG = (30, 150)
 
 # Entry k is user k's array. They are stacked where their shapes agree.
@@ -114,12 +116,7 @@ def simulate(
 
 def scenario_of(source: Scenario | Cell | str, rng: np.random.Generator, **changes: Any) -> Scenario:
     """Return the scenario that `source` stands for, with `changes`. `rng` draws angles that a grid lacks."""
-    known = [field.name for field in fields(Scenario)]
-    for name in changes:
-        if name not in known:
-            raise InputError("unknown_field", f"{name!r} is no field of a scenario; expected one of {known}")
-        if isinstance(source, Cell) and name in (*_NUMEROLOGY, "pilots", "angle_error_deg"):
-            raise InputError("conflicting_fields", f"{name} given with a cell; expected the cell to state it")
+    check_changes(changes, CELL_STATES if isinstance(source, Cell) else (), "cell")
     if isinstance(source, str):
         return Scenario.preset(source, **changes)
     if isinstance(source, Scenario):
@@ -132,6 +129,25 @@ def scenario_of(source: Scenario | Cell | str, rng: np.random.Generator, **chang
     spreads = [user.angular_spread_deg for user in source.users]
     changes.setdefault("angular_spread_deg", [DEFAULT_SPREAD_DEG if s is None else s for s in spreads])
     return Scenario(aoa_deg=angles, **_numerology(source), **changes)
+
+
+def check_changes(changes: Iterable[str], stated: Sequence[str], source: str) -> None:
+    """Refuse what is no field of a scenario, or is already `stated` by the `source`."""
+    known = [field.name for field in fields(Scenario)]
+    for name in changes:
+        if name not in known:
+            raise InputError("unknown_field", f"{name!r} is no field of a scenario; expected one of {known}")
+        if name in stated:
+            raise InputError(
+                "conflicting_fields", f"{name} given with a {source}; expected the {source} to state it"
+            )
+
+
+def draw_angles(count: int, rng: np.random.Generator) -> list[float]:
+    """Put each user in the middle half of a span of its own, so that no two coincide."""
+    places = rng.permutation(count) + rng.uniform(0.25, 0.75, count)
+    angles: list[float] = np.interp(places, (0, count), _DRAWN_ANGLES_DEG).tolist()
+    return angles
 
 
 def frame_length(stated: int | None, num_blocks: int | None) -> int:
@@ -205,7 +221,5 @@ def _angles_of(cell: Cell, rng: np.random.Generator) -> list[float]:
             f"user {cell.users[angles.index(None)].user_id!r} has no aoa_deg to simulate; "
             "give angles or train the cell",
         )
-    # Each user falls in the middle half of a slot of its own, so that no two coincide.
-    slots = rng.permutation(len(angles)) + rng.uniform(0.25, 0.75, len(angles))
-    drawn = np.interp(slots, (0, len(angles)), _DRAWN_ANGLES_DEG).tolist()
+    drawn = draw_angles(len(angles), rng)
     return [other if angle is None else angle for angle, other in zip(angles, drawn, strict=True)]
