@@ -37,13 +37,14 @@ def test_help_loads_no_numerical_library(command):
     assert not re.findall(rb"\| +(numpy|scipy|numba|pydantic|matplotlib|h5py|sqlalchemy)\n", result.stderr)
 
 
-def test_the_demo_decodes_nine_users_and_leaves_nothing(tmp_path, monkeypatch):
+def test_the_demo_decodes_nine_users_and_an_nr_slot_and_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("ADAF_API_KEYS", "a key that is meant for another server")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     result = adaf("demo", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     rows = [line.split() for line in result.stdout.splitlines() if re.match(r"u\d ", line)]
-    assert len(rows) == 9
+    rows, slot = rows[:9], rows[9:]
+    assert [(abs(float(row[2])) > 0.29, *row[5:]) for row in slot] == [(True, "passed", "0")] * 4
     assert all(abs(float(row[3]) - float(row[4])) < 0.01 and float(row[6]) < 0.01 for row in rows)
     assert "console" in result.stdout.splitlines()[-1]
     assert list(tmp_path.iterdir()) == []

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from adaf_client import Client
+    from adaf_client import Client, Notice
 
 _PRESET, _SNR_DB, _BLOCKS = "fig4", 10, 14
 
@@ -15,7 +15,7 @@ _PRESET, _SNR_DB, _BLOCKS = "fig4", 10, 14
 @click.command()
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Draws another frame.")
 def demo(seed: int) -> None:
-    """Synchronise and decode nine overlapping users through a real, temporary server."""
+    """Synchronise and decode nine overlapping users, and then a 5G NR slot, through a temporary server."""
     from adaf.api.launch import local_server
     from adaf_client import Client
 
@@ -25,6 +25,7 @@ def demo(seed: int) -> None:
     with local_server() as server, Client(server.url) as client:
         click.echo(f"It is ready at {server.url}.\n")
         _run(client, seed)
+        _run_nr(client, seed)
     click.echo("\nTo open the console, run `adaf serve` (or `make serve`) and visit http://127.0.0.1:8000/")
 
 
@@ -63,7 +64,38 @@ def _run(client: "Client", seed: int) -> None:
             _shown(error, "+.4f", "-"),
             _shown(ser, ".4f", decoded.status),
         )
-    for warning in (*trained.warnings, *estimate.warnings, *detection.warnings):
+    _warn(*trained.warnings, *estimate.warnings, *detection.warnings)
+
+
+def _run_nr(client: "Client", seed: int) -> None:
+    import numpy as np
+
+    made = client.simulate_pusch("nr-large-cfo", snr_db=_SNR_DB, seed=seed)
+    slot, spacing = made.request, made.request.carrier.subcarrier_spacing_hz
+    click.echo(
+        f"\nsimulate  a 5G NR slot at {spacing / 1e3:g} kHz: {len(slot.users)} users on the same "
+        f"{slot.carrier.num_prb} PRBs, {len(slot.samples)} antennas, {_SNR_DB} dB"
+    )
+    result = client.pusch(slot.samples, slot.carrier, slot.users)
+    click.echo("pusch     transport blocks, from the samples and the grants alone\n")
+
+    _row("user", "true CFO", "estimated", "in Hz", "block bits", "CRC", "bit errors")
+    for found, sent in zip(result.users, made.truth.users, strict=True):
+        block = found.transport_block
+        _row(
+            found.user_id,
+            f"{sent.cfo:+.4f}",
+            _shown(found.cfo, "+.4f", found.status),
+            _shown(found.cfo_hz, "+.0f", "-"),
+            str(sent.transport_block.size),
+            "passed" if found.crc_ok else "failed",
+            "-" if block is None else str(np.sum(block != sent.transport_block)),
+        )
+    _warn(*result.warnings)
+
+
+def _warn(*warnings: "Notice") -> None:
+    for warning in warnings:
         click.echo(f"warning: {warning.detail} [{warning.code}]")
 
 

@@ -40,6 +40,7 @@ for _module, _names in {
     "serve": {"serve": "serve"},
     "demo": {"demo": "demo"},
     "files": {name: name for name in ("simulate", "train", "estimate", "detect")},
+    "pusch": {"pusch": "pusch"},
     "reproduce": {"reproduce": "reproduce"},
     "bench": {"bench": "bench"},
     "store": {"export": "export_cells", "import": "import_cells"},

@@ -57,7 +57,8 @@ def decode_pusch(
         detection = Receiver(slot).detect(
             frame, max_cfo=max_cfo, include_llrs=True, include_equalized=include_equalized
         )
-        given = {warning.code for warning in warnings}
+        # With no cell there is nothing to train.
+        given = {warning.code for warning in warnings} | ({"untrained"} if cell is None else set())
         warnings += [warning for warning in detection.warnings if warning.code not in given]
         layers = {layer.user_id: layer for layer in detection.users}
         for grant in pending:

@@ -1,6 +1,6 @@
 """Finds a slot in a stream of samples, and cuts it into symbols."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,11 +43,11 @@ def as_stream(samples: ArrayLike, num_antennas: int | None) -> Complex:
     return stream
 
 
-def check_length(stream: Complex, carrier: Carrier, start: int) -> None:
+def check_length(stream: Sized, carrier: Carrier, start: int, name: str = "samples") -> None:
     if len(stream) < start + carrier.num_samples:
         raise InputError(
             "wrong_shape",
-            f"samples has {len(stream)} samples per antenna{f' and start is {start}' if start else ''}; "
+            f"{name} has {len(stream)} samples per antenna{f' and start is {start}' if start else ''}; "
             f"expected a whole slot of {carrier.num_samples}{' from there on' if start else ''}, with "
             f"fft_size {carrier.fft_size}",
         )
@@ -75,13 +75,8 @@ def find_slot(stream: Complex, carrier: Carrier, grants: Sequence[Grant], max_cf
 
     There is always a best fit. Whether the users are there is for the receiver to say.
     """
-    reach = min(max_cfo, _MAX_SEARCH_CFO)
-    cfos = np.linspace(-reach, reach, 2 * round(2 * reach) + 1) if reach > 0.25 else np.zeros(1)
-    work = len(cfos) * min(stream.shape[1], _DIRECTIONS)
-    work *= sum(grant.num_layers * len(grant.dmrs_symbols) for grant in grants)
-    length = min(_MAX_SEARCH_WORK // work, _MAX_SEARCH_SAMPLES * _DIRECTIONS // stream.shape[1])
-    stream = stream[: max(min(length, _MAX_SEARCH_SAMPLES), 2 * carrier.num_samples)]
-    match = _match(_strongest_directions(stream), carrier, grants, cfos)
+    stream = stream[: search_length(carrier, grants, stream.shape[1], max_cfo)]
+    match = _match(_strongest_directions(stream), carrier, grants, _search_cfos(max_cfo))
     floor = np.median(match)
     match = match[: len(stream) - carrier.num_samples + 1] - floor
     # Several slots may fit, and the first is taken. Its DM-RS also match in part up to a symbol early.
@@ -92,6 +87,24 @@ def find_slot(stream: Complex, carrier: Carrier, grants: Sequence[Grant], max_cf
     before = match[earliest : peak + 1]
     paths = np.flatnonzero((before[:-1] > before[1:]) & (before[:-1] > _SAME_PATH * match[peak]))
     return earliest + int(paths[0]) if len(paths) else peak, len(stream)
+
+
+def search_length(carrier: Carrier, grants: Sequence[Grant], antennas: int, max_cfo: float) -> int:
+    """Return the most samples that one search covers."""
+    work = search_transforms(grants, antennas, max_cfo)
+    length = min(_MAX_SEARCH_WORK // work, _MAX_SEARCH_SAMPLES * _DIRECTIONS // antennas, _MAX_SEARCH_SAMPLES)
+    return max(length, 2 * carrier.num_samples)
+
+
+def search_transforms(grants: Sequence[Grant], antennas: int, max_cfo: float) -> int:
+    """Return how often a search transforms the samples that it covers."""
+    symbols = sum(grant.num_layers * len(grant.dmrs_symbols) for grant in grants)
+    return symbols * len(_search_cfos(max_cfo)) * min(antennas, _DIRECTIONS)
+
+
+def _search_cfos(max_cfo: float) -> Real:
+    reach = min(max_cfo, _MAX_SEARCH_CFO)
+    return np.linspace(-reach, reach, 2 * round(2 * reach) + 1) if reach > 0.25 else np.zeros(1)
 
 
 def _strongest_directions(stream: Complex) -> Complex:
