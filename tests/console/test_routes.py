@@ -1,9 +1,14 @@
 """`/inspect` through the SDK, and the page's files."""
 
+import json
+import re
+import tarfile
+
 import httpx
 import numpy as np
 import pytest
 
+from adaf.captures.formats import READABLE
 from adaf_client import ApiError, Client, encode_tensor
 
 
@@ -37,6 +42,33 @@ def test_a_file_gives_what_its_samples_give_in_plain_json_too(server, made, tmp_
         expected = client.inspect(made.cell, made.frame)
     assert found.num_blocks == 3
     np.testing.assert_array_equal(found.users[1].equalized, expected.users[1].equalized)
+
+
+def test_a_files_fault_is_the_first_warning_and_no_refusal(sdk, made, tmp_path):
+    (tmp_path / "rx.fc32").write_bytes(made.frame.tobytes() + b"\0" * 5)
+    found = sdk.inspect(made.cell, tmp_path / "rx.fc32", ignore_antennas=[0])
+    assert "rx.fc32 stops 5 byte(s) into" in found.warnings[0].detail
+    assert [user.status for user in found.users] == ["ok", "ok"]
+
+
+def test_sigmf_begins_at_its_first_capture_but_a_start_counts_from_the_files_beginning(sdk, made, tmp_path):
+    with_prefix = np.concatenate([made.frame[:, -16:], made.frame], axis=1).reshape(-1, 16)
+    np.concatenate([np.ones((37, 16), np.complex64), with_prefix]).tofile(tmp_path / "x.sigmf-data")
+    described = {"core:datatype": "cf32_le", "core:num_channels": 16}
+    meta = {"global": described, "captures": [{"core:sample_start": 37}]}
+    (tmp_path / "x.sigmf-meta").write_text(json.dumps(meta))
+    with tarfile.open(tmp_path / "x.sigmf", "w") as archive:
+        for name in ("x.sigmf-meta", "x.sigmf-data"):
+            archive.add(tmp_path / name, name)
+    expected = sdk.inspect(made.cell, made.frame).users[0].equalized
+    for start in (None, 37):
+        found = sdk.inspect(made.cell, tmp_path / "x.sigmf", start=start)
+        np.testing.assert_array_equal(found.users[0].equalized, expected)
+
+
+def test_the_page_offers_every_format_that_one_file_can_have(http):
+    menu = re.search(r'<select name="format">(.*?)</select>', http.get("/").text, re.DOTALL)[1]
+    assert set(re.findall(r"<option>(.*?)<", menu)) == READABLE.keys() - {"sigmf"}
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(sdk, made, tmp_path):

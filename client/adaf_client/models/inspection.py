@@ -18,7 +18,7 @@ def _read_bytes(value: object, info: ValidationInfo) -> Array:
 
 
 class CaptureFile(Request):
-    """One capture file: NumPy, MATLAB, HDF5, a SigMF archive, or raw interleaved samples."""
+    """One capture file: NumPy, MATLAB, HDF5, a SigMF archive, WAV, text, GNU Radio, or raw samples."""
 
     name: Annotated[str, Field(max_length=1024)]
     """The file's name. Only its suffix is used."""
@@ -27,7 +27,8 @@ class CaptureFile(Request):
     ]
     """The file's bytes, as a `uint8` tensor."""
     format: Annotated[str, Field(max_length=32)] | None = None
-    """Such as `fc32` or `sc16`. Needed only where neither the name nor the content gives it."""
+    """`fc32`, `fc64`, `sc16`, `sc8`, `cu16`, `cu8`, `npy`, `npz`, `mat`, `hdf5`, `sigmf-archive`, `wav`, `text`
+    or `gnuradio`. Needed only where neither the name nor the content gives it."""
     array: Annotated[str, Field(max_length=1024)] | None = None
     """The variable or data set, in a file that holds several. It may end in an index, as in `rx[0,:]`."""
 

@@ -35,13 +35,15 @@ def read_upload(
     max_bytes: int,
     file_format: str | None = None,
     array: str | None = None,
+    whole: bool = True,
     timeout_s: float = 30.0,
     warn: Callable[[Notice], None] | None = None,
 ) -> Complex:
     """Return the complex samples in a file's bytes, without axes of length 1, or raise `InputError`.
 
     `filename` gives the format, and is never a path. `max_bytes` limits the decoded size. No other file
-    is opened. `warn` is told of gaps, a ragged end and the like; without it they are refused.
+    is opened. Unless the file is wanted `whole`, what precedes SigMF's first capture is left out. `warn` is
+    told of gaps, a ragged end and the like; without it they are refused.
     """
     kind, suffix = formats.suffix_of(filename, formats.READABLE)
     if (file_format or kind) == "sigmf":
@@ -53,6 +55,7 @@ def read_upload(
         "file_format": file_format,
         "array": array,
         "max_bytes": max_bytes,
+        "whole": whole,
     }
     with TemporaryDirectory(prefix="adaf-") as folder:
         name = "upload" + (suffix if kind else "")
@@ -103,13 +106,16 @@ def _serve(path: Path, options: dict[str, Any]) -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_DATA, (_BASE_BYTES + 4 * options["max_bytes"],) * 2)
+    whole = options.pop("whole")
     try:
         with open_capture([path], **options) as samples:
             Workspace(options["max_bytes"]).admit(samples.name, 8 * samples.size)
             result = io.BytesIO()
-            warnings = (*samples.warnings, *describe_gaps(samples, 0, samples.duration()))
+            first = 0 if whole else samples.described_from()
+            warnings = (*samples.warnings, *describe_gaps(samples, first, samples.duration()))
+            wanted = tuple(slice(first * (axis == samples.time_axis), None) for axis in samples.axes)
             result.write(json.dumps([[note.code, note.detail] for note in warnings]).encode() + b"\n")
-            np.save(result, np.asarray(samples.squeeze(), np.complex64))
+            np.save(result, np.asarray(samples[wanted].squeeze(), np.complex64))
     except InputError as error:
         print(json.dumps([[error.code, error.detail]]))
         sys.exit(_REFUSED)

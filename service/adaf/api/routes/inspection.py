@@ -11,6 +11,7 @@ from adaf.api.routes.cells import admit_cell
 from adaf.api.samples import count_blocks, layout_of, shaped
 from adaf.api.schema import operation
 from adaf.captures.upload import read_upload
+from adaf.phy.errors import Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.receiver import Receiver
@@ -43,7 +44,8 @@ def _inspect(job: Job, body: InspectRequest) -> Response:
         stored = job.store.get(body.cell_id or "")
         receiver, version = stored.receiver, stored.version
     cell = receiver.cell
-    samples = _samples(job, body, cell)
+    notes: list[Notice] = []
+    samples = _samples(job, body, cell, notes)
     size, blocks = costs.Size.of(cell, len(cell.users)), count_blocks(job.settings, samples, cell, "frame")
     what = f"inspecting {blocks} blocks by method {body.method} with max_cfo {body.max_cfo:g} and {size}"
     with job.spend(_cost(size, body, blocks), what):
@@ -58,10 +60,10 @@ def _inspect(job: Job, body: InspectRequest) -> Response:
                 layout=layout_of(body),
             )
         document = {field.name: getattr(found, field.name) for field in fields(found)}
-        return job.reply({"cell_version": version, **document})
+        return job.reply({"cell_version": version, **document, "warnings": (*notes, *found.warnings)})
 
 
-def _samples(job: Job, body: InspectRequest, cell: Cell) -> Array:
+def _samples(job: Job, body: InspectRequest, cell: Cell, notes: list[Notice]) -> Array:
     if body.frame is not None:
         return shaped(body.frame, cell, body, "frame", one_block=False)
     assert body.file is not None
@@ -78,6 +80,9 @@ def _samples(job: Job, body: InspectRequest, cell: Cell) -> Array:
             max_bytes=most,
             file_format=body.file.format,
             array=body.file.array,
+            # A start counts from the file's first sample.
+            whole=body.start is not None,
+            warn=notes.append,
         )
 
 
