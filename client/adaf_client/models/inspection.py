@@ -7,7 +7,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, mod
 
 from adaf_client.models.base import CellId, Reply, Request, Result, Samples, Tensor, write_value
 from adaf_client.models.cells import Cell
-from adaf_client.models.receiver import ComputeReply, MethodRequest, UserResult
+from adaf_client.models.receiver import ComputeReply, MethodRequest, TimedUser
 from adaf_client.tensors import Array, TensorError, decode_tensor
 
 
@@ -53,7 +53,7 @@ class InspectRequest(MethodRequest):
 
 
 class CostCurve(Reply):
-    """How well each CFO fits one user's pilot in the training block."""
+    """How well each CFO fits one user's pilots, in the block that holds the most of them."""
 
     kind: str
     """`adaf` is the paper's G, less its constant. `jsfa` is the energy that the pilot explains in the user's
@@ -65,7 +65,44 @@ class CostCurve(Reply):
     """float32, one per `cfo`: dB from the highest. Higher is better."""
 
 
-class UserInspection(UserResult):
+class Tiling(Reply):
+    """How the frame is cut into at most 128 by 128 tiles."""
+
+    blocks: int
+    """The blocks in a tile."""
+    subcarriers: int
+    """The subcarriers in a tile."""
+    first_subcarrier: int
+    """Where the first column begins, counted from the carrier. Columns rise in frequency."""
+
+
+class Mark(Reply):
+    """The blocks that a warning names for one user."""
+
+    code: str
+    """The warning's, such as `blocks_lost` or `timing_step`."""
+    blocks: list[int]
+    """Counted from 0, ascending."""
+
+
+class Trace(Reply):
+    """One user through the frame. The tensors are float32, and NaN where there is nothing to measure."""
+
+    block_sinr_db: Result
+    """`[B]`, as `/detect` gives it."""
+    phase_deg: Result
+    """`[B]`: the phase that is left once its steady turn is taken off, from 0 in its first block."""
+    subcarrier_evm: Result | None
+    """`evm` in each column of tiles. Null under transform precoding."""
+    delays: Result
+    """In samples after the stated timing."""
+    delay_power_db: Result
+    """The power of the user's pilots at each of `delays`, in dB from the strongest."""
+    marks: list[Mark]
+    """Where the frame went wrong."""
+
+
+class UserInspection(TimedUser):
     """One user's results and curves. What cannot be measured is null."""
 
     aoa_deg: float | None
@@ -75,14 +112,25 @@ class UserInspection(UserResult):
     evm: float | None
     """The RMS distance from `equalized` to `symbols`, as a ratio."""
     symbols: Result | None
-    """complex64 `[B-1, A]`: the nearest constellation points."""
+    """complex64, shaped as in `/detect`: the nearest constellation points."""
     equalized: Result | None
-    """complex64 `[B-1, A]`: the symbols before the decision."""
+    """Likewise: the symbols before the decision."""
     beam_db: Result | None
     """float32, one per angle: the power that the user's branches, combined by MRC, pass from a plane wave,
     in dB from its peak."""
     cost: CostCurve
     """It is there even if the user was not found, and may show why."""
+    modulation: str | None = None
+    """Its own, or else the cell's."""
+    grid: Result | None = None
+    """uint8 `[rows of blocks, columns of subcarriers]`, as `tiling` says: 1 where the user sends pilots, 2
+    for data, and 3 in a tile with both."""
+    trace: Trace | None = None
+    """Null if the user was not found, or there is only a training block."""
+    grant_id: str | None = None
+    """In a slot, each layer is a user, and this is the `user_id` of its grant."""
+    crc_ok: bool | None = None
+    """In a slot: whether that grant's transport block passes, as in `/pusch`."""
 
 
 class Inspection(ComputeReply):
@@ -97,6 +145,16 @@ class Inspection(ComputeReply):
     """The version of the stored cell. Null for a cell in the request."""
     num_blocks: int
     """B: the blocks that were read."""
+    num_antennas: int | None = None
+    """M."""
+    num_subcarriers: int | None = None
+    """N."""
+    subcarrier_spacing_hz: float | None = None
+    """The cell's, or the carrier's."""
+    max_cfo: float | None = None
+    """How far CFOs were sought."""
+    tiling: Tiling | None = None
+    """The scale of the users' `grid` and `subcarrier_evm`."""
     angles_deg: Result
     """float32: even steps from 0 to 180."""
     spectrum_db: Result

@@ -7,42 +7,53 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from adaf.analysis.cost_curves import CostCurve, cost_curve, decibels
+from adaf.analysis.frame_traces import Tiling, Trace, Tracer
+from adaf.phy.detection.detector import Detected
 from adaf.phy.errors import Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.geometry import spatial_frequency, steering
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.views import lone_view
-from adaf.phy.intake.framing import Layout, to_frame
+from adaf.phy.intake.framing import Framed, Layout, to_frame
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods import DEFAULT_METHOD
-from adaf.phy.numerics.arrays import Complex, Real
-from adaf.phy.receiver import Receiver
-from adaf.phy.results import UserDetection, UserEstimate
+from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.receiver import Include, Receiver
+from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
 
 MOST_ANGLES = 2881
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class UserInspection:
-    """One user: its sector as the cell has it, its results, and its curves from the training block.
+    """One user: its sector as the cell has it, its results, and its curves from its richest pilot block.
 
     `beam_db` is the power that the user's branches, combined by MRC, pass from a plane wave at each angle,
-    in dB from its peak. The results are `detect`'s for a frame, and `estimate`'s for a block.
+    in dB from its peak. The results are `detect`'s for a frame, and `estimate`'s for a block. `grid` shows
+    where it sends, in tiles. Only a layer of an NR slot has `grant_id` and `crc_ok`.
     """
 
     user_id: str
     status: str
     aoa_deg: float | None
     angular_spread_deg: float | None
+    modulation: str
     cfo: float | None
     cfo_hz: float | None
     cfo_std: float | None
+    delay: float | None
+    clock_ppm: float | None
+    doppler_spread_hz: float | None
     sinr_db: float | None
     evm: float | None
     symbols: Complex | None
     equalized: Complex | None
     beam_db: Real | None
     cost: CostCurve
+    grid: Integer
+    trace: Trace | None
+    grant_id: str | None = None
+    crc_ok: bool | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -50,7 +61,12 @@ class Inspection:
     """`spectrum_db` is a unit beam's power at each of `angles_deg`, over the mean power of one antenna."""
 
     method: str
+    max_cfo: float
     num_blocks: int
+    num_antennas: int
+    num_subcarriers: int
+    subcarrier_spacing_hz: float
+    tiling: Tiling
     angles_deg: Real
     spectrum_db: Real
     users: tuple[UserInspection, ...]
@@ -67,63 +83,83 @@ def inspect(
     ignore_antennas: Sequence[int] = (),
     layout: Layout | None = None,
 ) -> Inspection:
-    """Run `method` on a block [N, M] or a frame [B, N, M]. Raises `InputError` on bad input."""
-    cell = receiver.cell
-    cell.check_search(max_cfo)
-    framed = to_frame(samples, cell, layout, field="frame", max_cfo=max_cfo)
-    frame = framed.frame
-    clean = screen(frame, cell, ignore_antennas, field="frame")
+    """Run `method` on a block [N, M], a frame [B, N, M] or a stream. Raises `InputError` on bad input."""
+    receiver.cell.check_search(max_cfo)
+    framed = to_frame(samples, receiver.cell, layout, field="frame", max_cfo=max_cfo)
+    return inspect_framed(
+        receiver, framed, method=method, user_ids=user_ids, max_cfo=max_cfo, ignore_antennas=ignore_antennas
+    )
+
+
+def inspect_framed(
+    receiver: Receiver,
+    framed: Framed,
+    *,
+    method: str = DEFAULT_METHOD,
+    user_ids: Sequence[str] | None = None,
+    max_cfo: float = 0.5,
+    ignore_antennas: Sequence[int] = (),
+) -> Inspection:
+    """As `inspect`, on blocks that are already cut."""
+    cell, frame = receiver.cell, framed.frame
+    clean, layout = screen(frame, cell, ignore_antennas, field="frame"), Layout(num_blocks=len(frame))
     estimate = receiver.estimate(
         frame=frame, method=method, user_ids=user_ids, max_cfo=max_cfo, ignore_antennas=ignore_antennas
     )
-    final = (
-        estimate
-        if len(frame) == 1 and not cell.grid.data[:, 0].any()
-        else receiver.detect(
-            frame,
-            method=method,
-            user_ids=user_ids,
-            max_cfo=max_cfo,
-            include_equalized=True,
-            ignore_antennas=ignore_antennas,
-        )
-    )
-    model = CellModel(cell, clean.dropped)
+    final: Estimate | Detection = estimate
+    detected = Detected()
+    if len(frame) > 1 or cell.grid.data[:, 0].any():
+        include = Include(llrs=False, equalized=True, block_sinr=True)
+        final, detected = receiver._detect(frame, method, user_ids, max_cfo, include, ignore_antennas, layout)
+    model, tracer = CellModel(cell, clean.dropped), Tracer(cell, len(frame), framed.advance)
     angles = _angles(cell)
     waves = steering(model.antennas, spatial_frequency(angles, cell.antenna_spacing))
 
     def describe(index: int, first: UserEstimate, last: UserEstimate | UserDetection) -> UserInspection:
-        view = lone_view(cell, index)
+        user, view = cell.users[index], lone_view(cell, index)
         own, block = CellModel(view.cell, clean.dropped), clean.frame[view.block]
-        weights = beam_db = None
+        weights = beam_db = trace = None
         if first.weights is not None and first.cfo is not None:
             weights = first.weights[model.antennas].astype(np.complex128)
             pilot = own.pilot_bases[0].vectors * own.rotation(first.cfo)
             beam_db = _beam_pattern(waves @ weights, pilot.conj() @ block @ weights)
         data = last if isinstance(last, UserDetection) else UserDetection(last.user_id, last.status)
+        if data.symbols is not None:
+            trace = tracer.trace(index, data, detected.users[index], detected.troubles)
         return UserInspection(
             last.user_id,
             last.status,
-            aoa_deg=cell.users[index].aoa_deg,
-            angular_spread_deg=cell.users[index].angular_spread_deg,
+            aoa_deg=user.aoa_deg,
+            angular_spread_deg=user.angular_spread_deg,
+            modulation=user.modulation or cell.modulation,
             cfo=last.cfo,
             cfo_hz=last.cfo_hz,
             cfo_std=last.cfo_std,
+            delay=None if last.delay is None else last.delay - framed.advance,
+            clock_ppm=last.clock_ppm,
+            doppler_spread_hz=last.doppler_spread_hz,
             sinr_db=last.sinr_db,
             evm=data.evm,
             symbols=data.symbols,
             equalized=data.equalized,
             beam_db=beam_db,
             cost=cost_curve(own, block, 0, method=method, max_cfo=max_cfo, cfo=first.cfo, weights=weights),
+            grid=tracer.tiles(index),
+            trace=trace,
         )
 
     return Inspection(
         method,
-        len(frame),
-        angles.astype(np.float32),
-        _spectrum(waves, clean.frame),
-        tuple(map(describe, cell.user_indices(user_ids), estimate.users, final.users)),
-        (*framed.warnings, *final.warnings),
+        max_cfo=max_cfo,
+        num_blocks=len(frame),
+        num_antennas=cell.num_antennas,
+        num_subcarriers=cell.num_subcarriers,
+        subcarrier_spacing_hz=cell.subcarrier_spacing_hz,
+        tiling=tracer.tiling,
+        angles_deg=angles.astype(np.float32),
+        spectrum_db=_spectrum(waves, clean.frame),
+        users=tuple(map(describe, cell.user_indices(user_ids), estimate.users, final.users)),
+        warnings=(*framed.warnings, *final.warnings),
     )
 
 
