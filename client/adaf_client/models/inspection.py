@@ -5,8 +5,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
-from adaf_client.models.base import CellId, Reply, Request, Result, Samples, Tensor, write_value
+from adaf_client.models.base import CellId, Integer, Reply, Request, Result, Samples, Tensor, write_value
 from adaf_client.models.cells import Cell
+from adaf_client.models.pusch import Slot
 from adaf_client.models.receiver import ComputeReply, MethodRequest, TimedUser
 from adaf_client.tensors import Array, TensorError, decode_tensor
 
@@ -17,37 +18,51 @@ def _read_bytes(value: object, info: ValidationInfo) -> Array:
     return value if isinstance(value, np.ndarray) else decode_tensor(value, ("uint8",), info.context)
 
 
-class CaptureFile(Request):
-    """One capture file: NumPy, MATLAB, HDF5, a SigMF archive, WAV, text, GNU Radio, or raw samples."""
-
+class _File(Request):
     name: Annotated[str, Field(max_length=1024)]
     """The file's name. Only its suffix is used."""
     content: Annotated[
         Array, PlainValidator(_read_bytes, json_schema_input_type=Tensor), PlainSerializer(write_value)
     ]
     """The file's bytes, as a `uint8` tensor."""
+
+
+class CellFile(_File):
+    """A cell, or an NR slot (which has the key `carrier`), as JSON, YAML or TOML. It may name no other file."""
+
+
+class CaptureFile(_File):
+    """One capture file: NumPy, MATLAB, HDF5, a SigMF archive, WAV, text, GNU Radio, or raw samples."""
+
     format: Annotated[str, Field(max_length=32)] | None = None
     """`fc32`, `fc64`, `sc16`, `sc8`, `cu16`, `cu8`, `npy`, `npz`, `mat`, `hdf5`, `sigmf-archive`, `wav`, `text`
     or `gnuradio`. Needed only where neither the name nor the content gives it."""
     array: Annotated[str, Field(max_length=1024)] | None = None
     """The variable or data set, in a file that holds several. It may end in an index, as in `rx[0,:]`."""
+    num_antennas: Annotated[Integer, Field(ge=1)] | None = None
+    """How many antennas raw samples interleave, where no cell says: an NR slot does not."""
 
 
 class InspectRequest(MethodRequest):
-    """A stored cell or a cell of your own, and samples or a file that holds them."""
+    """A stored cell, a cell of your own or an NR slot, and samples or a file that holds them."""
 
     cell_id: CellId | None = None  # type: ignore[assignment]
     """A stored cell."""
     cell: Cell | None = None
     """A cell that is not stored, in place of `cell_id`."""
+    slot: Slot | None = None
+    """An NR slot, in its place: the body of `/pusch`, less its samples. Of this request's options it takes
+    only `start` and `max_cfo`, which replace its own."""
+    cell_file: CellFile | None = None
+    """A file that holds a `cell` or a `slot`, in its place."""
     frame: Samples | None = None
-    """`[B, N, M]` time samples, training block first, or that block alone."""
+    """`[B, N, M]` time samples, a stream `[T, M]`, or the training block alone."""
     file: CaptureFile | None = None
     """A capture file, in place of `frame`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._require_one("cell_id", "cell")
+        self._require_one("cell_id", "cell", "slot", "cell_file")
         self._require_one("frame", "file")
         return self
 
@@ -142,7 +157,7 @@ class Inspection(ComputeReply):
     method: str
     """The method that ran."""
     cell_version: int | None
-    """The version of the stored cell. Null for a cell in the request."""
+    """The version of the stored cell. Null if none was used."""
     num_blocks: int
     """B: the blocks that were read."""
     num_antennas: int | None = None

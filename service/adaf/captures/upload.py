@@ -1,23 +1,29 @@
-"""Reads a capture that came from someone else, in a process of its own.
+"""Reads a capture or a cell file that came from someone else, in a process of its own.
 
 The MATLAB and HDF5 libraries are compiled code, which a crafted file can crash, stall or make allocate
-without end. Run as a module, this is that process: a request in, and out a line of warnings, or of
-one refusal, and then the array.
+without end, and a few lines of YAML can stand for gigabytes. Run as a module, this is that process: a
+request in, and out a line of warnings, or of one refusal, and then what was read.
 """
 
 import io
 import json
 import os
+import re
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from adaf.captures import formats
+from adaf.captures import cell_files, formats
+from adaf.captures.documents import load_document
+from adaf.captures.gaps import describe_gaps
+from adaf.captures.reading import open_capture
+from adaf.captures.samples import Workspace
+from adaf.captures.spellings import respell
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Complex
 
@@ -31,7 +37,7 @@ def read_upload(
     data: bytes,
     filename: str,
     *,
-    num_antennas: int,
+    num_antennas: int | None,
     max_bytes: int,
     file_format: str | None = None,
     array: str | None = None,
@@ -57,12 +63,37 @@ def read_upload(
         "max_bytes": max_bytes,
         "whole": whole,
     }
+    name = "upload" + (suffix if kind else "")
+    reply = _read_apart("samples", data, (name, filename if kind else name), options, timeout_s, warn)
+    samples: Complex = np.load(reply, allow_pickle=False)
+    return samples
+
+
+def read_cell_upload(data: bytes, filename: str, *, max_bytes: int, timeout_s: float = 30.0) -> dict[str, Any]:
+    """Return the document in a cell file's or a slot file's bytes, or raise `InputError`.
+
+    `max_bytes` limits its size as JSON, with YAML's aliases written out. No file that it names is opened.
+    """
+    name = "upload" + re.sub(r"[^.\w]", "", Path(filename).suffix[:_NAME_SHOWN])
+    reply = _read_apart("document", data, (name, filename), {"max_bytes": max_bytes}, timeout_s, None)
+    return _without_files(filename[-_NAME_SHOWN:], respell(json.load(reply)))
+
+
+def _read_apart(
+    job: str,
+    data: bytes,
+    names: tuple[str, str],
+    options: dict[str, Any],
+    timeout_s: float,
+    warn: Callable[[Notice], None] | None,
+) -> io.BytesIO:
+    """Save `data` under the first of `names`, and have it read. Messages call it by the second."""
+    name, known_as = names
     with TemporaryDirectory(prefix="adaf-") as folder:
-        name = "upload" + (suffix if kind else "")
         Path(folder, name).write_bytes(data)
         try:
             done = subprocess.run(
-                [sys.executable, "-P", "-m", __name__, name],
+                [sys.executable, "-P", "-m", __name__, job, name],
                 input=json.dumps(options).encode(),
                 capture_output=True,
                 cwd=folder,
@@ -77,12 +108,28 @@ def read_upload(
         )
     reply = io.BytesIO(done.stdout)
     for code, detail in json.loads(reply.readline()):
-        shown = detail.replace(name, filename[-_NAME_SHOWN:]) if kind else detail
+        shown = detail.replace(name, known_as[-_NAME_SHOWN:])
         if done.returncode or warn is None:
             raise InputError(code, shown)
         warn(Notice(code, shown))
-    samples: Complex = np.load(reply, allow_pickle=False)
-    return samples
+    return reply
+
+
+def _without_files(name: str, document: dict[str, Any]) -> dict[str, Any]:
+    """Refuse what the commands would read from beside a cell file, and turn listed pilots into arrays."""
+    users = document.get("users")
+    users = [user for user in users if isinstance(user, dict)] if isinstance(users, list) else []
+    values = (user.get(key) for user in users for key in ("pilot", "pilot_grid", "data_mask"))
+    if "pilots" in document or any(map(cell_files._is_pointer, values)):
+        raise InputError(
+            "linked_file",
+            f"{name} points to other files, which did not come with it; store the cell first, as any "
+            "command does with --cell FILE --url URL",
+        )
+    for position, user in enumerate(users):
+        if isinstance(user.get("pilot"), list):
+            user["pilot"] = cell_files._listed(f"users[{position}].pilot of {name}", user["pilot"])
+    return document
 
 
 def _environment(folder: str) -> dict[str, str]:
@@ -97,30 +144,47 @@ def _environment(folder: str) -> dict[str, str]:
     }
 
 
-def _serve(path: Path, options: dict[str, Any]) -> None:
-    from adaf.captures.gaps import describe_gaps
-    from adaf.captures.reading import open_capture
-    from adaf.captures.samples import Workspace
+def _samples(path: Path, options: dict[str, Any], result: io.BytesIO) -> Sequence[Notice]:
+    whole = options.pop("whole")
+    if options["num_antennas"] is None and formats.identify(path, options["file_format"]) in formats.RAW:
+        raise InputError("missing_field", f"{path} holds raw samples, and not how many antennas; state that")
+    with open_capture([path], **options | {"num_antennas": options["num_antennas"] or 1}) as samples:
+        Workspace(options["max_bytes"]).admit(samples.name, 8 * samples.size)
+        first = 0 if whole else samples.described_from()
+        wanted = tuple(slice(first * (axis == samples.time_axis), None) for axis in samples.axes)
+        np.save(result, np.asarray(samples[wanted].squeeze(), np.complex64))
+        return (*samples.warnings, *describe_gaps(samples, first, samples.duration()))
 
+
+def _document(path: Path, options: dict[str, Any], result: io.BytesIO) -> Sequence[Notice]:
+    document = load_document(path)
+    try:
+        # YAML and TOML have dates, which a field may then refuse by name.
+        for piece in json.JSONEncoder(default=str).iterencode(document):
+            result.write(piece.encode())
+            if result.tell() > options["max_bytes"]:
+                break
+        else:
+            return ()
+    except (TypeError, ValueError) as error:
+        raise InputError("unreadable_file", f"{path} is not a plain document: {error}") from None
+    raise InputError("too_large", f"{path} holds over {options['max_bytes']} bytes; store so large a cell first")
+
+
+def _serve(job: str, path: Path, options: dict[str, Any]) -> None:
     if sys.platform == "linux":
         import resource
 
         resource.setrlimit(resource.RLIMIT_DATA, (_BASE_BYTES + 4 * options["max_bytes"],) * 2)
-    whole = options.pop("whole")
+    result = io.BytesIO()
     try:
-        with open_capture([path], **options) as samples:
-            Workspace(options["max_bytes"]).admit(samples.name, 8 * samples.size)
-            result = io.BytesIO()
-            first = 0 if whole else samples.described_from()
-            warnings = (*samples.warnings, *describe_gaps(samples, first, samples.duration()))
-            wanted = tuple(slice(first * (axis == samples.time_axis), None) for axis in samples.axes)
-            result.write(json.dumps([[note.code, note.detail] for note in warnings]).encode() + b"\n")
-            np.save(result, np.asarray(samples[wanted].squeeze(), np.complex64))
+        warnings = {"samples": _samples, "document": _document}[job](path, options, result)
     except InputError as error:
         print(json.dumps([[error.code, error.detail]]))
         sys.exit(_REFUSED)
+    print(json.dumps([[note.code, note.detail] for note in warnings]), flush=True)
     sys.stdout.buffer.write(result.getbuffer())
 
 
 if __name__ == "__main__":
-    _serve(Path(sys.argv[1]), json.load(sys.stdin))
+    _serve(sys.argv[1], Path(sys.argv[2]), json.load(sys.stdin))

@@ -5,47 +5,66 @@ from dataclasses import fields
 from fastapi import APIRouter, Request, Response
 
 from adaf.analysis import cost_curves, inspection
+from adaf.analysis.slot_inspection import inspect_slot
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute
+from adaf.api.limits import check_limit, check_size
 from adaf.api.routes.cells import admit_cell
 from adaf.api.samples import count_blocks, layout_of, shaped
 from adaf.api.schema import operation
-from adaf.captures.upload import read_upload
-from adaf.phy.errors import Notice
-from adaf.phy.frame.cell import Cell
+from adaf.captures.upload import read_cell_upload, read_upload
+from adaf.nr import Carrier, Grant
+from adaf.nr.carrier import SYMBOLS_PER_SLOT
+from adaf.nr.cell import check_grants
+from adaf.nr.samples import as_stream
+from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.receiver import Receiver
 from adaf.store.wire import cell_from_wire
-from adaf_client.models.inspection import Inspection, InspectRequest
+from adaf_client.errors import InvalidRequestError
+from adaf_client.models.cells import Cell
+from adaf_client.models.inspection import CellFile, Inspection, InspectRequest
+from adaf_client.models.pusch import Slot
+from adaf_client.validation import parse
 
 router = APIRouter(tags=["receiver"])
 
 _EXAMPLES = {"A frame": {"cell_id": "lab", "frame": examples.DETECT_BATCH["One frame"]["frames"][0]}}
 # A file's reader, and the copies that bring its samples back, take up to this many times their size.
 _READING_FACTOR = 6
+# Parsed text takes this many times what samples of its size do.
+_PARSING_FACTOR = 4
 # Received samples hardly compress, so a small file need not hold up other requests for a large one's room.
 _MOST_EXPANSION, _LEAST_ROOM = 32, 16 * 2**20
 
 
 @router.post("/inspect", **operation(Inspection, InspectRequest, _EXAMPLES, timed=True))
 async def inspect(request: Request) -> Response:
-    """Run a method, and return its results with the angular spectrum, beam patterns and CFO cost curves.
+    """Run a method, and return its results with the curves that show where and why a frame went wrong.
 
-    It takes a cell that is not stored, and a capture file as it is. It is slower than `/detect`.
+    It takes a cell that is not stored or an NR slot, and files as they are. It is slower than `/detect`.
     """
     return await compute(request, InspectRequest, _inspect)
 
 
 def _inspect(job: Job, body: InspectRequest) -> Response:
-    if body.cell is not None:
-        with job.spend(*admit_cell(job, body.cell)):
-            receiver, version = Receiver(cell_from_wire(body.cell)), None
+    described = body.cell or body.slot
+    if body.cell_file is not None:
+        described = _described_in(job, body.cell_file)
+    if isinstance(described, Slot):
+        return _inspect_slot(job, body, described)
+    if described is not None:
+        with job.spend(*admit_cell(job, described)):
+            receiver, version = Receiver(cell_from_wire(described)), None
     else:
         stored = job.store.get(body.cell_id or "")
         receiver, version = stored.receiver, stored.version
     cell = receiver.cell
     notes: list[Notice] = []
-    samples = _samples(job, body, cell, notes)
+    if body.frame is not None:
+        samples = shaped(body.frame, cell, body, "frame", one_block=False)
+    else:
+        samples = _read(job, body, cell.num_antennas, notes)
     size, blocks = costs.Size.of(cell, len(cell.users)), count_blocks(job.settings, samples, cell, "frame")
     what = f"inspecting {blocks} blocks by method {body.method} with max_cfo {body.max_cfo:g} and {size}"
     with job.spend(_cost(size, body, blocks), what):
@@ -59,24 +78,58 @@ def _inspect(job: Job, body: InspectRequest) -> Response:
                 ignore_antennas=body.ignore_antennas,
                 layout=layout_of(body),
             )
-        document = {field.name: getattr(found, field.name) for field in fields(found)}
-        return job.reply({"cell_version": version, **document, "warnings": (*notes, *found.warnings)})
+        return _reply(job, found, version, notes)
 
 
-def _samples(job: Job, body: InspectRequest, cell: Cell, notes: list[Notice]) -> Array:
-    if body.frame is not None:
-        return shaped(body.frame, cell, body, "frame", one_block=False)
+def _inspect_slot(job: Job, body: InspectRequest, slot: Slot) -> Response:
+    for name in ("method", "user_ids", "ignore_antennas", "axes", "num_blocks", "prefix"):
+        if getattr(body, name) != InspectRequest.model_fields[name].get_default(call_default_factory=True):
+            raise InputError("conflicting_fields", f"{name} given with an NR slot; expected it only with a cell")
+    start = slot.start if body.start is None else body.start
+    max_cfo = body.max_cfo if "max_cfo" in body.model_fields_set else slot.max_cfo
+    body = body.model_copy(update={"start": start, "max_cfo": max_cfo})
+    check_limit(job.settings, "max_users", "the number of users", len(slot.users))
+    carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**dict(user)) for user in slot.users]
+    check_grants(carrier, grants)
+    stored = None if slot.cell_id is None else job.store.get(slot.cell_id)
+    cell = stored.cell if stored else None
+    antennas = cell.num_antennas if cell else None
+    notes: list[Notice] = []
+    stream = as_stream(_read(job, body, antennas, notes) if body.frame is None else body.frame, antennas)
+    size, blocks = costs.Size.of_slot(carrier, grants, stream.shape[1]), len(stream) // carrier.fft_size
+    check_size(job.settings, size, "fft_size", "layers")
+    check_limit(job.settings, "max_blocks", "the length of the samples in symbols", blocks)
+    decoding, curves = costs.slot(size, slot, len(stream)), _cost(size, body, SYMBOLS_PER_SLOT)
+    cost = costs.Cost(decoding.work + curves.work, decoding.memory + curves.memory)
+    with job.spend(cost, f"inspecting a slot with max_cfo {max_cfo:g} and {size}"):
+        with job.timing():
+            found = inspect_slot(stream, carrier, grants, start=start, cell=cell, max_cfo=max_cfo)
+        return _reply(job, found, stored.version if stored else None, notes)
+
+
+def _reply(job: Job, found: inspection.Inspection, version: int | None, notes: list[Notice]) -> Response:
+    document = {field.name: getattr(found, field.name) for field in fields(found)}
+    return job.reply({"cell_version": version, **document, "warnings": (*notes, *found.warnings)})
+
+
+def _described_in(job: Job, file: CellFile) -> Cell | Slot:
+    most = _room(job, file.content.size)
+    with job.spend(costs.Cost(0, _READING_FACTOR * most), "reading a file"):
+        document = read_cell_upload(file.content.tobytes(), file.name, max_bytes=most // _PARSING_FACTOR)
+        try:
+            return parse(Slot, document) if "carrier" in document else parse(Cell, document)
+        except InvalidRequestError as error:
+            raise InputError(error.code, f"{file.name}: {error.detail}") from None
+
+
+def _read(job: Job, body: InspectRequest, antennas: int | None, notes: list[Notice]) -> Array:
     assert body.file is not None
-    most = min(
-        max(_MOST_EXPANSION * body.file.content.size, _LEAST_ROOM),
-        job.settings.max_body_bytes,
-        job.settings.max_memory_bytes // _READING_FACTOR,
-    )
+    most = _room(job, body.file.content.size)
     with job.spend(costs.Cost(0, _READING_FACTOR * most), "reading a file"):
         return read_upload(
             body.file.content.tobytes(),
             body.file.name,
-            num_antennas=cell.num_antennas,
+            num_antennas=antennas or body.file.num_antennas,
             max_bytes=most,
             file_format=body.file.format,
             array=body.file.array,
@@ -84,6 +137,15 @@ def _samples(job: Job, body: InspectRequest, cell: Cell, notes: list[Notice]) ->
             whole=body.start is not None,
             warn=notes.append,
         )
+
+
+def _room(job: Job, size: int) -> int:
+    """Return the bytes that a file of this size may unpack to."""
+    return min(
+        max(_MOST_EXPANSION * size, _LEAST_ROOM),
+        job.settings.max_body_bytes,
+        job.settings.max_memory_bytes // _READING_FACTOR,
+    )
 
 
 def _cost(size: costs.Size, body: InspectRequest, blocks: int) -> costs.Cost:
