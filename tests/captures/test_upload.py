@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from adaf import InputError
-from adaf.captures.upload import read_upload
+from adaf.captures.upload import read_cell_upload, read_upload
 
 
 def saved(save, *arguments, **options):
@@ -72,3 +72,20 @@ def test_links_to_other_files_are_not_followed(made, tmp_path):
             archive.add(tmp_path / name, name)
     assert "x.sigmf-data is missing" in refused((tmp_path / "x.sigmf").read_bytes(), "x.sigmf").detail
     assert refused(b"{}", "x.sigmf-meta").code == "linked_file"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "code"),
+    [
+        ("x.yaml", "users: [{user_id: a, pilot: pilots.npy}]", "linked_file"),
+        ("x.toml", 'pilots = "pilots.npy"', "linked_file"),
+        ("x.yaml", "a: &a [1, 2]\nb: &b [*a, *a, *a]\nc: &c [*b, *b, *b]\nd: [*c, *c, *c]", "too_large"),
+        ("x.yaml", "a: &a [*a]", "unreadable_file"),
+        ("x.json", "{", "unreadable_file"),
+        ("x.m", "{}", "unknown_format"),
+    ],
+)
+def test_a_cell_file_that_is_not_whole_and_plain_is_refused_by_its_name(name, text, code):
+    with pytest.raises(InputError, match=name) as caught:
+        read_cell_upload(text.encode(), name, max_bytes=200)
+    assert caught.value.code == code

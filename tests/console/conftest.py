@@ -5,6 +5,7 @@ import pytest
 from adaf_client import Client
 from tests.live import live_server
 
+READ_ONLY = ("/simulate", "/simulate/pusch", "/inspect")
 # Without these, Chromium calls home at every start.
 QUIET = [
     "--disable-gpu",
@@ -54,7 +55,7 @@ def visit(browser, server):
             if not request.url.startswith(url + "/"):
                 faults.append(f"outside request: {request.url}")
                 return route.abort()
-            if request.method != "GET" and request.url not in (f"{url}/simulate", f"{url}/inspect"):
+            if request.method != "GET" and request.url.removeprefix(url) not in READ_ONLY:
                 faults.append(f"write: {request.method} {request.url}")
             return route.continue_()
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from adaf.captures.formats import READABLE
-from adaf_client import ApiError, Client, encode_tensor
+from adaf_client import ApiError, Client, decode_tensor, encode_tensor
 
 
 @pytest.fixture(scope="module")
@@ -107,3 +107,45 @@ def test_only_the_pages_own_files_are_served(http):
     assert http.get("/static/console/main.js").headers["content-type"].startswith("text/javascript")
     for name in ("missing.js", "..%2F__init__.py", "%2E%2E"):
         assert http.get(f"/static/console/{name}").status_code == 404
+
+
+def as_file(name, text):
+    return {"name": name, "content": encode_tensor(np.frombuffer(text.encode(), np.uint8))}
+
+
+def test_a_cell_file_is_read_as_the_commands_read_it(http, made):
+    users = "".join(
+        f"  - {{user_id: {k}, aoa_deg: {user.aoa_deg}, pilot: {[str(value) for value in user.pilot]}}}\n"
+        for k, user in enumerate(made.cell.users)
+    )
+    text = f"num_antennas: 16\nnum_subcarriers: 64\ncp_length: 16\nmodulation: QAM16\nusers:\n{users}"
+    body = {"cell_file": as_file("lab.YAML", text), "frame": encode_tensor(made.frame)}
+    users = http.post("/inspect", json=body).json()["users"]
+    assert [user["user_id"] for user in users] == ["0", "1"]
+    assert [user["cfo"] for user in users] == pytest.approx(made.truth.cfo, abs=2e-3)
+
+
+def test_a_slot_has_the_results_of_pusch_for_each_layer(sdk, http):
+    carrier = {"subcarrier_spacing_hz": 15e3, "fft_size": 128, "num_prb": 6}
+    grant = {"rnti": 7, "num_prb": 6, "mcs_index": 5}
+    users = [
+        grant | {"user_id": "a", "dmrs_ports": [0, 1]},
+        grant | {"user_id": "b", "dmrs_ports": [2], "transform_precoding": True},
+    ]
+    body = {"carrier": carrier, "users": users, "scenario": {"num_antennas": 8}, "snr_db": 20}
+    slot = http.post("/simulate/pusch", json=body).json()["request"]
+    samples = np.pad(decode_tensor(slot.pop("samples"), ("complex64",)), ((0, 0), (9, 0)))
+    slot |= {"start": 9, "max_cfo": 0.3}
+    expected = http.post("/pusch", json=slot | {"samples": encode_tensor(samples)}).json()["users"]
+    raw = {"name": "rx.fc32", "content": encode_tensor(np.frombuffer(samples.T.tobytes(), np.uint8))}
+    found = http.post("/inspect", json={"slot": slot, "file": raw | {"num_antennas": 8}}).json()
+    assert [(user["grant_id"], user["crc_ok"]) for user in found["users"]] == [
+        *zip("aab", [True] * 3, strict=True)
+    ]
+    assert found["max_cfo"] == 0.3
+    last = found["users"][2]
+    assert (last["cfo"], last["delay"]) == pytest.approx((expected[1]["cfo"], expected[1]["delay"]))
+    assert last["trace"]["subcarrier_evm"] is None
+
+    for more, code in (({}, "missing_field"), ({"method": "adaf"}, "conflicting_fields")):
+        assert http.post("/inspect", json={"slot": slot, "file": raw, **more}).json()["code"] == code

@@ -69,7 +69,9 @@ def read_upload(
     return samples
 
 
-def read_cell_upload(data: bytes, filename: str, *, max_bytes: int, timeout_s: float = 30.0) -> dict[str, Any]:
+def read_cell_upload(
+    data: bytes, filename: str, *, max_bytes: int, timeout_s: float = 30.0
+) -> dict[str, Any]:
     """Return the document in a cell file's or a slot file's bytes, or raise `InputError`.
 
     `max_bytes` limits its size as JSON, with YAML's aliases written out. No file that it names is opened.
@@ -168,7 +170,9 @@ def _document(path: Path, options: dict[str, Any], result: io.BytesIO) -> Sequen
             return ()
     except (TypeError, ValueError) as error:
         raise InputError("unreadable_file", f"{path} is not a plain document: {error}") from None
-    raise InputError("too_large", f"{path} holds over {options['max_bytes']} bytes; store so large a cell first")
+    raise InputError(
+        "too_large", f"{path} holds over {options['max_bytes']} bytes; store so large a cell first"
+    )
 
 
 def _serve(job: str, path: Path, options: dict[str, Any]) -> None:

@@ -84,7 +84,9 @@ def _inspect(job: Job, body: InspectRequest) -> Response:
 def _inspect_slot(job: Job, body: InspectRequest, slot: Slot) -> Response:
     for name in ("method", "user_ids", "ignore_antennas", "axes", "num_blocks", "prefix"):
         if getattr(body, name) != InspectRequest.model_fields[name].get_default(call_default_factory=True):
-            raise InputError("conflicting_fields", f"{name} given with an NR slot; expected it only with a cell")
+            raise InputError(
+                "conflicting_fields", f"{name} given with an NR slot; expected it only with a cell"
+            )
     start = slot.start if body.start is None else body.start
     max_cfo = body.max_cfo if "max_cfo" in body.model_fields_set else slot.max_cfo
     body = body.model_copy(update={"start": start, "max_cfo": max_cfo})

@@ -1,17 +1,20 @@
 // The menu of cells: presets, the server's stored cells, and one read from a file.
 
-import { Problem, call } from "./api.js";
+import { call } from "./api.js";
 import { byId, fill, html } from "./dom.js";
+import { upload } from "./measure.js";
+import { PRESETS } from "./presets.js";
 
 const MOST_PAGES = 10;
 const menu = byId("controls").elements.cell;
 let opened = null;
 let listed = "";
 
-/** Returns {kind, name}, where kind is "preset", "stored" or "file". A file also has its `document`. */
+/** Returns {kind, name, slot}, where kind is "preset", "stored" or "file". The last also has its `file`. */
 export function chosenCell() {
   const [kind] = menu.value.split(":", 1);
-  return { kind, name: menu.value.slice(kind.length + 1), document: kind === "file" ? opened : undefined };
+  const name = menu.value.slice(kind.length + 1);
+  return { kind, name, slot: kind === "preset" && !!PRESETS[name].slot, ...(kind === "file" && opened) };
 }
 
 export async function listCells() {
@@ -43,13 +46,10 @@ function offer(ids, otherwise) {
 }
 
 export async function openCell(file) {
-  const bytes = new Uint8Array(await file.arrayBuffer());
-  const encoding = { 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]] ?? "utf-8";
-  try {
-    opened = JSON.parse(new TextDecoder(encoding).decode(bytes));
-  } catch (error) {
-    throw new Problem("invalid_json", `${file.name} is not JSON (${error.message}); expected a cell`);
-  }
+  const sent = await upload(file);
+  // The server reads the file. This only chooses the fields to show; the zeros are those of UTF-16.
+  const text = new TextDecoder().decode(sent.content.values).replaceAll("\0", "");
+  opened = { file: sent, slot: /^[^#\n]*\bcarrier["']?\s*[:=\]]/m.test(text) };
   fill(byId("file-cells"), html("option", { value: `file:${file.name}` }, file.name));
   byId("file-cells").hidden = false;
   menu.value = `file:${file.name}`;

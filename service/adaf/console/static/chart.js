@@ -1,4 +1,4 @@
-// A line chart of levels in dB, in SVG, with a cursor that follows the pointer or the arrow keys.
+// A line chart in SVG, with a cursor that follows the pointer or the arrow keys.
 
 import { fill, html, svg } from "./dom.js";
 import { fixed, roundUp } from "./format.js";
@@ -7,15 +7,17 @@ const MARGIN = { left: 46, right: 14, top: 6, bottom: 34 };
 const CURSOR_STEPS = 200;
 
 /**
- * `x` and `y` are {min, max, title}; `x` also has `text(value)` and may list its tick `steps`. Each of
- * `traces` is {name, class, x, y}. `bands` are {from, to, class}, `markers` are {at, class}, and `legend`
- * is [class, ...content] each. `header(toX)` may return {height, nodes} to stand above the plot.
- * `absent` is said where there are no traces.
+ * `x` and `y` are {min, max, title}. `x` also has `text(value)`, and may list its tick `steps` and the values
+ * that the cursor should `snap` to; `y` may have another `unit` than dB. Each of `traces` is {name, class, x,
+ * y}, with `dots` or `stems` if wanted; NaN leaves a gap, and the cursor reads those that have a name.
+ * `bands` are {from, to, class}, `markers` are {at, class}, and `legend` is [class, ...content] each.
+ * `header(toX)` may return {height, nodes} to stand above the plot. `absent` is said where there are no traces.
  */
 export function drawChart(host, chart) {
   const { label, height, x, y, traces, bands, markers = [], legend, header, absent } = chart;
   const width = host.clientWidth;
-  const [left, right] = [MARGIN.left, width - MARGIN.right];
+  const margin = { ...MARGIN, ...chart.margin };
+  const [left, right] = [margin.left, width - margin.right];
   const toX = (value) => left + ((value - x.min) / (x.max - x.min)) * (right - left);
   const above = header?.(toX) ?? { height: 0 };
   const top = MARGIN.top + above.height;
@@ -41,14 +43,12 @@ export function drawChart(host, chart) {
         ...box,
         class: `band ${band.class ?? ""}`,
         x: toX(band.from),
-        width: toX(band.to) - toX(band.from),
+        width: Math.max(toX(band.to) - toX(band.from), 2),
       }),
     ),
     markers.map((marker) => upright(toX(marker.at), `marker ${marker.class}`)),
     // The first method is drawn last, on top.
-    traces
-      .map((trace) => svg("path", { class: `trace ${trace.class}`, d: outline(trace, toX, toY) }))
-      .reverse(),
+    traces.map((trace) => paths(trace, toX, (value) => toY(y.limit?.(value) ?? value), bottom, box.width)).reverse(),
   );
   const cursor = upright(-1, "cursor");
   const picture = svg(
@@ -74,19 +74,45 @@ export function drawChart(host, chart) {
     .map(([name, ...text]) => html("li", {}, name && html("i", { class: name }), text));
   fill(host, picture, readout, html("ul", { class: "legend" }, keys));
 
-  followCursor(picture, box, (share) => {
-    const at = share === null ? null : x.min + share * (x.max - x.min);
+  followCursor(picture, box, Math.min(x.snap?.length || CURSOR_STEPS, CURSOR_STEPS), (share) => {
+    const at = share === null ? null : nearest(x.snap, x.min + share * (x.max - x.min));
     const position = at === null ? -1 : toX(at);
     for (const end of ["x1", "x2"]) cursor.setAttribute(end, position);
-    const levels = traces.map((trace) => `${trace.name} ${fixed(valueAt(trace, at), 1)} dB`);
+    const levels = traces
+      .filter((trace) => trace.name)
+      .map((trace) => `${trace.name} ${fixed(valueAt(trace, at), 1)}${y.unit ?? " dB"}`);
     readout.textContent = at === null ? "" : [x.text(at), ...levels].join("\n");
     const beside = share > 0.5 ? position - readout.offsetWidth - 8 : position + 8;
     Object.assign(readout.style, { left: `${beside}px`, top: `${top + 6}px` });
   });
 }
 
+export const blockAxis = (blocks) => ({
+  min: -0.5,
+  max: blocks - 0.5,
+  steps: [1],
+  snap: [...Array(blocks).keys()],
+  title: "Block",
+  text: (block) => `block ${block}`,
+});
+
+/**
+ * Returns a `y` about all the traces' values, and at `least` so wide that noise looks small. Values past
+ * `lowest` or `highest` are drawn there.
+ */
+export function rangeOf(traces, least, lowest = -Infinity, highest = Infinity) {
+  const limit = (value) => Math.min(Math.max(value, lowest), highest);
+  const values = traces.flatMap((trace) => [...trace.y].filter(Number.isFinite).map(limit));
+  const [low, high] = [Math.min, Math.max].map((pick) => values.reduce((one, other) => pick(one, other), values[0] ?? 0));
+  const half = 0.6 * Math.max(high - low, least);
+  return { min: (low + high) / 2 - half, max: (low + high) / 2 + half, limit };
+}
+
+const nearest = (values, at) =>
+  values?.length ? values.reduce((best, value) => (Math.abs(value - at) < Math.abs(best - at) ? value : best)) : at;
+
 /** Call `show` with the cursor's place, from 0 to 1 across `box`, or with null when it leaves. */
-function followCursor(picture, box, show) {
+function followCursor(picture, box, steps, show) {
   let share = 0.5;
   const move = (to) => show((share = Math.min(Math.max(to, 0), 1)));
   picture.addEventListener("pointermove", (event) => {
@@ -98,7 +124,7 @@ function followCursor(picture, box, show) {
     const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
     if (!step || event.altKey) return;
     event.preventDefault();
-    move(share + (step * (event.shiftKey ? 10 : 1)) / CURSOR_STEPS);
+    move(share + (step * (event.shiftKey ? 10 : 1)) / steps);
   });
   for (const name of ["pointerleave", "blur"]) picture.addEventListener(name, () => show(null));
 }
@@ -116,10 +142,22 @@ function ticks({ min, max, steps }, most) {
   return found;
 }
 
-const outline = (trace, toX, toY) =>
-  `M${Array.from(trace.x, (at, index) => `${toX(at).toFixed(1)} ${toY(trace.y[index]).toFixed(1)}`).join("L")}`;
+function paths({ x, y, dots, stems, class: name }, toX, toY, bottom, width) {
+  const known = (index) => Number.isFinite(y[index]);
+  const path = (kind, step) => {
+    const place = (index) => `${toX(x[index]).toFixed(1)} ${toY(y[index]).toFixed(1)}`;
+    const steps = [...y.keys()].filter(known).map((index) => step(place(index), index));
+    return svg("path", { class: `${kind} ${name}`, d: steps.join("") });
+  };
+  return [
+    // A point with no neighbour is a dot of its own.
+    path("trace", (at, index) => (stems ? `M${at}V${bottom}` : known(index - 1) ? `L${at}` : `M${at}h0`)),
+    dots && width > 4 * y.length && path("dots", (at) => `M${at}h0`),
+  ];
+}
 
 function valueAt({ x, y }, at) {
+  if (x.includes(at)) return y[x.indexOf(at)];
   const next = Math.max(
     x.findIndex((value) => value >= at),
     1,

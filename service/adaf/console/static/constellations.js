@@ -7,22 +7,21 @@ const MOST_POINTS = 2000;
 const LEVELS = { qpsk: 2, "16qam": 4, "64qam": 8, "256qam": 16 };
 const HALF = 50;
 
-export function drawConstellations({ cell, users, methods, choose }) {
+export function drawConstellations({ decoded, users, methods, choose }) {
   const host = byId("constellations");
   const note = byId("constellations-note");
-  if (methods[0].num_blocks < 2) {
-    note.textContent = "There is only a training block, and no data to show.";
+  if (!decoded) {
+    note.textContent = "There are only pilots, and no data to show.";
     return fill(host);
   }
-  const levels = LEVELS[cell.modulation];
   host.style.setProperty("--users", users.length);
-  host.classList.toggle("dense", levels > 4);
+  host.classList.toggle("dense", users.some((user) => LEVELS[user.modulation] > 4));
   const figure = ({ user_id: id }, index) =>
     html(
       "figure",
       { "data-index": index, click: () => choose(index) },
       html("figcaption", { class: "name", title: id }, id),
-      methods.map((method) => scatter(method, method.users[index], levels)),
+      methods.map((method) => scatter(method, method.users[index])),
     );
   const thinned = methods.some((method) =>
     method.users.some((user) => user.equalized?.values.length > 2 * MOST_POINTS),
@@ -35,7 +34,8 @@ export function drawConstellations({ cell, users, methods, choose }) {
   );
 }
 
-function scatter({ method, tone }, user, levels) {
+function scatter({ method, tone }, user) {
+  const levels = LEVELS[user.modulation];
   // Neighbouring points are `gap` apart at unit mean power.
   const gap = Math.sqrt(6 / (levels ** 2 - 1));
   const scale = HALF / ((levels / 2 + 0.3) * gap);

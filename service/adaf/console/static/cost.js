@@ -7,7 +7,7 @@ import { signed } from "./format.js";
 const NEAR = 0.05;
 const KINDS = { adaf: "ADAF's G", jsfa: "pilot energy", beamformed: "pilot fit after its beams" };
 
-export function drawCost({ users, methods, chosen, truth, settings }, zoom) {
+export function drawCost({ users, methods, chosen, truth }, zoom) {
   const found = methods.map(({ method, tone, users: all }) => ({ name: method, tone, ...all[chosen] }));
   const traces = found.map(({ name, tone, cost }) => ({
     name,
@@ -21,7 +21,7 @@ export function drawCost({ users, methods, chosen, truth, settings }, zoom) {
   const seen = traces.flatMap(({ x, y }) => [...y.filter((_, index) => x[index] >= min && x[index] <= max)]);
   // The least depth lets a curve of noise look as flat as it is.
   const depth = Math.min(Math.max(-Math.min(...seen), zoom ? 1 : 8), 100);
-  const reach = settings.options.max_cfo;
+  const reach = methods[0].max_cfo;
   const outside = [
     { from: min, to: -reach },
     { from: reach, to: max },

@@ -16,7 +16,7 @@ export function watchFiles(onFiles) {
     event.preventDefault();
     mark(false);
     const files = [...event.dataTransfer.files];
-    const isCell = (file) => /\.json$/i.test(file.name);
+    const isCell = (file) => /\.(json|ya?ml|toml)$/i.test(file.name);
     onFiles({ cells: files.filter(isCell), captures: files.filter((file) => !isCell(file)) });
   });
   for (const [id, role] of [

@@ -5,15 +5,20 @@ import { drawConstellations } from "./constellations.js";
 import { drawCost } from "./cost.js";
 import { byId, classes, fill, html } from "./dom.js";
 import { count, fixed } from "./format.js";
+import { drawFrame } from "./frame.js";
 import { drawTable, markOverflow } from "./table.js";
+import { drawTraces } from "./traces.js";
 
 const TONES = ["first", "second"];
+// A longer warning is folded, so that the frame stays in sight.
+const LONG = 200;
 const MODULATIONS = { qpsk: "QPSK", "16qam": "16-QAM", "64qam": "64-QAM", "256qam": "256-QAM" };
 
 // The run, with `methods` (inspections, each with its `tone`), `users`, the `chosen` index and `choose`.
+// It is `decoded` if the frame holds data.
 let view = null;
 
-export function showResults({ settings, cell, truth, inspections }) {
+export function showResults({ settings, truth, inspections }) {
   const { users } = inspections[0];
   const before = users.findIndex((user) => user.user_id === view?.users[view.chosen].user_id);
   view = {
@@ -21,11 +26,11 @@ export function showResults({ settings, cell, truth, inspections }) {
     truth,
     users,
     choose,
-    // A cell file may leave out what the API has defaults for.
-    cell: { modulation: "16qam", subcarrier_spacing_hz: 15000, ...cell },
+    decoded: users.some((user) => user.grid.values.some((tile) => tile > 1)),
     methods: inspections.map((inspection, index) => ({ ...inspection, tone: TONES[index] })),
     chosen: before < 0 ? Math.floor(users.length / 2) : before,
   };
+  for (const panel of document.querySelectorAll("[data-decoded]")) panel.hidden = !view.decoded;
   drawSummary();
   drawWarnings();
   drawUsers();
@@ -46,6 +51,10 @@ function choose(index) {
 
 function drawCharts() {
   if (!view || byId("results").hidden) return;
+  if (view.decoded) {
+    drawFrame(view);
+    drawTraces(view);
+  }
   drawSpectrum(view);
   drawBeam(view, byId("beam-zoom").checked);
   drawCost(view, byId("cost-zoom").checked);
@@ -55,21 +64,22 @@ function drawCharts() {
 function drawSummary() {
   const {
     settings,
-    cell,
     users,
-    methods: [{ cell_version: version, num_blocks: blocks }],
+    methods: [{ cell_version: version, num_blocks: blocks, num_antennas: antennas, num_subcarriers: size }],
   } = view;
   const { kind, name } = settings.cell;
   const snr = settings.simulation?.snr_db;
+  const crcs = new Map(users.filter((user) => user.grant_id).map((user) => [user.grant_id, user.crc_ok]));
   const facts = [
     settings.capture?.file.name ??
       `simulated ${snr === null ? "with no noise" : `at ${fixed(snr, snr % 1 ? 1 : 0)} dB`}`,
     settings.seed !== undefined && `seed ${settings.seed}`,
-    count(users.length, "user"),
-    count(cell.num_antennas, "antenna"),
-    count(cell.num_subcarriers, "subcarrier"),
+    count(new Set(users.map((user) => user.grant_id ?? user.user_id)).size, "user"),
+    count(antennas, "antenna"),
+    count(size, "subcarrier"),
     count(blocks, "block"),
-    MODULATIONS[cell.modulation],
+    [...new Set(users.map((user) => MODULATIONS[user.modulation]))].join(", "),
+    crcs.size && `${[...crcs.values()].filter(Boolean).length} of ${count(crcs.size, "CRC")} passed`,
   ];
   const title = { preset: `Preset ${name}`, stored: `Cell ${name}, version ${version}`, file: name }[kind];
   fill(
@@ -89,14 +99,10 @@ function drawWarnings() {
     }
   }
   // A warning that both methods give is about the samples, and names neither.
-  const item = ({ code, detail, sources }) =>
-    html(
-      "li",
-      { class: "notice" },
-      sources.length < view.methods.length && sources,
-      html("code", {}, code),
-      ` ${detail}`,
-    );
+  const item = ({ code, detail, sources }) => {
+    const text = [sources.length < view.methods.length && sources, html("code", {}, code), ` ${detail}`];
+    return html("li", { class: "notice" }, detail.length > LONG ? html("details", {}, html("summary", {}, text)) : text);
+  };
   const missed = view.methods[0].users.filter((user) => user.status === "not_detected").length;
   const advice =
     "Most users were not found. If they were sending, check that this is the capture's own cell. " +
@@ -109,8 +115,8 @@ function drawWarnings() {
 }
 
 function drawUsers() {
-  const choice = ({ user_id: id }, index) => {
-    const failed = view.methods.every((method) => method.users[index].status !== "ok");
+  const choice = ({ user_id: id, crc_ok: crc }, index) => {
+    const failed = view.methods.every((method) => method.users[index].status !== "ok") || crc === false;
     const input = html("input", { type: "radio", name: "user", change: () => choose(index) });
     return html("label", { class: classes(failed && "failed"), title: id }, input, id);
   };

@@ -3,10 +3,12 @@
 import { Problem } from "./api.js";
 import { chosenCell } from "./cells.js";
 import { byId } from "./dom.js";
+import { PRESETS } from "./presets.js";
 
 export const form = byId("controls");
 const fields = form.elements;
 let capture = null;
+let filled = null;
 
 export function useCapture(file) {
   capture = file;
@@ -15,21 +17,34 @@ export function useCapture(file) {
 }
 
 export function showFields() {
-  const { kind } = chosenCell();
+  const { kind, name, slot } = chosenCell();
+  fillIn((kind === "preset" && PRESETS[name].fields) || null);
   // The API simulates presets and stored cells only.
   fields.source[0].disabled = kind === "file";
   if (kind === "file") fields.source.value = "capture";
+  const uses = [kind, fields.source.value, slot ? "slot" : "frame"];
   for (const part of form.querySelectorAll("[data-for]")) {
-    part.hidden = !part.dataset.for.split(" ").some((use) => use === kind || use === fields.source.value);
-    // A hidden field must not hold up the form with a fault that cannot be seen.
-    for (const input of part.querySelectorAll("input")) input.disabled = part.hidden;
+    part.hidden = !part.dataset.for.split(" ").some((use) => uses.includes(use));
+  }
+  // A hidden field must not hold up the form with a fault that cannot be seen.
+  for (const input of form.querySelectorAll("[data-for] :is(input, select)")) {
+    input.disabled = !!input.closest("[hidden]");
   }
 }
 
-const text = (name) => fields[name].value.trim() || undefined;
-const number = (name) => (text(name) === undefined || fields[name].disabled ? undefined : Number(text(name)));
+/** Show what a newly chosen preset sets, and take back what the last one did. */
+function fillIn(values) {
+  if (values === filled) return;
+  for (const name in filled) fields[name].value = fields[name].defaultValue;
+  filled = values;
+  for (const name in values) fields[name].value = values[name];
+  if (Object.keys(values ?? {}).some((name) => fields[name].closest("#impairments"))) byId("impairments").open = true;
+}
 
-/** `options` and `file` are in the API's own names. */
+const text = (name) => (fields[name].disabled ? undefined : fields[name].value.trim() || undefined);
+const number = (name) => text(name) && Number(text(name));
+
+/** `options` and `impairments` are in the API's own names. */
 export function readSettings() {
   const simulated = fields.source.value === "simulate";
   if (!simulated && !capture)
@@ -38,10 +53,26 @@ export function readSettings() {
     cell: chosenCell(),
     antennas: number("antennas"),
     seed: number("seed"),
-    methods: [...new Set([text("method"), text("rival")])].filter(Boolean),
+    methods: [...new Set([text("method") ?? "joint", text("rival")])].filter(Boolean),
     options: { max_cfo: number("max_cfo"), ignore_antennas: antennaList(), ...(simulated ? {} : layout()) },
-    simulation: simulated ? { snr_db: number("snr") ?? null, num_blocks: number("blocks") } : null,
-    capture: simulated ? null : { file: capture, format: text("format"), array: text("array") },
+    simulation: simulated ? simulation() : null,
+    capture: simulated ? null : { file: capture, options: reading() },
+  };
+}
+
+const reading = () => ({ format: text("format"), array: text("array"), num_antennas: number("interleaved") });
+
+function simulation() {
+  const impairments = {};
+  for (const { name, dataset } of form.querySelectorAll("[data-scenario]")) {
+    const values = text(name)?.split(/[\s,]+/).filter(Boolean).map(Number);
+    impairments[dataset.scenario || name] = values?.length === 1 ? values[0] : values;
+  }
+  return {
+    snr_db: number("snr") ?? null,
+    num_blocks: number("blocks"),
+    impairments,
+    loss: number("lost") ? { samples: number("lost"), block: number("lost_in") } : null,
   };
 }
 
@@ -55,7 +86,7 @@ function layout() {
 }
 
 function antennaList() {
-  return (fields.ignore.value.match(/\d+(-\d+)?/g) ?? []).flatMap((range) => {
+  return (text("ignore")?.match(/\d+(-\d+)?/g) ?? []).flatMap((range) => {
     const [first, last = first] = range.split("-").map(Number);
     if (last < first)
       throw new Problem("invalid_value", `the antennas to skip hold ${range}; expected a rising range`);

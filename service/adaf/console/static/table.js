@@ -6,21 +6,26 @@ import { decimalsFor, fixed, percent, roundUp, signed } from "./format.js";
 const BAR = 34;
 
 export function drawTable(view, inHertz) {
-  const { cell, truth, methods, users, chosen, choose } = view;
-  const unit = inHertz ? cell.subcarrier_spacing_hz : 1;
+  const { decoded, truth, methods, users, chosen, choose } = view;
+  const unit = inHertz ? methods[0].subcarrier_spacing_hz : 1;
   const rows = methods.map((method) => method.users.map((user, index) => scored(user, index, truth, unit)));
   const found = rows.flat().filter((row) => row.cfo !== null);
   const decimals = decimalsFor(median(found.map((row) => row.margin).filter(Boolean)) ?? 0.01 * unit);
   const reach = roundUp(Math.max(...found.map((row) => Math.abs(row.offset) + row.margin), 1e-6 * unit));
   const span = Number(reach.toPrecision(1));
   const unitName = inHertz ? "Hz" : "spacings";
-  const decoded = methods[0].num_blocks > 1;
+  const slot = users[0].crc_ok !== null;
   const columns = [
     {
       title: "Status",
       class: "status",
       show: (row) => row.status,
       total: (all) => `${all.filter((row) => row.status === "ok").length}/${all.length}`,
+    },
+    slot && {
+      title: "CRC",
+      class: "status",
+      show: (row) => html("span", { class: row.crc_ok ? "passed" : "failed" }, row.crc_ok ? "passed" : "failed"),
     },
     { title: "CFO ± 2σ", unit: unitName, show: (row) => cfoText(row, decimals) },
     {
@@ -33,7 +38,7 @@ export function drawTable(view, inHertz) {
     { title: "SINR", unit: "dB", show: (row) => fixed(row.sinr_db, 1) },
     decoded && { title: "EVM", unit: "%", show: (row) => percent(row.evm, 1) },
     decoded &&
-      truth && {
+      truth?.symbols && {
         title: "SER",
         unit: "%",
         show: (row) => percent(row.ser, 2),
@@ -87,8 +92,9 @@ export function drawTable(view, inHertz) {
     truth && html("tfoot", {}, html("tr", {}, html("th", { scope: "row" }, "All"), blanks(), totals)),
   );
   byId("table-note").textContent = [
-    truth && "The last row has the RMS error and the mean SER of the users found.",
-    decoded ? "SINR is measured on the data." : "SINR is predicted from the training block.",
+    truth && `The last row has the RMS error${truth.symbols ? " and the mean SER" : ""} of the users found.`,
+    decoded ? "SINR is measured on the data." : "SINR is predicted from the pilots.",
+    slot && "A CRC may pass only once other users are cancelled; all else is from before that.",
     decoded &&
       methods.some(({ method }) => method === "joint") &&
       "Method joint refines its CFO over the data blocks.",
@@ -113,12 +119,11 @@ function scored(user, index, truth, unit) {
     margin: 2 * user.cfo_std * unit,
     offset,
     square: offset ** 2,
-    ser: truth && user.symbols && symbolErrorRate(user.symbols.values, truth.symbols.values, index),
+    ser: truth?.symbols && user.symbols && symbolErrorRate(user.symbols.values, truth.symbols[index]),
   };
 }
 
-function symbolErrorRate(decided, everyone, index) {
-  const sent = everyone.subarray(index * decided.length);
+function symbolErrorRate(decided, sent) {
   let errors = 0;
   for (let at = 0; at < decided.length; at += 2) {
     errors += Math.hypot(decided[at] - sent[at], decided[at + 1] - sent[at + 1]) > 1e-3;
