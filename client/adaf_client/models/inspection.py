@@ -28,15 +28,15 @@ class _File(Request):
 
 
 class CellFile(_File):
-    """A cell, or an NR slot (which has the key `carrier`), as JSON, YAML or TOML. It may name no other file."""
+    """A cell, or an NR slot (which has the key `carrier`), as JSON, YAML or TOML. It names no other file."""
 
 
 class CaptureFile(_File):
     """One capture file: NumPy, MATLAB, HDF5, a SigMF archive, WAV, text, GNU Radio, or raw samples."""
 
     format: Annotated[str, Field(max_length=32)] | None = None
-    """`fc32`, `fc64`, `sc16`, `sc8`, `cu16`, `cu8`, `npy`, `npz`, `mat`, `hdf5`, `sigmf-archive`, `wav`, `text`
-    or `gnuradio`. Needed only where neither the name nor the content gives it."""
+    """`fc32`, `fc64`, `sc16`, `sc8`, `cu16`, `cu8`, `npy`, `npz`, `mat`, `hdf5`, `sigmf-archive`, `wav`,
+    `text` or `gnuradio`. Needed only where neither the name nor the content gives it."""
     array: Annotated[str, Field(max_length=1024)] | None = None
     """The variable or data set, in a file that holds several. It may end in an index, as in `rx[0,:]`."""
     num_antennas: Annotated[Integer, Field(ge=1)] | None = None

@@ -150,7 +150,8 @@ def _samples(path: Path, options: dict[str, Any], result: io.BytesIO) -> Sequenc
     whole = options.pop("whole")
     if options["num_antennas"] is None and formats.identify(path, options["file_format"]) in formats.RAW:
         raise InputError("missing_field", f"{path} holds raw samples, and not how many antennas; state that")
-    with open_capture([path], **options | {"num_antennas": options["num_antennas"] or 1}) as samples:
+    options["num_antennas"] = options["num_antennas"] or 1
+    with open_capture([path], **options) as samples:
         Workspace(options["max_bytes"]).admit(samples.name, 8 * samples.size)
         first = 0 if whole else samples.described_from()
         wanted = tuple(slice(first * (axis == samples.time_axis), None) for axis in samples.axes)
