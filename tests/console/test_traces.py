@@ -55,7 +55,7 @@ def test_a_step_in_phase_and_noise_on_one_subcarrier_show_where_they_are():
 def test_a_spoilt_block_is_marked_and_has_no_phase():
     made = simulate(PAIR, snr_db=25, num_blocks=12)
     frame = made.frame.copy()
-    frame[7] = frame[7, ::-1]
+    frame[7] = frame[7] * np.exp(2j * np.pi * np.random.default_rng(0).random((64, 1)))
     for user in inspect(Receiver(made.cell), frame).users:
         (lost,) = [mark.blocks for mark in user.trace.marks if mark.code == "blocks_lost"]
         assert lost[0] == 7
