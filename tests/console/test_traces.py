@@ -52,11 +52,10 @@ def test_a_step_in_phase_and_noise_on_one_subcarrier_show_where_they_are():
         assert user.trace.subcarrier_evm.argmax() + found.tiling.first_subcarrier == -9
 
 
-def test_a_spoilt_block_is_marked_and_has_no_phase():
+def test_a_block_that_lost_samples_is_marked_and_has_no_phase():
     made = simulate(PAIR, snr_db=25, num_blocks=12)
-    frame = made.frame.copy()
-    frame[7] = frame[7] * np.exp(2j * np.pi * np.random.default_rng(0).random((64, 1)))
-    for user in inspect(Receiver(made.cell), frame).users:
+    stream = np.pad(np.delete(made.stream, range(600, 603), axis=0), ((0, 3), (0, 0)))
+    for user in inspect(Receiver(made.cell), stream, layout=Layout(start=0)).users:
         (lost,) = [mark.blocks for mark in user.trace.marks if mark.code == "blocks_lost"]
         assert lost[0] == 7
         assert tuple(np.flatnonzero(np.isnan(user.trace.phase_deg))) == lost
