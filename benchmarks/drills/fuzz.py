@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 from adaf.api.examples import CELLS
 from adaf.api.launch import local_server
 from benchmarks.drills.common import report
+from benchmarks.drills.fuzz_slots import odd_slot
 from benchmarks.drills.odd_frames import OddFrames
 
 _JSON = "application/json"
@@ -85,6 +86,8 @@ class Fuzzer:
             for path, body in calls:
                 self.send("POST", path, body)
             self.send("DELETE", "/cells/odd")
+        for path, body in odd_slot(seed):
+            self.send("POST", path, body)
 
     def _put(self, cell_id, cell):
         self._cell = cell

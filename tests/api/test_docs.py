@@ -24,3 +24,12 @@ def test_every_route_and_every_code_of_the_http_layer_is_listed(http):
     assert [
         path for path in http.get("/openapi.json").json()["paths"] if f"{path}`" not in PAGE.replace("?", "`")
     ] == []
+
+
+def test_the_nr_example_runs(server, monkeypatch, capsys):
+    monkeypatch.setenv("ADAF_URL", server.url)
+    examples = re.findall(
+        r"```python\n(from adaf_client.*?)```", (ROOT / "docs/nr.md").read_text("utf-8"), re.S
+    )
+    exec(examples[0], {})
+    assert [line.split()[-1] for line in capsys.readouterr().out.splitlines()] == ["True"] * 4

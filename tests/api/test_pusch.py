@@ -9,10 +9,14 @@ import numpy as np
 import pytest
 
 import adaf_client
-from adaf import nr
+from adaf import Scenario, nr
+from adaf.api import costs
+from adaf.api.limits import check_cost, check_size, check_slot
+from adaf.api.settings import Settings
 from adaf.nr.results import PuschUser
 from adaf.simulation.pusch import PRESETS, SentUser
 from adaf_client.models import simulation
+from adaf_client.models.pusch import Slot
 from tests.api.helpers import array, ok, refused, tensor
 from tests.nr.slots import CASES, reference_slot
 
@@ -106,6 +110,8 @@ def test_a_stored_cells_sectors_tell_apart_users_of_one_port(sdk):
         ({"carrier": CARRIER | {"slot_number": 40}}, 422, "invalid_value", "slot_number"),
         ({"samples": tensor(np.ones((8, 1000)))}, 422, "wrong_shape", "samples has 1000"),
         ({"samples": tensor(np.ones(4000))["data"]}, 422, "invalid_tensor", "samples is a bare string"),
+        ({"samples": tensor(np.zeros((8, 2000)))}, 422, "all_zeros", "samples"),
+        ({"samples": tensor(np.full((8, 2000), np.nan))}, 422, "non_finite", "samples"),
         ({"start": 1}, 422, "wrong_shape", "start is 1"),
         ({"start": -1}, 422, "invalid_value", "start"),
         ({"max_cfo": 1e300}, 422, "invalid_value", "max_cfo"),
@@ -138,6 +144,43 @@ def test_what_is_not_built_is_refused_by_name(http, slot, field, feature):
     for change in ({field: 1}, {"carrier": CARRIER | {field: 1}}, {"users": [USERS[0] | {field: 1}]}):
         refused(http.post("/pusch", json=slot["request"] | change), 422, "not_supported", feature)
         refused(http.post("/simulate/pusch", json=SLOT | change), 422, "not_supported", feature)
+
+
+def test_the_largest_usual_slot_is_admitted_by_default():
+    carrier = nr.Carrier(subcarrier_spacing_hz=30e3, fft_size=4096, num_prb=273)
+    grants = [nr.Grant(user_id=f"u{k}", rnti=k, num_prb=273, mcs_index=27, dmrs_length=2) for k in range(16)]
+    size, request = costs.Size.of_slot(carrier, grants, 64), Slot.model_construct(start="auto")
+    check_size(Settings(), size)
+    least, most = (
+        costs.slot(each, carrier, grants, request, 2 * carrier.num_samples)
+        for each in (size._replace(taps=1), size)
+    )
+    assert check_slot(Settings(), least, most, "a slot").memory == Settings().max_memory_bytes
+    check_cost(Settings(), costs.slot_simulation(size, Scenario(aoa_deg=[90] * 16, num_taps=None)), "a slot")
+    # As complex128 in base64.
+    assert 64 * carrier.num_samples * 16 * 4 / 3 < Settings().max_body_bytes
+
+
+def test_a_small_body_cannot_ask_for_a_large_slot(http):
+    carrier = {"subcarrier_spacing_hz": 30e3, "fft_size": 4096, "num_prb": 273}
+    grant = {"rnti": 1, "num_prb": 273, "mcs_index": 0, "dmrs_ports": [0, 1, 2, 3]}
+    users, samples = [grant | {"user_id": f"u{k}"} for k in range(65)], tensor(np.ones(61440))
+    for path, body, setting in [
+        ("/pusch", {"users": users, "samples": samples}, "USERS"),
+        ("/pusch", {"users": users[:60], "samples": samples}, "MEMORY_BYTES"),
+        ("/pusch", {"users": users[:7], "samples": samples}, "SLOT_MEMORY_BYTES"),
+        ("/simulate/pusch", {"users": users[:1], "scenario": {"num_antennas": 10**9}}, "ANTENNAS"),
+        ("/simulate/pusch", {"users": users[:60], "scenario": {"num_antennas": 1024}}, "MEMORY_BYTES"),
+    ]:
+        refused(
+            http.post(path, json=body | {"carrier": carrier}), 413, "limit_exceeded", f"ADAF_MAX_{setting}"
+        )
+
+
+@pytest.mark.parametrize("setting", ["max_memory_bytes", "max_slot_memory_bytes", "max_slot_work_gflop"])
+def test_lower_limits_cover_a_slot(app_with, slot, setting):
+    response = app_with(**{setting: 1}).post("/pusch", json=slot["request"] | {"max_cfo": 64})
+    refused(response, 413, "limit_exceeded", f"ADAF_{setting.upper()}")
 
 
 def test_the_wire_models_keep_up_with_the_library():

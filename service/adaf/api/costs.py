@@ -10,12 +10,16 @@ from typing import NamedTuple, Protocol
 
 from adaf.nr import Carrier, Grant
 from adaf.nr.carrier import SYMBOLS_PER_SLOT
+from adaf.nr.samples import search_length, search_transforms
 from adaf.phy.frame.cell import Cell
 from adaf.simulation.channels import SPREAD_PATHS
 from adaf.simulation.link import SPAN_RADIANS, TAYLOR_TERMS
 from adaf.simulation.scenario import Scenario
 from adaf_client.models.pusch import Slot
 from adaf_client.models.receiver import MethodRequest, SampleRequest, TrainRequest
+
+# The most blocks of full pilots that the receiver acquires one user from.
+_ACQUIRED_BLOCKS = 4
 
 
 class Numerology(Protocol):
@@ -28,7 +32,10 @@ class Numerology(Protocol):
 
 
 class Size(NamedTuple):
-    """`taps` counts those stated, or the delays that are searched. `places` is the B·A of a stated grid."""
+    """`taps` counts those stated, or all the delays that are searched, since samples can fill them.
+
+    `places` is the B·A of a stated grid.
+    """
 
     antennas: int
     subcarriers: int
@@ -60,7 +67,11 @@ class Size(NamedTuple):
             num_antennas=1, num_subcarriers=carrier.fft_size, cp_length=min(carrier.prefixes), users=()
         )
         layers = sum(grant.num_layers for grant in grants)
-        pilot_blocks = len({symbol for grant in grants for symbol in grant.dmrs_symbols})
+        pilot_blocks = len(grants[0].dmrs_symbols)
+        if len(grants) > 1:
+            # In a second try, any symbols of a decoded user may serve as its pilots.
+            timings = {(grant.first_symbol, grant.num_symbols, grant.dmrs_symbols) for grant in grants}
+            pilot_blocks = min(_ACQUIRED_BLOCKS * len(timings), SYMBOLS_PER_SLOT)
         places = SYMBOLS_PER_SLOT * carrier.num_subcarriers
         return cls(antennas, carrier.fft_size, len(empty.delays), layers, pilot_blocks, places)
 
@@ -109,11 +120,16 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
     return Cost(work, memory)
 
 
-def slot(size: Size, request: Slot, length: int) -> Cost:
-    """Decoding an NR slot from `length` samples an antenna."""
+def slot(size: Size, carrier: Carrier, grants: Sequence[Grant], request: Slot, length: int) -> Cost:
+    """Decoding an NR slot from `length` samples an antenna. The search for its start ends first."""
+    m = size.antennas
     options = MethodRequest(cell_id="-", max_cfo=request.max_cfo)
-    cost = reception(size, options, [SYMBOLS_PER_SLOT], detecting=True)
-    return Cost(cost.work, cost.memory + 8 * length * size.antennas)
+    work, memory = reception(size, options, [SYMBOLS_PER_SLOT], detecting=True)
+    if request.start == "auto":
+        searched = min(length, search_length(carrier, grants, m, request.max_cfo))
+        work += searched * (400 * search_transforms(grants, m, request.max_cfo) + 20 * m * m)
+        memory = max(memory, building(size).memory + searched * (48 * m + 160))
+    return Cost(work, memory + 16 * length * m)
 
 
 def slot_simulation(size: Size, scenario: Scenario) -> Cost:

@@ -1,5 +1,6 @@
 """From a slot's samples to transport blocks: grants become a cell, and the receiver's LLRs become bits."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Literal
@@ -15,8 +16,9 @@ from adaf.nr.results import PuschResult, PuschUser
 from adaf.nr.samples import as_stream, check_length, cut_slot, find_slot, window_advance
 from adaf.phy.errors import InputError, Notice, check_integer
 from adaf.phy.frame.cell import Cell
+from adaf.phy.numerics.arrays import Complex
 from adaf.phy.receiver import Receiver
-from adaf.phy.results import UserDetection
+from adaf.phy.results import Detection, UserDetection
 
 
 def decode_pusch(
@@ -54,9 +56,7 @@ def decode_pusch(
     warnings: list[Notice] = []
     pending = grants
     while True:
-        detection = Receiver(slot).detect(
-            frame, max_cfo=max_cfo, include_llrs=True, include_equalized=include_equalized
-        )
+        detection = _detect(slot, frame, max_cfo, include_equalized)
         # With no cell there is nothing to train.
         given = {warning.code for warning in warnings} | ({"untrained"} if cell is None else set())
         warnings += [warning for warning in detection.warnings if warning.code not in given]
@@ -84,6 +84,16 @@ def decode_pusch(
         warnings.insert(0, Notice("start_found", f"samples was read with start={first}"))
     results = (user if include_llrs else replace(user, llrs=None) for user in users.values())
     return PuschResult(tuple(results), tuple(warnings), first)
+
+
+def _detect(slot: Cell, frame: Complex, max_cfo: float, equalized: bool) -> Detection:
+    try:
+        return Receiver(slot).detect(frame, max_cfo=max_cfo, include_llrs=True, include_equalized=equalized)
+    except InputError as error:
+        # The caller gave no frame, so name the field that it did give.
+        raise InputError(
+            error.code, re.sub(r"^frame\b", "samples, cut into symbols,", error.detail)
+        ) from None
 
 
 def decode_layers(carrier: Carrier, grant: Grant, layers: Sequence[UserDetection]) -> PuschUser:

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute
-from adaf.api.limits import check_limit, check_size
+from adaf.api.limits import check_limit, check_size, check_slot
 from adaf.api.schema import operation
 from adaf.nr import Carrier, Grant, decode_pusch
 from adaf.nr.cell import check_grants
@@ -49,7 +49,11 @@ def _decode(job: Job, body: wire.PuschRequest) -> Response:
     check_limit(
         job.settings, "max_blocks", "the length of samples in symbols", len(stream) // carrier.fft_size
     )
-    with job.spend(costs.slot(size, body, len(stream)), f"a slot with max_cfo {body.max_cfo:g} and {size}"):
+    least, most = (
+        costs.slot(size._replace(taps=taps), carrier, grants, body, len(stream)) for taps in (1, size.taps)
+    )
+    what = f"a slot with max_cfo {body.max_cfo:g} and {size}"
+    with job.spend(check_slot(job.settings, least, most, what), what):
         with job.timing("joint"):
             result = decode_pusch(
                 stream,
