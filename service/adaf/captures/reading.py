@@ -54,18 +54,14 @@ def open_capture(
     files join. `allow_real` takes values as they are: real ones not as I and Q, and none as a radio's.
     `max_bytes` limits what is unpacked.
     """
-    files, workspace = _expand(paths), Workspace(max_bytes)
+    files, workspace = expand(paths), Workspace(max_bytes)
     with workspace.cleanup:
         parts = []
         for path in files:
-            with reading(str(path)):
-                kind = formats.identify(path, file_format)
-            with reading(str(path), kind):
-                if kind in formats.RAW:
-                    alone = len(files) == 1
-                    arrays = {"": read_raw(path, kind, num_antennas if alone else 1, alone and axes == "MN")}
-                else:
-                    arrays = _READERS[kind](path, workspace)
+            alone = len(files) == 1
+            kind, arrays = read_arrays(
+                path, file_format, num_antennas if alone else 1, workspace, alone and axes == "MN"
+            )
             parts += [_choose(path, arrays, each, kind, allow_real) for each in _entries(arrays, array)]
         samples = parts[0]
         if len(parts) > 1:
@@ -75,7 +71,19 @@ def open_capture(
         yield samples if allow_real else replace(samples, warnings=samples.warnings + check_integers(samples))
 
 
-def _expand(paths: Sequence[Path]) -> list[Path]:
+def read_arrays(
+    path: Path, file_format: str | None, channels: int, workspace: Workspace, planar: bool = False
+) -> tuple[str, dict[str, Samples]]:
+    """Return a file's format, and its arrays by name. `channels` and `planar` describe a raw file."""
+    with reading(str(path)):
+        kind = formats.identify(path, file_format)
+    with reading(str(path), kind):
+        if kind in formats.RAW:
+            return kind, {"": read_raw(path, kind, channels, planar)}
+        return kind, _READERS[kind](path, workspace)
+
+
+def expand(paths: Sequence[Path]) -> list[Path]:
     """Expand patterns and UHD's numbered names, and put antenna 100 after antenna 99."""
     files = []
     for path in paths:

@@ -14,18 +14,26 @@ from adaf.captures.outputs import drafting, writing
 from adaf.phy.errors import InputError
 from adaf.phy.numerics.arrays import Array
 
-FORMAT = 1
+# Format 1 has a row of data for each block. Format 2 has flat data, for users with their own places.
+BY_BLOCK, FLAT = 1, 2
 SUFFIXES = (".npz", ".mat")
-NUMBERS = ("cfo", "cfo_hz", "cfo_std", "sinr_db", "evm")
-TENSORS = ("weights", "symbols", "bits", "llrs", "equalized")
+NUMBERS = (
+    *("cfo", "cfo_hz", "cfo_std", "sinr_db", "evm", "delay", "clock_ppm", "doppler_spread_hz"),
+    *("symbols_sent", "symbol_errors", "ser", "bits_sent", "bit_errors", "ber"),
+)
+DATA = ("symbols", "bits", "llrs", "equalized")
+TENSORS = ("weights", *DATA)
 NO_BIT = 255
 _MAT_LIMIT = 2**31 - 1024
 
 
 class Results:
-    """Takes one reply per frame, as a mapping. Numbers stay in memory, and tensors go to `spool`."""
+    """Takes one reply per frame, as a mapping. Numbers stay in memory, and tensors go to `spool`.
 
-    def __init__(self, spool: IO[bytes] | None) -> None:
+    With `flat`, each user's data are saved as one row, whatever their shape.
+    """
+
+    def __init__(self, spool: IO[bytes] | None, flat: bool = False) -> None:
         self.user_ids: list[str] = []
         self.method = ""
         self.starts: list[float] = []
@@ -33,7 +41,8 @@ class Results:
         # Each code's first detail, and the frames that had it.
         self.warnings: dict[str, tuple[str, list[int]]] = {}
         self._numbers: dict[str, list[Array]] = {}
-        self._spool = spool
+        self._block_sinrs: dict[int, Array] = {}
+        self._spool, self._flat = spool, flat
         self._places: dict[str, list[Array]] = {name: [] for name in TENSORS}
         self._forms: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}
 
@@ -51,6 +60,12 @@ class Results:
         for name in NUMBERS:
             if name in users[0]:
                 self._numbers.setdefault(name, []).append(np.array([user[name] for user in users], float))
+        for name in ("symbols", "bits") if self._flat and "bits" in users[0] else ():
+            sizes = [0 if user[name] is None else user[name].size for user in users]
+            self._numbers.setdefault(f"num_{name}", []).append(np.array(sizes))
+        rows = [user.get("block_sinr_db") or () for user in users]
+        if blocks := max(map(len, rows)):
+            self._block_sinrs[len(self) - 1] = np.array([row or [None] * blocks for row in rows], np.float32)
         if self._spool is not None:
             for name in TENSORS:
                 self._places[name].append(np.array([self._keep(name, user.get(name)) for user in users]))
@@ -59,10 +74,23 @@ class Results:
         """Return each measured quantity as [F, K], with NaN where there is none."""
         return {name: np.array(rows) for name, rows in self._numbers.items()}
 
+    def block_sinr_db(self) -> Array | None:
+        """Return [F, K, B], with NaN where there is none, if any frame has them."""
+        if not self._block_sinrs:
+            return None
+        blocks = max(rows.shape[1] for rows in self._block_sinrs.values())
+        values = np.full((len(self), len(self.user_ids), blocks), np.nan, np.float32)
+        for frame, rows in self._block_sinrs.items():
+            values[frame, :, : rows.shape[1]] = rows
+        return values
+
     def save(self, path: Path) -> None:
         notes = [f"{code} in frames {frames}: {text}" for code, (text, frames) in self.warnings.items()]
         texts = {"user_id": self.user_ids, "status": self.statuses, "warnings": notes}
-        small = {"format": FORMAT, "method": self.method, "start": np.array(self.starts), **self.numbers()}
+        small: dict[str, Any] = {"format": FLAT if self._flat else BY_BLOCK, "method": self.method}
+        small |= {"start": np.array(self.starts), **self.numbers()}
+        if (block_sinr_db := self.block_sinr_db()) is not None:
+            small["block_sinr_db"] = block_sinr_db
         with drafting(path) as draft:
             if path.suffix.lower() == ".mat":
                 cells = {name: np.array(text, object) for name, text in texts.items()}
@@ -73,6 +101,7 @@ class Results:
     def _keep(self, name: str, tensor: Array | None) -> int:
         if tensor is None or self._spool is None:
             return -1
+        tensor = tensor.ravel() if self._flat and name in DATA else tensor
         _, largest = self._forms.get(name, (None, tensor.shape))
         self._forms[name] = tensor.dtype, tuple(map(max, largest, tensor.shape))
         place = self._spool.tell()

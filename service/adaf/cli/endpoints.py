@@ -12,10 +12,10 @@ from typing import Any
 import click
 
 from adaf.captures.cell_files import load_cell_document
+from adaf.captures.frames import Frame
 from adaf.captures.outputs import check_output
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
-from adaf.phy.numerics.arrays import Complex
 from adaf.store.archive import is_archive, read_archive, write_archive
 from adaf.store.wire import cell_from_wire, cell_to_wire, parse_cell
 from adaf_client import Cell as WireCell
@@ -53,21 +53,21 @@ def _count_active(document: dict[str, Any]) -> int:
 
 
 class Local:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, cell_id: str, cell: Cell, path: Path) -> None:
         from adaf.phy.receiver import Receiver
 
-        self.path = path
-        self.cell_id, self.cell = load_cell(path)
-        self._receiver = Receiver(self.cell)
+        self.cell_id, self.cell, self.path = cell_id, cell, path
+        self._receiver = Receiver(cell)
 
-    def run(self, operation: str, blocks: Complex, **options: Any) -> Reply:
-        result = getattr(self._receiver, operation)(blocks, **options)
+    def run(self, operation: str, frame: Frame, **options: Any) -> Reply:
+        result = getattr(self._receiver, operation)(frame=frame.samples, layout=frame.layout, **options)
         users = [{field.name: getattr(user, field.name) for field in fields(user)} for user in result.users]
         return {"method": result.method, "users": users, "warnings": [*map(asdict, result.warnings)]}
 
-    def train(self, **options: Any) -> Reply:
+    def train(self, frame: Frame | None = None, **options: Any) -> Reply:
         from adaf.phy.training.covariances import train
 
+        options |= {"frame": frame.samples, "layout": frame.layout} if frame else {}
         result = train(self.cell, **options)
         self.cell = result.cell
         return _sectors(self.cell.users, result.warnings)
@@ -77,7 +77,7 @@ class Local:
         path = out or (self.path if is_archive(self.path) else Path(self.path.with_suffix(".adaf").name))
         if path.exists() and not is_archive(path):
             raise InputError("file_exists", f"{path} exists and is not a trained cell; choose another --out")
-        if path.exists() and not force and not path.samefile(self.path):
+        if path.exists() and not force and not (self.path.exists() and path.samefile(self.path)):
             raise InputError(
                 "file_exists", f"{path} holds earlier training; add to it with --cell {path}, or give --force"
             )
@@ -89,40 +89,23 @@ class Local:
 
 
 class Remote:
-    def __init__(self, client: Client, name: str) -> None:
-        self._client = client
-        path = Path(name)
-        if not path.is_file():
-            try:
-                self.cell_id, self.cell = name, cell_from_wire(client.get_cell(name))
-            except (NotFoundError, InvalidRequestError):
-                raise InputError(
-                    "unknown_cell", f"{name!r} is neither a file nor a stored cell's id"
-                ) from None
-            return
-        stem, self.cell = load_cell(path)
-        if any(user.training is not None for user in self.cell.users):
-            raise InputError(
-                "invalid_value",
-                f"{path} holds training, which a service cannot be sent; load it with adaf import, and "
-                f"give its id, {stem!r}, as --cell",
-            )
-        # The id follows the content, so that a file finds its training again and overwrites no other cell.
-        wire = cell_to_wire(self.cell)
-        digest = hashlib.sha256(wire.model_dump_json().encode()).hexdigest()[:8]
-        self.cell_id = re.sub(r"[^\w.-]", "_", stem)[:100] + f"-{digest}"
-        try:
-            client.get_cell(self.cell_id)
-        except NotFoundError:
-            with suppress(ConflictError):
-                client.put_cell(self.cell_id, wire, create_only=True)
-            click.echo(f"Stored {path} as the cell {self.cell_id}", err=True)
+    """`name` is a cell file or a stored cell's id. That stored `cell` may be given, to save fetching it."""
 
-    def run(self, operation: str, blocks: Complex, **options: Any) -> Reply:
+    def __init__(self, client: Client, name: str, cell: Cell | None = None) -> None:
+        if cell is None and Path(name).is_file():
+            stem, cell = load_cell(Path(name))
+            name = _store(client, Path(name), stem, cell)
         try:
-            result = getattr(self._client, operation)(self.cell_id, blocks, **options)
-        except InvalidRequestError as error:
-            raise InputError(error.code, error.detail) from None
+            self._client, self.cell_id, self.cell = (
+                client,
+                name,
+                cell or cell_from_wire(client.get_cell(name)),
+            )
+        except (NotFoundError, InvalidRequestError):
+            raise InputError("unknown_cell", f"{name!r} is neither a file nor a stored cell's id") from None
+
+    def run(self, operation: str, frame: Frame, **options: Any) -> Reply:
+        result = self._call(operation, frame, options)
         users, warnings = [*map(dict, result.users)], [*map(dict, result.warnings)]
         return {
             "method": result.method,
@@ -131,18 +114,57 @@ class Remote:
             "warnings": warnings,
         }
 
-    def train(self, **options: Any) -> Reply:
-        result = self._client.train(self.cell_id, **options)
+    def train(self, frame: Frame | None = None, **options: Any) -> Reply:
+        result = self._call("train", frame, options)
         return {"cell_id": self.cell_id, "version": result.version} | _sectors(result.users, result.warnings)
+
+    def _call(self, operation: str, frame: Frame | None, options: dict[str, Any]) -> Any:
+        samples = {"frame": frame.samples, **asdict(frame.layout)} if frame else {}
+        try:
+            return getattr(self._client, operation)(self.cell_id, **samples, **options)
+        except InvalidRequestError as error:
+            raise InputError(error.code, error.detail) from None
 
 
 @contextmanager
-def connect(cell: str, url: str | None) -> Iterator[Local | Remote]:
+def connect(name: str, url: str | None, cell: Cell | None = None) -> Iterator[Local | Remote]:
+    """`name` is a cell file, a stored cell's id, or the trace that describes `cell`."""
+    path = Path(name)
     if url is None:
-        yield Local(Path(cell))
+        yield Local(*((path.stem, cell) if cell else load_cell(path)), path)
     else:
         with Client(url) as client:
-            yield Remote(client, cell)
+            yield Remote(client, _store(client, path, path.stem, cell) if cell else name, cell)
+
+
+@contextmanager
+def reconnect(cell_id: str, cell: Cell, url: str | None) -> Iterator[Local | Remote]:
+    """Give a worker an endpoint like the one that `connect` made."""
+    if url is None:
+        yield Local(cell_id, cell, Path(cell_id))
+    else:
+        with Client(url) as client:
+            yield Remote(client, cell_id, cell)
+
+
+def _store(client: Client, path: Path, stem: str, cell: Cell) -> str:
+    if any(user.training is not None for user in cell.users):
+        raise InputError(
+            "invalid_value",
+            f"{path} holds training, which a service cannot be sent; load it with adaf import, and "
+            f"give its id, {stem!r}, as --cell",
+        )
+    # The id follows the content, so that a file finds its training again and overwrites no other cell.
+    wire = cell_to_wire(cell)
+    digest = hashlib.sha256(wire.model_dump_json().encode()).hexdigest()[:8]
+    cell_id = re.sub(r"[^\w.-]", "_", stem)[:100] + f"-{digest}"
+    try:
+        client.get_cell(cell_id)
+    except NotFoundError:
+        with suppress(ConflictError):
+            client.put_cell(cell_id, wire, create_only=True)
+        click.echo(f"Stored {path} as the cell {cell_id}", err=True)
+    return cell_id
 
 
 def _sectors(users: Any, warnings: Any) -> Reply:

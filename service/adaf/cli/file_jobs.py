@@ -1,31 +1,25 @@
-"""The work of `adaf train`, `estimate` and `detect`: from files, frame by frame, to a report."""
+"""What `adaf train`, `estimate` and `detect` share: their options, and opening the cell and the capture."""
 
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, fields
-from itertools import islice
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryFile
-from typing import IO, Any, Literal
+from typing import Any, Literal
 
-import click
 from tqdm import tqdm
 
-from adaf.captures import formats, plots, results
-from adaf.captures.frames import Frame, Recording
-from adaf.captures.outputs import check_output, writing
+from adaf.captures import formats, plots
+from adaf.captures.frames import Recording
+from adaf.captures.outputs import check_output
+from adaf.captures.parts import Outcome
 from adaf.captures.reading import open_capture
-from adaf.cli import file_reports
+from adaf.captures.traces import Trace, is_trace, open_trace
 from adaf.cli.endpoints import Local, Remote, Reply, connect
-from adaf.phy.errors import InputError, Notice, check_number
+from adaf.phy.errors import InputError, Notice
+from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Layout
-from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.numerics.runtime import limit_blas_threads
-from adaf.phy.results import UserDetection, UserEstimate
 
-# Refusals that concern one frame, and need not end a long recording.
-_FRAME_FAULTS = ("non_finite", "all_zeros")
 # Refusals that a file's own faults, or antennas read in the wrong order, may explain.
 _MISFITS = ("wrong_shape", "ambiguous_layout", "pilots_not_found")
 
@@ -35,7 +29,7 @@ class Job:
     """The options that the three commands share, as `file_options` describes them."""
 
     files: tuple[Path, ...]
-    cell: str
+    cell: str | None
     url: str | None
     file_format: str | None
     array: str | None
@@ -52,96 +46,35 @@ class Job:
     plot: Path | None
     force: bool
     out: Path | None
-    method: str | None = None
-
-    def train(self, together: bool, forgetting: float | None) -> None:
-        if self.url and self.out:
-            raise click.UsageError("with --url the service keeps the training; save it with adaf export")
-        if together and self.user_ids:
-            raise click.UsageError("--together trains every user; leave out --user")
-        options = self._options({} if forgetting is None else {"forgetting": forgetting})
-        with self._opened() as (endpoint, recording):
-            target = endpoint.archive_path(self.out, self.force) if isinstance(endpoint, Local) else None
-            if together:
-                replies = [
-                    _with(frame.warnings, endpoint.train(training_block=frame.blocks[0], **options))
-                    for frame in self._frames(recording, training_only=True)
-                ]
-            else:
-                endpoint.cell.user_indices(self.user_ids or None)
-                senders = self.user_ids or [user.user_id for user in endpoint.cell.users]
-                soundings, doubts = recording.soundings(senders)
-                replies = [_with(doubts, endpoint.train(soundings=soundings, **options))]
-            warnings = {
-                tuple(warning.values()): warning for reply in replies for warning in reply["warnings"]
-            }
-            reply = replies[-1] | {"warnings": [*warnings.values()]}
-            if target and isinstance(endpoint, Local):
-                endpoint.save(target)
-                reply = {"file": str(target)} | reply
-        if self.as_json:
-            click.echo(file_reports.as_json(reply))
-        else:
-            file_reports.print_training(reply)
-        if self.plot:
-            plots.plot_sectors(self.plot, reply["users"])
-
-    def receive(self, operation: str, **includes: bool) -> None:
-        if self.out:
-            self._check_output(self.out, results.SUFFIXES)
-        hidden = ["equalized"] if includes.get("include_equalized") is False else []
-        if self.plot and hidden:
-            includes["include_equalized"] = True
-        options = self._options(includes) | {
-            "method": self.method or DEFAULT_METHOD,
-            "user_ids": self.user_ids or None,
-        }
-        with _spool(self.out) as spool, self._opened() as (endpoint, recording):
-            gathered, shown = results.Results(spool), None
-            for number, frame in enumerate(self._frames(recording, training_only=operation == "estimate")):
-                alone = number == 0 and frame.progress == 1
-                reply = _with(frame.warnings, _run(endpoint, operation, frame, options, alone))
-                reply = {"frame": number, "start": frame.start} | reply
-                if shown is None or not file_reports.any_found(shown):
-                    shown = reply
-                reply = reply | {"users": [user | dict.fromkeys(hidden) for user in reply["users"]]}
-                gathered.add(reply)
-                if self.as_json:
-                    tqdm.write(file_reports.as_json(reply), sys.stdout)
-            if self.out:
-                gathered.save(self.out)
-        if shown is None:
-            raise InputError("wrong_shape", f"{self.files[0]} holds no frame; expected at least one")
-        if self.plot:
-            plots.plot_results(self.plot, gathered, shown)
-        if not self.as_json:
-            file_reports.print_results(gathered, shown)
-        if not file_reports.any_found(shown):
-            statuses = sorted({status for row in gathered.statuses for status in row})
-            raise click.ClickException(f"no user has a result{self._hint()} [{', '.join(statuses)}]")
-
-    def _hint(self) -> str:
-        """Nothing in a raw file tells how it holds the antennas."""
-        path, *others = self.files
-        raw = (self.file_format or formats.suffix_of(path.name)[0]) in formats.RAW
-        if raw and path.is_file() and not (others or self.axes):
-            return f". If {path} holds one antenna after another, give --axes MN"
-        return ""
-
-    def _options(self, more: dict[str, Any]) -> dict[str, Any]:
-        return {"max_cfo": self.max_cfo, "ignore_antennas": self.ignore_antennas} | more
-
-    def _check_output(self, path: Path, suffixes: tuple[str, ...]) -> None:
-        if path.exists() and any(file.exists() and path.samefile(file) for file in self.files):
-            raise InputError("file_exists", f"{path} is the capture itself; choose another name")
-        check_output(path, suffixes, self.force)
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[Local | Remote, Recording]]:
+    def opened(self) -> Iterator[tuple[Local | Remote, Recording]]:
         limit_blas_threads()
         if self.plot:
-            self._check_output(self.plot, plots.SUFFIXES)
+            self.check_output(self.plot, plots.SUFFIXES)
             plots.check_plotting()
+        with ExitStack() as stack:
+            trace = None
+            if self.cell is None:
+                if self.array or self.axes:
+                    raise InputError("missing_field", "with --array or --axes, --cell is needed; give it")
+                trace = stack.enter_context(open_trace(self.files))
+            name, described = (
+                (Path(trace.samples.name).name, trace.cell) if trace else (self.cell or "", None)
+            )
+            endpoint = stack.enter_context(connect(name, self.url, described))
+            endpoint.cell.check_search(self.max_cfo)
+            recording = stack.enter_context(self.recording(endpoint.cell, trace))
+            try:
+                yield endpoint, recording
+            except InputError as error:
+                if error.code not in _MISFITS:
+                    raise
+                causes = "".join(f". Note that {warning.detail}" for warning in recording.samples.warnings)
+                raise InputError(error.code, error.detail + (causes or self.hint())) from None
+
+    @contextmanager
+    def recording(self, cell: Cell, trace: Trace | None = None) -> Iterator[Recording]:
         axes = (self.axes or "").upper()
         layout = Layout(
             axes=axes.removeprefix("F") or None,
@@ -149,64 +82,66 @@ class Job:
             num_blocks=self.num_blocks,
             prefix=self.prefix,
         )
-        with connect(self.cell, self.url) as endpoint:
-            cell = endpoint.cell
-            check_number("max_cfo (subcarrier spacings)", self.max_cfo, 1e-6, cell.num_subcarriers / 2)
-            if not cell.users:
-                raise InputError("no_users", "the cell has 0 users; expected at least 1")
-            with open_capture(
-                self.files,
-                num_antennas=cell.num_antennas,
-                file_format=self.file_format,
-                array=self.array,
-                axes=axes,
-            ) as samples:
-                try:
-                    yield (
-                        endpoint,
-                        Recording(samples, cell, layout, axes.startswith("F"), self.period, self.max_cfo),
+        with ExitStack() as stack:
+            if not trace and cell.num_blocks and not (self.array or axes) and is_trace(self.files):
+                trace = stack.enter_context(open_trace(self.files))
+                _check_trace(trace, cell)
+            if trace:
+                # Slots are padded where radios cannot be relied on to keep time.
+                start = self.start if self.start is not None else "auto" if trace.lead else 0
+                samples, axes = trace.samples, "FNM"
+                layout = replace(layout, axes="NM", start=start, prefix=True)
+            else:
+                samples = stack.enter_context(
+                    open_capture(
+                        self.files,
+                        num_antennas=cell.num_antennas,
+                        file_format=self.file_format,
+                        array=self.array,
+                        axes=axes,
                     )
-                except InputError as error:
-                    if error.code not in _MISFITS:
-                        raise
-                    causes = "".join(f". Note that {warning.detail}" for warning in samples.warnings)
-                    raise InputError(error.code, error.detail + (causes or self._hint())) from None
+                )
+            yield Recording(samples, cell, layout, axes.startswith("F"), self.period, self.max_cfo)
 
-    def _frames(self, recording: Recording, training_only: bool) -> Iterator[Frame]:
-        """Yield the frames, behind a progress bar that appears on a terminal once the work proves long."""
+    def options(self, more: dict[str, Any]) -> dict[str, Any]:
+        return {"max_cfo": self.max_cfo, "ignore_antennas": self.ignore_antennas} | more
+
+    def hint(self) -> str:
+        """Nothing in a raw file tells how it holds the antennas."""
+        path, *others = self.files
+        raw = (self.file_format or formats.suffix_of(path.name)[0]) in formats.RAW
+        if raw and path.is_file() and not (others or self.axes):
+            return f". If {path} holds one antenna after another, give --axes MN"
+        return ""
+
+    def check_output(self, path: Path, suffixes: tuple[str, ...], sent: Path | None = None) -> None:
+        for file, role in (*((file, "the capture itself") for file in self.files), (sent, "what was sent")):
+            if file and path.exists() and file.exists() and path.samefile(file):
+                raise InputError("file_exists", f"{path} is {role}; choose another name")
+        check_output(path, suffixes, self.force)
+
+    def with_progress(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
+        """Yield them behind a progress bar, which appears on a terminal once the work proves long."""
         style = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
         with tqdm(total=1.0, bar_format=style, delay=1, disable=None, leave=False) as bar:
-            for count, frame in enumerate(
-                islice(recording.frames(training_only=training_only), self.max_frames), 1
-            ):
-                yield frame
+            for count, outcome in enumerate(outcomes, 1):
+                yield outcome
                 bar.set_description_str(f"{count} frames", refresh=False)
-                bar.update(min(max(frame.progress, count / (self.max_frames or 1e18)), 1) - bar.n)
+                bar.update(min(max(outcome.progress, count / (self.max_frames or 1e18)), 1) - bar.n)
 
 
-@contextmanager
-def _spool(out: Path | None) -> Iterator[IO[bytes] | None]:
-    """Open a nameless file beside the output, where there must be room for as much."""
-    with ExitStack() as stack:
-        with writing(out or Path()):
-            spool = stack.enter_context(TemporaryFile(dir=out.parent)) if out else None
-        yield spool
-
-
-def _run(
-    endpoint: Local | Remote, operation: str, frame: Frame, options: dict[str, Any], alone: bool
-) -> Reply:
-    try:
-        return endpoint.run(operation, frame.blocks, **options)
-    except InputError as error:
-        if alone or error.code not in _FRAME_FAULTS:
-            raise
-        cell, kind = endpoint.cell, UserEstimate if operation == "estimate" else UserDetection
-        blank = dict.fromkeys(field.name for field in fields(kind)) | {"status": error.code}
-        users = [blank | {"user_id": cell.users[k].user_id} for k in cell.user_indices(options["user_ids"])]
-        warning = {"code": error.code, "detail": error.detail}
-        return {"method": options["method"], "users": users, "warnings": [warning]}
-
-
-def _with(warnings: Sequence[Notice], reply: Reply) -> Reply:
+def with_warnings(warnings: Sequence[Notice], reply: Reply) -> Reply:
     return reply | {"warnings": [*map(asdict, warnings), *reply["warnings"]]}
+
+
+def _check_trace(trace: Trace, cell: Cell) -> None:
+    def timing(each: Cell) -> tuple[int, list[int]]:
+        return each.num_subcarriers, each.prefixes_of(each.num_blocks or 0).tolist()
+
+    if timing(trace.cell) != timing(cell):
+        raise InputError(
+            "wrong_shape",
+            f"a frame of {trace.samples.name} has {trace.cell.num_blocks} blocks of "
+            f"{trace.cell.num_subcarriers} samples; the cell has {cell.num_blocks} of "
+            f"{cell.num_subcarriers}, or other prefixes. Leave out --cell, or name the samples with --array",
+        )

@@ -59,9 +59,9 @@ capture_options = _together(
     click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
     click.option(
         "--cell",
-        required=True,
         metavar="CELL",
-        help="A cell file (JSON, YAML, TOML), a trained .adaf file, or with --url a stored cell's id.",
+        help="A cell file (JSON, YAML, TOML), a trained .adaf file, or with --url a stored cell's id. "
+        "An Agora or RENEW trace needs none.",
     ),
     click.option("--url", help="Use the service at this address. Its key is read from ADAF_API_KEY."),
     click.option("--format", "file_format", type=click.Choice([*READABLE]), help="[default: by the suffix]"),
@@ -81,7 +81,11 @@ capture_options = _together(
         help="Where a stream's first prefix begins, counted from 0; auto finds it from the pilots.",
     ),
     click.option("--prefix/--no-prefix", default=None, help="Whether blocks still have their cyclic prefix."),
-    click.option("--num-blocks", type=click.IntRange(1), help="Blocks in each frame.  [default: one frame]"),
+    click.option(
+        "--num-blocks",
+        type=click.IntRange(1),
+        help="Blocks in each frame.  [default: the grid's, or one frame]",
+    ),
     click.option(
         "--period",
         type=click.IntRange(1),

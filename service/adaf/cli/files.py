@@ -6,56 +6,66 @@ from typing import Any
 import click
 
 from adaf.captures.formats import SUFFIXES
-from adaf.cli.file_options import FILE, capture_options, force_option, method_options
+from adaf.cli.file_options import FILE, capture_options, force_option, method_options, worker_options
 
 
 @click.command()
 @capture_options
-@click.option("--together", is_flag=True, help="FILE is an ordinary frame, with all users present at once.")
+@click.option(
+    "--together/--in-turn",
+    default=None,
+    help="FILE holds ordinary frames, or soundings in turn.  [default: frames, if the cell has a grid]",
+)
 @click.option("--forgetting", type=float, help="The weight, from 0 to 1, that earlier training keeps.")
 @click.option(
     "--out", "-o", type=FILE, metavar="FILE", help="Where to keep the trained cell.  [default: CELL.adaf]"
 )
-def train(together: bool, forgetting: float | None, **options: Any) -> None:
+def train(together: bool | None, forgetting: float | None, **options: Any) -> None:
     """Learn the users' angles and covariances.
 
-    FILE holds each user's sounding in turn, in the order of the cell or of --user. The trained cell goes to
-    a .adaf file, which --cell accepts. With --url the service keeps it.
+    FILE holds ordinary frames, or each user's sounding in turn, in the order of the cell or of --user. The
+    trained cell goes to a .adaf file, which --cell accepts. With --url the service keeps it.
     """
-    from adaf.cli.file_jobs import Job
+    from adaf.cli import file_jobs, file_training
 
-    Job(**options).train(together, forgetting)
+    file_training.train(file_jobs.Job(**options), together, forgetting)
 
 
 @click.command()
 @capture_options
 @method_options
+@worker_options
 @click.option("--weights", is_flag=True, help="Include the beamformers in --json and --out.")
 def estimate(weights: bool, **options: Any) -> None:
-    """Find each user's CFO from the training block of each frame.
+    """Find each user's CFO from the pilots of each frame.
 
     FILE is .npy, .npz, .mat, HDF5, SigMF, WAV, text, a GNU Radio metadata file or raw samples. Several
     files share the antennas.
     """
-    from adaf.cli.file_jobs import Job
+    from adaf.cli.file_reception import Reception
 
-    Job(**options).receive("estimate", include_weights=weights)
+    Reception(operation="estimate", includes={"include_weights": weights}, **options).run()
 
 
 @click.command()
 @capture_options
 @method_options
+@worker_options
 @click.option("--llrs", is_flag=True, help="Include LLRs (positive means bit 0) in --json and --out.")
 @click.option("--equalized", is_flag=True, help="Include the symbols before the decision, likewise.")
-def detect(llrs: bool, equalized: bool, **options: Any) -> None:
-    """Synchronise on each frame, training block first, and decode its data.
+@click.option("--block-sinr", is_flag=True, help="Give each block's SINR too.")
+@click.option("--sent", type=FILE, metavar="FILE", help="Count errors against these symbols or bits.")
+@click.option("--sent-array", metavar="NAME", help="Their name in that file.  [default: symbols, or bits]")
+def detect(llrs: bool, equalized: bool, block_sinr: bool, **options: Any) -> None:
+    """Synchronise on each frame, and decode its data.
 
     FILE is .npy, .npz, .mat, HDF5, SigMF, WAV, text, a GNU Radio metadata file or raw samples. Several
     files share the antennas.
     """
-    from adaf.cli.file_jobs import Job
+    from adaf.cli.file_reception import Reception
 
-    Job(**options).receive("detect", include_llrs=llrs, include_equalized=equalized)
+    includes = {"include_llrs": llrs, "include_equalized": equalized, "include_block_sinr": block_sinr}
+    Reception(operation="detect", includes=includes, **options).run()
 
 
 @click.command()

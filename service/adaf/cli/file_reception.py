@@ -1,0 +1,133 @@
+"""The work of `adaf estimate` and `adaf detect`: from files, frame by frame, to a report."""
+
+import sys
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Any
+
+import click
+from tqdm import tqdm
+
+from adaf.captures import plots, results
+from adaf.captures.frames import Recording
+from adaf.captures.outputs import writing
+from adaf.captures.parts import Part, Worked, frames_per_part, join, split, work_on
+from adaf.captures.scoring import Scorer, open_sent
+from adaf.cli import file_reports
+from adaf.cli.endpoints import Local, Remote, Reply, reconnect
+from adaf.cli.file_jobs import Job, with_warnings
+from adaf.cli.parallel import spread
+from adaf.phy.errors import InputError
+from adaf.phy.frame.cell import Cell
+from adaf.phy.methods import DEFAULT_METHOD
+from adaf.phy.results import UserDetection, UserEstimate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reception(Job):
+    """`operation` is "estimate" or "detect", and `includes` are its options that add to a reply."""
+
+    operation: str
+    includes: dict[str, bool]
+    method: str | None
+    jobs: int | None
+    dask: str | None
+    sent: Path | None = None
+    sent_array: str | None = None
+
+    def run(self) -> None:
+        if self.sent_array and not self.sent:
+            raise click.UsageError("--sent-array names an array of --sent; give both")
+        if self.out:
+            self.check_output(self.out, results.SUFFIXES, self.sent)
+        hidden = ["equalized"] if self.includes.get("include_equalized") is False else []
+        with _spool(self.out) as spool, self.opened() as (endpoint, recording):
+            flat = any(user.data_mask is not None for user in endpoint.cell.users)
+            gathered, shown = results.Results(spool, flat), None
+            with closing(self._replies(endpoint, recording)) as replies:
+                for reply in replies:
+                    if shown is None or not file_reports.any_found(shown):
+                        shown = reply
+                    reply = reply | {"users": [user | dict.fromkeys(hidden) for user in reply["users"]]}
+                    gathered.add(reply)
+                    if self.as_json:
+                        tqdm.write(file_reports.as_json(reply), sys.stdout)
+            if self.out:
+                gathered.save(self.out)
+        if shown is None:
+            raise InputError("wrong_shape", f"{self.files[0]} holds no frame; expected at least one")
+        if self.plot:
+            plots.plot_results(self.plot, gathered, shown)
+        if not self.as_json:
+            file_reports.print_results(gathered, shown)
+        if not file_reports.any_found(shown):
+            statuses = sorted({status for row in gathered.statuses for status in row})
+            raise click.ClickException(f"no user has a result{self.hint()} [{', '.join(statuses)}]")
+
+    def _replies(self, endpoint: Local | Remote, recording: Recording) -> Generator[Reply, None, None]:
+        cell, recording = endpoint.cell, self._to_read(recording)
+        with ExitStack() as stack:
+            scorer = None
+            if self.sent:
+                sent = stack.enter_context(open_sent(self.sent, self.sent_array))
+                scorer = Scorer(sent, cell, self.user_ids or None, recording.blocks_read[1])
+            work = self._work(endpoint, recording)
+            reopen = partial(self._reopened, endpoint.cell_id, cell)
+            worked = stack.enter_context(closing(self._worked(recording, work, reopen)))
+            outcomes = self.with_progress(join(recording, worked, work, self.max_frames))
+            for number, (result, start, progress, warnings) in enumerate(outcomes):
+                if isinstance(result, InputError):
+                    if number == 0 and progress == 1:
+                        raise result
+                    result = self._blank(cell, result)
+                reply = {"frame": number, "start": start} | with_warnings(warnings, result)
+                yield (
+                    scorer.score(reply, progress == 1 and number + 1 != self.max_frames) if scorer else reply
+                )
+
+    def _worked(
+        self, recording: Recording, work: Callable[[Part], Worked], reopen: Any
+    ) -> Generator[Worked, None, None]:
+        # A service is shared, so it gets one request at a time unless more are asked for.
+        parts, jobs = split(recording), self.jobs or (1 if self.url else None)
+        if self.max_frames:
+            # Only the parts that are likely to be needed should decide whether workers are started.
+            likely = islice(parts, self.max_frames // frames_per_part(recording) + 1)
+            yield from spread(work, likely, reopen, jobs=jobs, dask=self.dask)
+        yield from spread(work, parts, reopen, jobs=jobs, dask=self.dask)
+
+    def _to_read(self, recording: Recording) -> Recording:
+        return replace(recording, pilots_only=self.operation == "estimate")
+
+    def _work(self, endpoint: Local | Remote, recording: Recording) -> Callable[[Part], Worked]:
+        options = self.options({**self.includes, "user_ids": self.user_ids or None})
+        if self.plot and self.operation == "detect":
+            options["include_equalized"] = True
+        run = partial(endpoint.run, self.operation, method=self.method or DEFAULT_METHOD, **options)
+        return partial(work_on, recording, run, self.max_frames)
+
+    @contextmanager
+    def _reopened(self, cell_id: str, cell: Cell) -> Iterator[Callable[[Part], Worked]]:
+        with reconnect(cell_id, cell, self.url) as endpoint, self.recording(cell) as recording:
+            yield self._work(endpoint, self._to_read(recording))
+
+    def _blank(self, cell: Cell, error: InputError) -> Reply:
+        kind = UserEstimate if self.operation == "estimate" else UserDetection
+        blank = dict.fromkeys(field.name for field in fields(kind)) | {"status": error.code}
+        users = [blank | {"user_id": cell.users[k].user_id} for k in cell.user_indices(self.user_ids or None)]
+        warning = {"code": error.code, "detail": error.detail}
+        return {"method": self.method or DEFAULT_METHOD, "users": users, "warnings": [warning]}
+
+
+@contextmanager
+def _spool(out: Path | None) -> Iterator[IO[bytes] | None]:
+    """Open a nameless file beside the output, where there must be room for as much."""
+    with ExitStack() as stack:
+        with writing(out or Path()):
+            spool = stack.enter_context(TemporaryFile(dir=out.parent)) if out else None
+        yield spool
