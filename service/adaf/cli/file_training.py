@@ -20,18 +20,17 @@ from adaf.phy.errors import InputError, Notice
 _EMPTY_FRAMES = ("not_detected", "pilots_not_found", "non_finite", "all_zeros")
 
 
-def train(job: Job, together: bool | None, forgetting: float | None) -> None:
+def train(job: Job, together: bool, in_turn: bool, forgetting: float | None) -> None:
     if job.url and job.out:
         raise click.UsageError("with --url the service keeps the training; save it with adaf export")
-    if together and job.user_ids:
-        raise click.UsageError("--together trains every user; leave out --user")
+    in_turn = in_turn or bool(job.user_ids)
+    if together and in_turn:
+        raise click.UsageError("--together trains every user at once; leave out --user and --in-turn")
     options = job.options({} if forgetting is None else {"forgetting": forgetting})
     with job.opened() as (endpoint, recording):
         cell = endpoint.cell
         target = endpoint.archive_path(job.out, job.force) if isinstance(endpoint, Local) else None
-        if together is None:
-            together = bool(cell.num_blocks) and not job.user_ids and not holds_soundings(recording)
-        if together:
+        if together or (cell.num_blocks and not in_turn and not holds_soundings(recording)):
             reply = _from_frames(endpoint, _frames(job, replace(recording, pilots_only=True)), options)
         else:
             cell.user_indices(job.user_ids or None)

@@ -12,15 +12,14 @@ from adaf.cli.file_options import FILE, capture_options, force_option, method_op
 @click.command()
 @capture_options
 @click.option(
-    "--together/--in-turn",
-    default=None,
-    help="FILE holds ordinary frames, or soundings in turn.  [default: frames, if the cell has a grid]",
+    "--together", is_flag=True, help="FILE holds ordinary frames.  [default: if the cell has a grid]"
 )
+@click.option("--in-turn", is_flag=True, help="FILE holds each user's sounding in turn.")
 @click.option("--forgetting", type=float, help="The weight, from 0 to 1, that earlier training keeps.")
 @click.option(
     "--out", "-o", type=FILE, metavar="FILE", help="Where to keep the trained cell.  [default: CELL.adaf]"
 )
-def train(together: bool | None, forgetting: float | None, **options: Any) -> None:
+def train(together: bool, in_turn: bool, forgetting: float | None, **options: Any) -> None:
     """Learn the users' angles and covariances.
 
     FILE holds ordinary frames, or each user's sounding in turn, in the order of the cell or of --user. The
@@ -28,7 +27,7 @@ def train(together: bool | None, forgetting: float | None, **options: Any) -> No
     """
     from adaf.cli import file_jobs, file_training
 
-    file_training.train(file_jobs.Job(**options), together, forgetting)
+    file_training.train(file_jobs.Job(**options), together, in_turn, forgetting)
 
 
 @click.command()
