@@ -9,6 +9,7 @@ import pytest
 
 from adaf import simulate
 from adaf.cli.endpoints import load_cell
+from adaf.store.wire import cell_to_wire
 from tests.live import live_server
 
 expect = pytest.importorskip("playwright.sync_api", reason="playwright is not installed").expect
@@ -88,6 +89,21 @@ def test_a_grid_cell_file_and_its_recording_show_who_sends_where(visit, tmp_path
     for chart in ("#phase", "#evm", "#delay"):
         assert page.locator(f"{chart} .trace").get_attribute("d")
     assert "NaN" not in page.inner_html("#results")
+
+
+def test_a_stored_grid_is_simulated_at_its_own_length_and_scored(visit, sdk):
+    sdk.put_cell("renew", cell_to_wire(load_cell(RENEW)[1]))
+    page = visit()
+    page.get_by_label("Cell", exact=True).select_option(label="renew")
+    page.get_by_label("SNR").fill("3")
+    run(page)
+    made = sdk.simulate(cell_id="renew", snr_db=3)
+    users = sdk.detect("renew", made.frame).users
+    errors = [
+        np.abs(user.symbols - sent) > 1e-3 for user, sent in zip(users, made.truth.symbols, strict=True)
+    ]
+    assert np.any(errors)
+    assert [float(row[-1]) for row in rows(page)] == pytest.approx(100 * np.mean(errors, axis=1), abs=0.006)
 
 
 def test_a_recording_from_the_air_is_decoded(visit, reference_data):

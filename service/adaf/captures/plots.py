@@ -139,7 +139,10 @@ def _frame(panel: Any, seen: Any, height: float) -> None:
     patch, shown = need("matplotlib.patches", "plot").Patch, {}
     for k, user in enumerate(seen.users):
         box = (-0.5, len(user.grid) * seen.tiling.blocks - 0.5, k + 0.45, k - 0.45)
-        picture = np.array([colour for _, colour in _TILES])[user.grid.T]
+        # Widened, so that the smoothing which keeps lone pilot tones in sight does not blur the blocks.
+        picture = np.array([colour for _, colour in _TILES])[
+            user.grid.T.repeat(1024 // len(user.grid), axis=1)
+        ]
         lanes.imshow(picture, extent=box, origin="lower", aspect="auto", interpolation="antialiased")
         shown |= {_TILES[kind][0]: patch(color=_TILES[kind][1]) for kind in np.unique(user.grid) if kind}
         for mark in user.trace.marks if user.trace else ():

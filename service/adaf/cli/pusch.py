@@ -50,6 +50,7 @@ def _start(context: click.Context, option: click.Parameter, value: str | None) -
 @click.option("--equalized", is_flag=True, help="Include the symbols before the decision, likewise.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, one line for each slot.")
 @click.option("--out", "-o", type=FILE, metavar="FILE", help="Save the results to a .npz or .mat file.")
+@click.option("--plot", type=FILE, metavar="FILE", help="Draw the results to a .png, .pdf or .svg file.")
 @force_option
 @worker_options
 def pusch(**options: Any) -> None:

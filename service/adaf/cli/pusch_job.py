@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields
 from functools import partial
@@ -15,7 +15,8 @@ import click
 import numpy as np
 from tqdm import tqdm
 
-from adaf.captures import formats, results
+from adaf.analysis.slot_inspection import inspect_slot
+from adaf.captures import formats, plots, results
 from adaf.captures.documents import load_document
 from adaf.captures.gaps import describe_gaps
 from adaf.captures.outputs import check_output, writing
@@ -37,6 +38,9 @@ from adaf.store.grid_language import naming
 from adaf_client import Client, InvalidRequestError
 from adaf_client.models.pusch import Slot
 from adaf_client.validation import parse
+
+# Refusals that concern one slot, and need not end a long recording.
+_SLOT_FAULTS = ("non_finite", "all_zeros")
 
 
 def load_slot(path: Path) -> tuple[Carrier, list[Grant], Slot]:
@@ -73,6 +77,7 @@ class Decoder:
             cell, self._options["cell_id"] = remote.cell, remote.cell_id
         elif name:
             cell = self._options["cell"] = load_cell(Path(name))[1]
+        self._cell = cell
         self.stream = job.open_stream(stack, job.antennas or (cell.num_antennas if cell else None))
 
     def __call__(self, place: Place) -> Reply:
@@ -80,8 +85,7 @@ class Decoder:
         try:
             reply = self._decode(carrier, place)
         except InputError as error:
-            # These concern one slot, and need not end a long recording.
-            if place.search or error.code not in ("non_finite", "all_zeros"):
+            if place.search or error.code not in _SLOT_FAULTS:
                 raise
             users = [asdict(PuschUser(grant.user_id, error.code)) for grant in self.grants]
             reply = {"start": 0, "users": users, "warnings": [{"code": error.code, "detail": error.detail}]}
@@ -93,6 +97,17 @@ class Decoder:
             "users": reply["users"],
             "warnings": [*map(asdict, doubts), *reply["warnings"]],
         }
+
+    def draw(self, path: Path, gathered: SlotResults, slots: Sequence[int]) -> None:
+        """Inspect the slot that is most worth a look, here even if a service decoded it."""
+        index, seen = plots.frame_to_draw(gathered), None
+        carrier, start = self.carrier.after(slots[index]), int(gathered.starts[index])
+        if gathered.statuses[index][0] not in _SLOT_FAULTS:
+            samples = np.asarray(self.stream[start : start + carrier.num_samples])
+            seen = inspect_slot(samples, carrier, self.grants, cell=self._cell, max_cfo=self.max_cfo)
+        clock = plots.Clock(carrier.sample_rate_hz, carrier.subcarrier_spacing_hz)
+        shown = {"frame": slots[index], "users": []}
+        plots.plot_results(path, gathered, shown, seen=seen, clock=clock, noun="slot")
 
     def _decode(self, carrier: Carrier, place: Place) -> Reply:
         samples = np.asarray(self.stream[place.start : place.stop])
@@ -139,6 +154,7 @@ class PuschJob:
     equalized: bool
     as_json: bool
     out: Path | None
+    plot: Path | None
     force: bool
     jobs: int | None
     dask: str | None
@@ -155,10 +171,14 @@ class PuschJob:
                 check_output(self.out, results.SUFFIXES, self.force)
                 with writing(self.out):
                     spool = stack.enter_context(TemporaryFile(dir=self.out.parent))
-            gathered = SlotResults(spool)
+            if self.plot:
+                check_output(self.plot, plots.SUFFIXES, self.force)
+                plots.check_plotting()
+            gathered, slots = SlotResults(spool), []
             try:
-                for reply in self._replies(Decoder(self, stack)):
+                for reply in self._replies(decoder := Decoder(self, stack)):
                     gathered.add(reply)
+                    slots.append(reply["slot"])
                     if self.as_json:
                         tqdm.write(as_json(reply), sys.stdout)
             except InputError as error:
@@ -166,6 +186,8 @@ class PuschJob:
                 raise InputError(error.code, error.detail + self._hint() * misfit) from None
             if self.out:
                 gathered.save(self.out)
+            if self.plot:
+                decoder.draw(self.plot, gathered, slots)
         if not self.as_json:
             gathered.report()
         if not gathered.numbers()["crc_ok"].any():

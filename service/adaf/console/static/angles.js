@@ -31,7 +31,8 @@ export function drawSpectrum(view) {
   const max = 5 * Math.ceil(Math.max(...spectrum.values) / 5 + 0.1);
   const min = Math.min(Math.max(5 * Math.floor(Math.min(...spectrum.values) / 5 - 0.1), max - 60), max - 15);
   const wrong = view.truth?.aoa_deg.some(
-    (angle, index) => view.users[index].aoa_deg === null || Math.abs(angle - view.users[index].aoa_deg) > 0.05,
+    (angle, index) =>
+      view.users[index].aoa_deg === null || Math.abs(angle - view.users[index].aoa_deg) > 0.05,
   );
   const unplaced = view.users.length - sectors.length;
   drawChart(byId("spectrum"), {

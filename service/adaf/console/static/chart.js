@@ -48,7 +48,9 @@ export function drawChart(host, chart) {
     ),
     markers.map((marker) => upright(toX(marker.at), `marker ${marker.class}`)),
     // The first method is drawn last, on top.
-    traces.map((trace) => paths(trace, toX, (value) => toY(y.limit?.(value) ?? value), bottom, box.width)).reverse(),
+    traces
+      .map((trace) => paths(trace, toX, (value) => toY(y.limit?.(value) ?? value), bottom, box.width))
+      .reverse(),
   );
   const cursor = upright(-1, "cursor");
   const picture = svg(
@@ -103,13 +105,17 @@ export const blockAxis = (blocks) => ({
 export function rangeOf(traces, least, lowest = -Infinity, highest = Infinity) {
   const limit = (value) => Math.min(Math.max(value, lowest), highest);
   const values = traces.flatMap((trace) => [...trace.y].filter(Number.isFinite).map(limit));
-  const [low, high] = [Math.min, Math.max].map((pick) => values.reduce((one, other) => pick(one, other), values[0] ?? 0));
+  const [low, high] = [Math.min, Math.max].map((pick) =>
+    values.reduce((one, other) => pick(one, other), values[0] ?? 0),
+  );
   const half = 0.6 * Math.max(high - low, least);
   return { min: (low + high) / 2 - half, max: (low + high) / 2 + half, limit };
 }
 
 const nearest = (values, at) =>
-  values?.length ? values.reduce((best, value) => (Math.abs(value - at) < Math.abs(best - at) ? value : best)) : at;
+  values?.length
+    ? values.reduce((best, value) => (Math.abs(value - at) < Math.abs(best - at) ? value : best))
+    : at;
 
 /** Call `show` with the cursor's place, from 0 to 1 across `box`, or with null when it leaves. */
 function followCursor(picture, box, steps, show) {

@@ -15,7 +15,10 @@ export function drawConstellations({ decoded, users, methods, choose }) {
     return fill(host);
   }
   host.style.setProperty("--users", users.length);
-  host.classList.toggle("dense", users.some((user) => LEVELS[user.modulation] > 4));
+  host.classList.toggle(
+    "dense",
+    users.some((user) => LEVELS[user.modulation] > 4),
+  );
   const figure = ({ user_id: id }, index) =>
     html(
       "figure",

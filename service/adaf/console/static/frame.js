@@ -5,8 +5,7 @@ import { byId, classes, svg } from "./dom.js";
 import { shortened } from "./format.js";
 
 const TILES = { 1: "pilots", 2: "data", 3: "both" };
-const LOST = ["blocks_lost", "wrong_modulation"];
-const STEPS = ["timing_step", "gain_step"];
+const MARKS = { blocks_lost: "lost", interference: "jammed", timing_step: "step", gain_step: "step" };
 const LETTER = 6.5;
 const GAP = 4;
 // Anything lower says nothing more, and would flatten the rest.
@@ -21,7 +20,13 @@ export function drawFrame(view) {
   const x = Array.from({ length: blocks }, (_, block) => block);
   const others = users.filter((user, index) => user.trace && index !== chosen);
   const traces = [
-    ...own.map((each) => ({ name: each.method, class: each.tone, x, y: sinr(each.users[chosen]), dots: true })),
+    ...own.map((each) => ({
+      name: each.method,
+      class: each.tone,
+      x,
+      y: sinr(each.users[chosen]),
+      dots: true,
+    })),
     ...others.map((user) => ({ class: "others", x, y: sinr(user) })),
   ];
   const kinds = new Set(users.flatMap((user) => [...new Set(user.grid.values)]));
@@ -53,18 +58,20 @@ export function drawFrame(view) {
 /** A user's named blocks, as bands along the blocks. A step lies at its block's beginning. */
 export function spansOf({ trace }) {
   return (trace?.marks ?? []).flatMap(({ code, blocks }) =>
-    (STEPS.includes(code) ? blocks.map((block) => [block, block]) : runsOf(blocks)).map(([first, last]) => ({
-      code,
-      first,
-      last,
-      from: first - 0.5,
-      to: STEPS.includes(code) ? first - 0.5 : last + 0.5,
-      class: kindOf(code),
-    })),
+    (kindOf(code) === "step" ? blocks.map((block) => [block, block]) : runsOf(blocks)).map(
+      ([first, last]) => ({
+        code,
+        first,
+        last,
+        from: first - 0.5,
+        to: kindOf(code) === "step" ? first - 0.5 : last + 0.5,
+        class: kindOf(code),
+      }),
+    ),
   );
 }
 
-const kindOf = (code) => (LOST.includes(code) ? "lost" : STEPS.includes(code) ? "step" : "doubt");
+const kindOf = (code) => MARKS[code] ?? "doubt";
 const runText = ([first, last]) => (last > first ? `${first}–${last}` : `${first}`);
 
 function runsOf(blocks) {
@@ -82,7 +89,10 @@ function marksOf(users) {
   for (const { code, blocks } of users.flatMap((user) => user.trace?.marks ?? [])) {
     named.set(code, new Set([...(named.get(code) ?? []), ...blocks]));
   }
-  return [...named].map(([code, blocks]) => ({ code, blocks: [...blocks].sort((one, other) => one - other) }));
+  return [...named].map(([code, blocks]) => ({
+    code,
+    blocks: [...blocks].sort((one, other) => one - other),
+  }));
 }
 
 function lanes({ users, methods: [{ tiling, num_blocks: blocks }], chosen, choose }, toX, letters) {
@@ -112,7 +122,8 @@ function lanes({ users, methods: [{ tiling, num_blocks: blocks }], chosen, choos
       svg("rect", { ...box, class: "frame" }),
       text(left - 6, "end", "id", shortened(user.user_id, letters)),
       user.status !== "ok" && text((left + right) / 2, "middle", "missed", user.status),
-      user.crc_ok !== null && text(right + 5, "start", user.crc_ok ? "passed" : "failed", user.crc_ok ? "CRC ✓" : "CRC ✕"),
+      user.crc_ok !== null &&
+        text(right + 5, "start", user.crc_ok ? "passed" : "failed", user.crc_ok ? "CRC ✓" : "CRC ✕"),
     );
   };
   return { nodes: users.map(lane), height: users.length * (height + GAP) + GAP };

@@ -17,7 +17,9 @@ export async function measure(settings, signal, say) {
     made = await simulate(settings, signal);
   }
   const request = {
-    ...(chosen.kind === "stored" ? { cell_id: chosen.name } : (made?.described ?? { cell_file: chosen.file })),
+    ...(chosen.kind === "stored"
+      ? { cell_id: chosen.name }
+      : (made?.described ?? { cell_file: chosen.file })),
     ...(capture ? { file: { ...capture.options, ...(await upload(capture.file)) } } : made.samples),
     ...options,
   };

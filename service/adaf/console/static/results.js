@@ -101,11 +101,16 @@ function drawWarnings() {
   // A warning that both methods give is about the samples, and names neither.
   const item = ({ code, detail, sources }) => {
     const text = [sources.length < view.methods.length && sources, html("code", {}, code), ` ${detail}`];
-    return html("li", { class: "notice" }, detail.length > LONG ? html("details", {}, html("summary", {}, text)) : text);
+    return html(
+      "li",
+      { class: "notice" },
+      detail.length > LONG ? html("details", {}, html("summary", {}, text)) : text,
+    );
   };
   const missed = view.methods[0].users.filter((user) => user.status === "not_detected").length;
   const advice =
-    "Most users were not found. If they were sending, check that this is the capture's own cell. " +
+    "Most users were not found. If they were sending, check that this is the capture's own cell, " +
+    "and where it starts: under Layout, Start may be auto. " +
     "A preset's pilots depend on its seed.";
   fill(
     byId("warnings"),

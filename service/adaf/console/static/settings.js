@@ -38,7 +38,8 @@ function fillIn(values) {
   for (const name in filled) fields[name].value = fields[name].defaultValue;
   filled = values;
   for (const name in values) fields[name].value = values[name];
-  if (Object.keys(values ?? {}).some((name) => fields[name].closest("#impairments"))) byId("impairments").open = true;
+  if (Object.keys(values ?? {}).some((name) => fields[name].closest("#impairments")))
+    byId("impairments").open = true;
 }
 
 const text = (name) => (fields[name].disabled ? undefined : fields[name].value.trim() || undefined);
@@ -65,7 +66,10 @@ const reading = () => ({ format: text("format"), array: text("array"), num_anten
 function simulation() {
   const impairments = {};
   for (const { name, dataset } of form.querySelectorAll("[data-scenario]")) {
-    const values = text(name)?.split(/[\s,]+/).filter(Boolean).map(Number);
+    const values = text(name)
+      ?.split(/[\s,]+/)
+      .filter(Boolean)
+      .map(Number);
     impairments[dataset.scenario || name] = values?.length === 1 ? values[0] : values;
   }
   return {

@@ -21,7 +21,11 @@ async function makeFrame(request, loss, signal) {
   if (request.cell_id && isGrid(await call(`cells/${encodeURIComponent(request.cell_id)}`, null, signal))) {
     delete request.num_blocks;
   }
-  const { cell, frame, stream, truth } = await call("simulate", { ...request, include_stream: !!loss }, signal);
+  const { cell, frame, stream, truth } = await call(
+    "simulate",
+    { ...request, include_stream: !!loss },
+    signal,
+  );
   const [blocks, size] = frame.shape;
   const lengths = (cell.prefixes ?? Array(blocks).fill(cell.cp_length)).map((prefix) => prefix + size);
   if (loss) lose(stream.values, 2 * cell.num_antennas, lengths, loss);

@@ -25,7 +25,8 @@ export function drawTable(view, inHertz) {
     slot && {
       title: "CRC",
       class: "status",
-      show: (row) => html("span", { class: row.crc_ok ? "passed" : "failed" }, row.crc_ok ? "passed" : "failed"),
+      show: (row) =>
+        html("span", { class: row.crc_ok ? "passed" : "failed" }, row.crc_ok ? "passed" : "failed"),
     },
     { title: "CFO ± 2σ", unit: unitName, show: (row) => cfoText(row, decimals) },
     {

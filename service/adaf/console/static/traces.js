@@ -33,15 +33,19 @@ export function drawTraces({ users, methods, chosen }) {
     traces: phases,
     bands: spansOf(user),
     legend: [
-      ["", "Less its steady turn."],
-      user.doppler_spread_hz !== null && ["", `Doppler spread ${fixed(user.doppler_spread_hz, 0)} Hz.`],
-      user.clock_ppm !== null && ["", `Clock ${signed(user.clock_ppm, 0)} ppm.`],
+      user.doppler_spread_hz !== null && ["", `Doppler spread ${fixed(user.doppler_spread_hz, 0)} Hz`],
+      user.clock_ppm !== null && ["", `clock ${signed(user.clock_ppm, 1)} ppm`],
     ],
   });
 
   const { first_subcarrier: first, subcarriers: step } = tiling;
-  const middles = Array.from({ length: user.grid.shape[1] }, (_, column) => first + step * (column + 0.5) - 0.5);
-  const errors = curves(({ subcarrier_evm: evm }) => evm && { x: middles, y: evm.values.map((each) => 100 * each) });
+  const middles = Array.from(
+    { length: user.grid.shape[1] },
+    (_, column) => first + step * (column + 0.5) - 0.5,
+  );
+  const errors = curves(
+    ({ subcarrier_evm: evm }) => evm && { x: middles, y: evm.values.map((each) => 100 * each) },
+  );
   draw("evm", "EVM on each subcarrier", {
     x: {
       min: middles[0] - step,
