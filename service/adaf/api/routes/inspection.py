@@ -8,7 +8,7 @@ from adaf.analysis import cost_curves, inspection
 from adaf.analysis.slot_inspection import inspect_slot
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute
-from adaf.api.limits import check_limit, check_size
+from adaf.api.limits import check_limit, check_size, check_slot
 from adaf.api.routes.cells import admit_cell
 from adaf.api.samples import count_blocks, layout_of, shaped
 from adaf.api.schema import operation
@@ -89,7 +89,9 @@ def _inspect_slot(job: Job, body: InspectRequest, slot: Slot) -> Response:
             )
     start = slot.start if body.start is None else body.start
     max_cfo = body.max_cfo if "max_cfo" in body.model_fields_set else slot.max_cfo
-    body = body.model_copy(update={"start": start, "max_cfo": max_cfo})
+    slot = slot.model_copy(update={"start": start, "max_cfo": max_cfo})
+    # The curves are drawn from a slot that is already cut.
+    body = body.model_copy(update={"start": None, "max_cfo": max_cfo})
     check_limit(job.settings, "max_users", "the number of users", len(slot.users))
     carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**dict(user)) for user in slot.users]
     check_grants(carrier, grants)
@@ -101,9 +103,15 @@ def _inspect_slot(job: Job, body: InspectRequest, slot: Slot) -> Response:
     size, blocks = costs.Size.of_slot(carrier, grants, stream.shape[1]), len(stream) // carrier.fft_size
     check_size(job.settings, size, "fft_size", "layers")
     check_limit(job.settings, "max_blocks", "the length of the samples in symbols", blocks)
-    decoding, curves = costs.slot(size, slot, len(stream)), _cost(size, body, SYMBOLS_PER_SLOT)
-    cost = costs.Cost(decoding.work + curves.work, decoding.memory + curves.memory)
-    with job.spend(cost, f"inspecting a slot with max_cfo {max_cfo:g} and {size}"):
+
+    def cost(taps: int) -> costs.Cost:
+        sized = size._replace(taps=taps)
+        work, memory = costs.slot(sized, carrier, grants, slot, len(stream))
+        curves = _cost(sized, body, SYMBOLS_PER_SLOT)
+        return costs.Cost(work + curves.work, max(memory, curves.memory + 16 * stream.size))
+
+    what = f"inspecting a slot with max_cfo {max_cfo:g} and {size}"
+    with job.spend(check_slot(job.settings, cost(1), cost(size.taps), what), what):
         with job.timing():
             found = inspect_slot(stream, carrier, grants, start=start, cell=cell, max_cfo=max_cfo)
         return _reply(job, found, stored.version if stored else None, notes)
