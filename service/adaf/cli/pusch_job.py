@@ -111,7 +111,7 @@ class Decoder:
 
     def _decode(self, carrier: Carrier, place: Place) -> Reply:
         samples = np.asarray(self.stream[place.start : place.stop])
-        options = self._options | {"start": "auto" if place.search else None}
+        options: dict[str, Any] = self._options | {"start": "auto" if place.search else None}
         result: Any
         if self._client is None:
             result = decode_pusch(samples, carrier, self.grants, **options)

@@ -82,7 +82,7 @@ def walk(stream: Samples, carrier: Carrier, start: int, every: int, decode: Deco
 def _drift(reply: dict[str, Any], usual: dict[str, float]) -> int:
     """Return how much later than `usual` the users arrive. Those who are new to it are added."""
     delays = {u["user_id"]: u["delay"] for u in reply["users"] if u["crc_ok"] and u["delay"] is not None}
-    late = median([delay - usual[name] for name, delay in delays.items() if name in usual] or [0.0])
+    late: float = median([delay - usual[name] for name, delay in delays.items() if name in usual] or [0.0])
     for name, delay in delays.items():
         usual.setdefault(name, delay - late)
     return round(late)

@@ -87,7 +87,7 @@ class Link:
         channels = np.zeros((len(grids), len(self.profile.powers), cell.num_antennas), np.complex128)
         spreads = np.zeros(len(grids))
         times = np.arange(len(body)) - prefixes[0]
-        oscillator = lru_cache(1)(lambda user: self._oscillator(user, times, self.cfo_drift[user]))
+        oscillator = lru_cache(1)(lambda user: self._oscillator(user, times, float(self.cfo_drift[user])))
         for k, user in enumerate(senders or range(len(grids))):
             rays = self._rays(user, draws.fading)
             if user not in self._scenario.silent_users:

@@ -108,7 +108,7 @@ def scenario_of(setup: Setup, rng: np.random.Generator) -> Scenario:
     carrier, grants, changes = setup
     check_grants(carrier, grants)
     check_changes(changes, [name for name in CELL_STATES if name not in _ARRAY], "carrier and grants")
-    usual = {
+    usual: dict[str, Any] = {
         "aoa_deg": draw_angles(len(grants), rng),
         "num_antennas": 32,
         "num_subcarriers": carrier.fft_size,
