@@ -125,7 +125,7 @@ def test_lost_blocks_are_counted_and_saved(made):
     assert saved["crc_ok"].tolist() == [[True] * 2, [False] * 2, [True] * 2, [True] * 2]
     assert np.array_equal(saved["bits"], loadmat("out.mat")["bits"])
     assert np.array_equal(saved["bits"][2, 0], made.truth.users[0].transport_block[2])
-    assert (saved["bits"][1] == 255).all()
+    assert saved["num_bits"][:2].tolist() == [[grant.transport_block_size for grant in GRANTS], [0, 0]]
     assert saved["llrs"].shape == (4, 2, GRANTS[0].num_coded_bits)
     assert "file_exists" in run("holed.npy", "--out", "out.npz", code=1)
 

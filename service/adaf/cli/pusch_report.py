@@ -23,18 +23,18 @@ class SlotResults(Results):
     """A slot is saved as a frame is, with the transport blocks as its `bits`."""
 
     def __init__(self, spool: IO[bytes] | None) -> None:
-        super().__init__(spool)
-        self._more: dict[str, list[Any]] = {"slot_number": [], "crc_ok": [], "delay": []}
+        super().__init__(spool, flat=True)
+        self._more: dict[str, list[Any]] = {"slot_number": [], "crc_ok": []}
 
     def add(self, reply: Mapping[str, Any]) -> None:
-        users = [user | {"bits": user["transport_block"]} for user in reply["users"]]
+        users = [user | {"bits": user["transport_block"], "symbols": None} for user in reply["users"]]
         super().add({**reply, "method": DEFAULT_METHOD, "users": users})
         self._more["slot_number"].append(reply["slot_number"])
         self._more["crc_ok"].append([user["crc_ok"] for user in users])
-        self._more["delay"].append(np.array([user["delay"] for user in users], float))
 
     def numbers(self) -> dict[str, Array]:
-        return super().numbers() | {name: np.array(rows) for name, rows in self._more.items()}
+        numbers = {name: rows for name, rows in super().numbers().items() if name != "num_symbols"}
+        return numbers | {name: np.array(rows) for name, rows in self._more.items()}
 
     def causes(self, user: int | slice = slice(None)) -> str:
         """Count why blocks were lost."""
