@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 # Seconds of work that repay starting workers, each of which must import the receiver and load its kernels.
 WORTH_SECONDS = 6.0
 # A batch is long beside the cost of sending it. A round is long beside the wait for its last batch.
-_BATCH_SECONDS, _ROUND_SECONDS, _LEAST_BATCHES = 0.1, 4.0, 4
+_BATCH_SECONDS, _ROUND_SECONDS, _LEAST_BATCHES = 0.1, 6.0, 12
 _SHORTEST_TASK = 1e-4
 
 
