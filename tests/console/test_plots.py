@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from adaf import simulate_pusch
+from adaf import Scenario, simulate, simulate_pusch
 from adaf.captures import plots
 from adaf.cli.main import main
 from adaf.nr import Carrier, Grant
+from adaf.store.wire import cell_to_wire
 
 pytest.importorskip("matplotlib")
 
@@ -33,6 +34,23 @@ def drawn(tmp_path, monkeypatch):
 
 def first_marked(lanes):
     return min(path.vertices[:, 0].min() for marks in lanes.collections for path in marks.get_paths()) + 0.5
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_recording_is_drawn_against_time_with_the_frame_that_lost_samples(drawn, tmp_path, remote, request):
+    cfos, pair = (0.1, 0.12, 0.14), Scenario(aoa_deg=(60, 120), num_antennas=16)
+    made = [simulate(pair, snr_db=25, num_blocks=12, cfo=(cfo, 0)) for cfo in cfos]
+    lost = np.pad(np.delete(made[2].stream, range(600, 603), axis=0), ((0, 3), (0, 0)))
+    np.save("rx.npy", np.concatenate([made[0].stream, made[1].stream, lost]))
+    (tmp_path / "cell.json").write_text(cell_to_wire(made[0].cell).model_dump_json(exclude_none=True))
+    url = f" --url {request.getfixturevalue('server').url}" if remote else ""
+
+    (cfo, _, lanes, *_), titles = drawn("detect rx.npy --cell cell.json --start 0 --num-blocks 12" + url)
+    # A frame is 960 samples at 960 kHz.
+    np.testing.assert_allclose(cfo.lines[0].get_xydata(), [*enumerate(cfos)], atol=2e-3)
+    assert "ms" in cfo.get_xlabel()
+    assert titles[1].startswith("Frame 2:")
+    assert first_marked(lanes) == 7
 
 
 def test_slots_are_drawn_against_time_with_the_one_whose_crc_failed(drawn, tmp_path):

@@ -45,7 +45,7 @@ def check_plotting() -> None:
 def frame_to_draw(results: Results) -> int:
     """Return the first frame in which blocks are named or a CRC fails, or else the first with a result."""
     found = (np.array(results.statuses) == "ok").any(axis=1)
-    troubled = ~results.numbers().get("crc_ok", found[:, None]).all(axis=1)
+    troubled = ~np.array(results.numbers().get("crc_ok", found[:, None]).all(axis=1))
     for code in _MARKS.keys() & results.warnings.keys():
         troubled[results.warnings[code][1]] = True
     return int(np.argmax(found * (1 + troubled)))
@@ -110,9 +110,10 @@ def _overview(panel: Any, results: Results, clock: Clock | None, noun: str) -> N
         sinr_axes.bar(names, numbers["sinr_db"][0])
         for axes in (cfo_axes, sinr_axes):
             axes.set_xticks(range(len(names)), names, rotation=90 * (sum(map(len, names)) > 45))
+            axes.set_xlim(-0.6, len(names) - 0.4)
     else:
         places, label = np.arange(len(results), dtype=float), noun
-        # Separate recordings, and blocks without their prefixes, lie on no one clock.
+        # Separate recordings, and arrays of blocks, lie on no one clock.
         if clock and (np.diff(results.starts) > 0).all():
             places, label = np.array(results.starts) / clock.sample_rate_hz * 1e3, "ms from the first sample"
         for axes, name in ((cfo_axes, "cfo"), (sinr_axes, "sinr_db")):
@@ -136,7 +137,7 @@ def _overview(panel: Any, results: Results, clock: Clock | None, noun: str) -> N
 def _frame(panel: Any, seen: Any, height: float) -> None:
     """Draw each user's grid with the blocks that warnings name, over the SINR of each block."""
     lanes, sinr = panel.subplots(2, sharex=True, height_ratios=[height, 1.6])
-    patch, shown = need("matplotlib.patches", "plot").Patch, {}
+    patch, shown = need("matplotlib.patches", "plot").Patch, dict[str, Any]()
     for k, user in enumerate(seen.users):
         box = (-0.5, len(user.grid) * seen.tiling.blocks - 0.5, k + 0.45, k - 0.45)
         # Widened, so that the smoothing which keeps lone pilot tones in sight does not blur the blocks.

@@ -64,6 +64,11 @@ class Local:
         users = [{field.name: getattr(user, field.name) for field in fields(user)} for user in result.users]
         return {"method": result.method, "users": users, "warnings": [*map(asdict, result.warnings)]}
 
+    def inspect(self, frame: Frame, **options: Any) -> Any:
+        from adaf.analysis.inspection import inspect
+
+        return inspect(self._receiver, frame.samples, layout=frame.layout, **options)
+
     def train(self, frame: Frame | None = None, **options: Any) -> Reply:
         from adaf.phy.training.covariances import train
 
@@ -113,6 +118,11 @@ class Remote:
             "users": users,
             "warnings": warnings,
         }
+
+    def inspect(self, frame: Frame, **options: Any) -> Any:
+        """Return None from a service that is too old to trace a frame."""
+        seen = self._call("inspect", None, {"samples": frame.samples, **asdict(frame.layout), **options})
+        return seen if seen.tiling else None
 
     def train(self, frame: Frame | None = None, **options: Any) -> Reply:
         result = self._call("train", frame, options)

@@ -59,15 +59,40 @@ class Reception(Job):
                         tqdm.write(file_reports.as_json(reply), sys.stdout)
             if self.out:
                 gathered.save(self.out)
+            if self.plot and shown:
+                self._draw(self.plot, endpoint, recording, gathered, shown)
         if shown is None:
             raise InputError("wrong_shape", f"{self.files[0]} holds no frame; expected at least one")
-        if self.plot:
-            plots.plot_results(self.plot, gathered, shown)
         if not self.as_json:
             file_reports.print_results(gathered, shown)
         if not file_reports.any_found(shown):
             statuses = sorted({status for row in gathered.statuses for status in row})
             raise click.ClickException(f"no user has a result{self.hint()} [{', '.join(statuses)}]")
+
+    def _draw(
+        self,
+        path: Path,
+        endpoint: Local | Remote,
+        recording: Recording,
+        gathered: results.Results,
+        shown: Reply,
+    ) -> None:
+        cell, seen = endpoint.cell, None
+        if self.operation == "detect" and file_reports.any_found(shown):
+            # No frame was kept, so the recording is walked again as far as the one to draw.
+            number = plots.frame_to_draw(gathered)
+            read = partial(work_on, recording, lambda frame: frame, number + 1)
+            outcomes = join(recording, map(read, split(recording)), read, number + 1)
+            frame = next(islice(outcomes, number, None)).result
+            options = self.options({"method": gathered.method, "user_ids": self.user_ids or None})
+            try:
+                seen = endpoint.inspect(frame, **options)
+            except InputError as error:
+                # A service's limits may admit a detection, and not the curves.
+                click.echo(f"{path} will not show the frame's blocks: {error.detail}", err=True)
+            shown = {"frame": number, "users": []} if seen else shown
+        clock = plots.Clock(cell.num_subcarriers * cell.subcarrier_spacing_hz, cell.subcarrier_spacing_hz)
+        plots.plot_results(path, gathered, shown, seen=seen, clock=clock)
 
     def _replies(self, endpoint: Local | Remote, recording: Recording) -> Generator[Reply, None, None]:
         cell, recording = endpoint.cell, self._to_read(recording)
