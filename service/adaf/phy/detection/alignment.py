@@ -19,7 +19,6 @@ FROM_DATA, FROM_PILOTS = range(2)
 # a fit is no false lock, and over the second decisions measure worse than the fourth power.
 _LOCKED, _USABLE = 0.2, 0.45
 _FEWEST_SYMBOLS = 8
-_FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
 
 Pose = tuple[float, float, float]
 
@@ -62,13 +61,15 @@ def measure(
     data: Mask,
     frequencies: Real,
     levels: Real,
+    reach: float,
     expected: Real,
     measured: Real,
     spreads: Real,
 ) -> None:
     """Measure one user's `values` and `variances` [S, A], which belong to `blocks` [S] of the frame.
 
-    `pilots` and `data` are [B, A], and `expected` is [3, B]. The results go to `measured` and their variances
+    `pilots` and `data` are [B, A], and `expected` is [3, B]. Jumps of timing are sought within ±`reach`.
+    The results go to `measured` and their variances
     to `spreads`, [3, B, 2]: by quantity, block, and source.
     """
     rows = np.empty((6, values.shape[1]), np.float32)
@@ -85,7 +86,7 @@ def measure(
         pose, spread = start, (np.inf, np.inf, np.inf)
         if count >= _FEWEST_SYMBOLS:
             symbols = Symbols(rows[0, :count], rows[1, :count], rows[2, :count], rows[3, :count], rows[4:])
-            pose, spread, locked = _from_data(symbols, levels, start)
+            pose, spread, locked = _from_data(symbols, levels, start, reach)
             if locked:
                 carried = (pose[0] - guess[0], pose[1] - guess[1], pose[2] - guess[2])
         known, known_spread = _from_pilots(
@@ -126,7 +127,7 @@ def _from_pilots(
 
 
 @kernel
-def _from_data(symbols: Symbols, levels: Real, start: Pose) -> tuple[Pose, Pose, bool]:
+def _from_data(symbols: Symbols, levels: Real, start: Pose, reach: float) -> tuple[Pose, Pose, bool]:
     """Return the pose, its variances, and whether decisions were good enough to give it."""
     half_gap = (levels[1] - levels[0]) / 2
     weight = power = width = 0.0
@@ -151,7 +152,7 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose) -> tuple[Pose, Pose,
     if misfit > max(_LOCKED, 3 * noise / signal / half_gap**2):
         step = 0.2 / np.sqrt(width + 1e-12)
         strongest, jumped = 0.0, blind
-        for i in range(-int(_FURTHEST_JUMP / step), int(_FURTHEST_JUMP / step) + 1):
+        for i in range(-int(reach / step), int(reach / step) + 1):
             trial, _, strength = _by_fourth_power(
                 symbols, (start[PHASE], start[TIMING] + i * step, gain), 0.0
             )

@@ -13,12 +13,14 @@ from adaf.phy.detection.slicing import misfits, posteriors
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
 from adaf.phy.frame.qam import constellation
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
 # A block is lost if its symbols fit no constellation, and have this many times the errors that the
 # antennas lead one to expect. Decisions may lower that expectation only to the second share.
 _UNEXPECTED, _FLATTERY = 2.0, 0.7
 _DISTORTED, _DISTORTION_ROUNDS = 1.5, 2  # Errors this many times the expected may be the transmitter's.
+_SURE_SHARE = 0.75  # Decisions are sure enough to measure by while their doubt is this share of the error.
+_DISTURBED = 3.0  # A block with this many times its user's usual errors has been hit by something.
 _SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
 # Expectation propagation takes half steps, and never lets a symbol's prior say nothing at all.
 _DAMPING, _MOST_DOUBT = 0.5, 0.9
@@ -42,6 +44,7 @@ class Decisions:
         self.values, self.means = np.zeros((2, *grid.data.shape), np.complex64)
         self.variances, self.doubts = np.ones((2, *grid.data.shape), np.float32)
         self.expected, self.lost = np.ones(grid.data.shape[:2]), np.zeros(grid.data.shape[:2], bool)
+        self.visited = np.zeros(grid.data.shape[1], bool)
         self._scales = np.ones(self.lost.shape)
         self.occupied = grid.data | grid.has_pilot
         self.distortion = Distortion(link.model, grid.data.shape)
@@ -64,8 +67,31 @@ class Decisions:
             if not self._undistort(blocks, values):
                 break
             self._decide_all(blocks, values, variances)
-        if align and self.lost[:, blocks].any():
-            self.poses.forget(blocks, self.lost[:, blocks], FROM_DATA)
+        self.visited[blocks] = True
+        if align and self._note_disturbances(blocks):
+            # The poses of disturbed blocks may have misled their neighbours'.
+            before = self.poses.factors(blocks)
+            self.poses.follow()
+            change = before * self.poses.factors(blocks, undo=True)
+            self._decide_all(blocks, values * change, variances * power(change))
+
+    def forget(self, blocks: Integer) -> None:
+        """Undo `update`."""
+        self.poses.forget(blocks)
+        self.visited[blocks], self.lost[:, blocks], self.poses.disturbances[:, blocks] = False, False, 0
+
+    def _note_disturbances(self, blocks: Integer) -> bool:
+        """Mark the blocks that are lost, or far worse than is usual for their user. Say if that is news."""
+        scales, lost = self._scales[:, blocks], self.lost[:, blocks]
+        if not lost.any() and scales.max() < _DISTURBED and not self.poses.disturbances[:, blocks].any():
+            return False
+        known = self.visited & (self._counts > 0) & ~self.lost
+        usual = np.array([np.median(own[kept]) if kept.any() else 1.0 for own, kept in zip(self._scales, known, strict=True)])
+        disturbed = (lost | (scales > _DISTURBED * usual[:, None])) & (self._counts[:, blocks] > 0)
+        news = (disturbed != (self.poses.disturbances[:, blocks] > 0)).any()
+        self.poses.disturbances[:, blocks] = disturbed * scales * self.expected[:, blocks]
+        self.poses.forget(blocks, lost, FROM_DATA)
+        return bool(news)
 
     def _undistort(self, blocks: Integer, values: Complex) -> bool:
         """Refit the distortion of the users whose symbols are worse than the antennas show."""
@@ -90,12 +116,13 @@ class Decisions:
             own = (values, variances) if len(users) == len(values) else (values[users], variances[users])
             self._decide(np.ix_(users, blocks), modulation, *own)
 
-    def measure_within(self, blocks: Integer, found: Equalized) -> None:
-        """Measure the CFO within each of the `blocks`, on the symbols that are surely right."""
+    def measure_within(self, blocks: Integer, cfos: Real, found: Equalized) -> None:
+        """Measure the CFO within each of the `blocks`, which were equalised at `cfos`, where decisions are sure."""
         sent, index = self.sent(blocks), np.s_[:, blocks]
-        sure = self.doubts[index].sum(axis=2) < 0.3 * self.expected[index] * self._counts[index]
-        weights = (self.grid.data[index] & (sure & ~self.lost[index])[..., None]) / found.variances
-        self.poses.measure_within(blocks, found.values - sent, sent, weights)
+        shares = self.doubts[index].sum(axis=2) / ((self.variances[index] * self.grid.data[index]).sum(axis=2) + 1e-30)
+        sure = (shares < _SURE_SHARE) & (self.poses.disturbances[index] == 0)
+        weights = (self.grid.data[index] & sure[..., None]) / (found.variances * self._scales[index][..., None].astype(np.float32))
+        self.poses.offsets.measure(blocks, cfos, found.values - sent, sent, weights, shares * sure)
 
     def sent(self, blocks: Integer, *, lost_too: bool = False) -> Complex:
         """Return the best guess at what reached the channel in `blocks`, [K, S, A].

@@ -41,6 +41,11 @@ class Detected:
     users: dict[int, Followed] = field(default_factory=dict)
     troubles: list[Trouble] = field(default_factory=list)
 
+    def undecodable(self, user: int) -> bool:
+        """Say whether all the user's data are lost, for no reason that leaves its other results standing."""
+        codes = {trouble.code for trouble in self.troubles if trouble.user == user}
+        return "blocks_lost" in codes and bool((self.users[user].data.doubts == 1).all())
+
 
 def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: Integer) -> Detected:
     """Detect `blocks` of the frame [B, N, M], which `grid` describes."""
@@ -65,26 +70,23 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
     doubts, counts = block_doubts(decisions), data.sum(axis=2)
     with np.errstate(invalid="ignore"):
         # A symbol that says nothing is as far from the one sent as another drawn at random.
-        variances = np.vecdot(decisions.variances, data) / counts + 2 * doubts
+        variances = np.vecdot(decisions.variances, data) / counts + 2 * doubts * (doubts > 0.25)
         means = np.nansum(variances * counts, axis=1) / counts.sum(axis=1)
     spreads: list[float | None] = [None] * len(data)
-    cfos = poses.cfos
+    cfos, stds, _ = poses.reconciled
     if tracker is not None:
-        cfos = cfos + tracker.mean_shifts() * cell.num_subcarriers / (2 * np.pi * poses.period)
-        hertz = (
-            tracker.fading.spreads
-            / (2 * np.pi * poses.period)
-            * cell.num_subcarriers
-            * cell.subcarrier_spacing_hz
-        )
+        per_radian = cell.num_subcarriers / (2 * np.pi * poses.period)
+        cfos = cfos + tracker.mean_shifts() * per_radian
+        # A frame shows a moving user's mean shift to about half its spread.
+        stds = np.hypot(stds, tracker.fading.spreads * per_radian / 2)
+        hertz = tracker.fading.spreads * per_radian * cell.subcarrier_spacing_hz
         spreads = [
             float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)
         ]
-    stds, clocks, sending = (
-        poses.cfo_stds(tracker.fading.spreads if tracker else np.zeros(len(data))),
-        poses.clock_ppm(),
-        decisions.occupied.any(axis=2),
-    )
+    # Pilots that most of the data do not bear out may have been hit themselves, and then their errors add up.
+    unconfirmed = np.vecdot(doubts, counts) > counts.sum(axis=1) / 2
+    stds = np.where(unconfirmed, np.hypot(stds, link.within_stds * np.sqrt(len(cell.bins)) / 2), stds)
+    clocks, sending = poses.clock_ppm(), decisions.occupied.any(axis=2)
     return [
         Followed(
             float(cfos[k]),

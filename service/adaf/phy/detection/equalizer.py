@@ -89,6 +89,7 @@ class Channel:
     ) -> None:
         model, size = band.model, band.size
         self.band, self.noise, self.weighting, self._cfos = band, noise, weighting, cfos - band.common_cfo
+        self.cfos = cfos
         profiles = power(taps).sum(axis=2)
         # The rotation wraps at each user's mean delay, which leaves the least to correct.
         centres = np.rint(profiles @ model.delays / (profiles.sum(axis=1) + 1e-30)).astype(int)

@@ -13,11 +13,24 @@ from adaf.phy.numerics.arrays import Integer, Real
 from adaf.phy.numerics.jit import kernel
 
 # The cost in nats of a step, and of a measurement that is junk: each befalls about one block in a thousand.
-_STEP_COST = _JUNK_COST = 7.0
+STEP_COST = _JUNK_COST = 7.0
 _HISTORIES = 16
 _HOPELESS = 9.0  # A history this many nats behind the best is dropped.
 _UNKNOWN = 1e4  # The variance of a level of which nothing is known.
 _SKIPPED, _FOLLOWED, _STEPPED = range(3)
+
+
+class Series(NamedTuple):
+    """Each block, at `times` [B], has S measurements: `values` and `variances` [K, B, S], infinite if missing.
+
+    They are known modulo `periods` [S], or 0 if they do not wrap. A step into a block costs `step_costs` [K, B].
+    """
+
+    times: Real
+    values: Real
+    variances: Real
+    periods: Real
+    step_costs: Real
 
 
 class Motions(NamedTuple):
@@ -46,58 +59,45 @@ class Lines(NamedTuple):
     model: Integer
 
 
-def follow(times: Real, values: Real, variances: Real, periods: Real, rates: Real, motions: Motions) -> Lines:
-    """Fit `values` [K, B, S] at `times` [B], given the prior `rates` [K].
-
-    Each block has S measurements, known modulo `periods` [S] (0 if they do not wrap). One that is missing
-    has an infinite variance.
-    """
-    users, blocks, _ = values.shape
-    lines = Lines(*np.zeros((3, users, blocks)), *np.zeros((2, users)), np.zeros(users, np.int64))  # type: ignore[call-arg]
-    _follow(times, values, variances, periods, rates, motions, lines)
+def follow(series: Series, rates: Real, motions: Motions) -> Lines:
+    """Fit each user's measurements, given its prior rate in `rates` [K]."""
+    shape = series.step_costs.shape
+    lines = Lines(np.zeros(shape), np.zeros(shape), np.zeros(shape), rates.copy(), rates.copy(), np.zeros(shape[0], int))
+    _follow(series, motions, lines)
     return lines
 
 
 @kernel
-def _follow(
-    times: Real, values: Real, variances: Real, periods: Real, rates: Real, motions: Motions, lines: Lines
-) -> None:
-    users, blocks, kinds = values.shape
-    models, count = motions.cost.shape[1], blocks * kinds
-    # For each history and measurement: what was done with it, its unwrapped value, and the level after it.
-    paths, ends = np.empty((models, _HISTORIES, count, 3)), np.empty((models, _HISTORIES, 6))
-    kept = np.empty(models, np.int64)
+def _follow(series: Series, motions: Motions, lines: Lines) -> None:
+    (users, blocks, kinds), models, period = series.values.shape, motions.cost.shape[1], series.periods[0]
+    # For each history and measurement: what was done with it, and its unwrapped value.
+    paths, ends = np.empty((models, _HISTORIES, blocks * kinds, 2)), np.empty((models, _HISTORIES, 6))
+    kept, span = np.zeros(models, np.int64), series.times[-1] - series.times[0]
     for k in range(users):
-        best, winner = 0, 0
+        best, winner, variances = 0, 0, series.variances[k]
         for m in range(models):
             motion = (motions.wander[k, m], motions.drift[k, m], motions.rate_variance[k, m])
-            start = (rates[k], motions.cost[k, m])
-            kept[m] = _search(times, values[k], variances[k], periods, motion, start, paths[m], ends[m])
+            kept[m] = _search(series, k, motion, (lines.rates[k], motions.cost[k, m]), paths[m], ends[m])
             for h in range(kept[m]):
                 if ends[m, h, 5] < ends[best, winner, 5]:
                     best, winner = m, h
         motion = (motions.wander[k, best], motions.drift[k, best], motions.rate_variance[k, best])
         path = paths[best, winner]
-        rate, variance = _smooth(times, variances[k], motion, rates[k], path, lines.levels[k], lines.steps[k])
+        rate = _smooth(series.times, variances, motion, lines.rates[k], path, lines.levels[k], lines.steps[k])
         total = spread = 0.0
         for m in range(models):
             for h in range(kept[m]):
-                weight = np.exp(ends[best, winner, 5] - ends[m, h, 5])
+                weight, drift = np.exp(ends[best, winner, 5] - ends[m, h, 5]), motions.drift[k, m]
                 total += weight
-                slipped = False
-                for b in range(blocks if periods[0] else 0):
-                    gap = paths[m, h, b * kinds + kinds - 1, 2] - path[b * kinds + kinds - 1, 2]
-                    measured = variances[k, b, 0] < np.inf
-                    if measured and paths[m, h, b * kinds, 0] != _SKIPPED and path[b * kinds, 0] != _SKIPPED:
-                        gap = paths[m, h, b * kinds, 1] - path[b * kinds, 1]
-                    if measured and np.cos(gap) < np.cos(periods[0] / 2):
+                # A rate that drifts has no one value, but its mean lies this near any of them.
+                spread += weight * (drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2)
+                for b in range(blocks if period and weight > 1e-6 else 0):
+                    gap = paths[m, h, b * kinds, 1] - path[b * kinds, 1]
+                    if variances[b, 0] < np.inf and np.cos(gap) < np.cos(period / 2):
                         lines.doubts[k, b] += weight
-                        slipped = True
-                if slipped:
-                    spread += weight * (ends[m, h, 1] - ends[best, winner, 1]) ** 2
         for b in range(blocks):
             lines.doubts[k, b] /= total
-        lines.rates[k], lines.rate_variances[k], lines.model[k] = rate, variance + spread / total, best
+        lines.rates[k], lines.rate_variances[k], lines.model[k] = rate, spread / total, best
 
 
 State = tuple[float, float, float, float, float]  # Level, rate, and their covariance's three entries.
@@ -126,20 +126,12 @@ def _update(state: State, value: float, variance: float, jump: float) -> State:
 
 
 @kernel
-def _search(
-    times: Real,
-    values: Real,
-    variances: Real,
-    periods: Real,
-    motion: Motion,
-    start: tuple[float, float],
-    paths: Real,
-    ends: Real,
-) -> int:
+def _search(series: Series, k: int, motion: Motion, start: tuple[float, float], paths: Real, ends: Real) -> int:
     """Keep the best histories under one motion. Fill in their `paths`, and their last states and costs."""
+    times, values, variances, periods = series.times, series.values[k], series.variances[k], series.periods
     blocks, kinds = values.shape
     now, then = np.empty((_HISTORIES, 6)), np.empty((_HISTORIES, 6))
-    notes = np.empty((blocks * kinds, _HISTORIES, 4))
+    notes = np.empty((blocks * kinds, _HISTORIES, 3))
     now[0, 0], now[0, 1], now[0, 2], now[0, 3], now[0, 4], now[0, 5] = 0, start[0], 0, 0, motion[2], start[1]
     alive, begun, last, last_measured = 1, False, times[0], -1
     for i in range(blocks * kinds):
@@ -169,7 +161,7 @@ def _search(
                         continue
                     action, target = _STEPPED, nearest + ((option - 2) % turns - turns // 2) * period
                     # Among equals, the smallest step is the likeliest.
-                    cost += begun * (_STEP_COST + 0.02 * min(abs(target - state[0]), 4.0)) + np.log(2 * np.pi)
+                    cost += begun * (series.step_costs[k, b] + 0.02 * min(abs(target - state[0]), 4.0)) + np.log(2 * np.pi)
                 if cost > lowest + _HOPELESS:
                     continue
                 lowest, slot = min(lowest, cost), born
@@ -187,7 +179,7 @@ def _search(
                     then[slot, entry] = after[entry]
                 then[slot, 5] = cost
                 note = notes[i, slot]
-                note[0], note[1], note[2], note[3] = action, target, after[0], h
+                note[0], note[1], note[2] = action, target, h
         now, then, alive, last = then, now, born, times[b]
         if measured:
             begun, last_measured = True, b
@@ -196,17 +188,17 @@ def _search(
             ends[h, entry] = now[h, entry]
         slot = h
         for i in range(blocks * kinds - 1, -1, -1):
-            for entry in range(3):
+            for entry in range(2):
                 paths[h, i, entry] = notes[i, slot, entry]
-            slot = int(notes[i, slot, 3])
+            slot = int(notes[i, slot, 2])
     return alive
 
 
 @kernel
 def _smooth(
     times: Real, variances: Real, motion: Motion, rate: float, path: Real, levels: Real, steps: Real
-) -> tuple[float, float]:
-    """Run one history forwards, then back (Rauch-Tung-Striebel). Return its mean rate and that's variance."""
+) -> float:
+    """Run one history forwards, then back (Rauch-Tung-Striebel). Return its mean rate."""
     blocks, kinds = variances.shape
     before, after = np.empty((blocks, 5)), np.empty((blocks, 5))
     state, first, last = (0.0, rate, 0.0, 0.0, motion[2]), -1, 0
@@ -241,6 +233,5 @@ def _smooth(
             summed += elapsed * (rate + later) / 2 if b < last else 0.0
         levels[b] = level
     if not motion[1] or last <= max(first, 0):
-        return state[1], after[last, 4]
-    span = times[last] - times[first]
-    return summed / span, 2 * after[last, 2] / span**2
+        return state[1]
+    return summed / (times[last] - times[first])

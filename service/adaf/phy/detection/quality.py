@@ -8,11 +8,10 @@ import numpy as np
 from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE, TIMING
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.misfit import misfit_table
-from adaf.phy.detection.slicing import misfits, pose_factors
+from adaf.phy.detection.modulation import other_modulation
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.errors import Notice, name_runs
 from adaf.phy.frame.cell import Cell
-from adaf.phy.frame.qam import BITS_PER_SYMBOL, constellation
 from adaf.phy.numerics.arrays import Mask, Real, power
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
@@ -21,7 +20,7 @@ _NO_DOUBT, _DOUBTFUL = 2e-3, 0.05
 _TIMING_STEP, _GAIN_STEP = 0.4, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
 _INTERFERING = 0.1
-_TRIED_BLOCKS = 4
+_UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
 def block_doubts(decisions: Decisions) -> Real:
@@ -65,7 +64,7 @@ _ADVICE = {
     "timing_step": ", as when a radio drops or repeats samples, or a prefix is not as stated. This was followed",
     "gain_step": ", as when a radio's gain changes, or pilots are sent at another scale than the cell's. This "
     "was followed",
-    "cfo_inconsistent": ", so the blocks are not as far apart as cp_length or prefixes say. The CFOs given are "
+    "cfo_inconsistent": "; check cp_length or prefixes. The CFOs given are "
     "those within blocks",
     "interference": ". It was nulled",
 }
@@ -75,14 +74,19 @@ def _troubles(decisions: Decisions, tracker: Tracker | None) -> Iterator[tuple[s
     poses, sending = decisions.poses, decisions.grid.data.any(axis=2)
     turned = (poses.lines[PHASE].doubts > _DOUBTFUL) & sending & ~decisions.lost
     timing, gain = poses.lines[TIMING].steps, poses.lines[GAIN].steps
-    troubled = (decisions.lost | turned | (np.abs(timing) > _TIMING_STEP) | (np.abs(gain) > _GAIN_STEP)).any(
-        axis=1
-    )
-    for k in np.flatnonzero(troubled | poses.disagreeing() | _lopsided(decisions)).tolist():
-        if other := _other_modulation(decisions, k):
-            decisions.lost[k] = sending[k]
-            yield "wrong_modulation", k, f"the data fit {other}, and not {decisions.modulations[k]}"
-            continue
+    misnamed = set()
+    for stated in dict.fromkeys(decisions.modulations):
+        users = [k for k, own in enumerate(decisions.modulations) if own == stated]
+        if _unsure(decisions, users) and (other := other_modulation(decisions, users)):
+            # Users that share a modulation are judged together, unless one fits it beyond doubt.
+            for k in [k for k in users if _unsure(decisions, [k])] if len(users) > 1 else users:
+                decisions.lost[k] = sending[k]
+                misnamed.add(k)
+                yield "wrong_modulation", k, f"the data fit {other}, and not {stated}"
+    if misnamed:
+        poses.forget(np.arange(sending.shape[1]), sending & np.isin(np.arange(len(sending)), [*misnamed])[:, None], FROM_DATA)
+        poses.follow()
+    for k in sorted(set(range(len(sending))) - misnamed):
         if decisions.lost[k].any():
             yield (
                 "blocks_lost",
@@ -106,8 +110,8 @@ def _troubles(decisions: Decisions, tracker: Tracker | None) -> Iterator[tuple[s
                 k,
                 f"the gain changes by {20 * gain[k, block] / np.log(10):+.0f} dB at block {block}",
             )
-        if poses.disagreeing()[k]:
-            yield "cfo_inconsistent", k, "the phase turns between blocks at another rate than within them"
+        if (stretch := poses.reconciled.stretch) is not None:
+            yield "cfo_inconsistent", k, f"the phase turns as if blocks were about {stretch * poses.period:.0f} samples apart, and not {poses.period}"
     if tracker is not None and (hit := _interfered(decisions, tracker)).any():
         for k in range(len(sending)):
             yield "interference", k, f"a signal that is no user's is in {_blocks(hit)}"
@@ -136,28 +140,12 @@ def _interfered(decisions: Decisions, tracker: Tracker) -> Mask:
     return hit
 
 
-def _lopsided(decisions: Decisions) -> Mask:
-    """Mark the users whose decisions do not have unit power, as those of a part of the constellation."""
-    counts = np.maximum(decisions.grid.data.sum(axis=(1, 2)), 1)
-    energies = ((power(decisions.means) + decisions.doubts) * decisions.grid.data).sum(axis=(1, 2)) / counts
-    return np.abs(energies - 1) > 0.02 + 3 / np.sqrt(counts)
-
-
-def _other_modulation(decisions: Decisions, user: int) -> str | None:
-    """Return the plainest other constellation that the user's data fit, at the scale of its pilots."""
-    poses, data, stated = decisions.poses, decisions.grid.data[user], decisions.modulations[user]
-    blocks = np.flatnonzero(data.any(axis=1))[:_TRIED_BLOCKS]
-    if not len(blocks):
-        return None
-    values = decisions.values[user, blocks] * poses.factors(blocks)[user]
-    noise = decisions.expected[user, blocks] * np.exp(2 * poses.current[GAIN, user, blocks])
-    variances = np.broadcast_to(noise[:, None], values.shape).astype(np.float32, order="C")
-    for modulation in BITS_PER_SYMBOL:
-        levels = constellation(modulation).levels
-        found = poses.trial(user, blocks, values, variances, levels)[0][:, blocks, FROM_DATA]
-        found[GAIN] = 0
-        aligned = values * pose_factors(np.ascontiguousarray(-found[:, None]), poses.frequencies[[user]])[0]
-        misfit = np.median(misfits(aligned, data[blocks].astype(np.float32), levels))
-        if misfit < 0.6 * misfit_table(modulation).lost:
-            return None if modulation == stated else modulation
-    return None
+def _unsure(decisions: Decisions, users: list[int]) -> bool:
+    """Say whether some user's decisions are in doubt, or lack unit power as a part of the constellation would."""
+    for k in users:
+        data = decisions.grid.data[k] & decisions.visited[:, None]
+        count, gap = max(int(data.sum()), 1), misfit_table(decisions.modulations[k]).half_gap ** 2
+        doubt, energy = decisions.doubts[k][data].sum() / count, power(decisions.means[k][data]).sum() / count
+        if data.any() and (doubt > _UNSURE * gap or abs(energy + doubt - 1) > 0.02 + 2.5 / np.sqrt(count)):
+            return True
+    return False

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaf.phy.detection.alignment import PHASE
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import Band, Channel, Equalized, Prior, energies
 from adaf.phy.detection.fading import Estimate, Fading
@@ -23,7 +24,7 @@ _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
 _UNEVEN, _BLUR = 0.25, 0.15
 _QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
 _STILL = 1e-4  # Movement under this share of the frame's power harms no constellation.
-_PASSES, _WHITENINGS, _PROPAGATIONS = 5, 3, 6
+_PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 5, 6
 # Decisions are sure once their mean posterior variance is under this share of a squared half gap.
 _SURE = 2e-3
 # Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
@@ -65,7 +66,7 @@ class Tracker:
         before = np.inf
         for left in range(_PASSES - 2, -1, -1) if self.stretches else ():
             doubt = self._doubt(rest)
-            again = left > 0 and _SURE < doubt < 0.85 * before
+            again = left > 0 and (_SURE < doubt < 0.85 * before or (decisions.poses.reconciled.stretch is not None and before == np.inf))
             self._revisit(measure=again)
             if not again:
                 break
@@ -137,22 +138,29 @@ class Tracker:
         estimate = (
             self.fading.at(stretch.time) if self.stretches or self.fading.spreads.any() else self.fading.start
         )
-        for attempt in range(_WHITENINGS + 1):
+        for attempt in range(_ATTEMPTS):
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
             found = self._equalize_afresh(channel, blocks, spectra)
             decisions.update(blocks, found)
             found = self._propagate(channel, blocks, spectra) or found
             left = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
             if (count := self._alike(blocks, left)) < len(blocks):
-                decisions.poses.forget(blocks[count:])
+                decisions.forget(blocks[count:])
                 blocks, left = blocks[:count], left[:, :count]
                 found = Equalized(found.values[:, :count], found.variances[:, :count], found.noise[:count])
                 decisions.update(blocks, found)
             stretch.blocks, stretch.noise = blocks, max(float(found.noise.mean()), _QUIETEST)
-            if attempt == _WHITENINGS or not self._whiten(stretch, channel, left):
+            before = stretch.interference
+            if attempt == _ATTEMPTS - 1 or not self._whiten(stretch, channel, left):
                 break
+            if attempt == 0 and before is None:
+                # A channel that has moved looks like an interferer, until it is fitted again.
+                stretch.interference, stretch.time = None, self._times[blocks].mean()
+                self._measure(stretch, channel, estimate, left)
+                self.fading.learn(stretch.time)
+                estimate = self.fading.at(stretch.time)
         stretch.time = self._times[blocks].mean()
-        decisions.measure_within(blocks, found)
+        decisions.measure_within(blocks, channel.cfos, found)
         if not self.stretches and decisions.distortion.found.any():
             self._distrust_pilots(blocks)
         self._measure(stretch, channel, estimate, left)
@@ -193,6 +201,8 @@ class Tracker:
                 Equalized(start + boost * (found.values - start), boost * found.variances, found.noise),
             )
             stretch.noise = max(float(found.noise.mean()), _QUIETEST)
+            if decisions.poses.lines[PHASE].model.any():
+                decisions.measure_within(blocks, channel.cfos, found)
             self._propagate(channel, blocks, spectra, prior, boost)
             if measure:
                 self._measure(
@@ -281,7 +291,7 @@ class Tracker:
         gap = np.ptp(self._times[stretch.blocks]) + 1
         self._decisions.poses.movement = (self.fading.spreads * gap) ** 2
         weighting = None if stretch.interference is None else stretch.interference.weighting(1)
-        return Channel(self._band, self._decisions.poses.cfos, estimate.taps, stretch.noise, weighting)
+        return Channel(self._band, self._decisions.poses.reconciled.cfos, estimate.taps, stretch.noise, weighting)
 
     def _spectra(self, blocks: Integer) -> Complex:
         if self._spectra_of is None or self._spectra_of[0] is not blocks:

@@ -25,7 +25,7 @@ def diagnose(model: CellModel, frame: Complex, search: Search, fit: Fit) -> None
     )[:_MOST_VIEWS]:
         seen = model if view.cell is model.cell else CellModel(view.cell, model.dropped)
         own = {slot: results[k] for slot, k in enumerate(view.users) if k in results}
-        for slip in _slips(Case(seen, frame[view.block], search.max_cfo, own), fit):
+        for slip in _slips(Case(seen, frame[view.block], search.max_cfo, own, fit.directed), fit):
             notices[slip.code, slip.detail] = Notice(slip.code, slip.detail)
             spoiled |= {view.users[slot]: slip.code for slot in slip.spoiled}
     fit.users[:] = [UserFit(spoiled[user]) if user in spoiled else results[user] for user in search.users]
@@ -33,6 +33,8 @@ def diagnose(model: CellModel, frame: Complex, search: Search, fit: Fit) -> None
     replaced = {results[user].status for user in spoiled}
     replaced -= {result.status for user, result in results.items() if user not in spoiled}
     kept = [warning for warning in fit.warnings if warning.code not in replaced]
+    if {code for code, _ in notices} & {"carrier_leak", "antennas_out_of_step"}:
+        kept = [warning for warning in kept if warning.code != "unexplained_signal"]
     if results.keys() <= spoiled.keys():
         kept = []
     fit.warnings[:] = [*notices.values(), *kept]

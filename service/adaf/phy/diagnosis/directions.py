@@ -26,6 +26,12 @@ _REVERSED = (
     "the users arrive from the mirror images of their directions, 180° - aoa_deg: the antennas seem to be "
     "in reverse order, or the angles measured from the other end. Reverse the antenna axis, or train afresh"
 )
+# A sector this empty holds no more of its user than any other would.
+_BY_CHANCE = 0.25
+_ELSEWHERE = (
+    "the users arrive mostly from outside their stated or trained directions, where this method looks for "
+    "them: the angles are wrong, or the array is not a calibrated line. Train the cell, or use method 'joint'"
+)
 _BROADSIDE = "the users arrive from 90° {} aoa_deg, as if it were measured from broadside"
 _ADVICE = "; give degrees from the array axis, with broadside at 90, or train the cell"
 
@@ -64,7 +70,9 @@ def wrong_directions(case: Case) -> Slip | None:
             and (share := held([_sector_rows(case, u, convert) for u in users])) > least
         ):
             least, better = share + 0.1, (code, detail + _ADVICE, convert)
-    return None if better is None else Slip(better[0], better[1], _spoiled(case, better[2]))
+    if better is not None:
+        return Slip(better[0], better[1], _spoiled(case, better[2]))
+    return Slip("direction_mismatch", _ELSEWHERE, heard) if stated < _BY_CHANCE and case.directed else None
 
 
 def _conventions(case: Case) -> Iterator[tuple[str, str, Callable[[float, float], Sector]]]:

@@ -20,6 +20,11 @@ _FFT_ORDER = (
     "the pilots fit only in the other FFT order, with their halves exchanged. Apply fftshift to them, or "
     "list active_subcarriers in the pilots' order, with 0 for DC and negative bins below it",
 )
+_FROM_THE_EDGE = (
+    "pilot_order",
+    "the pilots fit only in the other FFT order and one subcarrier off, as when active_subcarriers index a "
+    "centred spectrum from 1. List FFT bins instead, with 0 for DC: here, {} each entry",
+)
 _BACKWARDS = ("pilot_order", "the pilots fit only when read backwards; reverse them, or active_subcarriers")
 _CONJUGATED = ("pilots_conjugated", "the pilots fit only when conjugated; give the symbols as they are sent")
 _FREQUENCY_DOMAIN = (
@@ -81,6 +86,10 @@ def _readings(case: Case) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
 
     yield _INVERTED, block.conj(), grids
     yield _FFT_ORDER, block, fft.fftshift(grids, axes=1)
+    for slip in (1, -1):
+        shift = len(block) // 2 + slip
+        code, detail = _FROM_THE_EDGE
+        yield (code, detail.format(f"subtract {shift} from")), block, np.roll(grids, -shift, axis=1)
     if len(bins) < len(block) or len(bins) % 2:
         # With guard bands the two sides may differ in length, and either may be listed first.
         below = int((bins >= (len(block) + 1) // 2).sum())

@@ -10,7 +10,13 @@ from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.views import block_views
 from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
 from adaf.phy.intake.rough_fit import rough_fit
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+
+CARRIER_LEAK = Notice(
+    "carrier_leak",
+    "the users' transmitters leak their carriers, which harms the subcarriers nearest DC; calibrate their "
+    "mixers' DC offsets",
+)
 
 
 class Signs(IntFlag):
@@ -38,12 +44,15 @@ def repair(
     if Signs.PILE in signs:
         found += _clipping(frame, antennas)
     if Signs.OFFSET in signs and (offset := _with_offset(frame)).any():
-        mean = _offset(frame, cell) * offset
-        frame = frame - mean.astype(np.complex64)
-        level = 10 * np.log10(np.sum(np.abs(mean) ** 2) / _powers(frame)[offset].sum() + 1e-30)
+        mean, leaked = _offset(frame, cell)
+        level = 10 * np.log10(np.sum(np.abs(mean[offset]) ** 2) / _powers(frame - mean)[offset].sum() + 1e-30)
         where = "the antennas" if offset.all() else name_runs("antenna", antennas[offset])
-        detail = f"a DC offset of {level:.0f} dB against the signal was taken off {where}"
-        found.append(Notice("dc_offset", detail))
+        if leaked:
+            found.append(CARRIER_LEAK)
+        else:
+            frame = frame - (mean * offset).astype(np.complex64)
+            detail = f"a DC offset of {level:.0f} dB against the signal was taken off {where}"
+            found.append(Notice("dc_offset", detail))
     if (found or Signs.OUTLIER in signs) and (noisy := _noise_only(frame, cell)).any():
         detail = "left out: far from the others in power, and with no signal in common with them"
         found.append(Notice("noise_only_antennas", f"{name_runs('antenna', antennas[noisy])} {detail}"))
@@ -112,19 +121,23 @@ def _with_offset(frame: Complex) -> Mask:
     return own
 
 
-def _offset(frame: Complex, cell: Cell) -> Complex:
-    """Estimate each antenna's DC offset. The mean alone would take subcarrier 0's symbols with it."""
+def _offset(frame: Complex, cell: Cell) -> tuple[Complex, bool]:
+    """Estimate each antenna's DC offset, and say whether it is really the users' carriers.
+
+    The mean alone would take subcarrier 0's symbols with it.
+    """
     if cell.num_blocks is not None or not (views := block_views(cell)):
-        mean: Complex = frame.mean(axis=(0, 1), dtype=np.complex128)
-        return mean
-    fitted, residual = rough_fit(views[0].cell, frame[0])
+        means = frame.mean(axis=1, dtype=np.complex128)
+        # An antenna's offset is the same in every block, whereas a carrier turns with its CFO.
+        return means.mean(axis=0), bool(np.var(means, axis=0).sum() > power(means.mean(axis=0)).sum())
+    fitted, residual, _, leaked = rough_fit(views[0].cell, frame[0])
     if len(frame) == 1:
-        return fitted
+        return fitted, leaked
     # The mean of the later blocks errs by their signal, and the fit by what it leaves unexplained.
     later = frame[1:].mean(axis=(0, 1), dtype=np.complex128)
     own, other = 2 * np.var(residual), np.var(frame[1:] - later) / (len(frame) - 1)
     blend: Complex = fitted + (later - fitted) * own / (own + other + 1e-30)
-    return blend
+    return blend, leaked
 
 
 def _clipping(frame: Complex, antennas: Integer) -> list[Notice]:

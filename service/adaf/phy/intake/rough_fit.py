@@ -1,9 +1,10 @@
 """A quick fit of the pilots that needs no angles, for telling a fault from the signal around it."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
@@ -13,8 +14,20 @@ from adaf.phy.numerics.arrays import Complex, Real
 _SWEEPS = 8
 
 
-def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> tuple[Complex, Complex]:
-    """Return each antenna's DC offset [M] in a block [N, M], and what neither it nor the pilots explain.
+class RoughFit(NamedTuple):
+    """Each antenna's DC `offset` [M], the `residual` [N, M] beyond it and the pilots, and the users' `cfos` [K].
+
+    `leaked` says that the offset comes from the users' directions: it is their carriers, and not the antennas'.
+    """
+
+    offset: Complex
+    residual: Complex
+    cfos: Real
+    leaked: bool
+
+
+def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> RoughFit:
+    """Fit a block [N, M].
 
     Each user in turn is refitted to what the rest leave, in DFT beams, where few users meet.
     """
@@ -25,7 +38,7 @@ def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> tuple[Complex
     cfos = found.cfos[found.shares[..., 0].argmax(axis=1)]
     residual = fft.fft((block - offset).astype(np.complex64), axis=1, norm="ortho")
     ramp = (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)[:, None]
-    bases = _bases(cell)
+    bases = [basis.vectors.T.astype(np.complex64) for basis in _model(cell).pilot_bases]
     fitted = [np.zeros((basis.shape[1], block.shape[1]), np.complex64) for basis in bases]
     shift = np.zeros(block.shape[1], np.complex64)
     for sweep in range(_SWEEPS):
@@ -46,12 +59,17 @@ def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> tuple[Complex
         mean = residual.mean(axis=0)
         shift += mean
         residual -= mean
-    return offset + fft.ifft(shift, norm="ortho"), fft.ifft(residual, axis=1, norm="ortho")
+    offset = offset + fft.ifft(shift, norm="ortho")
+    at_dc = [basis.to_taps.sum(axis=0) @ rows for basis, rows in zip(_model(cell).pilot_bases, fitted, strict=True)]
+    span = linalg.orth(fft.ifft(np.array(at_dc), norm="ortho").T + 1e-30)
+    share = _energies(span.conj().T @ offset) / (_energies(offset) + 1e-30)
+    leaked = bool(share > (1 + span.shape[1] / len(span)) / 2 and 2 * span.shape[1] <= len(span))
+    return RoughFit(offset, fft.ifft(residual, axis=1, norm="ortho"), cfos, leaked)
 
 
 @lru_cache(maxsize=2)
-def _bases(cell: Cell) -> list[Complex]:
-    return [basis.vectors.T.astype(np.complex64) for basis in CellModel(cell).pilot_bases]
+def _model(cell: Cell) -> CellModel:
+    return CellModel(cell)
 
 
 def _energies(values: Complex) -> Real:

@@ -45,7 +45,7 @@ class Blockwise:
             )
             found |= zip(own, part.users, strict=True)
             fit.warnings += part.warnings
-            fit.suspect |= part.suspect
+            fit.suspect, fit.directed = fit.suspect or part.suspect, part.directed
             fit.links += [self._placed(link, view) for link in part.links]
         fit.users = [found.get(k) or UserFit("no_training_block") for k in search.users]
         fit.warnings = [

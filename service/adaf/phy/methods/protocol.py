@@ -42,6 +42,7 @@ class Fit:
 
     `suspect` says that the pilots do not fit the cell as described, so that a cause is worth looking
     for. A user that is not detected has the same effect. `taps` are the delays, if they were found.
+    A `directed` method looks only where the cell says.
     """
 
     users: list[UserFit]
@@ -49,6 +50,7 @@ class Fit:
     suspect: bool = False
     links: list[Link] = field(default_factory=list)
     taps: range | None = None
+    directed: bool = False
 
 
 class Method(Protocol):

@@ -67,7 +67,7 @@ class Adaf:
                 cell.num_subcarriers * len(self._model.antennas)
             )
             suspect |= 1 - explained > UNEXPLAINED_SHARE
-        return Fit(users, warnings, suspect)
+        return Fit(users, warnings, suspect, directed=True)
 
 
 def _user_fit(peak: Peak | None, include_weights: bool) -> UserFit:

@@ -12,11 +12,12 @@ from adaf.phy.methods.adaf.search import EDGE_MARGIN
 from adaf.phy.methods.joint.admission import Outcome
 from adaf.phy.methods.joint.combining import beamformers, symbol_errors
 from adaf.phy.methods.joint.fit import JointFit
+from adaf.phy.methods.joint.phase_noise import WithinBlocks, within_blocks
 from adaf.phy.methods.joint.refinement import HINDRANCE, LOUDNESS
 from adaf.phy.methods.joint.search import JointSearch
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.verdicts import UNEXPLAINED_SHARE, status_notices
-from adaf.phy.numerics.arrays import Complex
+from adaf.phy.numerics.arrays import Complex, power
 
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
 _MISPLACED = 0.1
@@ -35,9 +36,12 @@ class Joint:
 
     def fit(self, frame: Complex, search: Search) -> Fit:
         outcome = self.search.run(self._model.stack(frame), search.max_cfo)
-        result = self.report(outcome, self._user_fits(outcome.fit, search) if outcome.fit else {}, search)
-        if outcome.fit and search.detecting:
-            result.links.append(_link(outcome.fit))
+        if (fit := outcome.fit) is None:
+            return self.report(outcome, {}, search)
+        within = within_blocks(fit)
+        result = self.report(outcome, self._user_fits(fit, within, search), search)
+        if search.detecting:
+            result.links.append(_link(fit, within))
         return result
 
     def report(self, outcome: Outcome, fits: dict[int, UserFit], search: Search) -> Fit:
@@ -47,7 +51,7 @@ class Joint:
         doubts = self._doubts(outcome)
         warnings = status_notices(cell, search, users) + doubts
         guessed = [cell.users[k].user_id for k in search.users if k not in self.search.beliefs.stated]
-        if guessed and outcome.learned and not any(warning.code == "untrained" for warning in warnings):
+        if guessed and outcome.learned and self._model.lone_block and not any(warning.code == "untrained" for warning in warnings):
             detail = (
                 f"users {guessed} have no angles or training, so their directions came from this block alone"
             )
@@ -68,7 +72,7 @@ class Joint:
             return UserFit("cfo_out_of_range")
         return UserFit("ambiguous_cfo") if outcome.peaks[user].status == "ambiguous_cfo" else fit
 
-    def _user_fits(self, fit: JointFit, search: Search) -> dict[int, UserFit]:
+    def _user_fits(self, fit: JointFit, within: WithinBlocks, search: Search) -> dict[int, UserFit]:
         model, (users, taps, antennas) = fit.roster.model, fit.channels.shape
         responses = model.pilot_responses[list(fit.roster.users), :taps]
         forms = model.delay_forms[list(fit.roster.users), :taps, :taps]
@@ -84,11 +88,13 @@ class Joint:
         kept = np.clip(errors * hindrance / decodable - 0.75, 0, 1)
         errors *= np.maximum(1 + kept * (hindrance - 1), hindrance / 3)
         # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
-        errors *= np.sqrt(fit.table[:, LOUDNESS])
+        loudness, energies = fit.table[:, LOUDNESS], np.einsum("kii->k", grams).real + 1e-30
+        distortion = (loudness - 1) * fit.noise * power(model.pilots[list(fit.roster.users)]).sum(axis=(1, 2)) / energies
+        errors = np.maximum(errors * np.sqrt(loudness), errors + distortion)
         fits = [
             UserFit("ok", cfo, std, -10 * math.log10(error), delay=delay)
             for cfo, std, error, delay in zip(
-                fit.cfos.tolist(), fit.cfo_stds().tolist(), errors.tolist(), delays.tolist(), strict=True
+                fit.cfos.tolist(), (within.stds / fit.roster.spans).tolist(), errors.tolist(), delays.tolist(), strict=True
             )
         ]
         if search.include_weights:
@@ -141,9 +147,9 @@ class Joint:
         return names
 
 
-def _link(fit: JointFit) -> Link:
+def _link(fit: JointFit, within: WithinBlocks) -> Link:
     roster, model = fit.roster, fit.roster.model
-    users, (within_cfos, within_stds) = list(roster.users), fit.within_blocks()
+    users = list(roster.users)
     crowding = np.maximum(fit.table[:, HINDRANCE], 1) if model.lone_block else np.ones(len(users))
     return Link(
         model=model,
@@ -151,8 +157,8 @@ def _link(fit: JointFit) -> Link:
         blocks=model.cell.pilot_blocks,
         origins=model.origins[users],
         cfos=fit.cfos.copy(),
-        within_cfos=within_cfos,
-        within_stds=within_stds,
+        within_cfos=within.cfos,
+        within_stds=within.stds,
         taps=fit.taps(),
         noise=np.full(len(users), fit.noise),
         combiner=roster.aperture.whitener,

@@ -179,20 +179,6 @@ class JointFit:
         stds: Real = np.sqrt(self.table[:, kernels.LOUDNESS] / information) / self.roster.spans
         return stds
 
-    def within_blocks(self) -> tuple[Real, Real]:
-        """Return the CFOs and deviations that the rotation within blocks shows, with no help from between."""
-        roster, size = self.roster, self.roster.model.cell.num_subcarriers
-        if len(self.block) == size:
-            return self.cfos.copy(), self.cfo_stds()
-        ramp = np.tile(2 * np.pi * (np.arange(size) - (size - 1) / 2) / size, len(self.block) // size)
-        offsets = np.empty(len(roster.users))
-        for slot, channel in enumerate(self.channels):
-            pilots = self._pilots(slot, self.cfos[slot])
-            slope = np.vdot(pilots * ramp, channel.conj() @ self.residual.T).imag
-            bend = np.vdot(pilots * ramp, (channel.conj() @ channel.T) @ (pilots * ramp)).real
-            offsets[slot] = slope / (bend + 1e-30)
-        return self.cfos + offsets, self.cfo_stds() * roster.spans
-
     def taps(self) -> Complex:
         """Return the users' taps [K, L, M]."""
         bases = (self.roster.model.pilot_bases[user] for user in self.roster.users)
@@ -203,11 +189,14 @@ class JointFit:
 
     def alone(self, slot: int) -> Complex:
         """Return the block with all users but one taken out."""
-        return self.residual + self._pilots(slot, self.cfos[slot]).T @ self.channels[slot]
+        own: Complex = self.turned_pilots(slice(slot, slot + 1))[0].T @ self.channels[slot]
+        return self.residual + own
 
-    def _pilots(self, slot: int, cfo: float) -> Complex:
-        turn = np.exp(1j * cfo * self.roster.spans[slot] * self.roster.times[slot])
-        pilots: Complex = self.roster.bases[slot] * turn.astype(np.complex64)
+    def turned_pilots(self, slots: Integer | slice = slice(None), cfos: Real | None = None) -> Complex:
+        """Return some users' bases [*, L, S], rotated by their CFOs or by `cfos` [K]."""
+        roster, cfos = self.roster, self.cfos if cfos is None else cfos
+        turns = np.exp(1j * (cfos * roster.spans)[slots, None] * roster.times[slots])
+        pilots: Complex = roster.bases[slots] * turns.astype(np.complex64)[:, None]
         return pilots
 
     def beside_pilots(self, slots: Integer, cfos: Real) -> tuple[Complex, int]:
@@ -219,7 +208,7 @@ class JointFit:
         model, taps = self.roster.model, self.channels.shape[1]
         slots = slots[: max(1, model.dimensions // (2 * taps))]
         rest = self.residual + sum(self.alone(slot) - self.residual for slot in slots)
-        pilots = np.stack([self._pilots(slot, cfos[slot]) for slot in slots])
+        pilots = self.turned_pilots(slots, cfos)
         span = linalg.orth(pilots.reshape(-1, len(rest)).T)
         return self.roster.aperture.plain(rest - span @ (span.conj().T @ rest)), span.shape[1]
 

@@ -19,9 +19,8 @@ _NODE_STEP = 0.35
 _POINTS_PER_TURN = 12
 _NEAR = 1.0  # A wider search first finds the nearest whole subcarrier.
 # Evidence in standard deviations: what admits a user to the fit, and what it must show once that is done.
-ADMITTED, PRESENT = 3.5, 5.0
-# Evidence is -log det(I - s·C Cᴴ). With s under 1 its peaks stay wide enough for the grid.
-_SHARPNESS = 0.9
+ADMITTED, PRESENT = 2.0, 5.0
+_WEAKEST_MODE = 0.01  # Of the strongest's power. Weaker ones add more chance than evidence.
 _SAME_SOURCE = 0.6
 
 
@@ -67,7 +66,8 @@ class PilotScan:
     def _vectors(self, user: int, cfo: float) -> Complex:
         model = self._model
         rows = np.repeat(model.pilots[user].any(axis=1), self._size)
-        vectors = model.single_vectors[user, : len(model.pilot_bases[user].gains)]
+        gains = model.pilot_bases[user].gains
+        vectors = model.single_vectors[user, : np.count_nonzero(gains**2 > _WEAKEST_MODE * gains[0] ** 2)]
         vectors = vectors if rows.all() else vectors[:, rows]
         return vectors * np.exp(1j * cfo * model.times[user, rows]).astype(np.complex64) if cfo else vectors
 
@@ -109,10 +109,12 @@ class PilotScan:
                 return energies
             each = (mixed.astype(np.complex64) @ flat).reshape(len(cfos), *overlaps.shape[2:])
             each = each if each.shape[1] < each.shape[2] else each.transpose(0, 2, 1)
-            rest = np.eye(each.shape[1], dtype=np.complex64) - np.float32(
-                _SHARPNESS
-            ) * each @ each.conj().transpose(0, 2, 1)
-            return -np.linalg.slogdet(rest)[1].astype(np.float64)
+            # Near the largest singular value: one source that fits whole beats several that fit in part.
+            grams = each @ each.conj().transpose(0, 2, 1)
+            for _ in range(2):
+                grams = grams @ grams
+            largest: Real = power(grams).sum(axis=(1, 2), dtype=np.float64) ** (1 / 8)
+            return largest
 
         step = 1 / (_POINTS_PER_TURN * (1 + np.ptp(centres) / (2 * np.pi)))
         cfos = np.linspace(low, high, math.ceil((high - low) / step) + 3)

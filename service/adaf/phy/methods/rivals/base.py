@@ -80,7 +80,7 @@ class Rival(ABC):
         )
 
     def fit(self, frame: Complex, search: Search) -> Fit:
-        fit = Fit([])
+        fit = Fit([], directed=all(group.directions is not None for group in self._groups))
         found: dict[int, UserFit] = {}
         for group in self._groups:
             if set(group.users).isdisjoint(search.users):

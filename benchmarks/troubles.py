@@ -1,0 +1,161 @@
+"""Frames with mixtures of troubles, and healthy ones: `python -m benchmarks.troubles [--frames N] [KIND...]`.
+
+A user that is called ok must have a true BER of at most twice what its LLRs promise plus 0.02, and a CFO
+within 6 cfo_std. A healthy frame should draw no warning.
+"""
+
+import argparse
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import special
+
+from adaf import Cell, Detection, Layout, Receiver, Scenario, simulate
+from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.simulation.simulator import Truth
+
+# No constant in the receiver was chosen on these seeds.
+FIRST_SEED = 700_000
+MODULATIONS = ("qpsk", "16qam", "64qam")
+SIZES = (
+    {"num_subcarriers": 64, "cp_length": 16, "num_taps": 8, "active_subcarriers": [*range(-26, 0), *range(1, 27)]},
+    {"num_subcarriers": 64, "cp_length": 16, "num_taps": 10},
+    {"num_subcarriers": 256, "cp_length": 18, "num_taps": 8, "active_subcarriers": [*range(-96, 0), *range(1, 97)]},
+)
+# Each is drawn into a frame with this chance.
+CHANCE = 0.15
+
+
+@dataclass(frozen=True)
+class Drawn:
+    cell: Cell
+    stream: np.ndarray
+    blocks: int
+    truth: Truth
+    story: dict[str, object]
+
+    def detect(self, method: str = "joint") -> Detection:
+        layout = Layout(start=0, num_blocks=self.blocks)
+        return Receiver(self.cell).detect(self.stream, layout=layout, method=method, include_llrs=True)
+
+
+def draw(seed: int, *, healthy: bool = False) -> Drawn:
+    rng = np.random.default_rng([seed, 12])
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    def some(**options):
+        return {name: value for name, value in options.items() if not healthy and rng.random() < CHANCE}
+
+    users, size, blocks = pick(1, 2, 4, 4, 6), pick(*SIZES), pick(4, 8, 14, 14, 30)
+    story = {"snr_db": round(rng.uniform(5 if healthy else -5, 30)), "modulation": pick(*MODULATIONS, "16qam")}
+    radios = some(
+        speed_kmh=rng.uniform(0, 350),
+        clock_ppm=rng.uniform(-40, 40, users).tolist(),
+        phase_noise_deg=rng.uniform(0, 10),
+        tx_image_db=rng.uniform(-40, -20),
+        carrier_leak_db=rng.uniform(-35, -15),
+        adc_bits=pick(4, 6, 8),
+    )
+    scenario = Scenario(
+        aoa_deg=(np.linspace(45, 135, users) + rng.uniform(-6, 6, users)).tolist(),
+        num_antennas=pick(16, 32, 32, 64),
+        subcarrier_spacing_hz=30e3,
+        modulation=story["modulation"],
+        delay_profile=(pick(1.0, 0.7, 0.5) ** np.arange(size["num_taps"])).tolist(),
+        **size,
+        **radios,
+    )
+    made = simulate(scenario, snr_db=story["snr_db"], num_blocks=blocks + 1, seed=seed)
+    cell, stream = made.cell, made.stream.copy()
+    period = cell.num_subcarriers + cell.cp_length
+    events = some(
+        interferer_db=rng.uniform(-5, 15),
+        gain_db=rng.uniform(-10, 10),
+        phase_deg=rng.uniform(-180, 180),
+        lost=pick(1, 2, 3, 7, 37),
+        pilots_db=rng.uniform(-6, 6),
+        cp_length=pick(0, cell.cp_length + 4),
+        stated=pick(*(other for other in MODULATIONS if other != story["modulation"])),
+    )
+    if story["snr_db"] < 10:
+        # Under so much noise no test could tell the constellations apart, or a few samples of spacing.
+        events = {name: value for name, value in events.items() if name not in ("stated", "cp_length")}
+    for name, value in list(events.items()):
+        at = int(rng.integers(period // 2, blocks * period))
+        events[name] = (round(value, 1) if isinstance(value, float) else value, round(at / period, 1))
+        if name == "interferer_db":
+            wave = np.exp(-1j * np.pi * np.cos(rng.uniform(0.5, 2.6)) * np.arange(cell.num_antennas))
+            noise = rng.standard_normal((len(stream), 2)).view(complex) * 10 ** (value / 20) / np.sqrt(2)
+            stream += noise * wave * ((np.arange(len(stream)) > at) == (rng.random() < 0.7))[:, None]
+        elif name == "gain_db":
+            stream[at:] *= 10 ** (value / 20)
+        elif name == "phase_deg":
+            stream[at:] *= np.exp(1j * np.radians(value))
+        elif name == "lost":
+            stream = np.delete(stream, np.s_[at : at + value], axis=0)
+        elif name == "pilots_db":
+            cell = replace(cell, users=[replace(user, pilot=user.pilot * 10 ** (value / 20)) for user in cell.users])
+        elif name == "stated":
+            cell = replace(cell, modulation=value)
+    if "cp_length" in events:
+        # The blocks were cut rightly, but the cell misstates how far apart they were.
+        cut = stream[: blocks * period].reshape(blocks, period, -1)[:, cell.cp_length :]
+        cell = replace(cell, cp_length=events["cp_length"][0])
+        stream = np.concatenate([cut[:, cut.shape[1] - cell.cp_length :], cut], axis=1).reshape(-1, cut.shape[2])
+    sizes = {"users": users, "antennas": cell.num_antennas, "active": len(cell.bins), "blocks": blocks}
+    radios = {name: np.round(value, 1).tolist() for name, value in radios.items()}
+    return Drawn(cell, stream, blocks, made.truth, sizes | story | radios | events)
+
+
+def broken_promises(drawn: Drawn, detection: Detection) -> list[str]:
+    """Describe each ok user whose bits or CFO are worse than it says."""
+    broken = []
+    for user, bits, cfo in zip(detection.users, drawn.truth.bits, drawn.truth.cfo, strict=True):
+        if user.status != "ok":
+            continue
+        promised = special.expit(-np.abs(user.llrs.astype(float))).mean()
+        sent = bits[: drawn.blocks - 1]
+        ber = np.mean(user.bits != sent) if user.bits.shape == sent.shape else 0.5
+        deviations = abs(user.cfo - cfo) / user.cfo_std
+        if ber > 2 * promised + 0.02 or deviations > 6:
+            broken.append(f"{user.user_id}: BER {ber:.3f}, promised {promised:.3f}, CFO {deviations:.1f} std out")
+    return broken
+
+
+def run(kind: str, seed: int, method: str) -> tuple[Counter[str], str]:
+    limit_blas_threads()
+    drawn = draw(seed, healthy=kind == "healthy")
+    detection = drawn.detect(method)
+    broken, codes = broken_promises(drawn, detection), [warning.code for warning in detection.warnings]
+    ok = sum(user.status == "ok" for user in detection.users)
+    counts = Counter(frames=1, warned=bool(codes), ok=ok, withheld=len(detection.users) - ok, broken=len(broken))
+    noted = broken or (kind == "healthy" and (codes or counts["withheld"]))
+    return counts, f"{seed} {drawn.story} {codes} {broken}" if noted else ""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", help="mixed or healthy; both by default")
+    parser.add_argument("--frames", type=int, help="2,000 mixed and 1,000 healthy by default")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--method", default="joint")
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
+    for kind in arguments.kinds or ("mixed", "healthy"):
+        seeds = arguments.first_seed + np.arange(arguments.frames or (2000 if kind == "mixed" else 1000))
+        total = Counter()
+        for counts, note in Parallel(arguments.jobs, return_as="generator")(
+            delayed(run)(kind, int(seed), arguments.method) for seed in seeds
+        ):
+            total.update(counts)
+            if note:
+                print(note, flush=True)
+        print(kind, dict(total))
+
+
+if __name__ == "__main__":
+    main()

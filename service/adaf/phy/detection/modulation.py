@@ -1,0 +1,63 @@
+"""Tests whether data were sent in the constellation that the cell states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from adaf.phy.detection.alignment import FROM_DATA, GAIN
+from adaf.phy.detection.decisions import Decisions
+from adaf.phy.detection.slicing import pose_factors
+from adaf.phy.frame.qam import BITS_PER_SYMBOL, constellation
+from adaf.phy.numerics.arrays import Real, power
+
+_BLOCKS, _SYMBOLS = 8, 768  # The most that are tried of each user.
+# Another constellation must be this many nats likelier, and this many a symbol, which no slight misfit of the
+# noise's model gives.
+_CONVINCING, _PER_SYMBOL = 12.0, 0.01
+_NOISES = np.array([1, 2, 5, 15])  # Over what the antennas show, since transmitters add their own.
+_HOPELESS = 0.3  # No constellation shows through this much noise.
+_ONE_SIDED = 0.3  # Data with a mean this large are not random, and may fit anything.
+
+
+def other_modulation(decisions: Decisions, users: Sequence[int]) -> str | None:
+    """Return the constellation that `users`, who are all stated to send the same one, fit far better."""
+    scores, count = np.zeros(len(BITS_PER_SYMBOL)), 0
+    for user in users:
+        own, symbols = _likelihoods(decisions, user)
+        scores, count = scores + own, count + symbols
+    names = list(BITS_PER_SYMBOL)
+    gain = scores.max() - scores[names.index(decisions.modulations[users[0]])]
+    return names[scores.argmax()] if gain > _CONVINCING + _PER_SYMBOL * count else None
+
+
+def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
+    """Return the log-likelihood of some of the user's data under each constellation, and how many they are."""
+    poses, data, scores = decisions.poses, decisions.grid.data[user], np.zeros(len(BITS_PER_SYMBOL))
+    blocks = np.flatnonzero(data.any(axis=1) & decisions.visited)
+    blocks = blocks[: min(_BLOCKS, 1 + _SYMBOLS // data.shape[1])]
+    if not len(blocks) or np.median(decisions.expected[user, blocks]) > _HOPELESS:
+        return scores, 0
+    marks, noise = data[blocks], decisions.expected[user, blocks, None]
+    values = decisions.values[user, blocks]
+    if abs(values[marks].mean()) ** 2 > _ONE_SIDED * power(values[marks]).mean():
+        return scores, 0
+    # A lock on the wrong constellation may have bent the gains, so all start again from unit power.
+    gains = np.exp(poses.current[GAIN, user, blocks, None])
+    scale = np.maximum((power(values) * gains**2)[marks].mean() - (noise * gains**2).mean(), 1e-30) ** -0.5
+    shift = np.array([0, 0, -np.log(scale)])[:, None] - poses.current[:, user, blocks] * [[0], [0], [1]]
+    values, noise = values * poses.factors(blocks)[user], noise * (gains * scale) ** 2
+    variances = np.broadcast_to(noise / scale**2, values.shape).astype(np.float32, order="C")
+    for index, modulation in enumerate(BITS_PER_SYMBOL):
+        levels = constellation(modulation).levels
+        found = poses.trial(user, blocks, values, variances, levels, shift)[0][:, blocks, FROM_DATA]
+        # Each block may keep a gain of its own, but not one that turns a constellation into part of another.
+        found[GAIN] = -np.log(scale) + np.clip(found[GAIN] - np.median(found[GAIN]), -1, 1) + np.clip(np.median(found[GAIN]) + np.log(scale), -0.04, 0.04)
+        aligned = values * pose_factors(np.ascontiguousarray(-found[:, None]), poses.frequencies[[user]])[0]
+        parts = aligned[marks][:_SYMBOLS].view(np.float32)
+        spreads = _NOISES[:, None] * np.repeat(np.broadcast_to(noise, marks.shape)[marks][:_SYMBOLS], 2) + 1e-5
+        each = special.logsumexp(-((parts[:, None] - levels) ** 2) / spreads[..., None], axis=2)
+        # One symbol in a thousand may be anywhere.
+        each = np.logaddexp(each - np.log(len(levels) * np.sqrt(np.pi * spreads)), -8)
+        scores[index] = each.sum(axis=1).max()
+    return scores, len(parts) // 2

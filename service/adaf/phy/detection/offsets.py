@@ -1,0 +1,77 @@
+"""Each user's CFO as seen within blocks, held against the one seen between them.
+
+Between blocks the phase gives a far finer CFO, but only if the blocks are as far apart as the cell says, and
+only on the right turn. The rotation within a block needs neither.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaf.phy.detection.links import Link
+from adaf.phy.numerics.arrays import Complex, Integer, Real
+
+# Gaps in standard deviations. Over the first, all users' together widen cfo_std; over the second one user's
+# does; and over the third, all users' together show that the blocks' spacing is misstated.
+_SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
+_OUTVOTED = 3.0  # A gap between the data's CFO and the pilots', in deviations, at which the pilots' is dropped.
+MOST_MISSTATED = 0.4  # No wrong prefix changes the blocks' spacing by more than this share.
+_EXACT = 1e-14
+
+
+class Reconciled(NamedTuple):
+    """`cfos` and their `stds` [K]. `stretch` is the blocks' true spacing over the stated one, if it shows."""
+
+    cfos: Real
+    stds: Real
+    stretch: float | None
+
+
+class Offsets:
+    def __init__(self, link: Link, blocks: int) -> None:
+        """Each user has a measurement for each of the `blocks`, and last the one from its pilots."""
+        self._model = link.model
+        self._cfos = np.repeat(link.within_cfos[:, None], blocks + 1, axis=1)
+        self.weights = np.zeros(self._cfos.shape)
+        self.weights[:, -1] = 1 / np.maximum(link.within_stds**2, _EXACT)
+
+    def measure(self, blocks: Integer, cfos: Real, errors: Complex, sent: Complex, weights: Real, leaning: Real) -> None:
+        """Note each block's own CFO, from the `errors` [K, S, A] that equalising at `cfos` left about `sent`.
+
+        Soft decisions follow the share `leaning` [K, S] of any error, and so hide that much of the offset.
+        """
+        size = self._model.cell.num_subcarriers
+        ramp = (2j * np.pi * (np.arange(size) - (size - 1) / 2) / size).astype(np.complex64)
+        slopes = self._model.subcarriers(self._model.time_signal(sent) * ramp)
+        weighted = weights * slopes
+        information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + 1e-30
+        pulls = np.vecdot(weighted, errors).real
+        self._cfos[:, blocks] = cfos[:, None] + pulls / information
+        bias = (0.05 + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
+        self.weights[:, blocks] = weights.any(axis=2) / (0.5 / (information * (1 - leaning)) + len(blocks) * bias[:, None] ** 2 + _EXACT)
+
+    def within(self) -> tuple[Real, Real]:
+        """Return the CFOs that owe nothing to the phase between blocks, and their variances."""
+        values, weights = self._cfos, self.weights.copy()
+        # Where the data outvote the pilots, something has befallen the pilots' block.
+        data = weights[:, :-1].sum(axis=1) + _EXACT
+        gaps = np.vecdot(weights[:, :-1], values[:, :-1]) / data - values[:, -1]
+        outvoted = gaps**2 > _OUTVOTED**2 * (1 / data + 1 / weights[:, -1])
+        weights[outvoted & (np.count_nonzero(weights, axis=1) > 2), -1] = 0
+        total, count = weights.sum(axis=1), np.count_nonzero(weights, axis=1)
+        means = np.vecdot(weights, values) / total
+        scatter = np.vecdot(weights, (values - means[:, None]) ** 2) / (count - 1 + np.sqrt(2 * count))
+        return means, np.maximum(scatter, 1) / total
+
+    def reconcile(self, between: Real, variances: Real, period: int) -> Reconciled:
+        """Choose between the two CFOs. Blocks are said to be `period` samples apart."""
+        within, spreads = self.within()
+        gaps, totals = between - within, variances + spreads
+        # A misstated spacing scales all users' CFOs alike.
+        information = float(np.sum(within**2 / totals)) + 1e-30
+        share = float(np.sum(within * gaps / totals)) / information
+        deviations = abs(share) * np.sqrt(information) * (0.5 / period < abs(share) < MOST_MISSTATED)
+        if deviations > _CERTAIN:
+            return Reconciled(within, np.sqrt(spreads + (gaps - share * within) ** 2), 1 + share)
+        doubts = (deviations > _SUSPICIOUS) * (share * within) ** 2 + (gaps**2 > _ODD**2 * totals) * gaps**2
+        return Reconciled(between, np.sqrt(variances + doubts), None)

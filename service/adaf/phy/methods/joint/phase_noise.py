@@ -1,0 +1,48 @@
+"""What a fit's residual shows of each user's phase within blocks: its slope, and how much it wanders.
+
+A random walk of phase tilts a block, which passes for a CFO. The tilt cannot be seen, but the walk's higher
+harmonics can, and they fall off as 1/k. A step of phase inside the block looks the same.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from adaf.phy.methods.joint.fit import JointFit
+from adaf.phy.numerics.arrays import Real
+
+_HARMONICS = np.arange(2, 8)
+_FALSE_ALARM = 0.02
+# A walk that adds a variance of 1 over a block gives its CFO this variance.
+_CFO_PER_WALK = 1.2 / (2 * np.pi) ** 2
+
+
+class WithinBlocks(NamedTuple):
+    """The `cfos` [K] that the rotation within blocks gives with no help from between them, and their `stds`."""
+
+    cfos: Real
+    stds: Real
+
+
+def within_blocks(fit: JointFit) -> WithinBlocks:
+    roster, size = fit.roster, fit.roster.model.cell.num_subcarriers
+    (users, taps, antennas), blocks = fit.channels.shape, len(fit.block) // size
+    pilots = fit.turned_pilots()
+    along = (fit.channels.reshape(-1, antennas).conj() @ fit.residual.T).reshape(users, taps, -1)
+    # Each sample's error of phase times its energy, and that energy.
+    turns = np.vecdot(pilots, along, axis=1).imag.reshape(users, blocks, size)
+    grams = fit.channels.conj() @ fit.channels.transpose(0, 2, 1)
+    energies = np.vecdot(pilots, grams @ pilots, axis=1).real.reshape(turns.shape)
+
+    shapes = np.sqrt(2) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, _HARMONICS))
+    weights = energies @ shapes**2 + 1e-30
+    surprises = 2 * (turns @ shapes) ** 2 / (weights * fit.noise)
+    counts = len(_HARMONICS) * np.count_nonzero(energies.any(axis=2), axis=1)
+    excess = surprises.sum(axis=(1, 2)) - counts
+    walks = excess * fit.noise / (2 * (weights / (np.pi * _HARMONICS) ** 2).sum(axis=(1, 2)))
+    walks *= excess + counts > special.chdtri(np.maximum(counts, 1), _FALSE_ALARM)
+
+    ramp = 2 * np.pi * (np.arange(size) - (size - 1) / 2) / size
+    offsets = (turns @ ramp).sum(axis=1) / ((energies @ ramp**2).sum(axis=1) + 1e-30) if blocks > 1 else 0
+    return WithinBlocks(fit.cfos + offsets, np.sqrt((fit.cfo_stds() * roster.spans) ** 2 + _CFO_PER_WALK * walks))
