@@ -20,9 +20,19 @@ from adaf.simulation.simulator import Truth
 FIRST_SEED = 700_000
 MODULATIONS = ("qpsk", "16qam", "64qam")
 SIZES = (
-    {"num_subcarriers": 64, "cp_length": 16, "num_taps": 8, "active_subcarriers": [*range(-26, 0), *range(1, 27)]},
+    {
+        "num_subcarriers": 64,
+        "cp_length": 16,
+        "num_taps": 8,
+        "active_subcarriers": [*range(-26, 0), *range(1, 27)],
+    },
     {"num_subcarriers": 64, "cp_length": 16, "num_taps": 10},
-    {"num_subcarriers": 256, "cp_length": 18, "num_taps": 8, "active_subcarriers": [*range(-96, 0), *range(1, 97)]},
+    {
+        "num_subcarriers": 256,
+        "cp_length": 18,
+        "num_taps": 8,
+        "active_subcarriers": [*range(-96, 0), *range(1, 97)],
+    },
 )
 # Each is drawn into a frame with this chance.
 CHANCE = 0.15
@@ -51,7 +61,10 @@ def draw(seed: int, *, healthy: bool = False) -> Drawn:
         return {name: value for name, value in options.items() if not healthy and rng.random() < CHANCE}
 
     users, size, blocks = pick(1, 2, 4, 4, 6), pick(*SIZES), pick(4, 8, 14, 14, 30)
-    story = {"snr_db": round(rng.uniform(5 if healthy else -5, 30)), "modulation": pick(*MODULATIONS, "16qam")}
+    story = {
+        "snr_db": round(rng.uniform(5 if healthy else -5, 30)),
+        "modulation": pick(*MODULATIONS, "16qam"),
+    }
     radios = some(
         speed_kmh=rng.uniform(0, 350),
         clock_ppm=rng.uniform(-40, 40, users).tolist(),
@@ -98,14 +111,18 @@ def draw(seed: int, *, healthy: bool = False) -> Drawn:
         elif name == "lost":
             stream = np.delete(stream, np.s_[at : at + value], axis=0)
         elif name == "pilots_db":
-            cell = replace(cell, users=[replace(user, pilot=user.pilot * 10 ** (value / 20)) for user in cell.users])
+            cell = replace(
+                cell, users=[replace(user, pilot=user.pilot * 10 ** (value / 20)) for user in cell.users]
+            )
         elif name == "stated":
             cell = replace(cell, modulation=value)
     if "cp_length" in events:
         # The blocks were cut rightly, but the cell misstates how far apart they were.
         cut = stream[: blocks * period].reshape(blocks, period, -1)[:, cell.cp_length :]
         cell = replace(cell, cp_length=events["cp_length"][0])
-        stream = np.concatenate([cut[:, cut.shape[1] - cell.cp_length :], cut], axis=1).reshape(-1, cut.shape[2])
+        stream = np.concatenate([cut[:, cut.shape[1] - cell.cp_length :], cut], axis=1).reshape(
+            -1, cut.shape[2]
+        )
     sizes = {"users": users, "antennas": cell.num_antennas, "active": len(cell.bins), "blocks": blocks}
     radios = {name: np.round(value, 1).tolist() for name, value in radios.items()}
     return Drawn(cell, stream, blocks, made.truth, sizes | story | radios | events)
@@ -122,7 +139,9 @@ def broken_promises(drawn: Drawn, detection: Detection) -> list[str]:
         ber = np.mean(user.bits != sent) if user.bits.shape == sent.shape else 0.5
         deviations = abs(user.cfo - cfo) / user.cfo_std
         if ber > 2 * promised + 0.02 or deviations > 6:
-            broken.append(f"{user.user_id}: BER {ber:.3f}, promised {promised:.3f}, CFO {deviations:.1f} std out")
+            broken.append(
+                f"{user.user_id}: BER {ber:.3f}, promised {promised:.3f}, CFO {deviations:.1f} std out"
+            )
     return broken
 
 
@@ -132,7 +151,9 @@ def run(kind: str, seed: int, method: str) -> tuple[Counter[str], str]:
     detection = drawn.detect(method)
     broken, codes = broken_promises(drawn, detection), [warning.code for warning in detection.warnings]
     ok = sum(user.status == "ok" for user in detection.users)
-    counts = Counter(frames=1, warned=bool(codes), ok=ok, withheld=len(detection.users) - ok, broken=len(broken))
+    counts = Counter(
+        frames=1, warned=bool(codes), ok=ok, withheld=len(detection.users) - ok, broken=len(broken)
+    )
     noted = broken or (kind == "healthy" and (codes or counts["withheld"]))
     return counts, f"{seed} {drawn.story} {codes} {broken}" if noted else ""
 

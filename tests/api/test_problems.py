@@ -125,7 +125,7 @@ def test_the_frameworks_own_refusals_are_problems_too(http):
     refused(http.post("/simulate", json=[]), 422, "invalid_value", "expected an object")
     response = http.post("/cells/a")
     refused(response, 405, "method_not_allowed", "POST")
-    assert response.headers["allow"] == "DELETE, GET, PUT"
+    assert response.headers["allow"] == "DELETE, GET, HEAD, PUT"
 
 
 def test_a_fault_of_ours_is_logged_and_not_shown(app_with, made, monkeypatch, caplog):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -24,9 +23,6 @@ from adaf.phy.numerics.arrays import Array
 from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
 
 
-_MOST_BOOST = 16.0  # Of pilots over data, in amplitude.
-
-
 class Include(NamedTuple):
     llrs: bool
     equalized: bool
@@ -40,8 +36,8 @@ class Receiver:
     """
 
     def __init__(self, cell: Cell) -> None:
-        self.cell = cell
-        models = lru_cache(maxsize=2)(partial(CellModel, _in_scale(cell)))
+        self.cell, self._cell = cell, cell.in_scale()
+        models = lru_cache(maxsize=2)(partial(CellModel, self._cell))
         self._model: Callable[[tuple[int, ...]], CellModel] = models
         self._method: Callable[[str, tuple[int, ...]], Method] = lru_cache(maxsize=len(METHODS) + 1)(
             lambda method, dropped: build_method(method, models(dropped))
@@ -71,8 +67,8 @@ class Receiver:
                 "invalid_value", f"{given} of training_block and frame came; expected exactly one"
             )
         field, samples = ("training_block", training_block) if frame is None else ("frame", frame)
-        framed = to_pilots(samples, self.cell, layout, field=field, max_cfo=max_cfo)  # type: ignore[arg-type]
-        clean = screen(framed.frame, self.cell, ignore_antennas, field=field)
+        framed = to_pilots(samples, self._cell, layout, field=field, max_cfo=max_cfo)  # type: ignore[arg-type]
+        clean = screen(framed.frame, self._cell, ignore_antennas, field=field)
         # Pilots in several blocks, or beside data, are followed as data are.
         following = method == DEFAULT_METHOD and (
             len(clean.frame) > 1 or self._model(clean.dropped).beside_data
@@ -83,7 +79,9 @@ class Receiver:
             self._estimate_of(k, user, detected.users.get(k), clean)
             for k, user in zip(users, fit.users, strict=True)
         )
-        return Estimate(method, results, tuple(dict.fromkeys([*framed.warnings, *clean.warnings, *fit.warnings])))
+        return Estimate(
+            method, results, tuple(dict.fromkeys([*framed.warnings, *clean.warnings, *fit.warnings]))
+        )
 
     def detect(
         self,
@@ -117,19 +115,21 @@ class Receiver:
     ) -> tuple[Detection, Detected]:
         """Return the detector's own view too, for the plots."""
         search = Search(self._users(user_ids, max_cfo), float(max_cfo), detecting=True)
-        framed = to_frame(frame, self.cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
-        clean = screen(framed.frame, self.cell, ignore_antennas, field="frame")
+        framed = to_frame(frame, self._cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
+        clean = screen(framed.frame, self._cell, ignore_antennas, field="frame")
         fit, detected = self._run(method, clean, search, framed.advance, pilots_only=False)
         users = tuple(
             self._detection_of(k, user, detected.users.get(k), include)
             for k, user in zip(search.users, fit.users, strict=True)
         )
-        return Detection(method, users, tuple(dict.fromkeys([*framed.warnings, *clean.warnings, *fit.warnings]))), detected
+        return Detection(
+            method, users, tuple(dict.fromkeys([*framed.warnings, *clean.warnings, *fit.warnings]))
+        ), detected
 
     def _run(
         self, method: str, clean: Screened, search: Search, advance: int, *, pilots_only: bool
     ) -> tuple[Fit, Detected]:
-        cell, detected = self._model(clean.dropped).cell, Detected()
+        cell, detected = self._cell, Detected()
         fit = self._method(method, clean.dropped).fit(clean.frame, search)
         for user in fit.users:
             user.delay = None if user.delay is None else user.delay - advance
@@ -145,7 +145,9 @@ class Receiver:
         for slot, k in enumerate(() if pilots_only else search.users):
             if fit.users[slot].cfo is not None and detected.undecodable(k):
                 fit.users[slot] = UserFit("blocks_lost")
-        standing = {k for k, user in zip(search.users, fit.users, strict=True) if user.status in ("ok", "blocks_lost")}
+        standing = {
+            k for k, user in zip(search.users, fit.users, strict=True) if user.status in ("ok", "blocks_lost")
+        }
         fit.warnings += summarise(cell, [each for each in detected.troubles if each.user in standing])
         return fit, detected
 
@@ -227,18 +229,6 @@ class Receiver:
             block_sinr_db=tuple(map(_decibels, followed.block_variances.tolist())) if block_sinr else None,
             **self._common(fit, followed),
         )
-
-
-def _in_scale(cell: Cell) -> Cell:
-    """Bring to unit power the pilots that cannot have been sent at their scale, such as integers'."""
-    users = []
-    for user, marks in zip(cell.users, cell.grid.has_pilot, strict=True):
-        symbols = user.known_symbols
-        size = float(np.sqrt(np.mean(np.abs(symbols[marks[: len(symbols)]].astype(complex)) ** 2)))
-        field = "pilot" if user.pilot_grid is None else "pilot_grid"
-        scaled: dict[str, Any] = {field: getattr(user, field).astype(complex) / size}
-        users.append(user if 1 / _MOST_BOOST < size < _MOST_BOOST else replace(user, **scaled))
-    return cell if users == list(cell.users) else replace(cell, users=users)
 
 
 def _decibels(variance: float) -> float | None:

@@ -39,8 +39,8 @@ class Decisions:
         self.grid = grid = Grid(grid.pilots[link.users], grid.data[link.users], grid.starts)
         users = [cell.users[k] for k in link.users]
         self.modulations = [user.modulation or cell.modulation for user in users]
-        self._precoded = np.array([user.transform_precoding for user in users])
-        self.poses = Poses(link, grid, ~self._precoded)
+        self.precoded = np.array([user.transform_precoding for user in users])
+        self.poses = Poses(link, grid, ~self.precoded)
         self.values, self.means = np.zeros((2, *grid.data.shape), np.complex64)
         self.variances, self.doubts = np.ones((2, *grid.data.shape), np.float32)
         self.expected, self.lost = np.ones(grid.data.shape[:2]), np.zeros(grid.data.shape[:2], bool)
@@ -86,7 +86,12 @@ class Decisions:
         if not lost.any() and scales.max() < _DISTURBED and not self.poses.disturbances[:, blocks].any():
             return False
         known = self.visited & (self._counts > 0) & ~self.lost
-        usual = np.array([np.median(own[kept]) if kept.any() else 1.0 for own, kept in zip(self._scales, known, strict=True)])
+        usual = np.array(
+            [
+                np.median(own[kept]) if kept.any() else 1.0
+                for own, kept in zip(self._scales, known, strict=True)
+            ]
+        )
         disturbed = (lost | (scales > _DISTURBED * usual[:, None])) & (self._counts[:, blocks] > 0)
         news = (disturbed != (self.poses.disturbances[:, blocks] > 0)).any()
         self.poses.disturbances[:, blocks] = disturbed * scales * self.expected[:, blocks]
@@ -96,7 +101,7 @@ class Decisions:
     def _undistort(self, blocks: Integer, values: Complex) -> bool:
         """Refit the distortion of the users whose symbols are worse than the antennas show."""
         excess = (self._scales[:, blocks] * (self._counts[:, blocks] > 0)).max(axis=1) > _DISTORTED
-        users = np.flatnonzero((excess | self.distortion.found) & ~self._precoded)
+        users = np.flatnonzero((excess | self.distortion.found) & ~self.precoded)
         if not len(users):
             return False
         index = np.ix_(users, blocks)
@@ -119,9 +124,13 @@ class Decisions:
     def measure_within(self, blocks: Integer, cfos: Real, found: Equalized) -> None:
         """Measure the CFO within each of the `blocks`, which were equalised at `cfos`, where decisions are sure."""
         sent, index = self.sent(blocks), np.s_[:, blocks]
-        shares = self.doubts[index].sum(axis=2) / ((self.variances[index] * self.grid.data[index]).sum(axis=2) + 1e-30)
+        shares = self.doubts[index].sum(axis=2) / (
+            (self.variances[index] * self.grid.data[index]).sum(axis=2) + 1e-30
+        )
         sure = (shares < _SURE_SHARE) & (self.poses.disturbances[index] == 0)
-        weights = (self.grid.data[index] & sure[..., None]) / (found.variances * self._scales[index][..., None].astype(np.float32))
+        weights = (self.grid.data[index] & sure[..., None]) / (
+            found.variances * self._scales[index][..., None].astype(np.float32)
+        )
         self.poses.offsets.measure(blocks, cfos, found.values - sent, sent, weights, shares * sure)
 
     def sent(self, blocks: Integer, *, lost_too: bool = False) -> Complex:
@@ -133,6 +142,14 @@ class Decisions:
         if lost_too and (lost := self.lost[:, blocks]).any():
             means[lost] = (self.values[:, blocks] * self.grid.data[:, blocks])[lost]
         return self._to_channel(blocks, means)
+
+    def excess(self, blocks: Integer) -> Real:
+        """Return each user's error variance beyond what the antennas show: its own transmitter's, [K]."""
+        sound = (self._counts[:, blocks] > 0) & ~self.lost[:, blocks]
+        excess: Real = np.vecdot(
+            sound, (self._scales[:, blocks] - _DISTORTED).clip(0) * self.expected[:, blocks]
+        )
+        return excess / np.maximum(sound.sum(axis=1), 1)
 
     def doubt(self, blocks: Integer) -> Real:
         """Return each user's uncertain energy in `blocks`, as it reached the channel, lost data aside."""
@@ -154,7 +171,7 @@ class Decisions:
         """Return the next prior of expectation propagation: what the constellation adds to each estimate."""
         index = np.s_[:, blocks]
         means, doubts, variances = self.means[index], self.doubts[index], self.variances[index]
-        for k, s in np.argwhere(self._precoded[:, None] & (self._counts[index] > 0)):
+        for k, s in np.argwhere(self.precoded[:, None] & (self._counts[index] > 0)):
             doubts[k, s] = doubts[k, s].sum() / self._counts[k, blocks[s]]
         shares = np.minimum(doubts / variances, np.float32(_MOST_DOUBT))
         kept = self.grid.data[index] & ~self.lost[index][..., None]
@@ -182,7 +199,7 @@ class Decisions:
 
     def _despread(self, blocks: Integer, values: Complex, variances: Real) -> tuple[Complex, Real]:
         """Undo transform precoding, with the MMSE weights that keep a faded subcarrier from spoiling all."""
-        if self._precoded.any():
+        if self.precoded.any():
             values, variances = values.copy(), variances.copy()
         for k, s, data in self._precoded_blocks(blocks):
             weights = 1 / (1 + variances[k, s, data])
@@ -192,7 +209,7 @@ class Decisions:
         return values, variances
 
     def _precoded_blocks(self, blocks: Integer) -> list[tuple[int, int, Mask]]:
-        places = np.argwhere(self._precoded[:, None] & (self._counts[:, blocks] > 0))
+        places = np.argwhere(self.precoded[:, None] & (self._counts[:, blocks] > 0))
         return [(k, s, self.grid.data[k, blocks[s]]) for k, s in places]
 
     def _decide(self, index: tuple[Integer, ...], modulation: str, values: Complex, variances: Real) -> None:

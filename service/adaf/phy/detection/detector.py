@@ -77,8 +77,6 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
     if tracker is not None:
         per_radian = cell.num_subcarriers / (2 * np.pi * poses.period)
         cfos = cfos + tracker.mean_shifts() * per_radian
-        # A frame shows a moving user's mean shift to about half its spread.
-        stds = np.hypot(stds, tracker.fading.spreads * per_radian / 2)
         hertz = tracker.fading.spreads * per_radian * cell.subcarrier_spacing_hz
         spreads = [
             float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)

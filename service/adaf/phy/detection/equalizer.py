@@ -12,13 +12,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Array, Complex, Mask, Real, power
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Mask, Real, power
 from adaf.phy.numerics.solver import conjugate_gradients
 
 # Bins beside the active ones that are kept, and the least share of a symbol for which a bin is worth solving.
 _MARGIN, _LEAKED = 3, 0.02
 # Taps whose wrapping is this far under the noise get no correction.
 _NEGLIGIBLE = 1e-3
+_COUPLED = 64  # Bins further than this from a symbol hold too little of it to couple it to its neighbours.
 _UNSOLVED = 0.04  # The error at which conjugate gradients stop, as a share of what the noise causes.
 _STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
 
@@ -136,14 +137,14 @@ class Channel:
         inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
 
         def normal(x: Complex) -> Complex:
-            applied: Complex = scale * self._adjoint(self._send(scale * x)) + np.float32(self.noise) * x
+            applied: Complex = scale * self.adjoint(self._send(scale * x)) + np.float32(self.noise) * x
             return applied
 
         def precondition(x: Complex) -> Complex:
             solved = _times(self._to_bins(inverse_scale * x), system.inverses) * system.spreads
             return inverse_scale * self._from_bins(solved)
 
-        target = scale * self._adjoint(self.residual(spectra, prior.means))
+        target = scale * self.adjoint(self.residual(spectra, prior.means))
         solved = conjugate_gradients(normal, precondition, target, _UNSOLVED * self.noise * target.size)
         return prior.means + scale * solved
 
@@ -175,6 +176,24 @@ class Channel:
         sums = self.band.tap_responses.conj().T @ products.reshape(len(left), -1)
         taps = sums.reshape(len(sums), *products.shape[1:]).transpose(1, 0, 2) * self._tap_turns.conj()
         return self._weighted(taps)
+
+    def errors(self, prior: Prior) -> Real:
+        """Return the error variances that `equalize` expects under a prior."""
+        return self._system(prior).errors
+
+    def gram(self, columns: Integer) -> Complex:
+        """Return the inner products of what the symbols on some `columns` of A send, by user and then column."""
+        band, own = self.band, self.band.model.cell.bins[columns]
+        near = (
+            np.abs((band.bins - own[len(own) // 2] + band.size // 2) % band.size - band.size // 2) < _COUPLED
+        )
+        leaks = fft.fft(self._rotations[:, 0], norm="forward")[
+            :, (band.bins[near] - own[:, None]) % band.size
+        ]
+        through = leaks[None] * self._grams[near].transpose(2, 1, 0)[:, :, None]
+        products = through.reshape(len(leaks), -1, leaks.shape[2]) @ leaks.conj().transpose(0, 2, 1)
+        gram: Complex = products.transpose(1, 0, 2).reshape(products.shape[1], -1)
+        return gram
 
     def outside(self, left: Complex) -> Complex:
         """Return what of a residual [n, S, M] lies outside the users' channels."""
@@ -259,8 +278,8 @@ class Channel:
             sent += (self._edge_responses @ edge.reshape(len(delayed), -1)).reshape(sent.shape)
         return sent
 
-    def _adjoint(self, spectra: Complex) -> Complex:
-        """The adjoint of `_send`, under the weighting."""
+    def adjoint(self, spectra: Complex) -> Complex:
+        """Correlate `spectra` [n, S, M] with what each symbol sends, under the weighting, to [K, S, A]."""
         weighted = self._weighted(spectra)
         signals = fft.ifft(self.band.scatter(weighted @ self._filters), norm="ortho", overwrite_x=True)
         if len(self._edge_taps):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaf.phy.detection.modes import Modes
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
 # The RMS Doppler spreads that are tried, in radians a block. The last is 1,000 km/h at 3.5 GHz and 30 kHz.
 _SPREADS = np.array([0, *np.geomspace(1e-3, 0.5, 19)])
@@ -89,6 +89,15 @@ class Fading:
             Measurement(used.coefficients + steps, totals * known / noise, blocks, shares, poses)
         ]
         self._middles[slot : slot + 1] = [shares @ self._times[blocks]]
+
+    def explains(self, sums: Complex, energies: Real, left: float, places: int) -> bool:
+        """Say whether errors of the channels explain most of a residual, of energy `left` in `places` rows.
+
+        `sums` and `energies` [K] are as for `record`.
+        """
+        explained = power(self._modes.correlate(sums)).sum(axis=(1, 2)) @ (1 / (energies + 1e-30))
+        chance = np.count_nonzero(self._variances) / (places * sums.shape[2])
+        return bool(explained > left * max(0.4, 2 * chance))
 
     def learn(self, time: float) -> None:
         """Choose each user's spread, from the measurements nearest `time`."""

@@ -62,7 +62,9 @@ class Lines(NamedTuple):
 def follow(series: Series, rates: Real, motions: Motions) -> Lines:
     """Fit each user's measurements, given its prior rate in `rates` [K]."""
     shape = series.step_costs.shape
-    lines = Lines(np.zeros(shape), np.zeros(shape), np.zeros(shape), rates.copy(), rates.copy(), np.zeros(shape[0], int))
+    lines = Lines(
+        np.zeros(shape), np.zeros(shape), np.zeros(shape), rates.copy(), rates.copy(), np.zeros(shape[0], int)
+    )
     _follow(series, motions, lines)
     return lines
 
@@ -90,7 +92,9 @@ def _follow(series: Series, motions: Motions, lines: Lines) -> None:
                 weight, drift = np.exp(ends[best, winner, 5] - ends[m, h, 5]), motions.drift[k, m]
                 total += weight
                 # A rate that drifts has no one value, but its mean lies this near any of them.
-                spread += weight * (drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2)
+                spread += weight * (
+                    drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2
+                )
                 for b in range(blocks if period and weight > 1e-6 else 0):
                     gap = paths[m, h, b * kinds, 1] - path[b * kinds, 1]
                     if variances[b, 0] < np.inf and np.cos(gap) < np.cos(period / 2):
@@ -126,7 +130,9 @@ def _update(state: State, value: float, variance: float, jump: float) -> State:
 
 
 @kernel
-def _search(series: Series, k: int, motion: Motion, start: tuple[float, float], paths: Real, ends: Real) -> int:
+def _search(
+    series: Series, k: int, motion: Motion, start: tuple[float, float], paths: Real, ends: Real
+) -> int:
     """Keep the best histories under one motion. Fill in their `paths`, and their last states and costs."""
     times, values, variances, periods = series.times, series.values[k], series.variances[k], series.periods
     blocks, kinds = values.shape
@@ -161,7 +167,9 @@ def _search(series: Series, k: int, motion: Motion, start: tuple[float, float], 
                         continue
                     action, target = _STEPPED, nearest + ((option - 2) % turns - turns // 2) * period
                     # Among equals, the smallest step is the likeliest.
-                    cost += begun * (series.step_costs[k, b] + 0.02 * min(abs(target - state[0]), 4.0)) + np.log(2 * np.pi)
+                    cost += begun * (
+                        series.step_costs[k, b] + 0.02 * min(abs(target - state[0]), 4.0)
+                    ) + np.log(2 * np.pi)
                 if cost > lowest + _HOPELESS:
                     continue
                 lowest, slot = min(lowest, cost), born

@@ -52,10 +52,16 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
         levels = constellation(modulation).levels
         found = poses.trial(user, blocks, values, variances, levels, shift)[0][:, blocks, FROM_DATA]
         # Each block may keep a gain of its own, but not one that turns a constellation into part of another.
-        found[GAIN] = -np.log(scale) + np.clip(found[GAIN] - np.median(found[GAIN]), -1, 1) + np.clip(np.median(found[GAIN]) + np.log(scale), -0.04, 0.04)
+        found[GAIN] = (
+            -np.log(scale)
+            + np.clip(found[GAIN] - np.median(found[GAIN]), -1, 1)
+            + np.clip(np.median(found[GAIN]) + np.log(scale), -0.04, 0.04)
+        )
         aligned = values * pose_factors(np.ascontiguousarray(-found[:, None]), poses.frequencies[[user]])[0]
         parts = aligned[marks][:_SYMBOLS].view(np.float32)
-        spreads = _NOISES[:, None] * np.repeat(np.broadcast_to(noise, marks.shape)[marks][:_SYMBOLS], 2) + 1e-5
+        spreads = (
+            _NOISES[:, None] * np.repeat(np.broadcast_to(noise, marks.shape)[marks][:_SYMBOLS], 2) + 1e-5
+        )
         each = special.logsumexp(-((parts[:, None] - levels) ** 2) / spreads[..., None], axis=2)
         # One symbol in a thousand may be anywhere.
         each = np.logaddexp(each - np.log(len(levels) * np.sqrt(np.pi * spreads)), -8)

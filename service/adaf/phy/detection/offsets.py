@@ -14,7 +14,9 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real
 # Gaps in standard deviations. Over the first, all users' together widen cfo_std; over the second one user's
 # does; and over the third, all users' together show that the blocks' spacing is misstated.
 _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
-_OUTVOTED = 3.0  # A gap between the data's CFO and the pilots', in deviations, at which the pilots' is dropped.
+_OUTVOTED = (
+    3.0  # A gap between the data's CFO and the pilots', in deviations, at which the pilots' is dropped.
+)
 MOST_MISSTATED = 0.4  # No wrong prefix changes the blocks' spacing by more than this share.
 _EXACT = 1e-14
 
@@ -35,7 +37,9 @@ class Offsets:
         self.weights = np.zeros(self._cfos.shape)
         self.weights[:, -1] = 1 / np.maximum(link.within_stds**2, _EXACT)
 
-    def measure(self, blocks: Integer, cfos: Real, errors: Complex, sent: Complex, weights: Real, leaning: Real) -> None:
+    def measure(
+        self, blocks: Integer, cfos: Real, errors: Complex, sent: Complex, weights: Real, leaning: Real
+    ) -> None:
         """Note each block's own CFO, from the `errors` [K, S, A] that equalising at `cfos` left about `sent`.
 
         Soft decisions follow the share `leaning` [K, S] of any error, and so hide that much of the offset.
@@ -48,7 +52,9 @@ class Offsets:
         pulls = np.vecdot(weighted, errors).real
         self._cfos[:, blocks] = cfos[:, None] + pulls / information
         bias = (0.05 + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
-        self.weights[:, blocks] = weights.any(axis=2) / (0.5 / (information * (1 - leaning)) + len(blocks) * bias[:, None] ** 2 + _EXACT)
+        self.weights[:, blocks] = weights.any(axis=2) / (
+            0.5 / (information * (1 - leaning)) + len(blocks) * bias[:, None] ** 2 + _EXACT
+        )
 
     def within(self) -> tuple[Real, Real]:
         """Return the CFOs that owe nothing to the phase between blocks, and their variances."""

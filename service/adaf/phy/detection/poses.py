@@ -17,7 +17,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 _PHASE_MOTIONS = np.array(
     [
         (0, 0, 0, 0),
-        *((np.radians(degrees), 0, 0, 4) for degrees in (0.1, 0.3, 0.8, 2, 5, 12)),
+        *((np.radians(degrees), 0, 0, 4) for degrees in (0.1, 0.3, 0.8, 2, 4, 7, 13)),
         *((0, radians, 0, 4) for radians in (2e-4, 1e-3, 4e-3, 1.6e-2, 5e-2)),
         *((np.radians(degrees), 0, MOST_MISSTATED / 2, cost) for degrees, cost in ((0, 5), (0.8, 9), (5, 9))),
     ]
@@ -32,15 +32,17 @@ _PHASE_PER_CFO = np.pi / np.sqrt(3)
 _TILT_PER_WANDER = 1.2
 _MOVING, _ALONG = 1e-4, 1 / 8  # The least movement that counts, and its share in any one quantity.
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
-# The cost in nats of a step of phase: with one of gain, about a disturbed block, and where nothing else fits.
-_STEP_WITH_GAIN, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 3.0, 0.7, -5.0
+# The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
+# or hits all users, and where nothing else fits.
+_STEP_POSSIBLE, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 4.5, 0.7, -5.0
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
 
 
 class Poses:
     """`current` [3, K, B] is the best guess at every block, measured or not. Times are in blocks.
 
-    `movement` [K] is the share by which each user's channel changes from one measurement of it to the next.
+    `movement` [K] is the share by which each user's channel changes from one measurement of it to the next,
+    and `doppler` [K] its spread in radians a block.
     `disturbances` [K, B] is the error variance that a block has beyond its neighbours'; its pose is as unsure.
     """
 
@@ -69,7 +71,7 @@ class Poses:
         own = grid.has_pilot[:, link.blocks].any(axis=2)
         spread = own.sum(axis=1) * (_PHASE_PER_CFO * link.within_stds) ** 2
         self._widths = width = (used * self.frequencies**2).sum(axis=1) / used.sum(axis=1) + 1e-30
-        self.movement = np.zeros(len(width))
+        self.movement, self.doppler = np.zeros((2, len(width)))
         spreads = np.stack([spread, np.where(tilted, spread / width, np.inf), spread])[..., None]
         self._spreads[..., FROM_PILOTS][:, :, link.blocks] = np.where(own, spreads, np.inf)
 
@@ -82,7 +84,13 @@ class Poses:
         self._measured[:, user][fresh], self._spreads[:, user][fresh] = measured[fresh], spreads[fresh]
 
     def trial(
-        self, user: int, blocks: Integer, values: Complex, variances: Real, levels: Real, shift: Real | float = 0.0
+        self,
+        user: int,
+        blocks: Integer,
+        values: Complex,
+        variances: Real,
+        levels: Real,
+        shift: Real | float = 0.0,
     ) -> tuple[Real, Real]:
         """Return what `measure` would note, [3, B, 2] and their variances, from poses moved by `shift` [3, S]."""
         measured, spreads, grid = self._measured[:, user].copy(), self._spreads[:, user].copy(), self._grid
@@ -97,7 +105,10 @@ class Poses:
             pilots,
             grid.data[user],
             self.frequencies[user],
-            levels, reach, expected, measured,
+            levels,
+            reach,
+            expected,
+            measured,
             spreads,
         )
         return measured, spreads
@@ -116,7 +127,8 @@ class Poses:
         gain = self._follow_level(GAIN, _GAIN_MOTIONS, np.ones(len(self._widths)))
         self.lines = [self._follow_phase(timing.steps, gain.steps), timing, gain]
         np.clip(self.current[GAIN], -20, 20, out=self.current[GAIN])
-        variances = self.lines[PHASE].rate_variances / self._turn**2
+        # A frame shows a moving user's mean shift to about half its spread.
+        variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
         self.reconciled = self.offsets.reconcile(self._mean_rates() / self._turn, variances, self.period)
 
     def _follow_level(self, quantity: int, table: Real, widths: Real) -> Lines:
@@ -134,30 +146,42 @@ class Poses:
         within, spread = self.offsets.within()
         motions, series = _motions(_PHASE_MOTIONS, len(within)), self._series(PHASE, np.ones(len(within)))
         motions.rate_variance[:] *= (self._turn * within[:, None]) ** 2
-        motions.rate_variance[:] += self._turn**2 * (spread[:, None] + _TILT_PER_WANDER * motions.wander / (2 * np.pi) ** 2)
+        motions.rate_variance[:] += self._turn**2 * (
+            spread[:, None] + _TILT_PER_WANDER * motions.wander / (2 * np.pi) ** 2
+        )
         # Samples that are lost turn the phase by what the user's frequency would have added in them.
         known = -timing_steps.cumsum(axis=1) * (self._centres + self._turn * within / self.period)[:, None]
         series.values[:] -= known[..., None]
         series.periods[FROM_DATA], series.periods[FROM_PILOTS] = np.pi / 2, 2 * np.pi
         disturbed = self.disturbances > 0
         explained = ndimage.maximum_filter1d((timing_steps != 0) | (gain_steps != 0), 3, axis=1)
-        series.step_costs[gain_steps != 0] = _STEP_WITH_GAIN
-        series.step_costs[self._after(disturbed, series)] = _STEP_IN_TROUBLE
+        lost, common = (
+            disturbed & np.isinf(series.variances[..., FROM_DATA]),
+            disturbed.all(axis=0) & (len(within) > 1),
+        )
+        series.step_costs[self._after(disturbed, series) | (gain_steps != 0)] = _STEP_POSSIBLE
+        series.step_costs[self._after(lost | common, series)] = _STEP_IN_TROUBLE
         # What hits all users inside a block, and leaves no other trace, can only be a step of phase.
-        unmeasured = np.isinf(series.variances[..., FROM_DATA])
-        hit = (disturbed & (unmeasured | (len(within) > 1))).all(axis=0) & ~explained
+        hit = (lost.all(axis=0) | (common & lost.any(axis=0))) & ~explained
         series.step_costs[self._after(hit, series) & ~hit] = _STEP_FOR_SURE
         lines = follow(series, self._turn * within, motions)
         # One user's step may be the receiver's, and so everyone's.
-        if (unheeded := lines.steps.any(axis=0) & (series.step_costs > _STEP_IN_TROUBLE) & (lines.steps == 0)).any():
-            series.step_costs[unheeded] = _STEP_IN_TROUBLE
+        if (
+            unheeded := lines.steps.any(axis=0) & (series.step_costs > _STEP_POSSIBLE) & (lines.steps == 0)
+        ).any():
+            series.step_costs[unheeded] = (
+                _STEP_IN_TROUBLE if (lines.steps != 0).mean(axis=0).max() > 0.3 else _STEP_POSSIBLE
+            )
             lines = follow(series, self._turn * within, motions)
         self.current[PHASE] = lines.levels + known
         return lines
 
     def _after(self, marks: Mask, series: Series) -> Mask:
         """Extend `marks` [K, B] to the first undisturbed block that is measured after each."""
-        counts, sound = np.cumsum(marks, axis=1), np.isfinite(series.variances).any(axis=2) & (self.disturbances == 0)
+        counts, sound = (
+            np.cumsum(marks, axis=1),
+            np.isfinite(series.variances).any(axis=2) & (self.disturbances == 0),
+        )
         settled = np.maximum.accumulate(np.where(sound, counts, 0), axis=1)
         return np.column_stack([marks[:, 0], counts[:, 1:] > settled[:, :-1]])
 
@@ -174,7 +198,11 @@ class Poses:
         ) * measured
         inertia = np.vecdot(times, times)
         slopes = np.vecdot(times, lines.levels) / (inertia + 1e-30)
-        return np.where((inertia > 0) & (_PHASE_MOTIONS[lines.model, :2].any(axis=1)) & ~lines.steps.any(axis=1), slopes, lines.rates)
+        return np.where(
+            (inertia > 0) & (_PHASE_MOTIONS[lines.model, :2].any(axis=1)) & ~lines.steps.any(axis=1),
+            slopes,
+            lines.rates,
+        )
 
     def factors(self, blocks: Integer, *, undo: bool = False) -> Complex:
         """Return what the poses do to each symbol of `blocks`, or the inverse, [K, S, A]."""

@@ -15,7 +15,7 @@ from adaf.phy.frame.cell import Cell
 from adaf.phy.numerics.arrays import Mask, Real, power
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
-_NO_DOUBT, _DOUBTFUL = 2e-3, 0.05
+_NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
 # Steps that are worth a warning: in samples, and in nepers (under 2 dB, which a compressing amplifier can give).
 _TIMING_STEP, _GAIN_STEP = 0.4, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
@@ -64,8 +64,7 @@ _ADVICE = {
     "timing_step": ", as when a radio drops or repeats samples, or a prefix is not as stated. This was followed",
     "gain_step": ", as when a radio's gain changes, or pilots are sent at another scale than the cell's. This "
     "was followed",
-    "cfo_inconsistent": "; check cp_length or prefixes. The CFOs given are "
-    "those within blocks",
+    "cfo_inconsistent": "; check cp_length or prefixes. The CFOs given are those within blocks",
     "interference": ". It was nulled",
 }
 
@@ -84,7 +83,11 @@ def _troubles(decisions: Decisions, tracker: Tracker | None) -> Iterator[tuple[s
                 misnamed.add(k)
                 yield "wrong_modulation", k, f"the data fit {other}, and not {stated}"
     if misnamed:
-        poses.forget(np.arange(sending.shape[1]), sending & np.isin(np.arange(len(sending)), [*misnamed])[:, None], FROM_DATA)
+        poses.forget(
+            np.arange(sending.shape[1]),
+            sending & np.isin(np.arange(len(sending)), [*misnamed])[:, None],
+            FROM_DATA,
+        )
         poses.follow()
     for k in sorted(set(range(len(sending))) - misnamed):
         if decisions.lost[k].any():
@@ -111,7 +114,11 @@ def _troubles(decisions: Decisions, tracker: Tracker | None) -> Iterator[tuple[s
                 f"the gain changes by {20 * gain[k, block] / np.log(10):+.0f} dB at block {block}",
             )
         if (stretch := poses.reconciled.stretch) is not None:
-            yield "cfo_inconsistent", k, f"the phase turns as if blocks were about {stretch * poses.period:.0f} samples apart, and not {poses.period}"
+            yield (
+                "cfo_inconsistent",
+                k,
+                f"the phase turns as if blocks were about {stretch * poses.period:.0f} samples apart, and not {poses.period}",
+            )
     if tracker is not None and (hit := _interfered(decisions, tracker)).any():
         for k in range(len(sending)):
             yield "interference", k, f"a signal that is no user's is in {_blocks(hit)}"

@@ -93,7 +93,8 @@ def decide(
     for s in range(len(parts)):
         for axis in range(2):
             value = np.float64(parts[s, axis])
-            index = int(min(max(value * scale + count / 2, 0.0), count - 1.0))
+            place = value * scale + count / 2
+            index = int(min(place, count - 1.0)) if place > 0 else 0  # NaN must index nothing odd.
             points[s, axis] = levels[index]
             distance += (value - levels[index]) ** 2
             for bit in range(labels.shape[1]):

@@ -16,6 +16,7 @@ from adaf.phy.detection.fading import Estimate, Fading
 from adaf.phy.detection.links import ChannelPrior, Link
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.modes import Modes
+from adaf.phy.detection.tree_search import search_trees
 from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 from adaf.phy.numerics.interference import Interference
 
@@ -24,11 +25,13 @@ _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
 _UNEVEN, _BLUR = 0.25, 0.15
 _QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
 _STILL = 1e-4  # Movement under this share of the frame's power harms no constellation.
-_PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 5, 6
+_PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 4, 6
 # Decisions are sure once their mean posterior variance is under this share of a squared half gap.
 _SURE = 2e-3
 # Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
 _ALIKE = 1.4
+# A search takes over where each user alone would have an error variance under this many squared half gaps.
+_SEARCHABLE, _SEARCHES = 0.05, 2
 
 
 @dataclass(eq=False)
@@ -50,7 +53,8 @@ class Tracker:
         link = decisions.link
         self._decisions, self._frame, self._band = decisions, frame, Band(link.model, link.cfos)
         self._times = decisions.grid.starts / decisions.poses.period
-        self._accuracy = 0.02 * min(misfit_table(each).half_gap for each in decisions.modulations) ** 2
+        self._gaps = np.array([misfit_table(each).half_gap ** 2 for each in decisions.modulations])
+        self._accuracy = 0.02 * self._gaps.min()
         modes = Modes(link, prior, decisions.occupied.any(axis=1), decisions.poses.frequencies)
         self.fading = Fading(modes, link.taps, self._times, decisions.poses.current)
         self.stretches: list[Stretch] = []
@@ -66,7 +70,10 @@ class Tracker:
         before = np.inf
         for left in range(_PASSES - 2, -1, -1) if self.stretches else ():
             doubt = self._doubt(rest)
-            again = left > 0 and (_SURE < doubt < 0.85 * before or (decisions.poses.reconciled.stretch is not None and before == np.inf))
+            again = left > 0 and (
+                _SURE < doubt < 0.85 * before
+                or (decisions.poses.reconciled.stretch is not None and before == np.inf)
+            )
             self._revisit(measure=again)
             if not again:
                 break
@@ -150,25 +157,31 @@ class Tracker:
                 found = Equalized(found.values[:, :count], found.variances[:, :count], found.noise[:count])
                 decisions.update(blocks, found)
             stretch.blocks, stretch.noise = blocks, max(float(found.noise.mean()), _QUIETEST)
-            before = stretch.interference
-            if attempt == _ATTEMPTS - 1 or not self._whiten(stretch, channel, left):
+            if attempt == _ATTEMPTS - 1 or (stretch.interference is None and self._doubt(blocks) < _SURE):
                 break
-            if attempt == 0 and before is None:
-                # A channel that has moved looks like an interferer, until it is fitted again.
-                stretch.interference, stretch.time = None, self._times[blocks].mean()
+            sent = decisions.sent(blocks)
+            strengths, total = power(sent).sum(axis=(1, 2), dtype=np.float64), channel.level(left) * left.size
+            # A channel that has moved looks like an interferer, but follows the users' own symbols.
+            if not self.fading.explains(channel.correlate(left, sent), strengths, total, left[..., 0].size):
+                if not self._whiten(stretch, channel, left):
+                    break
+            elif attempt < 2:
+                stretch.time = self._times[blocks].mean()
                 self._measure(stretch, channel, estimate, left)
                 self.fading.learn(stretch.time)
                 estimate = self.fading.at(stretch.time)
+            else:
+                break
         stretch.time = self._times[blocks].mean()
         decisions.measure_within(blocks, channel.cfos, found)
-        if not self.stretches and decisions.distortion.found.any():
+        if not self.stretches:
             self._distrust_pilots(blocks)
         self._measure(stretch, channel, estimate, left)
 
     def _distrust_pilots(self, blocks: Integer) -> None:
         """What a transmitter does to its data it has done to its pilots, and that is no movement."""
         decisions = self._decisions
-        shares = power(decisions.distortion.added[:, blocks]).mean(axis=(1, 2))
+        shares = power(decisions.distortion.added[:, blocks]).mean(axis=(1, 2)) + decisions.excess(blocks)
         energies = (
             self.fading.powers
             * self._frame.shape[2]
@@ -247,10 +260,21 @@ class Tracker:
         decisions, found = self._decisions, None
         if self._doubt(blocks) < _SURE or channel.noise_gains.max() < _ALIKE:
             return None
-        prior = prior or decisions.prior(blocks, pilots_known=True)
-        for _ in range(_PROPAGATIONS):
-            prior, start = decisions.propagate(blocks, prior), decisions.sent(blocks, lost_too=True)
-            found = channel.equalize(channel.residual(spectra, start), start, prior, measure_noise=False)
+        prior = linear = prior or decisions.prior(blocks, pilots_known=True)
+        # Where only the other users keep decisions from being sure, a search does far better.
+        alone = decisions.expected[:, blocks].mean(axis=1) / channel.noise_gains / self._gaps
+        searching = (
+            linear.variances.shape[1] == 1 and not decisions.precoded.any() and (alone < _SEARCHABLE).all()
+        )
+        for _ in range(_SEARCHES if searching else _PROPAGATIONS):
+            start = decisions.sent(blocks, lost_too=True)
+            left = channel.residual(spectra, start)
+            prior = (
+                search_trees(decisions, channel, blocks, left, linear)
+                if searching
+                else decisions.propagate(blocks, prior)
+            )
+            found = channel.equalize(left, start, prior, measure_noise=False)
             found = Equalized(start + boost * (found.values - start), boost * found.variances, found.noise)
             decisions.update(blocks, found, align=False)
             if self._doubt(blocks) < _SURE:
@@ -267,8 +291,6 @@ class Tracker:
     def _whiten(self, stretch: Stretch, channel: Channel, left: Complex) -> bool:
         """Look for interference in the residual, and say whether the stretch is worth decoding again."""
         before = stretch.interference
-        if before is None and self._doubt(stretch.blocks) < _SURE:
-            return False
         found = Interference.among(left.reshape(-1, left.shape[2]))
         stretch.interference = found = found and found.beyond(
             channel.outside(left).reshape(-1, left.shape[2])
@@ -283,15 +305,18 @@ class Tracker:
         decisions, blocks = self._decisions, stretch.blocks
         sent = decisions.sent(blocks)
         strengths = power(sent).sum(axis=2, dtype=np.float64)
-        noise = np.full(len(sent), max(channel.level(left), stretch.noise))
+        # A transmitter's own errors all arrive along its channel.
+        own = decisions.excess(blocks) * self.fading.powers * left.shape[2]
+        noise = max(channel.level(left), stretch.noise) + own
         sums = channel.correlate(left, sent)
         self.fading.record(stretch.slot, blocks, estimate, sums, strengths, decisions.doubt(blocks), noise)
 
     def _channel(self, stretch: Stretch, estimate: Estimate) -> Channel:
         gap = np.ptp(self._times[stretch.blocks]) + 1
-        self._decisions.poses.movement = (self.fading.spreads * gap) ** 2
+        poses = self._decisions.poses
+        poses.movement, poses.doppler = (self.fading.spreads * gap) ** 2, self.fading.spreads
         weighting = None if stretch.interference is None else stretch.interference.weighting(1)
-        return Channel(self._band, self._decisions.poses.reconciled.cfos, estimate.taps, stretch.noise, weighting)
+        return Channel(self._band, poses.reconciled.cfos, estimate.taps, stretch.noise, weighting)
 
     def _spectra(self, blocks: Integer) -> Complex:
         if self._spectra_of is None or self._spectra_of[0] is not blocks:
@@ -301,6 +326,5 @@ class Tracker:
     def _doubt(self, blocks: Integer) -> float:
         """Return the least sure user's mean posterior variance, in squared half gaps."""
         decisions = self._decisions
-        gaps = np.array([misfit_table(each).half_gap ** 2 for each in decisions.modulations])
         counts = np.maximum(decisions.grid.data[:, blocks].sum(axis=(1, 2)), 1)
-        return float((decisions.doubts[:, blocks].sum(axis=(1, 2)) / (counts * gaps)).max())
+        return float((decisions.doubts[:, blocks].sum(axis=(1, 2)) / (counts * self._gaps)).max())

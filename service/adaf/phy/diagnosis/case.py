@@ -30,7 +30,9 @@ class Slip:
 class Case:
     """A block that does not fit, and the method's `results` by user index. A `directed` method trusts the angles."""
 
-    def __init__(self, model: CellModel, block: Complex, max_cfo: float, results: dict[int, UserFit], directed: bool) -> None:
+    def __init__(
+        self, model: CellModel, block: Complex, max_cfo: float, results: dict[int, UserFit], directed: bool
+    ) -> None:
         self.model, self.cell, self.block, self.results = model, model.cell, block, results
         self.max_cfo, self.directed = max_cfo, directed
         self.search_cfos = search_grid(self.cell, max_cfo)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -91,6 +91,11 @@ class Cell:
         # Delays that are found need room between two users: a quarter of those searched.
         taps = self.num_taps or -(-len(self.delays) // 4)
         return lookalike_pairs(self.grid.pilots[:, self.pilot_blocks], self.bins, self.num_subcarriers, taps)
+
+    def in_scale(self) -> "Cell":
+        """Return the cell with unit power for any pilots that cannot have been sent at their scale."""
+        users = [user.in_scale() for user in self.users]
+        return self if users == list(self.users) else replace(self, users=users)
 
     def user_indices(self, user_ids: Sequence[str] | None) -> list[int]:
         """Return the named users' positions in the cell's order; None names them all."""

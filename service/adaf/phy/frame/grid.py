@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from adaf.phy.errors import InputError
-from adaf.phy.frame.users import User
+from adaf.phy.frame.users import NO_PILOT, User
 from adaf.phy.numerics.arrays import Complex, Integer, Mask
 
 # A user's channel is taken to hold still over the blocks that it is acquired from, so they are few:
@@ -42,9 +42,9 @@ class Grid:
 
     @cached_property
     def has_pilot(self) -> Mask:
-        """Where the pilots are, [K, B, A]. Rounding error in a table of pilots is not one."""
+        """Where the pilots are, [K, B, A]."""
         size = np.abs(self.pilots)
-        present: Mask = size > 1e-3 * size.max(axis=(1, 2), keepdims=True)
+        present: Mask = size > NO_PILOT * size.max(axis=(1, 2), keepdims=True)
         return present
 
     @cached_property

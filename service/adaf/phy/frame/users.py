@@ -1,6 +1,6 @@
 """A user: what it sends, and what is known of where it is. Building one checks it."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +10,8 @@ from adaf.phy.frame.qam import check_modulation
 from adaf.phy.numerics.arrays import Array, Complex, Integer
 
 DEFAULT_SPREAD_DEG = 10.0
+NO_PILOT = 1e-3  # Of the largest pilot. Anything smaller is rounding error in a table.
+_MOST_BOOST = 16.0  # Of pilots over data, in amplitude.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,18 @@ class User:
     def known_symbols(self) -> Complex:
         """Whichever of `pilot` and `pilot_grid` was given, as rows [*, A] from the first block on."""
         return np.asarray(self.pilot)[None] if self.pilot_grid is None else self.pilot_grid
+
+    def in_scale(self) -> "User":
+        """Return the user, with its pilots brought to unit power if they are far from it, as integers are."""
+        symbols = self.known_symbols.astype(np.complex128)
+        sizes = np.abs(symbols)
+        size = float(np.sqrt(np.mean(sizes[sizes > NO_PILOT * sizes.max()] ** 2)))
+        if 1 / _MOST_BOOST < size < _MOST_BOOST:
+            return self
+        symbols /= size
+        return (
+            replace(self, pilot=symbols[0]) if self.pilot_grid is None else replace(self, pilot_grid=symbols)
+        )
 
     def _check_pilots(self, name: str) -> None:
         if self.pilot is None and self.pilot_grid is None:

@@ -73,7 +73,7 @@ def block_views(cell: Cell, taps: range | None = None) -> list[View]:
 
 def lone_view(cell: Cell, user: int) -> View:
     """Return the user's richest pilot block as a cell of that user alone, whatever else the block holds."""
-    symbols, taps = cell.users[user].known_symbols, likely_taps(cell)
+    symbols, taps = cell.users[user].in_scale().known_symbols, likely_taps(cell)
     block = int(np.count_nonzero(symbols, axis=1).argmax())
     count = min(len(taps), max(most_taps(int(cell.grid.has_pilot[user, block].sum())), 1))
     alone = [_with_pilot(cell.users[user], symbols[block])]

@@ -60,7 +60,9 @@ def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> RoughFit:
         shift += mean
         residual -= mean
     offset = offset + fft.ifft(shift, norm="ortho")
-    at_dc = [basis.to_taps.sum(axis=0) @ rows for basis, rows in zip(_model(cell).pilot_bases, fitted, strict=True)]
+    at_dc = [
+        basis.to_taps.sum(axis=0) @ rows for basis, rows in zip(_model(cell).pilot_bases, fitted, strict=True)
+    ]
     span = linalg.orth(fft.ifft(np.array(at_dc), norm="ortho").T + 1e-30)
     share = _energies(span.conj().T @ offset) / (_energies(offset) + 1e-30)
     leaked = bool(share > (1 + span.shape[1] / len(span)) / 2 and 2 * span.shape[1] <= len(span))

@@ -92,7 +92,7 @@ def observe(
         raise InputError(
             "invalid_value", f"{' and '.join(given) or 'no samples'} came; expected exactly one of {[*named]}"
         )
-    sources = [(given[0], cell, named[given[0]])]
+    sources = [(given[0], cell.in_scale(), named[given[0]])]
     if soundings is not None:
         sources = [
             (f"the sounding of user {user.user_id!r}", _alone(cell, user), samples)

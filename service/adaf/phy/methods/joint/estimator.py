@@ -51,7 +51,12 @@ class Joint:
         doubts = self._doubts(outcome)
         warnings = status_notices(cell, search, users) + doubts
         guessed = [cell.users[k].user_id for k in search.users if k not in self.search.beliefs.stated]
-        if guessed and outcome.learned and self._model.lone_block and not any(warning.code == "untrained" for warning in warnings):
+        if (
+            guessed
+            and outcome.learned
+            and self._model.lone_block
+            and not any(warning.code == "untrained" for warning in warnings)
+        ):
             detail = (
                 f"users {guessed} have no angles or training, so their directions came from this block alone"
             )
@@ -89,12 +94,21 @@ class Joint:
         errors *= np.maximum(1 + kept * (hindrance - 1), hindrance / 3)
         # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
         loudness, energies = fit.table[:, LOUDNESS], np.einsum("kii->k", grams).real + 1e-30
-        distortion = (loudness - 1) * fit.noise * power(model.pilots[list(fit.roster.users)]).sum(axis=(1, 2)) / energies
+        distortion = (
+            (loudness - 1)
+            * fit.noise
+            * power(model.pilots[list(fit.roster.users)]).sum(axis=(1, 2))
+            / energies
+        )
         errors = np.maximum(errors * np.sqrt(loudness), errors + distortion)
         fits = [
             UserFit("ok", cfo, std, -10 * math.log10(error), delay=delay)
             for cfo, std, error, delay in zip(
-                fit.cfos.tolist(), (within.stds / fit.roster.spans).tolist(), errors.tolist(), delays.tolist(), strict=True
+                fit.cfos.tolist(),
+                (within.stds / fit.roster.spans).tolist(),
+                errors.tolist(),
+                delays.tolist(),
+                strict=True,
             )
         ]
         if search.include_weights:

@@ -45,4 +45,6 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
 
     ramp = 2 * np.pi * (np.arange(size) - (size - 1) / 2) / size
     offsets = (turns @ ramp).sum(axis=1) / ((energies @ ramp**2).sum(axis=1) + 1e-30) if blocks > 1 else 0
-    return WithinBlocks(fit.cfos + offsets, np.sqrt((fit.cfo_stds() * roster.spans) ** 2 + _CFO_PER_WALK * walks))
+    return WithinBlocks(
+        fit.cfos + offsets, np.sqrt((fit.cfo_stds() * roster.spans) ** 2 + _CFO_PER_WALK * walks)
+    )
