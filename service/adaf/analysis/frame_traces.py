@@ -1,6 +1,5 @@
 """A user through the frame: where it sends, and how it fared in each block and on each subcarrier."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -18,7 +17,6 @@ from adaf.phy.results import UserDetection
 MOST_TILES = 128
 PILOTS, DATA = 1, 2
 # Blocks as `name_runs` writes them.
-_NAMED = re.compile(r"\bblocks? (\d+(?:(?:-|, )\d+)*)")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -117,7 +115,6 @@ def _marks(troubles: Iterable[Trouble]) -> tuple[Mark, ...]:
     """Mark just the blocks that the warnings name, so that picture and text agree."""
     named: dict[str, set[int]] = {}
     for trouble in troubles:
-        for run in re.findall(r"\d+(?:-\d+)?", " ".join(_NAMED.findall(trouble.detail))):
-            ends = [int(end) for end in run.split("-")]
-            named.setdefault(trouble.code, set()).update(range(ends[0], ends[-1] + 1))
+        if trouble.blocks:
+            named.setdefault(trouble.code, set()).update(trouble.blocks)
     return tuple(Mark(code, tuple(sorted(blocks))) for code, blocks in named.items())

@@ -142,12 +142,10 @@ class Receiver:
                 for k, user in detected.users.items()
             )
         self._review(fit, clean, search)
-        for slot, k in enumerate(() if pilots_only else search.users):
-            if fit.users[slot].cfo is not None and detected.undecodable(k):
-                fit.users[slot] = UserFit("blocks_lost")
-        standing = {
-            k for k, user in zip(search.users, fit.users, strict=True) if user.status in ("ok", "blocks_lost")
-        }
+        standing = {k: slot for slot, k in enumerate(search.users) if fit.users[slot].cfo is not None}
+        for k in () if pilots_only else standing:
+            if (status := detected.status(k)) != "ok":
+                fit.users[standing[k]] = UserFit(status)
         fit.warnings += summarise(cell, [each for each in detected.troubles if each.user in standing])
         return fit, detected
 

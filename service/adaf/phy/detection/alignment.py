@@ -162,7 +162,7 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose, reach: float) -> tup
         for i in range(2 * turns):
             timing = jumped[TIMING] if i < turns else start[TIMING]
             tried = _by_decisions(symbols, levels, (jumped[PHASE] + i * np.pi / 2 / turns, timing, gain))
-            if tried[2] < min(0.7 * misfit, _USABLE * 0.8):
+            if tried[2] < 0.85 * min(misfit, _USABLE):
                 pose, spread, misfit = tried
             if misfit < _LOCKED:
                 break

@@ -31,7 +31,8 @@ class Decisions:
 
     `values` and `variances` are the aligned symbols and their errors, and `means` and `doubts` the symbols'
     posteriors. `expected` [K, B] is a block's error variance as the antennas show it, and `lost` marks the
-    blocks whose symbols do not bear that out.
+    blocks whose symbols do not bear that out. `excess` [K] is the error variance that the latest blocks had
+    beyond what was expected: the transmitters' own.
     """
 
     def __init__(self, cell: Cell, grid: Grid, link: Link) -> None:
@@ -45,10 +46,11 @@ class Decisions:
         self.variances, self.doubts = np.ones((2, *grid.data.shape), np.float32)
         self.expected, self.lost = np.ones(grid.data.shape[:2]), np.zeros(grid.data.shape[:2], bool)
         self.visited = np.zeros(grid.data.shape[1], bool)
+        self.excess = np.zeros(len(users))
         self._scales = np.ones(self.lost.shape)
         self.occupied = grid.data | grid.has_pilot
         self.distortion = Distortion(link.model, grid.data.shape)
-        self._counts = grid.data.sum(axis=2)
+        self.counts = grid.data.sum(axis=2)
 
     def update(self, blocks: Integer, found: Equalized, *, align: bool = True) -> None:
         """Take in equalised `blocks` [S]. Without `align`, the poses stay as they are."""
@@ -57,8 +59,9 @@ class Decisions:
             clean = values
             if self.distortion.found.any():
                 clean = values - self.distortion.added[:, blocks] * self.poses.factors(blocks)
-            for k, modulation in enumerate(self.modulations):
-                self.poses.measure(k, blocks, clean[k], variances[k], constellation(modulation).levels)
+            self.poses.measure(
+                blocks, clean, variances, [constellation(each).levels for each in self.modulations]
+            )
             self.poses.follow()
         values = values * self.poses.factors(blocks, undo=True)
         variances = variances * np.exp(-2 * self.poses.current[GAIN][:, blocks, None]).astype(np.float32)
@@ -68,6 +71,11 @@ class Decisions:
                 break
             self._decide_all(blocks, values, variances)
         self.visited[blocks] = True
+        if align:
+            sound = (self.counts[:, blocks] > 0) & ~self.lost[:, blocks]
+            scales = self._scales[:, blocks]
+            excess = np.vecdot(sound, (scales - 1) * (scales > _DISTORTED) * self.expected[:, blocks])
+            self.excess = np.where(sound.any(axis=1), excess / np.maximum(sound.sum(axis=1), 1), self.excess)
         if align and self._note_disturbances(blocks):
             # The poses of disturbed blocks may have misled their neighbours'.
             before = self.poses.factors(blocks)
@@ -85,22 +93,23 @@ class Decisions:
         scales, lost = self._scales[:, blocks], self.lost[:, blocks]
         if not lost.any() and scales.max() < _DISTURBED and not self.poses.disturbances[:, blocks].any():
             return False
-        known = self.visited & (self._counts > 0) & ~self.lost
+        known = self.visited & (self.counts > 0) & ~self.lost
         usual = np.array(
             [
                 np.median(own[kept]) if kept.any() else 1.0
                 for own, kept in zip(self._scales, known, strict=True)
             ]
         )
-        disturbed = (lost | (scales > _DISTURBED * usual[:, None])) & (self._counts[:, blocks] > 0)
+        disturbed = (lost | (scales > _DISTURBED * usual[:, None])) & (self.counts[:, blocks] > 0)
         news = (disturbed != (self.poses.disturbances[:, blocks] > 0)).any()
         self.poses.disturbances[:, blocks] = disturbed * scales * self.expected[:, blocks]
+        self.poses.forget(blocks, lost & ~np.isin(blocks, self.link.blocks))
         self.poses.forget(blocks, lost, FROM_DATA)
         return bool(news)
 
     def _undistort(self, blocks: Integer, values: Complex) -> bool:
         """Refit the distortion of the users whose symbols are worse than the antennas show."""
-        excess = (self._scales[:, blocks] * (self._counts[:, blocks] > 0)).max(axis=1) > _DISTORTED
+        excess = (self._scales[:, blocks] * (self.counts[:, blocks] > 0)).max(axis=1) > _DISTORTED
         users = np.flatnonzero((excess | self.distortion.found) & ~self.precoded)
         if not len(users):
             return False
@@ -111,7 +120,9 @@ class Decisions:
         )
         sent += self.grid.pilots[index]
         weights = (self.grid.data[index] & ~self.lost[index][..., None]) / self.variances[index]
-        return self.distortion.refit(users, blocks, sent, values[users] - sent, weights)
+        return self.distortion.refit(
+            users, blocks, sent, values[users] - sent, weights, self.poses.walks()[users]
+        )
 
     def _decide_all(self, blocks: Integer, values: Complex, variances: Real) -> None:
         if self.distortion.found.any():
@@ -127,11 +138,14 @@ class Decisions:
         shares = self.doubts[index].sum(axis=2) / (
             (self.variances[index] * self.grid.data[index]).sum(axis=2) + 1e-30
         )
-        sure = (shares < _SURE_SHARE) & (self.poses.disturbances[index] == 0)
+        sure = (shares < _SURE_SHARE) & self.sound(blocks)
         weights = (self.grid.data[index] & sure[..., None]) / (
             found.variances * self._scales[index][..., None].astype(np.float32)
         )
-        self.poses.offsets.measure(blocks, cfos, found.values - sent, sent, weights, shares * sure)
+        errors = found.values - sent
+        if self.distortion.found.any():
+            errors += self.distortion.wobbles[index] * self.poses.factors(blocks)
+        self.poses.offsets.measure(blocks, cfos, errors, sent, weights, shares * sure)
 
     def sent(self, blocks: Integer, *, lost_too: bool = False) -> Complex:
         """Return the best guess at what reached the channel in `blocks`, [K, S, A].
@@ -143,17 +157,13 @@ class Decisions:
             means[lost] = (self.values[:, blocks] * self.grid.data[:, blocks])[lost]
         return self._to_channel(blocks, means)
 
-    def excess(self, blocks: Integer) -> Real:
-        """Return each user's error variance beyond what the antennas show: its own transmitter's, [K]."""
-        sound = (self._counts[:, blocks] > 0) & ~self.lost[:, blocks]
-        excess: Real = np.vecdot(
-            sound, (self._scales[:, blocks] - _DISTORTED).clip(0) * self.expected[:, blocks]
-        )
-        return excess / np.maximum(sound.sum(axis=1), 1)
+    def sound(self, blocks: Integer) -> Mask:
+        """Mark the blocks [K, S] whose decisions may measure the channel."""
+        return (self.poses.disturbances[:, blocks] == 0) & ~self.lost[:, blocks]
 
     def doubt(self, blocks: Integer) -> Real:
-        """Return each user's uncertain energy in `blocks`, as it reached the channel, lost data aside."""
-        doubts = self.doubts[:, blocks].sum(axis=2, dtype=np.float64) * ~self.lost[:, blocks]
+        """Return each user's uncertain energy in `blocks`, as it reached the channel, disturbed blocks aside."""
+        doubts = self.doubts[:, blocks].sum(axis=2, dtype=np.float64) * self.sound(blocks)
         return np.vecdot(doubts, self._powers(blocks))
 
     def prior(self, blocks: Integer, *, pilots_known: bool, scale: float = 1.0) -> Prior:
@@ -165,14 +175,19 @@ class Decisions:
         if pilots_known and self.grid.has_pilot[:, blocks].any():
             means = self.grid.pilots[:, blocks] * self.poses.factors(blocks)
         unknown, occupied = np.broadcast_arrays(unknown, occupied)
-        return Prior(means, unknown * powers[:, None, None], occupied)
+        return self.blurred(blocks, Prior(means, unknown * powers[:, None, None], occupied))
+
+    def blurred(self, blocks: Integer, prior: Prior) -> Prior:
+        """Allow for what each transmitter adds, which knowing its symbols does not cancel."""
+        floors = (self.excess * self._powers(blocks).mean(axis=1)).astype(np.float32)[:, None, None]
+        return prior._replace(variances=np.maximum(prior.variances, floors * prior.occupied))
 
     def propagate(self, blocks: Integer, before: Prior) -> Prior:
         """Return the next prior of expectation propagation: what the constellation adds to each estimate."""
         index = np.s_[:, blocks]
         means, doubts, variances = self.means[index], self.doubts[index], self.variances[index]
-        for k, s in np.argwhere(self.precoded[:, None] & (self._counts[index] > 0)):
-            doubts[k, s] = doubts[k, s].sum() / self._counts[k, blocks[s]]
+        for k, s in np.argwhere(self.precoded[:, None] & (self.counts[index] > 0)):
+            doubts[k, s] = doubts[k, s].sum() / self.counts[k, blocks[s]]
         shares = np.minimum(doubts / variances, np.float32(_MOST_DOUBT))
         kept = self.grid.data[index] & ~self.lost[index][..., None]
         extrinsic = np.where(kept, (means - shares * self.values[index]) / (1 - shares), 0)
@@ -209,12 +224,12 @@ class Decisions:
         return values, variances
 
     def _precoded_blocks(self, blocks: Integer) -> list[tuple[int, int, Mask]]:
-        places = np.argwhere(self.precoded[:, None] & (self._counts[:, blocks] > 0))
+        places = np.argwhere(self.precoded[:, None] & (self.counts[:, blocks] > 0))
         return [(k, s, self.grid.data[k, blocks[s]]) for k, s in places]
 
     def _decide(self, index: tuple[Integer, ...], modulation: str, values: Complex, variances: Real) -> None:
         table, levels = misfit_table(modulation), constellation(modulation).levels
-        data, counts, rows = self.grid.data[index], self._counts[index], (-1, values.shape[2])
+        data, counts, rows = self.grid.data[index], self.counts[index], (-1, values.shape[2])
         weights = data / variances
         misfit = misfits(values.reshape(rows), weights.reshape(rows), levels).reshape(counts.shape)
         expected = np.maximum(counts, 1) / (weights.sum(axis=2, dtype=np.float64) + 1e-30)

@@ -41,10 +41,12 @@ class Detected:
     users: dict[int, Followed] = field(default_factory=dict)
     troubles: list[Trouble] = field(default_factory=list)
 
-    def undecodable(self, user: int) -> bool:
-        """Say whether all the user's data are lost, for no reason that leaves its other results standing."""
+    def status(self, user: int) -> str:
+        """Return "ok", unless all the user's data are lost for a reason that leaves nothing of it standing."""
         codes = {trouble.code for trouble in self.troubles if trouble.user == user}
-        return "blocks_lost" in codes and bool((self.users[user].data.doubts == 1).all())
+        if not codes & {"blocks_lost", "fell_silent"} or not (self.users[user].data.doubts == 1).all():
+            return "ok"
+        return "blocks_lost" if "blocks_lost" in codes else "not_detected"
 
 
 def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: Integer) -> Detected:

@@ -1,7 +1,8 @@
-"""What a transmitter adds to its own symbols: its amplifier's compression, and its mixer's image.
+"""What a transmitter adds to its own symbols: its amplifier's compression, its mixer's image, and its
+oscillator's phase noise within a block.
 
-Both follow from the symbols, so decisions show them, and they can be taken off. Neither shows at the
-antennas as anything but the user.
+All follow from the symbols, so decisions show them, and they can be taken off. None shows at the antennas as
+anything but the user.
 """
 
 import numpy as np
@@ -12,16 +13,21 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
 # Compression is a gain that falls with power r as a mix of powers of 1 / (1 + r / _KNEE), which stay bounded.
 _KNEE, _ORDERS = 3.0, np.array([1, 2])
+_HARMONICS = np.arange(1, 5)
 _TERMS = len(_ORDERS) + 1
 # Distortion is believed once it explains this many times the noise of one symbol; chance gives _TERMS.
 _SIGNIFICANT = 25.0
 
 
 class Distortion:
-    """`added` [K, B, A] is what each transmitter is thought to have added."""
+    """`added` [K, B, A] is what each transmitter is thought to have added, and `wobbles` its phase's part."""
 
     def __init__(self, model: CellModel, shape: tuple[int, ...]) -> None:
-        self._model, self.added = model, np.zeros(shape, np.complex64)
+        self._model, (self.added, self.wobbles) = model, np.zeros((2, *shape), np.complex64)
+        size = model.cell.num_subcarriers
+        # A random walk that adds a variance of 1 over the block is a sum of these, with unit weights.
+        shapes = np.cos(np.pi / size * np.outer(_HARMONICS, np.arange(size) + 0.5)) / _HARMONICS[:, None]
+        self._walk = (1j * np.sqrt(2) / np.pi * shapes).astype(np.complex64)
         self._grams = np.zeros((*shape[:2], _TERMS, _TERMS), np.complex128)
         self._sums = np.zeros((*shape[:2], _TERMS), np.complex128)
         self.found: Mask = np.zeros(shape[0], bool)
@@ -29,8 +35,13 @@ class Distortion:
         powers, weights = special.roots_genlaguerre(24, 1)
         self._mean_gains = (weights @ (1 + powers[:, None] / _KNEE) ** -_ORDERS).astype(np.float32)
 
-    def refit(self, users: Integer, blocks: Integer, sent: Complex, errors: Complex, weights: Real) -> bool:
-        """Learn from the `errors` about the `sent` symbols, all [users, blocks, A]. Say if anything was found."""
+    def refit(
+        self, users: Integer, blocks: Integer, sent: Complex, errors: Complex, weights: Real, walks: Real
+    ) -> bool:
+        """Learn from the `errors` about the `sent` symbols, all [users, blocks, A]. Say if anything was found.
+
+        `walks` [users] is the variance that each one's phase gains over a block.
+        """
         signals = self._model.time_signal(sent)
         powers = power(signals)
         gains = 1 / (
@@ -43,11 +54,22 @@ class Distortion:
         terms = self._model.subcarriers(np.stack([*terms, signals.conj()], axis=2))
         weighted, index = terms.conj() * weights[:, :, None], np.ix_(users, blocks)
         self._grams[index] = weighted @ terms.swapaxes(2, 3)
-        self._sums[index] = (weighted @ errors[..., None])[..., 0]
+        self._sums[index] = (weighted @ (errors - self.wobbles[index])[..., None])[..., 0]
         grams, sums = self._grams[users].sum(axis=1), self._sums[users].sum(axis=1)
         # No transmitter adds more than it sends, which is the unit prior.
         amounts = np.linalg.solve(grams + np.eye(_TERMS), sums[..., None])[..., 0]
         self.found[users] = np.vecdot(amounts, sums).real > _SIGNIFICANT
         amounts = (amounts * self.found[users, None]).astype(np.complex64)
-        self.added[index] = (amounts[:, None, None] @ terms)[:, :, 0]
+        added = (amounts[:, None, None] @ terms)[:, :, 0]
+        if walks.any():
+            terms = (
+                self._model.subcarriers(signals[:, :, None] * self._walk)
+                * np.sqrt(walks, dtype=np.float32)[:, None, None, None]
+            )
+            weighted = 2 * terms.conj() * weights[:, :, None]
+            grams = (weighted @ terms.swapaxes(2, 3)).real + np.eye(len(_HARMONICS), dtype=np.float32)
+            amounts = np.linalg.solve(grams, (weighted @ (errors - added)[..., None]).real)
+            self.found[users] |= walks > 0
+        self.wobbles[index] = (amounts.swapaxes(2, 3) @ terms)[:, :, 0] if walks.any() else 0
+        self.added[index] = added + self.wobbles[index]
         return bool(self.found[users].any())

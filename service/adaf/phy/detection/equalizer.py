@@ -20,6 +20,7 @@ _MARGIN, _LEAKED = 3, 0.02
 # Taps whose wrapping is this far under the noise get no correction.
 _NEGLIGIBLE = 1e-3
 _COUPLED = 64  # Bins further than this from a symbol hold too little of it to couple it to its neighbours.
+QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
 _UNSOLVED = 0.04  # The error at which conjugate gradients stop, as a share of what the noise causes.
 _STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
 

@@ -90,14 +90,13 @@ class Fading:
         ]
         self._middles[slot : slot + 1] = [shares @ self._times[blocks]]
 
-    def explains(self, sums: Complex, energies: Real, left: float, places: int) -> bool:
-        """Say whether errors of the channels explain most of a residual, of energy `left` in `places` rows.
+    def explained(self, sums: Complex, energies: Real, places: int) -> tuple[float, float]:
+        """Return the energy that errors of the channels explain of a residual, and the share that chance would.
 
-        `sums` and `energies` [K] are as for `record`.
+        The residual has `places` rows. `sums` and `energies` [K] are as for `record`.
         """
         explained = power(self._modes.correlate(sums)).sum(axis=(1, 2)) @ (1 / (energies + 1e-30))
-        chance = np.count_nonzero(self._variances) / (places * sums.shape[2])
-        return bool(explained > left * max(0.4, 2 * chance))
+        return float(explained), np.count_nonzero(self._variances[energies > 0]) / (places * sums.shape[2])
 
     def learn(self, time: float) -> None:
         """Choose each user's spread, from the measurements nearest `time`."""

@@ -12,8 +12,8 @@ import numpy as np
 from adaf.phy.numerics.arrays import Integer, Real
 from adaf.phy.numerics.jit import kernel
 
-# The cost in nats of a step, and of a measurement that is junk: each befalls about one block in a thousand.
-STEP_COST = _JUNK_COST = 7.0
+# The cost in nats of a step, and of a measurement that is junk: the first befalls about one block in a thousand.
+STEP_COST, _JUNK_COST = 7.0, 8.0
 _HISTORIES = 16
 _HOPELESS = 9.0  # A history this many nats behind the best is dropped.
 _UNKNOWN = 1e4  # The variance of a level of which nothing is known.

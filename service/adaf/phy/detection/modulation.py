@@ -15,6 +15,7 @@ _BLOCKS, _SYMBOLS = 8, 768  # The most that are tried of each user.
 # Another constellation must be this many nats likelier, and this many a symbol, which no slight misfit of the
 # noise's model gives.
 _CONVINCING, _PER_SYMBOL = 12.0, 0.01
+_STRUCTURED = 0.25  # Nats a symbol over noise. A blurred constellation of any kind gains up to this.
 _NOISES = np.array([1, 2, 5, 15])  # Over what the antennas show, since transmitters add their own.
 _HOPELESS = 0.3  # No constellation shows through this much noise.
 _ONE_SIDED = 0.3  # Data with a mean this large are not random, and may fit anything.
@@ -22,18 +23,23 @@ _ONE_SIDED = 0.3  # Data with a mean this large are not random, and may fit anyt
 
 def other_modulation(decisions: Decisions, users: Sequence[int]) -> str | None:
     """Return the constellation that `users`, who are all stated to send the same one, fit far better."""
-    scores, count = np.zeros(len(BITS_PER_SYMBOL)), 0
+    scores, count = np.zeros(len(BITS_PER_SYMBOL) + 1), 0
     for user in users:
         own, symbols = _likelihoods(decisions, user)
         scores, count = scores + own, count + symbols
     names = list(BITS_PER_SYMBOL)
-    gain = scores.max() - scores[names.index(decisions.modulations[users[0]])]
-    return names[scores.argmax()] if gain > _CONVINCING + _PER_SYMBOL * count else None
+    # Symbols that fit nothing fit the densest constellation best, but no better than noise does.
+    gain = scores.max() - max(scores[names.index(decisions.modulations[users[0]])], scores[-1])
+    return (
+        names[scores.argmax()]
+        if gain > _CONVINCING + _PER_SYMBOL * count and scores.max() - scores[-1] > _STRUCTURED * count
+        else None
+    )
 
 
 def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
-    """Return the log-likelihood of some of the user's data under each constellation, and how many they are."""
-    poses, data, scores = decisions.poses, decisions.grid.data[user], np.zeros(len(BITS_PER_SYMBOL))
+    """Return the log-likelihood of some of the user's data under each constellation and under none, and how many they are."""
+    poses, data, scores = decisions.poses, decisions.grid.data[user], np.zeros(len(BITS_PER_SYMBOL) + 1)
     blocks = np.flatnonzero(data.any(axis=1) & decisions.visited)
     blocks = blocks[: min(_BLOCKS, 1 + _SYMBOLS // data.shape[1])]
     if not len(blocks) or np.median(decisions.expected[user, blocks]) > _HOPELESS:
@@ -66,4 +72,5 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
         # One symbol in a thousand may be anywhere.
         each = np.logaddexp(each - np.log(len(levels) * np.sqrt(np.pi * spreads)), -8)
         scores[index] = each.sum(axis=1).max()
+    scores[-1] = -len(parts) * (0.5 + 0.5 * np.log(2 * np.pi * np.mean(parts**2) + 1e-30))
     return scores, len(parts) // 2

@@ -1,5 +1,7 @@
 """Each user's phase, timing and gain through the frame, and the CFO and clock error that they imply."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -35,6 +37,7 @@ _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its n
 # The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
 # or hits all users, and where nothing else fits.
 _STEP_POSSIBLE, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 4.5, 0.7, -5.0
+_JUMP = 0.7  # In samples.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
 
 
@@ -51,7 +54,7 @@ class Poses:
         cell = link.model.cell
         self._link, self._grid = link, grid
         self.period = cell.num_subcarriers + cell.cp_length
-        self._times, self._turn = grid.starts / self.period, 2 * np.pi * self.period / cell.num_subcarriers
+        self.times, self._turn = grid.starts / self.period, 2 * np.pi * self.period / cell.num_subcarriers
         signed = 2 * np.pi * np.fft.fftfreq(cell.num_subcarriers)[cell.bins]
         used = (grid.has_pilot | grid.data).any(axis=1)
         # About the middle of its own band, a user's timing says nothing of its phase.
@@ -60,11 +63,11 @@ class Poses:
 
         self.current = np.zeros((3, *grid.data.shape[:2]))
         self.current[PHASE] = (
-            self._turn * link.cfos[:, None] * (self._times - link.origins[:, None] / self.period)
+            self._turn * link.cfos[:, None] * (self.times - link.origins[:, None] / self.period)
         )
         self._measured = np.repeat(self.current[..., None], 2, axis=3)
         self._spreads = np.full(self._measured.shape, np.inf)
-        self.offsets, self.disturbances = Offsets(link, len(self._times)), np.zeros(self.current.shape[1:])
+        self.offsets, self.disturbances = Offsets(link, len(self.times)), np.zeros(self.current.shape[1:])
         self.reconciled, self.lines = Reconciled(link.cfos, link.within_stds, None), list[Lines]()
 
         # The fit's own blocks lie on its line, until they are measured one by one.
@@ -75,13 +78,23 @@ class Poses:
         spreads = np.stack([spread, np.where(tilted, spread / width, np.inf), spread])[..., None]
         self._spreads[..., FROM_PILOTS][:, :, link.blocks] = np.where(own, spreads, np.inf)
 
-    def measure(self, user: int, blocks: Integer, values: Complex, variances: Real, levels: Real) -> None:
-        """Note what a user's equalised `values` [S, A] show of `blocks` [S]."""
-        measured, spreads = self.trial(user, blocks, values, variances, levels)
+    def measure(self, blocks: Integer, values: Complex, variances: Real, levels: Sequence[Real]) -> None:
+        """Note what equalised `values` [K, S, A] show of `blocks` [S], given each user's constellation."""
+        found = [self.trial(k, blocks, values[k], variances[k], own) for k, own in enumerate(levels)]
+        measured, spreads = (np.stack(each, axis=1) for each in zip(*found, strict=True))
+        # Samples are lost for all users alike, so a jump that one has found is tried for the others.
+        jumps = measured[TIMING][:, blocks, FROM_DATA] - self.current[TIMING][:, blocks]
+        jumped = np.abs(jumps) > _JUMP
+        for k in np.flatnonzero((jumped.any(axis=0) & ~jumped).any(axis=1)):
+            shift = np.zeros((3, len(blocks)))
+            shift[TIMING] = jumps[np.abs(jumps).argmax(axis=0), np.arange(len(blocks))] * jumped.any(axis=0)
+            again = self.trial(k, blocks, values[k], variances[k], levels[k], shift)
+            better = again[1][PHASE, :, FROM_DATA] < spreads[PHASE, k, :, FROM_DATA] / 2
+            measured[:, k, better], spreads[:, k, better] = again[0][:, better], again[1][:, better]
         # Once a moving user's channel has been fitted to a gain and a timing, they would only show themselves.
-        fresh = np.isinf(self._spreads[:, user]) | (self.movement[user] <= _MOVING)
+        fresh = np.isinf(self._spreads) | (self.movement <= _MOVING)[:, None, None]
         fresh[PHASE] = True
-        self._measured[:, user][fresh], self._spreads[:, user][fresh] = measured[fresh], spreads[fresh]
+        self._measured[fresh], self._spreads[fresh] = measured[fresh], spreads[fresh]
 
     def trial(
         self,
@@ -120,6 +133,11 @@ class Poses:
         chosen = np.zeros(self.current.shape[1:], bool)
         chosen[:, blocks] = True if isinstance(users, slice) else users
         self._spreads[:, chosen, source], self.offsets.weights[:, :-1][chosen] = np.inf, 0
+
+    def level(self, users: Mask) -> None:
+        """Put down to fading whatever gain and timing the pilots of `users` [K] have shown."""
+        self._measured[TIMING, users] = self._measured[GAIN, users] = 0
+        self.current[TIMING, users] = self.current[GAIN, users] = 0
 
     def follow(self) -> None:
         """Fit all measurements so far."""
@@ -188,13 +206,13 @@ class Poses:
     def _series(self, quantity: int, widths: Real) -> Series:
         variances = self._spreads[quantity] + (self.disturbances / widths[:, None])[..., None] + _EXACT
         costs = np.full(self.disturbances.shape, STEP_COST)
-        return Series(self._times, self._measured[quantity].copy(), variances, np.zeros(2), costs)
+        return Series(self.times, self._measured[quantity].copy(), variances, np.zeros(2), costs)
 
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
         lines, measured = self.lines[PHASE], np.isfinite(self._spreads[PHASE]).any(axis=2)
         times = (
-            self._times - (measured @ self._times / np.maximum(measured.sum(axis=1), 1))[:, None]
+            self.times - (measured @ self.times / np.maximum(measured.sum(axis=1), 1))[:, None]
         ) * measured
         inertia = np.vecdot(times, times)
         slopes = np.vecdot(times, lines.levels) / (inertia + 1e-30)
@@ -208,6 +226,11 @@ class Poses:
         """Return what the poses do to each symbol of `blocks`, or the inverse, [K, S, A]."""
         poses = np.ascontiguousarray(self.current[:, :, blocks])
         return pose_factors(-poses if undo else poses, self.frequencies)
+
+    def walks(self) -> Real:
+        """Return the variance [K] that phase noise adds to each user's phase over a block."""
+        walks: Real = _PHASE_MOTIONS[self.lines[PHASE].model, 0] ** 2
+        return walks
 
     def clock_ppm(self) -> list[float | None]:
         """Return how fast each user's clock runs, where the frame shows that better than crystals keep it."""

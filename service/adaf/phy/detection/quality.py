@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE, TIMING
+from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.modulation import other_modulation
@@ -20,6 +20,8 @@ _NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
 _TIMING_STEP, _GAIN_STEP = 0.4, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
 _INTERFERING = 0.1
+# A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
+_SILENT, _HOPELESS = 2.3, 0.3
 _UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
@@ -31,24 +33,25 @@ def block_doubts(decisions: Decisions) -> Real:
 
 
 class Trouble(NamedTuple):
-    """What went wrong for a `user`, by its index in the cell."""
+    """What went wrong for a `user`, by its index in the cell, and in which `blocks`."""
 
     code: str
     user: int
     detail: str
+    blocks: tuple[int, ...] = ()
 
 
 def review(decisions: Decisions, tracker: Tracker | None) -> list[Trouble]:
     """List the users' troubles. Data of another modulation are marked lost."""
-    return [
-        Trouble(code, decisions.link.users[k], detail) for code, k, detail in _troubles(decisions, tracker)
-    ]
+    found = [*_misnamed(decisions)]
+    found += _disturbances(decisions, tracker, {trouble.user for trouble in found})
+    return [trouble._replace(user=decisions.link.users[trouble.user]) for trouble in found]
 
 
 def summarise(cell: Cell, troubles: Sequence[Trouble]) -> list[Notice]:
     """Return one warning for each kind of trouble."""
     found: dict[tuple[str, str], list[str]] = {}
-    for code, user, detail in troubles:
+    for code, user, detail, _ in troubles:
         found.setdefault((code, detail), []).append(cell.users[user].user_id)
     merged: dict[str, list[str]] = {}
     for (code, detail), names in found.items():
@@ -58,6 +61,7 @@ def summarise(cell: Cell, troubles: Sequence[Trouble]) -> list[Notice]:
 
 _ADVICE = {
     "wrong_modulation": ". Their LLRs are 0; correct modulation",
+    "fell_silent": ". Their LLRs are 0 there",
     "blocks_lost": ". Their LLRs are 0 there",
     "phase_ambiguous": ". Data show a phase only within a quarter turn, so the bits may be wrong there, and "
     "the LLRs say so. Pilots in later blocks would settle it",
@@ -69,68 +73,59 @@ _ADVICE = {
 }
 
 
-def _troubles(decisions: Decisions, tracker: Tracker | None) -> Iterator[tuple[str, int, str]]:
-    poses, sending = decisions.poses, decisions.grid.data.any(axis=2)
-    turned = (poses.lines[PHASE].doubts > _DOUBTFUL) & sending & ~decisions.lost
-    timing, gain = poses.lines[TIMING].steps, poses.lines[GAIN].steps
-    misnamed = set()
+def _misnamed(decisions: Decisions) -> Iterator[Trouble]:
+    sending, wrong = decisions.grid.data.any(axis=2), np.zeros(len(decisions.modulations), bool)
     for stated in dict.fromkeys(decisions.modulations):
-        users = [k for k, own in enumerate(decisions.modulations) if own == stated]
-        if _unsure(decisions, users) and (other := other_modulation(decisions, users)):
-            # Users that share a modulation are judged together, unless one fits it beyond doubt.
-            for k in [k for k in users if _unsure(decisions, [k])] if len(users) > 1 else users:
-                decisions.lost[k] = sending[k]
-                misnamed.add(k)
-                yield "wrong_modulation", k, f"the data fit {other}, and not {stated}"
-    if misnamed:
-        poses.forget(
-            np.arange(sending.shape[1]),
-            sending & np.isin(np.arange(len(sending)), [*misnamed])[:, None],
-            FROM_DATA,
-        )
-        poses.follow()
-    for k in sorted(set(range(len(sending))) - misnamed):
-        if decisions.lost[k].any():
-            yield (
-                "blocks_lost",
-                k,
-                f"{_blocks(decisions.lost[k])} fit no constellation, {_cause(decisions, tracker, k)}",
+        # Users that share a modulation are judged together, unless one fits it beyond doubt.
+        users = [k for k, own in enumerate(decisions.modulations) if own == stated and _unsure(decisions, k)]
+        if users and (other := other_modulation(decisions, users)):
+            wrong[users], decisions.lost[users] = True, sending[users]
+            yield from (
+                Trouble("wrong_modulation", k, f"the data fit {other}, and not {stated}") for k in users
             )
-        if turned[k].any():
-            jumps = np.flatnonzero(poses.lines[PHASE].steps[k])
+    if wrong.any():
+        decisions.poses.forget(np.arange(sending.shape[1]), sending & wrong[:, None], FROM_DATA)
+        decisions.poses.follow()
+
+
+def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[int]) -> Iterator[Trouble]:
+    poses, sending = decisions.poses, decisions.grid.data.any(axis=2) & decisions.visited
+    phase, timing, gain = poses.lines
+    silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
+    lost, hit = decisions.lost & ~silent, None if tracker is None else _interfered(decisions, tracker)
+    decisions.lost |= silent
+    for k in sorted(set(range(len(sending))) - skipped):
+        if silent[k].any():
+            yield _in_blocks("fell_silent", k, "nothing is heard in {}", silent[k])
+        if lost[k].any():
+            yield _in_blocks(
+                "blocks_lost", k, "no constellation fits {}, " + _cause(lost[k], sending[k], tracker), lost[k]
+            )
+        if (turned := (phase.doubts[k] > _DOUBTFUL) & sending[k] & ~decisions.lost[k]).any():
+            jumps = np.flatnonzero(phase.steps[k])
             how = f"steps at block {jumps[0]}" if len(jumps) else "is too faint or unsteady to follow"
-            yield "phase_ambiguous", k, f"the phase {how}, which leaves {_blocks(turned[k])} in doubt"
-        for block in np.flatnonzero(np.abs(timing[k]) > _TIMING_STEP):
-            way = "later" if timing[k, block] > 0 else "earlier"
-            yield (
-                "timing_step",
-                k,
-                f"from block {block} the signal comes {abs(timing[k, block]):.0f} sample(s) {way}",
-            )
-        for block in np.flatnonzero(np.abs(gain[k]) > _GAIN_STEP):
-            yield (
-                "gain_step",
-                k,
-                f"the gain changes by {20 * gain[k, block] / np.log(10):+.0f} dB at block {block}",
-            )
+            yield _in_blocks("phase_ambiguous", k, f"the phase {how}, which leaves {{}} in doubt", turned)
+        for block in np.flatnonzero((np.abs(timing.steps[k]) > _TIMING_STEP) & ~silent[k]).tolist():
+            step = timing.steps[k, block]
+            detail = f"from block {block} the signal comes {abs(step):.0f} sample(s) {'later' if step > 0 else 'earlier'}"
+            yield Trouble("timing_step", k, detail, (block,))
+        for block in np.flatnonzero((np.abs(gain.steps[k]) > _GAIN_STEP) & ~silent[k].any()).tolist():
+            detail = f"the gain changes by {20 * gain.steps[k, block] / np.log(10):+.0f} dB at block {block}"
+            yield Trouble("gain_step", k, detail, (block,))
         if (stretch := poses.reconciled.stretch) is not None:
-            yield (
-                "cfo_inconsistent",
-                k,
-                f"the phase turns as if blocks were about {stretch * poses.period:.0f} samples apart, and not {poses.period}",
-            )
-    if tracker is not None and (hit := _interfered(decisions, tracker)).any():
-        for k in range(len(sending)):
-            yield "interference", k, f"a signal that is no user's is in {_blocks(hit)}"
+            apart = f"about {stretch * poses.period:.0f} samples apart, and not {poses.period}"
+            yield Trouble("cfo_inconsistent", k, f"the phase turns as if blocks were {apart}")
+        if hit is not None and hit.any():
+            yield _in_blocks("interference", k, "a signal that is no user's is in {}", hit)
 
 
-def _blocks(marks: Mask) -> str:
-    return name_runs("block", np.flatnonzero(marks))
+def _in_blocks(code: str, user: int, template: str, marks: Mask) -> Trouble:
+    blocks = np.flatnonzero(marks).tolist()
+    return Trouble(code, user, template.format(name_runs("block", blocks)), tuple(blocks))
 
 
-def _cause(decisions: Decisions, tracker: Tracker | None, user: int) -> str:
-    sending = np.flatnonzero(decisions.grid.data[user].any(axis=1))
-    if decisions.lost[user, sending].all():
+def _cause(lost: Mask, sending: Mask, tracker: Tracker | None) -> str:
+    if lost[sending].all():
         return "so the pilots, prefixes or data_mask may not be those that were sent"
     if tracker is None:
         return "as when the channel moves (only method 'joint' follows it), or samples are lost"
@@ -140,19 +135,24 @@ def _cause(decisions: Decisions, tracker: Tracker | None, user: int) -> str:
 def _interfered(decisions: Decisions, tracker: Tracker) -> Mask:
     hit = np.zeros(decisions.lost.shape[1], bool)
     for stretch in tracker.stretches:
-        if (found := stretch.interference) is not None and not decisions.lost[:, stretch.blocks].any():
+        if (found := stretch.interference) is not None and not decisions.poses.disturbances[
+            :, stretch.blocks
+        ].any():
             hit[stretch.blocks] = found.over_noise > max(
                 1, _INTERFERING * tracker.fading.powers.sum() / found.noise
             )
     return hit
 
 
-def _unsure(decisions: Decisions, users: list[int]) -> bool:
-    """Say whether some user's decisions are in doubt, or lack unit power as a part of the constellation would."""
-    for k in users:
-        data = decisions.grid.data[k] & decisions.visited[:, None]
-        count, gap = max(int(data.sum()), 1), misfit_table(decisions.modulations[k]).half_gap ** 2
-        doubt, energy = decisions.doubts[k][data].sum() / count, power(decisions.means[k][data]).sum() / count
-        if data.any() and (doubt > _UNSURE * gap or abs(energy + doubt - 1) > 0.02 + 2.5 / np.sqrt(count)):
-            return True
-    return False
+def _unsure(decisions: Decisions, user: int) -> bool:
+    """Say whether decisions are in doubt, or lack unit power as a part of the constellation would."""
+    blocks = decisions.visited
+    count = int(decisions.counts[user, blocks].sum())
+    if not count:
+        return False
+    doubt, energy = (
+        decisions.doubts[user, blocks].sum() / count,
+        power(decisions.means[user, blocks]).sum() / count,
+    )
+    unsure = doubt > _UNSURE * misfit_table(decisions.modulations[user]).half_gap ** 2
+    return bool(unsure or abs(energy + doubt - 1) > 0.02 + 2.5 / np.sqrt(count))

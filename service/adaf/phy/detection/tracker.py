@@ -11,11 +11,12 @@ import numpy as np
 
 from adaf.phy.detection.alignment import PHASE
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import Band, Channel, Equalized, Prior, energies
+from adaf.phy.detection.equalizer import QUIETEST, Band, Channel, Equalized, Prior, energies
 from adaf.phy.detection.fading import Estimate, Fading
-from adaf.phy.detection.links import ChannelPrior, Link
+from adaf.phy.detection.links import ChannelPrior
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.modes import Modes
+from adaf.phy.detection.sounding import distrust_pilots, hear_pilots
 from adaf.phy.detection.tree_search import search_trees
 from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 from adaf.phy.numerics.interference import Interference
@@ -23,7 +24,8 @@ from adaf.phy.numerics.interference import Interference
 _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
 # Within a stretch the residual's level may differ by this share, and movement may add this share to the noise.
 _UNEVEN, _BLUR = 0.25, 0.15
-_QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
+_FAR = 0.3  # A turn of this many radians over the frame is more than its first pilots can bridge.
+_MOVED = 0.4  # A residual of which errors of the channels explain this share is no interferer.
 _STILL = 1e-4  # Movement under this share of the frame's power harms no constellation.
 _PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 4, 6
 # Decisions are sure once their mean posterior variance is under this share of a squared half gap.
@@ -52,7 +54,7 @@ class Tracker:
     def __init__(self, decisions: Decisions, prior: ChannelPrior, frame: Complex, blocks: Integer) -> None:
         link = decisions.link
         self._decisions, self._frame, self._band = decisions, frame, Band(link.model, link.cfos)
-        self._times = decisions.grid.starts / decisions.poses.period
+        self._times = decisions.poses.times
         self._gaps = np.array([misfit_table(each).half_gap ** 2 for each in decisions.modulations])
         self._accuracy = 0.02 * self._gaps.min()
         modes = Modes(link, prior, decisions.occupied.any(axis=1), decisions.poses.frequencies)
@@ -60,13 +62,15 @@ class Tracker:
         self.stretches: list[Stretch] = []
         self._spectra_of: tuple[Integer, Complex] | None = None
 
-        self._hear_pilots(link, prior)
+        hear_pilots(decisions, self.fading, self._band, frame, prior.crowding)
         pure = link.blocks[~decisions.grid.data[:, link.blocks].any(axis=(0, 2))]
         rest = np.setdiff1d(blocks, pure)
         rest = rest[decisions.occupied[:, rest].any(axis=(0, 2))]
-        self._advance(
-            rest[np.argsort(np.abs(self._times[rest] - self._times[link.blocks[0]]), kind="stable")]
-        )
+        # A channel that moves is best known near any pilots. One that holds still is taken in one sweep.
+        near = self._times[
+            link.blocks if self.fading.spreads.max() * np.ptp(self._times) > _FAR else link.blocks[:1]
+        ]
+        self._advance(rest[np.argsort(np.abs(self._times[rest, None] - near).min(axis=1), kind="stable")])
         before = np.inf
         for left in range(_PASSES - 2, -1, -1) if self.stretches else ():
             doubt = self._doubt(rest)
@@ -94,33 +98,10 @@ class Tracker:
         shifts: Real = (weights * times)[1:] @ phases / (weights @ times**2 + 1e-9)
         return shifts
 
-    def _hear_pilots(self, link: Link, prior: ChannelPrior) -> None:
-        """Measure the channels in each block that the method has fitted, each user's nth in slot n."""
-        decisions, blocks, start = self._decisions, link.blocks, self.fading.start
-        channel = Channel(self._band, link.cfos, start.taps, max(link.noise[0], _QUIETEST))
-        spectra, sent = self._band.spectra(self._frame[blocks]), decisions.sent(blocks)
-        left = channel.residual(spectra, sent)
-        if len(blocks) > 1 and not link.model.beside_data:
-            decisions.update(blocks, channel.equalize(left, sent, decisions.prior(blocks, pilots_known=True)))
-            sent = decisions.sent(blocks)
-            left = channel.residual(spectra, sent)
-        levels = np.maximum(energies(left) / left[:, 0].size, channel.noise * link.model.lone_block)
-        own = decisions.grid.has_pilot[:, blocks].any(axis=2)
-        for slot in range(own.sum(axis=1).max()):
-            nth = own & (own.cumsum(axis=1) == slot + 1)
-            used, noise = nth.any(axis=0), (levels[nth.argmax(axis=1)] + _QUIETEST) * prior.crowding
-            symbols = (sent * nth[..., None])[:, used]
-            sums = channel.correlate(left[:, used], symbols) * prior.crowding[:, None, None].astype(
-                np.float32
-            )
-            strengths = power(symbols).sum(axis=2, dtype=np.float64)
-            self.fading.record(slot, blocks[used], start, sums, strengths, np.zeros(len(sent)), noise)
-        self.fading.learn(self._times[blocks[0]])
-
     def _advance(self, waiting: Integer) -> None:
         """Make the first pass, which also cuts the stretches."""
         decisions, span = self._decisions, float(_LONGEST)
-        last = Stretch(waiting[:0], 0.0, 0, max(decisions.link.noise[0], _QUIETEST))
+        last = Stretch(waiting[:0], 0.0, 0, max(decisions.link.noise[0], QUIETEST))
         while len(waiting):
             times = self._times[waiting[:_LONGEST]]
             extent = np.maximum.accumulate(times) - np.minimum.accumulate(times)
@@ -156,13 +137,20 @@ class Tracker:
                 blocks, left = blocks[:count], left[:, :count]
                 found = Equalized(found.values[:, :count], found.variances[:, :count], found.noise[:count])
                 decisions.update(blocks, found)
-            stretch.blocks, stretch.noise = blocks, max(float(found.noise.mean()), _QUIETEST)
-            if attempt == _ATTEMPTS - 1 or (stretch.interference is None and self._doubt(blocks) < _SURE):
+            stretch.blocks, stretch.noise = blocks, max(float(found.noise.mean()), QUIETEST)
+            if (
+                attempt == _ATTEMPTS - 1
+                or decisions.lost[:, blocks].all()
+                or (stretch.interference is None and self._doubt(blocks) < _SURE)
+            ):
                 break
             sent = decisions.sent(blocks)
             strengths, total = power(sent).sum(axis=(1, 2), dtype=np.float64), channel.level(left) * left.size
             # A channel that has moved looks like an interferer, but follows the users' own symbols.
-            if not self.fading.explains(channel.correlate(left, sent), strengths, total, left[..., 0].size):
+            explained, chance = self.fading.explained(
+                channel.correlate(left, sent), strengths, left[..., 0].size
+            )
+            if explained < total * max(_MOVED, 2 * chance):
                 if not self._whiten(stretch, channel, left):
                     break
             elif attempt < 2:
@@ -175,21 +163,9 @@ class Tracker:
         stretch.time = self._times[blocks].mean()
         decisions.measure_within(blocks, channel.cfos, found)
         if not self.stretches:
-            self._distrust_pilots(blocks)
+            shares = power(decisions.distortion.added[:, blocks]).mean(axis=(1, 2)) + decisions.excess
+            distrust_pilots(decisions, self.fading, shares, left.shape[2])
         self._measure(stretch, channel, estimate, left)
-
-    def _distrust_pilots(self, blocks: Integer) -> None:
-        """What a transmitter does to its data it has done to its pilots, and that is no movement."""
-        decisions = self._decisions
-        shares = power(decisions.distortion.added[:, blocks]).mean(axis=(1, 2)) + decisions.excess(blocks)
-        energies = (
-            self.fading.powers
-            * self._frame.shape[2]
-            * shares
-            / decisions.occupied[:, blocks[0]].sum(axis=1).clip(1)
-        )
-        for measurement in self.fading.measurements:
-            measurement.precisions /= 1 + measurement.precisions * energies * len(self.fading.measurements)
 
     def _revisit(self, *, measure: bool) -> None:
         decisions = self._decisions
@@ -213,7 +189,7 @@ class Tracker:
                 blocks,
                 Equalized(start + boost * (found.values - start), boost * found.variances, found.noise),
             )
-            stretch.noise = max(float(found.noise.mean()), _QUIETEST)
+            stretch.noise = max(float(found.noise.mean()), QUIETEST)
             if decisions.poses.lines[PHASE].model.any():
                 decisions.measure_within(blocks, channel.cfos, found)
             self._propagate(channel, blocks, spectra, prior, boost)
@@ -237,7 +213,7 @@ class Tracker:
             found = channel.equalize(
                 spectra if start is prior.means else channel.residual(spectra, start), start, prior
             )
-            noise = max(float(found.noise[0]), _QUIETEST)
+            noise = max(float(found.noise[0]), QUIETEST)
             # The assumed noise matters only where the equaliser trades it against the other users.
             if (
                 not tries_left
@@ -262,9 +238,9 @@ class Tracker:
             return None
         prior = linear = prior or decisions.prior(blocks, pilots_known=True)
         # Where only the other users keep decisions from being sure, a search does far better.
-        alone = decisions.expected[:, blocks].mean(axis=1) / channel.noise_gains / self._gaps
+        alone = decisions.expected[:, blocks].mean(axis=1) / channel.noise_gains + decisions.excess
         searching = (
-            linear.variances.shape[1] == 1 and not decisions.precoded.any() and (alone < _SEARCHABLE).all()
+            linear.variances.shape[1] == 1 and not decisions.precoded.any() and (alone < _SEARCHABLE * self._gaps).all()
         )
         for _ in range(_SEARCHES if searching else _PROPAGATIONS):
             start = decisions.sent(blocks, lost_too=True)
@@ -274,7 +250,7 @@ class Tracker:
                 if searching
                 else decisions.propagate(blocks, prior)
             )
-            found = channel.equalize(left, start, prior, measure_noise=False)
+            found = channel.equalize(left, start, decisions.blurred(blocks, prior), measure_noise=False)
             found = Equalized(start + boost * (found.values - start), boost * found.variances, found.noise)
             decisions.update(blocks, found, align=False)
             if self._doubt(blocks) < _SURE:
@@ -303,10 +279,10 @@ class Tracker:
 
     def _measure(self, stretch: Stretch, channel: Channel, estimate: Estimate, left: Complex) -> None:
         decisions, blocks = self._decisions, stretch.blocks
-        sent = decisions.sent(blocks)
+        sent = decisions.sent(blocks) * decisions.sound(blocks)[..., None]
         strengths = power(sent).sum(axis=2, dtype=np.float64)
         # A transmitter's own errors all arrive along its channel.
-        own = decisions.excess(blocks) * self.fading.powers * left.shape[2]
+        own = decisions.excess * self.fading.powers * left.shape[2]
         noise = max(channel.level(left), stretch.noise) + own
         sums = channel.correlate(left, sent)
         self.fading.record(stretch.slot, blocks, estimate, sums, strengths, decisions.doubt(blocks), noise)

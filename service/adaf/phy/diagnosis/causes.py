@@ -44,17 +44,18 @@ def _slips(case: Case, fit: Fit) -> list[Slip]:
     results = case.results
     # Where most users are found and they explain the block, only the others need looking into.
     sound = not fit.warnings and len(results) / 2 < len(case.explained) < len(results)
-    slips = user_offsets(case) if sound and sum(case.explained.values()) > 0.85 else _find_slips(case)
+    slips = user_offsets(case) if sound and sum(case.explained.values()) > 0.85 else _find_slips(case, fit)
     # This one takes a fit of its own, so it waits for a method to say that something is left over.
-    if not slips and any(warning.code == "unexplained_signal" for warning in fit.warnings):
+    if not slips and fit.left_over:
         slips = leftovers(case)
     return slips
 
 
-def _find_slips(case: Case) -> list[Slip]:
+def _find_slips(case: Case, fit: Fit) -> list[Slip]:
     if slip := misreading(case):
         return [slip]
-    timing = timing_offset(case)
+    # Delays that were found have followed whoever was found.
+    timing = None if fit.taps and case.explained else timing_offset(case)
     if timing and timing.spoiled:
         return [timing]
     late = [timing] if timing else []

@@ -10,6 +10,7 @@ from adaf.phy.intake.rough_fit import rough_fit
 from adaf.phy.numerics.arrays import Complex, Real
 
 _STANDING_OUT = 5.0  # Noise alone spreads the antennas over less than this.
+_MATERIAL = 0.01  # Of a user's energy.
 
 
 def leftovers(case: Case) -> list[Slip]:
@@ -38,12 +39,14 @@ def _out_of_step(case: Case, residual: Complex, cfos: Real) -> list[Slip]:
     """Look for pilots just outside the taps, on some antennas and not on the others."""
     model, delays = case.model, case.cell.delays
     signals = model.time_signal(model.pilots[:, 0] / np.linalg.norm(model.pilots[:, 0], axis=1)[:, None])
+    powers = (np.abs(case.block) ** 2).sum(axis=0) / len(signals)
     for way, outside in (("later", delays[-1] + 1), ("earlier", delays[0] - 1)):
         matched = (np.roll(signals, outside, axis=1) * model.rotation(cfos)).conj() @ residual
         heard = np.mean(np.abs(matched) ** 2, axis=0)
         # Radios are out of step in groups, and an antenna in a fade hides among its neighbours.
         odd = ndimage.median_filter(heard > _STANDING_OUT * np.quantile(heard, 0.25), 3, mode="mirror")
-        if odd.any() and np.median(heard[odd]) > 2 * _STANDING_OUT * np.median(heard[~odd]):
+        material = np.median(heard[odd] / powers[odd]) > _MATERIAL if odd.any() else False
+        if material and np.median(heard[odd]) > 2 * _STANDING_OUT * np.median(heard[~odd]):
             detail = (
                 f"the pilots reach {name_runs('antenna', model.antennas[odd])} a sample or more {way} than the "
                 "others, and fall outside the taps there; align the radios, or leave num_taps out"

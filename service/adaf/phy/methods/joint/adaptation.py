@@ -22,13 +22,15 @@ def needs_adapting(fit: JointFit) -> bool:
     return fit.strained() or (fit.roster.model.lone_block and fit.coloured()) or fit.crowding() > _CROWDED
 
 
-def adapt(fit: JointFit, adaf_cfos: Real) -> float:
-    """Improve the fit, and return the power of signal that belongs to no user, over the noise's."""
+def adapt(fit: JointFit, adaf_cfos: Real) -> tuple[float, float]:
+    """Improve the fit, and return the power of signal that belongs to no user's pilots, over the noise's and as it is."""
     _study(fit)
     if not fit.roster.model.lone_block:
-        return 0.0
-    foreign = Interference.of(fit.residual).over_noise if fit.crowding() < _SATURATED else 0.0
-    if foreign > 1:
+        return 0.0, 0.0
+    if fit.crowding() >= _SATURATED:
+        return 0.0, 0.0
+    found = Interference.of(fit.residual)
+    if (foreign := found.over_noise) > 1:
         # The fit has bent towards the interferer, which ADAF nulled; so start again from ADAF.
         cfos, loudest = adaf_cfos, np.argsort(-fit.table[:, LOUDNESS])
         for _ in range(_WHITENINGS):
@@ -38,7 +40,7 @@ def adapt(fit: JointFit, adaf_cfos: Real) -> float:
             fit.refine()
             cfos = fit.cfos.copy()
         _study(fit)
-    return foreign
+    return foreign, foreign * found.noise
 
 
 def _study(fit: JointFit) -> None:

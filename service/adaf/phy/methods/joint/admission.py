@@ -31,7 +31,8 @@ _ROOMY = 0.3
 class Outcome:
     """The fit (None if nobody was found), and each fitted user's peak, which carries its status.
 
-    `foreign` is the power of signal that belongs to no user, over the noise's. `taps` are the delays
+    `foreign` is the power of signal that belongs to no user, over the noise's, and `foreign_share` over
+    all the power. `taps` are the delays
     that were found, if the cell states none.
     """
 
@@ -39,6 +40,7 @@ class Outcome:
     peaks: dict[int, Peak] = field(default_factory=dict)
     learned: bool = False
     foreign: float = 0.0
+    foreign_share: float = 0.0
     taps: range | None = None
 
 
@@ -64,7 +66,9 @@ class Admission:
                 continue
             if needs_adapting(fit) or self._unstated(fit):
                 outcome.learned = True
-                outcome.foreign = adapt(fit, np.array([outcome.peaks[user].cfo for user in fit.roster.users]))
+                outcome.foreign, outcome.foreign_share = adapt(
+                    fit, np.array([outcome.peaks[user].cfo for user in fit.roster.users])
+                )
                 arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
             faint = fit.table[:, kernels.SIGNIFICANCE] < _INSIGNIFICANT
             faint |= [outcome.peaks[user].status == "not_detected" for user in fit.roster.users]

@@ -24,6 +24,8 @@ _MISPLACED = 0.1
 _DOUBTFUL = 0.35  # Fading can do this much, but so can a slip, which is then worth looking for.
 # Unexplained signal, over the noise: in the whole block, and along the users' channels.
 _MUCH_UNEXPLAINED, _LOUD = 0.5, 10.0
+_FAINT = 0.06  # Of the pilots' power. Real transmitters leave up to this much that no channel explains.
+_CROWDED = 2.0  # From this `JointFit.crowding`, the users' own fits take up most of any other signal.
 
 
 class Joint:
@@ -67,7 +69,8 @@ class Joint:
                 outcome.learned and (fit.coloured() or bool(self._misplaced(fit, _DOUBTFUL)))
             )
         suspect = bool(doubts) or shaky or any(each.status == "cfo_out_of_range" for each in users)
-        return Fit(users, warnings, suspect, taps=outcome.taps)
+        left_over = self._foreign(outcome) > _MUCH_UNEXPLAINED
+        return Fit(users, warnings, suspect or left_over, taps=outcome.taps, left_over=left_over)
 
     def _judged(self, user: int, outcome: Outcome, fit: UserFit | None, max_cfo: float) -> UserFit:
         if fit is None or fit.cfo is None or user not in outcome.peaks:
@@ -122,16 +125,23 @@ class Joint:
                 result.weights = branches[:, :count]
         return dict(zip(fit.roster.users, fits, strict=True))
 
+    def _foreign(self, outcome: Outcome) -> float:
+        """Return the signal that no pilot explains, over the noise."""
+        if outcome.fit is None or not self._model.lone_block:
+            return 0.0
+        # Where users crowd, the little that is left along their channels tells more than the whole residual.
+        loudness = float(np.median(outcome.fit.table[:, LOUDNESS]))
+        return max(outcome.foreign, loudness if loudness > _LOUD else 0.0)
+
     def _doubts(self, outcome: Outcome) -> list[Notice]:
         fit, doubts = outcome.fit, []
         if fit is None:
             return []
         if not fit.settled:
             doubts.append(Notice("not_converged", "the joint fit had not settled; errors may exceed cfo_std"))
-        # Where users crowd, the little that is left along their channels tells more than the whole residual.
-        loudness = float(np.median(fit.table[:, LOUDNESS]))
-        foreign = max(outcome.foreign, loudness if loudness > _LOUD and self._model.lone_block else 0.0)
-        if foreign > _MUCH_UNEXPLAINED:
+        # Real radios always leave a little, so only what stands out against the users too is named.
+        foreign = self._foreign(outcome)
+        if foreign > _MUCH_UNEXPLAINED and (outcome.foreign_share > _FAINT or fit.crowding() > _CROWDED):
             doubts.append(
                 Notice(
                     "unexplained_signal",
