@@ -27,6 +27,7 @@ class Point:
     blocks: int = 2
     knows: str = "angles"  # Or "soundings", or "nothing".
     max_cfo: float = 0.5
+    taps_stated: bool = True
     thinning: int = 1  # Slow points use this many times fewer frames.
 
 
@@ -39,6 +40,11 @@ UNCALIBRATED = fig4(phase_error_deg=180, gain_error_db=3)
 GROUPS = {
     "paper": [
         Point(f"{name}, M={size}", Scenario.preset(name, num_antennas=size), SWEEP)
+        for name in ("fig3", "fig4")
+        for size in (64, 128)
+    ],
+    "untapped": [
+        Point(f"{name}, M={size}, no taps", Scenario.preset(name, num_antennas=size), SWEEP, taps_stated=False)
         for name in ("fig3", "fig4")
         for size in (64, 128)
     ],
@@ -127,16 +133,16 @@ def run(point: Point, frames: int) -> Iterator[str]:
             if point.knows == "soundings":
                 cell, receiver = train(cell, soundings=made.soundings).cell, None
                 angles.note(error=np.mean(([user.aoa_deg for user in cell.users] - made.truth.aoa_deg) ** 2))
-            receiver = receiver or Receiver(cell)
+            receiver = receiver or Receiver(cell if point.taps_stated else replace(cell, num_taps=None))
             for method in METHODS:
                 options = {"method": method, "max_cfo": point.max_cfo}
                 estimate = receiver.estimate(made.frame[0], include_weights=False, **options)
                 detection = receiver.detect(made.frame, **options) if point.blocks > 1 else None
                 tallies[snr_db, method].add(cell, made.truth, estimate, detection)
     for (snr_db, method), tally in tallies.items():
-        yield f"{point.name:18}{snr_db:3} dB {method:6}{tally}"
+        yield f"{point.name:22}{snr_db:3} dB {method:6}{tally}"
     if angles.values:
-        yield f"{point.name:18} angle error {np.sqrt(np.mean(angles.values['error'])):.2f} deg RMS"
+        yield f"{point.name:22} angle error {np.sqrt(np.mean(angles.values['error'])):.2f} deg RMS"
 
 
 def report(point: Point, frames: int) -> str:
