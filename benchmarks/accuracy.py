@@ -44,7 +44,9 @@ GROUPS = {
         for size in (64, 128)
     ],
     "untapped": [
-        Point(f"{name}, M={size}, no taps", Scenario.preset(name, num_antennas=size), SWEEP, taps_stated=False)
+        Point(
+            f"{name}, M={size}, no taps", Scenario.preset(name, num_antennas=size), SWEEP, taps_stated=False
+        )
         for name in ("fig3", "fig4")
         for size in (64, 128)
     ],

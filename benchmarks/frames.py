@@ -32,7 +32,11 @@ ROWS = {
     "20-ppm": ({"clock_ppm": [20, -20, 20, -20]}, 15, 200),
     "phase-noise": ({"phase_noise_deg": 8}, 15, 14),
     "4x4": ({"num_antennas": 4, "angular_spread_deg": 40}, 25, 14),
-    "8x8": ({"num_antennas": 8, "angular_spread_deg": 30, "aoa_deg": np.linspace(40, 140, 8).tolist()}, 25, 14),
+    "8x8": (
+        {"num_antennas": 8, "angular_spread_deg": 30, "aoa_deg": np.linspace(40, 140, 8).tolist()},
+        25,
+        14,
+    ),
 }
 APART = 9  # Blocks between the two pilot blocks of the row "turns".
 
@@ -44,7 +48,9 @@ def tracked(row: str, frames: int) -> str:
         detection = Receiver(made.cell).detect(made.frame)
         codes.update(warning.code for warning in detection.warnings)
         for k, user in enumerate(detection.users):
-            rates.append(1 if user.symbols is None else np.mean(np.abs(user.symbols - made.truth.symbols[k]) > 1e-3))
+            rates.append(
+                1 if user.symbols is None else np.mean(np.abs(user.symbols - made.truth.symbols[k]) > 1e-3)
+            )
             spreads.append((user.doppler_spread_hz or 0, made.truth.doppler_spread_hz[k]))
             clocks.append(np.nan if user.clock_ppm is None else user.clock_ppm - made.truth.clock_ppm[k])
     seen, true = np.mean(spreads, axis=0)
@@ -62,10 +68,15 @@ def turns(frames: int) -> str:
         for k, user in enumerate(cell.users):
             grid = np.zeros((APART + 1, 64), complex)
             grid[[0, APART]] = qpsk_pilot(128, 4 * seed + k).reshape(2, 64)
-            users.append(User(user.user_id, pilot_grid=grid, data_mask=np.zeros(grid.shape), aoa_deg=user.aoa_deg))
+            users.append(
+                User(user.user_id, pilot_grid=grid, data_mask=np.zeros(grid.shape), aoa_deg=user.aoa_deg)
+            )
         made = simulate(replace(cell, users=users), snr_db=5, seed=seed, max_cfo=0.45)
         found = Receiver(made.cell).estimate(frame=made.frame, include_weights=False).users
-        errors += [np.inf if user.cfo is None else user.cfo - cfo for user, cfo in zip(found, made.truth.cfo, strict=True)]
+        errors += [
+            np.inf if user.cfo is None else user.cfo - cfo
+            for user, cfo in zip(found, made.truth.cfo, strict=True)
+        ]
         stds += [user.cfo_std or 0 for user in found]
         bounds += list(single_user_bound(made.cell, made.truth.channels, made.truth.noise_variance))
     wrong = np.abs(errors) > 0.5 * 64 / (80 * APART)

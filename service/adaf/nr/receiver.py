@@ -16,8 +16,10 @@ from adaf.nr.results import PuschResult, PuschUser
 from adaf.nr.samples import as_stream, check_length, cut_slot, find_slot, window_advance
 from adaf.phy.errors import InputError, Notice, check_integer
 from adaf.phy.frame.cell import Cell
+from adaf.phy.methods import DEFAULT_METHOD
+from adaf.phy.methods.protocol import UserFit
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.receiver import Receiver
+from adaf.phy.receiver import Include, Receiver
 from adaf.phy.results import Detection, UserDetection
 
 
@@ -56,13 +58,19 @@ def decode_pusch(
     warnings: list[Notice] = []
     pending = grants
     while True:
-        detection = _detect(slot, frame, max_cfo, include_equalized)
+        detection, trusting = _detect(slot, frame, max_cfo, include_equalized)
         # With no cell there is nothing to train.
         given = {warning.code for warning in warnings} | ({"untrained"} if cell is None else set())
         warnings += [warning for warning in detection.warnings if warning.code not in given]
         layers = {layer.user_id: layer for layer in detection.users}
         for grant in pending:
             user = decode_layers(carrier, grant, [layers[name] for name in layer_ids(grant)])
+            if not user.crc_ok and any(name in trusting for name in layer_ids(grant)):
+                # The CRC is a better judge than the receiver's doubts, which a strong code may outlast.
+                second = decode_layers(
+                    carrier, grant, [trusting.get(name, layers[name]) for name in layer_ids(grant)]
+                )
+                user = second if second.crc_ok else user
             if user.status == "ok" or grant.user_id not in users:
                 users[grant.user_id] = user
         failed = tuple(grant for grant in pending if not users[grant.user_id].crc_ok)
@@ -86,14 +94,28 @@ def decode_pusch(
     return PuschResult(tuple(results), tuple(warnings), first)
 
 
-def _detect(slot: Cell, frame: Complex, max_cfo: float, equalized: bool) -> Detection:
+def _detect(
+    slot: Cell, frame: Complex, max_cfo: float, equalized: bool
+) -> tuple[Detection, dict[str, UserDetection]]:
+    """Return the detection, and for the layers with blocks in doubt what they would be without it."""
+    receiver, include = Receiver(slot), Include(llrs=True, equalized=equalized, block_sinr=False)
     try:
-        return Receiver(slot).detect(frame, max_cfo=max_cfo, include_llrs=True, include_equalized=equalized)
+        detection, detected = receiver._detect(frame, DEFAULT_METHOD, None, max_cfo, include, (), None)
     except InputError as error:
         # The caller gave no frame, so name the field that it did give.
         raise InputError(
             error.code, re.sub(r"^frame\b", "samples, cut into symbols,", error.detail)
         ) from None
+    trusting = {}
+    for k, followed in detected.users.items():
+        if followed.data.doubts.any() and detection.users[k].status in ("ok", "blocks_lost"):
+            trusted = replace(
+                followed, data=followed.data._replace(doubts=np.zeros_like(followed.data.doubts))
+            )
+            trusting[slot.users[k].user_id] = receiver._detection_of(
+                k, UserFit("ok", followed.cfo), trusted, include
+            )
+    return detection, trusting
 
 
 def decode_layers(carrier: Carrier, grant: Grant, layers: Sequence[UserDetection]) -> PuschUser:

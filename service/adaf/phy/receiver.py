@@ -141,6 +141,9 @@ class Receiver:
                 user.variance > decodable_variance(cell.users[k].modulation or cell.modulation)
                 for k, user in detected.users.items()
             )
+        # Delays that were found, and data that fit, leave nothing to explain but noise.
+        if fit.taps and fit.links and not fit.warnings and not detected.troubles and not fit.left_over:
+            fit.suspect = any(user.cfo is None for user in fit.users)
         self._review(fit, clean, search)
         standing = {k: slot for slot, k in enumerate(search.users) if fit.users[slot].cfo is not None}
         for k in () if pilots_only else standing:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Array, Complex, Integer, Mask, Real, power
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Mask, Real, Selection, power
 from adaf.phy.numerics.solver import conjugate_gradients
 
 # Bins beside the active ones that are kept, and the least share of a symbol for which a bin is worth solving.
@@ -35,6 +35,7 @@ class Band:
         active[model.cell.bins] = True
         reach = _MARGIN + round(float(cfos.max()) - self.common_cfo)
         self.bins = np.flatnonzero(ndimage.maximum_filter1d(active, 2 * reach + 1, mode="wrap"))
+        self._selection = Selection(self.bins, self.size)
         self._roots = np.exp(-2j * np.pi * np.arange(self.size) / self.size).astype(np.complex64)
         self.tap_responses = self.responses(model.delays)
 
@@ -48,20 +49,17 @@ class Band:
         turned = (
             blocks * self.model.centred_rotation(np.array(-self.common_cfo)).astype(np.complex64)[:, None]
         )
-        spectra: Complex = fft.fft(turned, axis=1, norm="ortho", overwrite_x=True).transpose(1, 0, 2)[
-            self.bins
-        ]
-        return spectra
+        return self._selection.take(
+            fft.fft(turned, axis=1, norm="ortho", overwrite_x=True).transpose(1, 0, 2), first=True
+        )
 
     def gather(self, spectra: Complex) -> Complex:
         """Turn the users' whole spectra [K, S, N] into [n, S, K]."""
-        return np.ascontiguousarray(spectra.T[self.bins])
+        return self._selection.take(spectra.T, first=True)
 
     def scatter(self, values: Complex) -> Complex:
         """The adjoint of `gather`."""
-        spectra = np.zeros((*values.shape[:0:-1], self.size), values.dtype)
-        spectra.T[self.bins] = values
-        return spectra
+        return self._selection.put(values.T)
 
 
 class Prior(NamedTuple):

@@ -240,7 +240,9 @@ class Tracker:
         # Where only the other users keep decisions from being sure, a search does far better.
         alone = decisions.expected[:, blocks].mean(axis=1) / channel.noise_gains + decisions.excess
         searching = (
-            linear.variances.shape[1] == 1 and not decisions.precoded.any() and (alone < _SEARCHABLE * self._gaps).all()
+            linear.variances.shape[1] == 1
+            and not decisions.precoded.any()
+            and (alone < _SEARCHABLE * self._gaps).all()
         )
         for _ in range(_SEARCHES if searching else _PROPAGATIONS):
             start = decisions.sent(blocks, lost_too=True)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from adaf.phy.frame.cell import Cell, most_taps
-from adaf.phy.numerics.arrays import Array, Complex, Integer, Real, power, stack_padded
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Real, Selection, power, stack_padded
 
 # Guard bands leave tap combinations that send almost nothing. They are dropped below this share of the
 # strongest's power: among stated taps, and among taps whose powers were measured.
@@ -185,23 +185,25 @@ class CellModel:
             form[: len(basis.gains), : len(basis.gains)] = (basis.to_taps.conj().T @ gram @ basis.to_taps).T
         return forms
 
+    @cached_property
+    def _active(self) -> Selection:
+        return Selection(self.cell.bins, self.cell.num_subcarriers)
+
     def place(self, values: Array) -> Array:
         """Put `values` [..., A] on their FFT bins, [..., N]."""
-        if self.cell.active_subcarriers is None:
-            return values
-        grid = np.zeros((*values.shape[:-1], self.cell.num_subcarriers), values.dtype)
-        grid[..., self.cell.bins] = values
-        return grid
+        return values if self.cell.active_subcarriers is None else self._active.put(values)
 
     def time_signal(self, symbols: Complex) -> Complex:
         """Turn symbols [..., A] into time samples [..., N] by the unitary inverse FFT."""
-        samples: Complex = fft.ifft(self.place(symbols), norm="ortho")
+        samples: Complex = fft.ifft(
+            self.place(symbols), norm="ortho", overwrite_x=self.cell.active_subcarriers is not None
+        )
         return samples
 
     def subcarriers(self, samples: Complex) -> Complex:
         """Turn time samples [..., N] into the active subcarriers [..., A]: the adjoint of `time_signal`."""
         grid: Complex = fft.fft(samples, norm="ortho")
-        return grid if self.cell.active_subcarriers is None else grid.take(self.cell.bins, axis=-1)
+        return grid if self.cell.active_subcarriers is None else self._active.take(grid)
 
     def convolution_matrix(self, symbols: Complex) -> Complex:
         """Return the paper's B [..., N, L] for symbols [..., A]."""

@@ -1,6 +1,7 @@
 """Array type names, and padding. Shapes are given in docstrings."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ Real = NDArray[np.floating[Any]]
 Integer = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]
+
+_MOST_RUNS = 8
 
 
 def stack_padded(arrays: Sequence[Array], dtype: type) -> Array:
@@ -25,3 +28,29 @@ def power(values: Complex) -> Real:
     """Return |values|², element by element."""
     squares: Real = values.real**2 + values.imag**2
     return squares
+
+
+class Selection:
+    """Some `indices` of an axis of length `size`. Bands are a few runs, which copy far faster than indices."""
+
+    def __init__(self, indices: Integer, size: int) -> None:
+        self._size, self._count = size, len(indices)
+        edges = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1).tolist(), len(indices)]
+        self._runs: list[tuple[slice, slice | Integer]] = [(slice(None), indices)]
+        if len(edges) < _MOST_RUNS:
+            self._runs = [(slice(a, b), slice(indices[a], indices[b - 1] + 1)) for a, b in pairwise(edges)]
+
+    def take(self, values: Array, *, first: bool = False) -> Array:
+        """Return the selection from the last axis, or from the `first`, as a C-contiguous array."""
+        shape = (self._count, *values.shape[1:]) if first else (*values.shape[:-1], self._count)
+        out = np.empty(shape, values.dtype)
+        for own, whole in self._runs:
+            out[(own,) if first else (..., own)] = values[(whole,) if first else (..., whole)]
+        return out
+
+    def put(self, values: Array) -> Array:
+        """The adjoint of `take` from the last axis."""
+        out = np.zeros((*values.shape[:-1], self._size), values.dtype)
+        for own, whole in self._runs:
+            out[..., whole] = values[..., own]
+        return out

@@ -64,7 +64,7 @@ class Admission:
             arrivals = self._latecomers(fit, dropped, max_cfo) or self._second_look(fit, outcome, max_cfo)
             if arrivals := arrivals or self._hidden(block, outcome, dropped, max_cfo):
                 continue
-            if needs_adapting(fit) or self._unstated(fit):
+            if self._unstated(fit) or (self._adaptable(fit) and needs_adapting(fit)):
                 outcome.learned = True
                 outcome.foreign, outcome.foreign_share = adapt(
                     fit, np.array([outcome.peaks[user].cfo for user in fit.roster.users])
@@ -102,6 +102,12 @@ class Admission:
         needless = self._beliefs.anywhere if self._roomy else None
         pairs = zip(roster.users, roster.priors, strict=True)
         return any(prior is not self.stated.get(k) and prior is not needless for k, prior in pairs)
+
+    def _adaptable(self, fit: JointFit) -> bool:
+        """Roomy pilots need no directions, and the detector nulls whatever interferes with several blocks."""
+        return (
+            self._model.lone_block or not self._roomy or not self.stated.keys().isdisjoint(fit.roster.users)
+        )
 
     def _look(
         self,

@@ -19,7 +19,6 @@ _FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
 _ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
 _CFO_STEP = 0.5
 _FULL_BAND = 0.97
-_DIRECTIONS = 32
 
 
 class DelaySearch:
@@ -51,7 +50,8 @@ class DelaySearch:
         spectra *= (filters / np.linalg.norm(filters)).astype(np.complex64)[..., None]
         powers = power(fft.ifft(spectra, axis=1, overwrite_x=True)).sum(axis=(0, 2), dtype=np.float64)
         # The floor is a gamma variable, whose shape its lower half shows.
-        low, floor = np.quantile(powers, [0.16, 0.5]) + 1e-9 * powers.max() + 1e-300
+        ranks = [len(powers) // 6, len(powers) // 2]
+        low, floor = np.partition(powers, ranks)[ranks] + 1e-9 * powers.max() + 1e-300
         shape = float(np.clip((floor / max(floor - low, 1e-3 * floor)) ** 2, 1, spectra[:, 0].size))
         allowed = self._allowed[user]
         threshold = (
@@ -104,6 +104,8 @@ class DelaySearch:
     def _allowed(self) -> Mask:
         """The delays [K, L] at which a user cannot be taken for its own alias, or for another user."""
         cell, pilots = self._model.cell, self._model.pilots
+        if cell.num_taps is not None:
+            return np.ones((len(pilots), cell.num_taps), bool)
         lags = np.abs(np.fft.fftfreq(self._size, 1 / self._size))
         allowed = np.ones((len(pilots), len(cell.delays)), bool)
         for user, own in enumerate(pilots):

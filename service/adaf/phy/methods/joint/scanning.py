@@ -1,27 +1,35 @@
-"""Finds a user by all its pilots at once, wherever in the frame they are.
-
-The phase between pilot blocks repeats every turn, so the evidence for a CFO is a comb of peaks. The rotation
-within blocks weighs them, and picks one. This is ADAF's C(φ), summed over the blocks.
-"""
+"""Finds users by all their pilots at once, wherever in the frame those are."""
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.search import EDGE_MARGIN, Peak
-from adaf.phy.numerics.arrays import Complex, Real, power
+from adaf.phy.methods.joint.overlaps import Overlaps, best_pair, peaks, within_blocks
+from adaf.phy.numerics.arrays import Complex, Mask, Real, power
 
-# C is computed this far apart, and is smooth enough in between to be interpolated to -60 dB.
-_NODE_STEP = 0.35
-_POINTS_PER_TURN = 12
-_NEAR = 1.0  # A wider search first finds the nearest whole subcarrier.
+_NEAR = 1.0  # A wider search first finds the CFO to within this.
 # Evidence in standard deviations: what admits a user to the fit, and what it must show once that is done.
 ADMITTED, PRESENT = 2.0, 5.0
 _WEAKEST_MODE = 0.01  # Of the strongest's power. Weaker ones add more chance than evidence.
-_SAME_SOURCE = 0.6
+# Two users have found one source if its signals are this alike. A second source fills this much of a direction.
+_SAME_SOURCE, _SECOND_SOURCE = 0.6, 0.25
+_HEARD = 0.2  # Of a whitened direction.
+
+
+class Source(NamedTuple):
+    """What a user's pilots fit best: a unit `signal` [S] at the `peak`, with so much `evidence`."""
+
+    peak: Peak
+    evidence: float
+    signal: Complex
+    signals: Complex
+    grid: Real
 
 
 class PilotScan:
@@ -29,124 +37,128 @@ class PilotScan:
 
     def __init__(self, model: CellModel, rows: Mapping[int, Complex]) -> None:
         self._model, self._rows, self._size = model, rows, model.cell.num_subcarriers
-        self._ramp = 2 * np.pi * (np.arange(self._size) - (self._size - 1) / 2) / self._size
+        self._blocks: Mask = model.pilots.any(axis=2)  # type: ignore[assignment]
 
     def find(self, samples: Complex, users: Sequence[int], max_cfo: float) -> dict[int, Peak]:
-        """Search the pilot blocks [S, M], nulling whoever else is in them, and return the users found.
-
-        Related pilots can make one user pass for another at some CFO. Then only the likelier is returned.
-        """
-        found, whitened = [], dict[bytes, Complex]()
-        for user in users:
-            own = self._own(samples, user)
-            key = self._model.pilots[user].any(axis=1).tobytes() + (b"%d" % user) * (user in self._rows)
-            if key not in whitened:
-                whitened[key] = _whitened(own)
-            peak, evidence, signal = self._best(whitened[key], user, max_cfo, sharp=True)
-            if peak.score > ADMITTED:
-                peak.energy = float(power(self._vectors(user, peak.cfo).conj() @ own).sum())
-                found.append(((peak.status == "ok", evidence), user, peak, signal))
-        kept: dict[int, tuple[Peak, Complex]] = {}
-        for _, user, peak, signal in sorted(found, key=lambda each: each[0], reverse=True):
-            rivals = [other for k, (_, other) in kept.items() if not {k, user} <= self._rows.keys()]
-            if all(abs(np.vdot(signal, other)) < _SAME_SOURCE for other in rivals):
-                kept[user] = peak, signal
-        return {user: peak for user, (peak, _) in kept.items()}
+        """Search the pilot blocks [S, M], nulling whoever else is in them, and return the users found."""
+        keys = {user: (self._blocks[user].tobytes(), user if user in self._rows else -1) for user in users}
+        whitened = {
+            key: _whitened(self._own(samples, user))
+            for key, user in {key: user for user, key in keys.items()}.items()
+        }
+        found = {user: self._best(whitened[keys[user]], user, max_cfo, alone=False) for user in users}
+        # Related pilots can make one user pass for another at some CFO, or both fit a blend of the two.
+        for pair in combinations(users, 2):
+            if not set(pair) <= found.keys() or set(pair) <= self._rows.keys():
+                continue
+            one, other = (found[user] for user in pair)
+            if abs(np.vdot(one.signal, other.signal)) < _SAME_SOURCE:
+                continue
+            if keys[pair[0]] != keys[pair[1]] or not self._parted(pair, one, other):
+                del found[min(pair, key=lambda user: (found[user].peak.status == "ok", found[user].evidence))]
+        admitted = {user: source.peak for user, source in found.items() if source.peak.score > ADMITTED}
+        for user, peak in admitted.items():
+            peak.energy = float(power(self._turned(user, peak.cfo).conj() @ self._own(samples, user)).sum())
+        return admitted
 
     def check(self, alone: Complex, user: int, max_cfo: float) -> Peak:
         """Search again, in pilot blocks [S, M] from which the other users have been taken."""
-        return self._best(self._own(alone, user), user, max_cfo, sharp=False)[0]
+        return self._best(self._own(alone, user), user, max_cfo, alone=True).peak
+
+    def _parted(self, pair: tuple[int, int], one: Source, other: Source) -> bool:
+        """Search for two users together. If both are there, move their peaks and say so."""
+        grid = one.grid
+        if not np.array_equal(grid, other.grid):
+            return False
+        reach, signals = grid[-1] - grid[0], self._vectors(pair[1]).transpose(0, 2, 1)
+        between = Overlaps(self._vectors(pair[0]), signals, self._times(pair[0]), -reach, reach)
+        # Directions of noise alone would drown the slight differences between pairs.
+        signals = one.signals @ _heard(
+            one.signals, self._turned(pair[0], one.peak.cfo), self._turned(pair[1], other.peak.cfo)
+        )
+        pieces = signals.reshape(-1, self._size, signals.shape[1])
+        own = [Overlaps(self._vectors(user), pieces, self._times(user), grid[0], grid[-1]) for user in pair]
+        *cfos, added = best_pair(own[0], own[1], between)
+        for source, cfo in zip((one, other), cfos, strict=True) if added > _SECOND_SOURCE else ():
+            source.peak.cfo, source.peak.status = (
+                cfo,
+                "ok" if grid[0] < cfo < grid[-1] else "cfo_out_of_range",
+            )
+        return added > _SECOND_SOURCE
 
     def _own(self, samples: Complex, user: int) -> Complex:
         """Return the blocks that hold the user's pilots, in its directions."""
-        blocks = self._model.pilots[user].any(axis=1)
+        blocks = self._blocks[user]
         own = samples if blocks.all() else samples[np.repeat(blocks, self._size)]
         return own @ self._rows[user].T if user in self._rows else own
 
-    def _vectors(self, user: int, cfo: float) -> Complex:
-        model = self._model
-        rows = np.repeat(model.pilots[user].any(axis=1), self._size)
-        gains = model.pilot_bases[user].gains
-        vectors = model.single_vectors[user, : np.count_nonzero(gains**2 > _WEAKEST_MODE * gains[0] ** 2)]
-        vectors = vectors if rows.all() else vectors[:, rows]
-        return vectors * np.exp(1j * cfo * model.times[user, rows]).astype(np.complex64) if cfo else vectors
+    def _vectors(self, user: int) -> Complex:
+        """Return the user's main pilot vectors in its own blocks, [P, L, N]."""
+        gains = self._model.pilot_bases[user].gains
+        vectors = self._model.single_vectors[
+            user, : np.count_nonzero(gains**2 > _WEAKEST_MODE * gains[0] ** 2)
+        ]
+        return vectors.reshape(len(vectors), -1, self._size).transpose(1, 0, 2)[self._blocks[user]]
 
-    def _best(
-        self, signals: Complex, user: int, max_cfo: float, *, sharp: bool
-    ) -> tuple[Peak, float, Complex]:
-        """Return the user's best peak, the evidence for it, and the unit signal [S] that it stands for."""
-        model, limit = self._model, max_cfo + EDGE_MARGIN
-        blocks = model.pilots[user].any(axis=1)
-        centres = model.times[user].reshape(-1, self._size).mean(axis=1)[blocks]
-        vectors = self._vectors(user, 0).conj().reshape(-1, len(centres), self._size).transpose(1, 0, 2)
-        pieces = signals.reshape(len(centres), self._size, -1)
+    def _times(self, user: int) -> Real:
+        times: Real = self._model.times[user].reshape(-1, self._size).mean(axis=1)[self._blocks[user]]
+        return times
 
-        def within(cfo: float) -> Complex:
-            overlaps: Complex = (vectors * np.exp(-1j * cfo * self._ramp).astype(np.complex64)) @ pieces
-            return overlaps
+    def _turned(self, user: int, cfo: float) -> Complex:
+        """Return those vectors at a CFO, as [L, P·N]."""
+        turns = np.exp(1j * cfo * self._model.times[user].reshape(-1, 1, self._size)[self._blocks[user]])
+        turned: Complex = (self._vectors(user) * turns.astype(np.complex64)).transpose(1, 0, 2)
+        return turned.reshape(len(turned), -1)
 
-        low, high = -limit, limit
+    def _best(self, signals: Complex, user: int, max_cfo: float, *, alone: bool) -> Source:
+        vectors, limit = self._vectors(user), max_cfo + EDGE_MARGIN
+        pieces, low, high = signals.reshape(len(vectors), self._size, -1), -limit, limit
         if limit > _NEAR:
             tried = np.linspace(-limit, limit, 2 * math.ceil(2 * limit) + 1)
-            middle = tried[np.argmax([power(within(cfo)).sum() for cfo in tried])]
+            middle = tried[np.argmax([power(within_blocks(vectors, pieces, cfo)).sum() for cfo in tried])]
             low, high = max(middle - _NEAR, low), min(middle + _NEAR, high)
-        nodes = np.linspace(low - 0.15, high + 0.15, math.ceil((high - low + 0.3) / _NODE_STEP) + 1)
-        overlaps = np.stack([within(node) for node in nodes], axis=1)
-        flat, ramp = overlaps.reshape(-1, overlaps[0, 0].size), np.linspace(-np.pi, np.pi, 32)
-        interpolator = np.linalg.pinv(np.exp(-1j * np.outer(nodes, ramp)))
-
-        def weights(cfos: Real) -> Complex:
-            shares = np.exp(-1j * np.outer(cfos, ramp)) @ interpolator
-            mixed = np.exp(-1j * np.outer(cfos, centres))[..., None] * shares[:, None]
-            return mixed.reshape(len(cfos), -1)
-
-        gram = flat.astype(np.complex128) @ flat.conj().T
-
-        def evidence(cfos: Real) -> Real:
-            mixed = weights(cfos)
-            if not sharp:
-                energies: Real = np.vecdot(mixed, mixed @ gram).real
-                return energies
-            each = (mixed.astype(np.complex64) @ flat).reshape(len(cfos), *overlaps.shape[2:])
-            each = each if each.shape[1] < each.shape[2] else each.transpose(0, 2, 1)
-            # Near the largest singular value: one source that fits whole beats several that fit in part.
-            grams = each @ each.conj().transpose(0, 2, 1)
-            for _ in range(2):
-                grams = grams @ grams
-            largest: Real = power(grams).sum(axis=(1, 2), dtype=np.float64) ** (1 / 8)
-            return largest
-
-        step = 1 / (_POINTS_PER_TURN * (1 + np.ptp(centres) / (2 * np.pi)))
-        cfos = np.linspace(low, high, math.ceil((high - low) / step) + 3)
-        tops = _vertices(cfos, evidence(cfos))
+        overlaps = Overlaps(vectors, pieces, self._times(user), low, high)
+        evidence, step = overlaps.energies if alone else overlaps.largest, overlaps.grid[1] - overlaps.grid[0]
+        tops = peaks(overlaps.grid, evidence(overlaps.grid))
         heights = evidence(tops)
-        # The envelope rises to the edge if the CFO lies beyond, and the last tooth of the comb then wins.
         cfo = float(tops[heights.argmax()])
 
-        turned = self._vectors(user, cfo)
+        turned = self._turned(user, cfo)
         overlap = turned.conj() @ signals
-        signal = np.zeros(len(model.times[user]), np.complex64)
-        signal[np.repeat(blocks, self._size)] = np.linalg.svd(overlap, full_matrices=False)[0][:, 0] @ turned
-        score = self._score(signals, user, cfo, turned, overlap)
+        signal = np.zeros(len(self._model.times[user]), np.complex64)
+        signal[np.repeat(self._blocks[user], self._size)] = (
+            np.linalg.svd(overlap, full_matrices=False)[0][:, 0] @ turned
+        )
         status = "ok" if abs(cfo) < limit - step / 4 else "cfo_out_of_range"
-        return (
-            Peak(status, cfo, step, score, False, float(power(overlap).sum())),
+        energy = float(power(overlap).sum())
+        score = self._score(signals - turned.T @ overlap, user, cfo, energy, len(turned))
+        return Source(
+            Peak(status, cfo, step, score, False, energy),
             float(heights.max()),
             signal,
+            signals,
+            overlaps.grid,
         )
 
-    def _score(self, signals: Complex, user: int, cfo: float, vectors: Complex, overlap: Complex) -> float:
-        """Hold the pilots' energy against what else is in their places, and return an F-test's deviations."""
+    def _score(self, rest: Complex, user: int, cfo: float, energy: float, rank: int) -> float:
+        """Hold the pilots' `energy` against the `rest` in their places, and return an F-test's deviations."""
         model = self._model
-        places = model.pilots[user][model.pilots[user].any(axis=1)] != 0
-        rest = (signals - vectors.T @ overlap).reshape(len(places), self._size, -1).transpose(2, 0, 1)
+        places = model.pilots[user][self._blocks[user]] != 0
+        rest = rest.reshape(len(places), self._size, -1).transpose(2, 0, 1)
         rest = model.subcarriers(rest * model.rotation(-cfo).astype(np.complex64))[:, places]
-        gram, rank, spare = rest @ rest.conj().T, len(vectors), max(rest.shape[1] - len(vectors), 1)
-        left, energy = float(np.trace(gram).real) + 1e-30, float(power(overlap).sum())
+        gram, spare = rest @ rest.conj().T, max(rest.shape[1] - rank, 1)
+        left = float(np.trace(gram).real) + 1e-30
         # The antennas count for as many as are independent.
         width = np.clip(1 / max(float(power(gram / left).sum()) - 1 / spare, 1e-9), 1, len(gram))
         chance = special.betainc(spare * width, rank * width, left / (left + energy))
         return float(-special.ndtri(np.clip(chance, 1e-300, 0.5)))
+
+
+def _heard(signals: Complex, *vectors: Complex) -> Complex:
+    """Return the directions [Q, *] in which some pilots' `vectors` find much of the whitened `signals`."""
+    _, values, directions = np.linalg.svd(np.concatenate(vectors).conj() @ signals, full_matrices=False)
+    heard: Complex = directions[: max(2, np.count_nonzero(values**2 > _HEARD))].conj().T
+    return heard
 
 
 def _whitened(signals: Complex) -> Complex:
@@ -154,14 +166,5 @@ def _whitened(signals: Complex) -> Complex:
     powers, vectors = np.linalg.eigh((signals.conj().T @ signals).astype(np.complex128))
     loading = np.median(powers) * min(4 * signals.shape[1] / len(signals), 1) + 1e-6 * powers[-1] + 1e-30
     loading += powers.mean() * (signals.shape[1] > len(signals) / 2)
-    return signals @ (vectors / np.sqrt(np.maximum(powers, 0) + loading)).astype(np.complex64)
-
-
-def _vertices(points: Real, heights: Real) -> Real:
-    """Return the local maxima of a sampled curve, by parabolas, and its ends if it rises to them."""
-    padded = np.pad(heights, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
-    middle = np.clip(peaks, 1, len(points) - 2)
-    bends = np.minimum(heights[middle - 1] - 2 * heights[middle] + heights[middle + 1], -1e-30)
-    shifts = np.where(peaks == middle, (heights[middle - 1] - heights[middle + 1]) / (2 * bends), 0)
-    return points[peaks] + shifts * (points[1] - points[0])
+    whitened: Complex = signals @ (vectors / np.sqrt(np.maximum(powers, 0) + loading)).astype(np.complex64)
+    return whitened
