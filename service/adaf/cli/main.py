@@ -1,5 +1,6 @@
 """The `adaf` command."""
 
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -7,6 +8,11 @@ import click
 
 from adaf import __version__
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.precompiling import precompiling
+
+
+def _show_compiling(done: int, total: int) -> None:
+    print(f"Compiling kernels for this and later runs: {done} of {total} done", file=sys.__stderr__)
 
 
 class _Commands(click.Group):
@@ -14,7 +20,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with precompiling(_show_compiling):
+                return super().invoke(ctx)
         except InputError as error:
             raise click.ClickException(f"{error.detail} [{error.code}]") from None
         except (click.ClickException, click.Abort, click.exceptions.Exit):

@@ -22,10 +22,15 @@ import platformdirs
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
+from adaf.phy.numerics.entries import entry_of
+from adaf.phy.numerics.precompiling import claim
+
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 # How many signatures this process has taken from the cache, and how many it has had to compile.
 counts = Counter(loaded=0, compiled=0)
+# Those signatures as entries, in the order of their first use.
+used: list[str] = []
 
 
 class KernelCache:
@@ -37,17 +42,13 @@ class KernelCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        with suppress(Exception):
-            path = self._file(signature, context.codegen())
-            data = path.read_bytes()
-            if data[:_DIGEST_BYTES] == _digest(path, data[_DIGEST_BYTES:]):
-                saved, payload = pickle.loads(data[_DIGEST_BYTES:])
-                if saved == signature:
-                    result = CompileResult._rebuild(context, *payload)
-                    counts["loaded"] += 1
-                    return result
-        counts["compiled"] += 1
-        return None
+        entry, result = entry_of(self._function, signature), self._load(signature, context)
+        if result is None:
+            claim(entry, self.cache_path)
+            result = self._load(signature, context)
+        counts["compiled" if result is None else "loaded"] += 1
+        used.append(entry)
+        return result
 
     def save_overload(self, signature: Any, result: Any) -> None:
         # Such code holds addresses in this process.
@@ -64,6 +65,16 @@ class KernelCache:
             _warn_once(self.cache_path.parent, error.strerror)
             with suppress(OSError):
                 draft.unlink()
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            path = self._file(signature, context.codegen())
+            data = path.read_bytes()
+            if data[:_DIGEST_BYTES] == _digest(path, data[_DIGEST_BYTES:]):
+                saved, payload = pickle.loads(data[_DIGEST_BYTES:])
+                if saved == signature:
+                    return CompileResult._rebuild(context, *payload)
+        return None
 
     def _file(self, signature: Any, codegen: Any) -> Path:
         function, code = self._function, self._function.__code__
@@ -83,7 +94,9 @@ def _digest(path: Path, data: bytes) -> bytes:
 def _folder(root: str | None) -> Path:
     """A kernel holds the code of those that it calls, so the name covers all kernels and the decorator."""
     texts = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
-    sources = b"".join(text for text in texts if re.search(rb"(@|import |def )kernel\b", text))
+    sources = b"".join(
+        text for text in texts if re.search(rb"(@|import |def )kernel\b|class LateLibrary\(", text)
+    )
     return Path(
         root or platformdirs.user_cache_dir("adaf"), f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}"
     )

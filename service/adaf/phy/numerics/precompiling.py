@@ -1,0 +1,120 @@
+"""Compiles kernels on the other cores, ahead of their use. Importing this loads no numerical library.
+
+Numba compiles one function at a time in a process, so the work goes to other processes, and comes back through
+the kernel cache. Whatever they fail to deliver is compiled here as usual.
+"""
+
+import gc
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+# Each takes about 300 MB, and with more the longest kernel sets the time.
+_MOST_PROCESSES = 3
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import work; work()"
+
+# Is told how many kernels have been compiled so far, and how many there are.
+Progress = Callable[[int, int], object]
+
+
+class _Compilers:
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._changed = progress, threading.Condition()
+        self._waiting: list[str] = []
+        self._busy: set[str] = set()
+        self._processes: list[tuple[subprocess.Popen[bytes], threading.Thread]] = []
+        self._total = 0
+
+    def claim(self, entry: str, folder: Path) -> None:
+        """Return once no other process is compiling `entry`, or will."""
+        with self._changed:
+            if not self._total:
+                self._start(folder)
+            self._progress(self._total - len(self._waiting) - len(self._busy), self._total)
+            if entry in self._waiting:
+                self._waiting.remove(entry)
+            self._changed.wait_for(lambda: entry not in self._busy)
+
+    def close(self) -> None:
+        with self._changed:
+            self._waiting.clear()
+        for process, feeder in self._processes:
+            process.kill()
+            feeder.join()
+
+    def _start(self, folder: Path) -> None:
+        from joblib import cpu_count
+
+        from adaf.phy.numerics.entries import listed
+
+        self._waiting = listed()
+        self._total = len(self._waiting)
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            for _ in range(min(cpu_count() - 1, _MOST_PROCESSES) if os.access(folder, os.W_OK) else 0):
+                process = subprocess.Popen(
+                    [sys.executable, "-c", _PROGRAM, *sys.path],
+                    bufsize=0,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,
+                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                )
+                feeder = threading.Thread(target=self._feed, args=(process,), daemon=True)
+                self._processes.append((process, feeder))
+                feeder.start()
+
+    def _feed(self, process: "subprocess.Popen[bytes]") -> None:
+        assert process.stdin and process.stdout
+        with process:
+            alive = True
+            while alive:
+                with self._changed:
+                    if not self._waiting:
+                        return
+                    entry = self._waiting.pop(0)
+                    self._busy.add(entry)
+                try:
+                    process.stdin.write(f"{entry}\n".encode())
+                    alive = bool(process.stdout.readline())
+                except OSError:
+                    alive = False
+                with self._changed:
+                    self._busy.remove(entry)
+                    self._changed.notify_all()
+
+
+_active: list[_Compilers] = []
+
+
+@contextmanager
+def precompiling(progress: Progress) -> Iterator[None]:
+    """Within this, the first kernel that the cache lacks sets other processes to work on the listed ones."""
+    compilers = _Compilers(progress)
+    _active.append(compilers)
+    try:
+        yield
+    finally:
+        _active.remove(compilers)
+        compilers.close()
+
+
+def claim(entry: str, folder: Path) -> None:
+    """Say that the cache in `folder` lacks `entry`. It may have it when this returns."""
+    for compilers in _active[-1:]:
+        compilers.claim(entry, folder)
+
+
+def work() -> None:
+    """Compile each entry that comes on standard input, and answer with an empty line."""
+    gc.disable()
+    from adaf.phy.numerics.entries import prepare
+
+    for entry in sys.stdin:
+        with suppress(Exception):
+            prepare(entry)
+        print(flush=True)
