@@ -19,7 +19,7 @@ from adaf import Receiver, Scenario, simulate, simulate_pusch, train
 from adaf.api.launch import local_server
 from adaf.nr import Carrier, Grant, decode_pusch
 from adaf.phy.methods import METHODS
-from adaf.phy.numerics import entries, kernel_cache
+from adaf.phy.numerics import kernel_cache, kernel_files
 
 
 def varied_work() -> None:
@@ -55,7 +55,7 @@ def _write() -> None:
     used = list(dict.fromkeys(kernel_cache.used))
     # A first estimate compiles what comes before the joint fit itself, so other processes start from there.
     first = next(index for index, entry in enumerate(used) if ':refine"' in entry)
-    entries.LIST.write_text("".join(f"{entry}\n" for entry in used[first:] + used[:first]))
+    kernel_files.LIST.write_text("".join(f"{entry}\n" for entry in used[first:] + used[:first]))
 
 
 def _adaf(environment: dict[str, str], *arguments: str) -> None:

@@ -15,6 +15,7 @@ import pytest
 from adaf.phy.numerics import entries, precompiling
 from adaf.phy.numerics.blas import energy
 from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.kernel_files import listed
 
 RENEW = "run `python -m benchmarks.startup --write`"
 
@@ -42,7 +43,7 @@ print(json.dumps([used[:warmed], used[warmed:]]))
 """
     warmed, later = json.loads(run(program))
     assert later == [], RENEW
-    assert sorted(warmed) == sorted(entries.listed()), RENEW
+    assert sorted(warmed) == sorted(listed()), RENEW
 
 
 def test_every_kernel_is_listed_or_called_by_one_that_is():
@@ -54,7 +55,7 @@ def test_every_kernel_is_listed_or_called_by_one_that_is():
             if any(ast.unparse(each).startswith("kernel") for each in getattr(node, "decorator_list", ())):
                 names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
                 calls.setdefault(node.name, set()).update(names)
-    reached = {json.loads(entry)[0].split(":")[1] for entry in entries.listed()}
+    reached = {json.loads(entry)[0].split(":")[1] for entry in listed()}
     for _ in calls:
         reached |= {name for caller in reached for name in calls.get(caller, ())}
     assert len(calls) > 50
@@ -62,20 +63,21 @@ def test_every_kernel_is_listed_or_called_by_one_that_is():
 
 
 @pytest.mark.parametrize("delivers", [True, False])
-def test_another_process_compiles_ahead_and_its_failure_costs_nothing(tmp_path, monkeypatch, delivers):
+def test_another_process_compiles_ahead_or_fails_harmlessly(tmp_path, monkeypatch, caplog, delivers):
     monkeypatch.setenv("ADAF_KERNEL_CACHE", str(tmp_path))
     monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
     values = np.full((2, 3), 1j)
     entry = entries.entry_of(energy.py_func, [numba.typeof(values)])
-    monkeypatch.setattr(entries, "listed", lambda: [entry])
+    monkeypatch.setattr(precompiling, "listed", lambda: [entry])
     if not delivers:
         monkeypatch.setattr(precompiling, "_PROGRAM", "raise SystemExit(1)")
-    progress, fresh = [], kernel(energy.py_func)
-    with precompiling.precompiling(lambda *counts: progress.append(counts)):
+    caplog.set_level("INFO", "adaf")
+    fresh = kernel(energy.py_func)
+    with precompiling.precompiling():
         assert kernel(lambda: 7)() == 7
         assert fresh(values) == 6
     assert fresh.stats.cache_misses.total() == (0 if delivers else 1)
-    assert progress[0] == (0, 1)
+    assert caplog.records[0].fields == {"done": 0, "of": 1}
 
 
 def test_other_numba_code_can_use_what_a_kernel_compiled_first(tmp_path, monkeypatch):

@@ -7,16 +7,17 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, fields
+from http.client import HTTPConnection
 from pathlib import Path
 
 from adaf.api.settings import Settings, variable
-from adaf_client import Client, TransportError, UnavailableError
+from adaf_client import TransportError
 
 # The first start compiles the kernels.
 _START_SECONDS = 900
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ def _wait(process: "subprocess.Popen[bytes]", log: Path, until_ready: bool) -> s
 
 
 def _is_ready(url: str) -> bool:
-    with Client(url, retries=0) as client, suppress(TransportError, UnavailableError):
-        return bool(client.ready())
+    # Not the SDK: a new client loads certificates, which would take a core from the compiling server.
+    with closing(HTTPConnection(url.removeprefix("http://"), timeout=30)) as connection, suppress(OSError):
+        connection.request("GET", "/readyz")
+        return connection.getresponse().status == 200
     return False

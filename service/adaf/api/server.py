@@ -18,6 +18,7 @@ from uvicorn.supervisors import Multiprocess
 from adaf.api.logs import logger, logging_config
 from adaf.api.settings import Settings
 from adaf.phy.errors import InputError
+from adaf.phy.numerics.precompiling import expect_kernels
 
 _IN_MEMORY = "/dev/shm"
 _BACKLOG = 2048
@@ -56,6 +57,7 @@ def run_server(settings: Settings) -> None:
                 f"The console is at {url}/ and the API docs are at {url}/docs. Ctrl+C stops.", file=sys.stderr
             )
         if settings.workers == 1:
+            expect_kernels()
             _run_alone(config, listener)
         else:
             _run_workers(config, listener)

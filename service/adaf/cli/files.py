@@ -7,6 +7,7 @@ import click
 
 from adaf.captures.formats import SUFFIXES
 from adaf.cli.file_options import FILE, capture_options, force_option, method_options, worker_options
+from adaf.phy.numerics.precompiling import expect_kernels
 
 
 @click.command()
@@ -41,9 +42,7 @@ def estimate(weights: bool, **options: Any) -> None:
     FILE is .npy, .npz, .mat, HDF5, SigMF, WAV, text, a GNU Radio metadata file or raw samples. Several
     files share the antennas.
     """
-    from adaf.cli.file_reception import Reception
-
-    Reception(operation="estimate", includes={"include_weights": weights}, **options).run()
+    _receive("estimate", {"include_weights": weights}, options)
 
 
 @click.command()
@@ -61,10 +60,16 @@ def detect(llrs: bool, equalized: bool, block_sinr: bool, **options: Any) -> Non
     FILE is .npy, .npz, .mat, HDF5, SigMF, WAV, text, a GNU Radio metadata file or raw samples. Several
     files share the antennas.
     """
+    includes = {"include_llrs": llrs, "include_equalized": equalized, "include_block_sinr": block_sinr}
+    _receive("detect", includes, options)
+
+
+def _receive(operation: Any, includes: dict[str, bool], options: dict[str, Any]) -> None:
+    if not options["url"]:
+        expect_kernels()
     from adaf.cli.file_reception import Reception
 
-    includes = {"include_llrs": llrs, "include_equalized": equalized, "include_block_sinr": block_sinr}
-    Reception(operation="detect", includes=includes, **options).run()
+    Reception(operation=operation, includes=includes, **options).run()
 
 
 @click.command()

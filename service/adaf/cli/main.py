@@ -1,6 +1,5 @@
 """The `adaf` command."""
 
-import sys
 from importlib import import_module
 from typing import Any
 
@@ -11,16 +10,12 @@ from adaf.phy.errors import InputError
 from adaf.phy.numerics.precompiling import precompiling
 
 
-def _show_compiling(done: int, total: int) -> None:
-    print(f"Compiling kernels for this and later runs: {done} of {total} done", file=sys.__stderr__)
-
-
 class _Commands(click.Group):
     """Reports a refusal in one line, with no traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with precompiling(_show_compiling):
+            with precompiling():
                 return super().invoke(ctx)
         except InputError as error:
             raise click.ClickException(f"{error.detail} [{error.code}]") from None

@@ -1,20 +1,13 @@
-"""The list of kernels that Python calls, with their arguments' types, so that any can be compiled alone.
+"""An entry names a kernel that Python calls, and its arguments' types, so that it can be compiled alone.
 
-A line is JSON: the kernel's path, and then its arguments. `python -m benchmarks.startup --write` renews it.
+It is a line of JSON in `entries.jsonl`, which `python -m benchmarks.startup --write` renews.
 """
 
 import json
-from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 from numba import types
-
-LIST = Path(__file__).with_name("entries.jsonl")
-
-
-def listed() -> list[str]:
-    return LIST.read_text().splitlines()
 
 
 def entry_of(function: Any, arguments: Any) -> str:

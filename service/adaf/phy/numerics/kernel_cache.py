@@ -6,9 +6,7 @@ folder that it cannot write. This one keeps each signature in one file, behind i
 
 import hashlib
 import logging
-import os
 import pickle
-import re
 import secrets
 import sys
 from collections import Counter
@@ -18,11 +16,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
-import platformdirs
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 from adaf.phy.numerics.entries import entry_of
+from adaf.phy.numerics.kernel_files import cache_folder
 from adaf.phy.numerics.precompiling import claim
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -38,13 +36,13 @@ class KernelCache:
 
     def __init__(self, function: Any) -> None:
         self._function = function
-        self.cache_path = _folder(os.environ.get("ADAF_KERNEL_CACHE"))
+        self.cache_path = cache_folder()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         entry, result = entry_of(self._function, signature), self._load(signature, context)
         if result is None:
-            claim(entry, self.cache_path)
+            claim(entry)
             result = self._load(signature, context)
         counts["compiled" if result is None else "loaded"] += 1
         used.append(entry)
@@ -88,18 +86,6 @@ class KernelCache:
 def _digest(path: Path, data: bytes) -> bytes:
     """It covers the name, so that one kernel's file cannot pass for another's."""
     return hashlib.sha256(path.name.encode() + data).digest()
-
-
-@cache
-def _folder(root: str | None) -> Path:
-    """A kernel holds the code of those that it calls, so the name covers all kernels and the decorator."""
-    texts = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
-    sources = b"".join(
-        text for text in texts if re.search(rb"(@|import |def )kernel\b|class LateLibrary\(", text)
-    )
-    return Path(
-        root or platformdirs.user_cache_dir("adaf"), f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}"
-    )
 
 
 @cache

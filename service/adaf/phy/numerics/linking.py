@@ -36,6 +36,9 @@ class LateLibrary(JITCodeLibrary):  # type: ignore[misc]
                 self._defined.add(function.name)
                 if takes_arrays and "alwaysinline" not in function.attributes:
                     function.attributes.add("noinline")
+                    # The wrapper for Python is long, and only calls other functions.
+                    if function.name.startswith("_ZN7cpython"):
+                        function.attributes.add("optnone")
         self._sources.append(normalize_ir_text(str(ir_module)))
 
     def add_linking_library(self, library: Any) -> None:

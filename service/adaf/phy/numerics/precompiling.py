@@ -1,40 +1,38 @@
 """Compiles kernels on the other cores, ahead of their use. Importing this loads no numerical library.
 
-Numba compiles one function at a time in a process, so the work goes to other processes, and comes back through
-the kernel cache. Whatever they fail to deliver is compiled here as usual.
+Numba compiles one function at a time in a process, so the work goes to other processes, and comes back
+through the kernel cache. Whatever they fail to deliver is compiled here as usual.
 """
 
 import gc
+import logging
 import os
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+
+from adaf.phy.numerics.kernel_files import cache_folder, listed
 
 # Each takes about 300 MB, and with more the longest kernel sets the time.
 _MOST_PROCESSES = 3
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import work; work()"
 
-# Is told how many kernels have been compiled so far, and how many there are.
-Progress = Callable[[int, int], object]
-
 
 class _Compilers:
-    def __init__(self, progress: Progress) -> None:
-        self._progress, self._changed = progress, threading.Condition()
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
         self._waiting: list[str] = []
         self._busy: set[str] = set()
         self._processes: list[tuple[subprocess.Popen[bytes], threading.Thread]] = []
         self._total = 0
 
-    def claim(self, entry: str, folder: Path) -> None:
+    def claim(self, entry: str) -> None:
         """Return once no other process is compiling `entry`, or will."""
         with self._changed:
-            if not self._total:
-                self._start(folder)
-            self._progress(self._total - len(self._waiting) - len(self._busy), self._total)
+            self.start()
+            _report(self._total - len(self._waiting) - len(self._busy), self._total)
             if entry in self._waiting:
                 self._waiting.remove(entry)
             self._changed.wait_for(lambda: entry not in self._busy)
@@ -46,12 +44,12 @@ class _Compilers:
             process.kill()
             feeder.join()
 
-    def _start(self, folder: Path) -> None:
+    def start(self) -> None:
         from joblib import cpu_count
 
-        from adaf.phy.numerics.entries import listed
-
-        self._waiting = listed()
+        if self._total:
+            return
+        self._waiting, folder = listed(), cache_folder()
         self._total = len(self._waiting)
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
@@ -69,7 +67,8 @@ class _Compilers:
                 feeder.start()
 
     def _feed(self, process: "subprocess.Popen[bytes]") -> None:
-        assert process.stdin and process.stdout
+        assert process.stdin
+        assert process.stdout
         with process:
             alive = True
             while alive:
@@ -88,25 +87,40 @@ class _Compilers:
                     self._changed.notify_all()
 
 
+def _report(done: int, total: int) -> None:
+    logger = logging.getLogger("adaf")
+    if logger.hasHandlers():
+        logger.info("compiling kernels", extra={"fields": {"done": done, "of": total}})
+    else:
+        print(f"Compiling kernels for this and later runs: {done} of {total} done", file=sys.stderr)
+
+
 _active: list[_Compilers] = []
 
 
 @contextmanager
-def precompiling(progress: Progress) -> Iterator[None]:
+def precompiling() -> Iterator[None]:
     """Within this, the first kernel that the cache lacks sets other processes to work on the listed ones."""
-    compilers = _Compilers(progress)
-    _active.append(compilers)
+    if _active:
+        yield
+        return
+    _active.append(_Compilers())
     try:
         yield
     finally:
-        _active.remove(compilers)
-        compilers.close()
+        _active.pop().close()
 
 
-def claim(entry: str, folder: Path) -> None:
-    """Say that the cache in `folder` lacks `entry`. It may have it when this returns."""
-    for compilers in _active[-1:]:
-        compilers.claim(entry, folder)
+def expect_kernels() -> None:
+    """Start that work now if the cache is empty, so that it overlaps the imports."""
+    for compilers in _active if not any(cache_folder().glob("*.nbc")) else ():
+        compilers.start()
+
+
+def claim(entry: str) -> None:
+    """Say that the cache lacks `entry`. It may have it when this returns."""
+    for compilers in _active:
+        compilers.claim(entry)
 
 
 def work() -> None:

@@ -45,9 +45,9 @@ def solve(
     User k's directions in `block` [N, M] are rows starts[k] to starts[k+1] of `subspaces` [*, M]; or, unless
     `columns` is empty, the block's columns that those entries of it name. It keeps branches[k]
     of them. `bases` [K, L, N] holds each V, of rank ranks[k], and `responses` [K, L, *] its rows' responses
-    on some subcarriers; `delay_forms` give their mean delays. The search covers ±`limit`, and stops at JSFA's peak if its evidence passes
-    convincing[k]. Unless `weights` is empty, the users' [M, branches[k]] beamformers are written to it, one
-    after another, times `weight_scale`.
+    on some subcarriers; `delay_forms` give their mean delays. The search covers ±`limit`, and stops at JSFA's
+    peak if its evidence passes convincing[k]. Unless `weights` is empty, the users' [M, branches[k]]
+    beamformers are written to it, one after another, times `weight_scale`.
     """
     table, written = np.zeros((len(users), _COLUMNS)), 0
     antennas = block.shape[1]
