@@ -1,9 +1,12 @@
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
 from adaf import simulate
 from adaf.cli.main import main
 from adaf.cli.speed.baseline import Baseline
+from adaf.cli.speed.conventional import Conventional
+from adaf.cli.speed.detection import QUICK
 from adaf.phy.frame.model import CellModel
 from tests import oracle
 
@@ -22,6 +25,13 @@ def test_the_baseline_does_the_papers_work():
         np.testing.assert_allclose(left.conj().T @ left, np.eye(weights.shape[1]), atol=1e-4)
 
 
+def test_the_conventional_equaliser_decodes_a_frame_with_no_cfo():
+    made = simulate(QUICK["8 antennas"].scenario, snr_db=40, num_blocks=3, max_cfo=0)
+    indices = Conventional(made).detect(made.frame)
+    symbols = ((2 * indices - 3) / np.sqrt(10)).astype(np.float32).view(np.complex64)
+    np.testing.assert_allclose(symbols.transpose(1, 2, 0), made.truth.symbols, atol=1e-6)
+
+
 def test_bench_reports_every_task():
     result = CliRunner().invoke(main, ["bench", "--rounds", "2"], catch_exceptions=False)
     rows = {line[:26].strip(): line[26:].split() for line in result.output.splitlines()}
@@ -29,3 +39,9 @@ def test_bench_reports_every_task():
     for method in ("adaf", "joint"):
         for task in ("estimate", "detect", "/estimate compute", "JSON round trip", "SDK round trip"):
             assert float(rows[f"{method} {task}"][0]) > 0
+    for case in QUICK:
+        for name, reference in ((case, "equaliser"), (f"{case}, untrained", "trained")):
+            own, against, other, ratio, *_, symbol_error_rate = rows[name]
+            assert against == reference
+            assert float(ratio) == pytest.approx(float(own) / float(other), rel=0.05, abs=0.06)
+            assert float(symbol_error_rate) < 0.2

@@ -1,5 +1,6 @@
 """`adaf bench`."""
 
+import math
 from typing import TYPE_CHECKING
 
 import click
@@ -10,24 +11,47 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.option(
-    "--rounds", type=click.IntRange(1, 10_000), default=200, show_default=True, help="Calls of each task."
+    "--rounds",
+    type=click.IntRange(1, 10_000),
+    default=200,
+    show_default=True,
+    help="Calls of each quick task.",
 )
 @click.option("--http/--no-http", default=True, show_default=True, help="Also time a server on loopback.")
-def bench(rounds: int, http: bool) -> None:
-    """Time the receiver against a plain NumPy ADAF, interleaved in one run."""
+@click.option("--large", is_flag=True, help="Also detect 5G-sized frames, which takes minutes.")
+@click.option("--detection-only", is_flag=True, help="Only compare detection with the equaliser.")
+def bench(rounds: int, http: bool, large: bool, detection_only: bool) -> None:
+    """Time the receiver against a plain NumPy ADAF and a conventional equaliser, interleaved in one run."""
     from tqdm import tqdm
 
+    from adaf.cli.speed.detection import QUICK, SLOW, compare
     from adaf.cli.speed.suite import measure
     from adaf.phy.numerics.runtime import limit_blas_threads
 
     limit_blas_threads()
-    with tqdm(total=rounds + 1, unit="round", leave=False, disable=None) as progress:
-        report = measure(rounds, http, progress.update)
-    _print(report, rounds)
+    if not detection_only:
+        with tqdm(total=rounds + 1, unit="round", leave=False, disable=None) as progress:
+            report = measure(rounds, http, progress.update)
+        _print(report, rounds)
+    click.echo(
+        f"{'joint detection':26}{'median ms':>10}{'against':>11}{'its ms':>9}{'ratio':>7}"
+        f"{'multiply rate':>15}{'over air time':>15}{'SER':>9}"
+    )
+    for name, case in (QUICK | SLOW if large else QUICK).items():
+        own = math.ceil(rounds / case.stride)
+        with tqdm(desc=name, total=own + 1, unit="round", leave=False, disable=None) as progress:
+            rows = compare(name, case, own, progress.update)
+        for row in rows:
+            click.echo(
+                f"{row.name:26}{row.seconds * 1e3:10.1f}{row.reference:>11}{row.reference_seconds * 1e3:9.2f}"
+                f"{row.seconds / row.reference_seconds:7.1f}{row.share:15.2%}{row.seconds / row.on_air:15.0f}"
+                f"{row.symbol_error_rate:9.1e}"
+            )
 
 
 def _print(report: "Report", rounds: int) -> None:
-    from adaf.cli.speed.suite import BLOCKS, METHODS
+    from adaf.cli.speed.detection import BLOCKS
+    from adaf.cli.speed.suite import METHODS
 
     click.echo(f"Fig. 4 layout, 128 antennas, 10 dB; {rounds} rounds, one BLAS thread, with weights.\n")
     click.echo(f"{'':26}{'median ms':>10}{'p99 ms':>10}{'baseline / this':>17}")
@@ -46,5 +70,7 @@ def _print(report: "Report", rounds: int) -> None:
         lag = report.timings[f"{method} detect"].median / report.frame_on_air
         click.echo(
             f"{method}: {report.shares[method]:.0%} of the multiply rate; two threads give "
-            f"{report.thread_gains[method]:.2f} times one; detection takes {lag:.1f} times the frame"
+            f"{report.thread_gains[method]:.2f} times one; detection takes {lag:.1f} times the frame, "
+            f"and {report.timings[f'{method} detect'].median / baseline:.2f} times the baseline's estimate"
         )
+    click.echo()

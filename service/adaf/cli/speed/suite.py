@@ -11,6 +11,7 @@ import orjson
 
 from adaf.api.launch import local_server
 from adaf.cli.speed.baseline import Baseline
+from adaf.cli.speed.detection import BLOCKS, seconds_on_air
 from adaf.cli.speed.timing import Task, Timing, interleaved, matmul_rate, two_thread_gain
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
@@ -23,7 +24,6 @@ from adaf.store.wire import cell_to_wire
 from adaf_client import Client, encode_tensor
 
 METHODS = ("adaf", "joint")
-BLOCKS = 14
 _FRAMES = 16
 
 
@@ -63,8 +63,7 @@ def measure(rounds: int, http: bool, tick: Callable[[], object]) -> Report:
     # expect.
     square = np.ones((200, 200), np.complex128)
     gains["product"] = two_thread_gain(lambda _: square @ square, calls)
-    on_air = BLOCKS * (1 + cell.cp_length / cell.num_subcarriers) / cell.subcarrier_spacing_hz
-    return Report(timings, shares, gains, rates, on_air)
+    return Report(timings, shares, gains, rates, seconds_on_air(cell))
 
 
 def _cycling(run: Callable[[Complex], object], inputs: list[Complex]) -> Task:
