@@ -223,18 +223,22 @@ def inspect(
     *,
     file_format: str | None = None,
     array: str | None = None,
+    num_antennas: int | None = None,
     **options: Unpack[MethodOptions],
 ) -> Call[Inspection]:
     """Return a method's results with the angular spectrum, beam patterns and CFO cost curves.
 
-    `cell` is a stored cell's id or a cell. `samples` is a block, a frame, or the path of a capture file,
-    for which `file_format` and `array` say what the file itself does not.
+    `cell` is a stored cell's id, a cell, or an NR slot as `{"carrier": ..., "users": ...}`. `samples` is a
+    block, a frame, a slot, or the path of a capture file, for which `file_format`, `array` and (for a slot's
+    raw samples) `num_antennas` say what the file itself does not.
     """
-    fields: dict[str, Any] = {"cell_id" if isinstance(cell, str) else "cell": cell, **options}
+    described = "slot" if isinstance(cell, Mapping) and "carrier" in cell else "cell"
+    fields: dict[str, Any] = {"cell_id" if isinstance(cell, str) else described: cell, **options}
     if isinstance(samples, str | PathLike):
         path = Path(samples)
         content = np.frombuffer(path.read_bytes(), np.uint8)
-        fields["file"] = {"name": path.name, "content": content, "format": file_format, "array": array}
+        stated = _given(format=file_format, array=array, num_antennas=num_antennas)
+        fields["file"] = {"name": path.name, "content": content, **stated}
     else:
         fields["frame"] = samples
     return Call("POST", "/inspect", Inspection, parse(InspectRequest, fields))

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def respell(fields: dict[str, Any], depth: int = 4) -> dict[str, Any]:
-    """Return a cell's document as the API spells it. Whatever is not understood is left to be refused.
+    """Return a cell or a slot as the API spells it. Whatever is not understood is left to be refused.
 
     `depth` reaches from the cell through its users and their regions to a generated sequence.
     """
@@ -25,7 +25,7 @@ def _respelt(key: str, value: Any, depth: int) -> Any:
     if key in ("bit_mapping", "kind") and isinstance(value, str):
         return value.strip().lower()
     # Nor does MATLAB tell a list of one from its entry.
-    if (key == "users" and isinstance(value, dict)) or (key == "shape" and number):
+    if (key == "users" and isinstance(value, dict)) or (key in ("shape", "dmrs_ports") and number):
         value = [value]
     if depth > 1 and isinstance(value, dict):
         return respell(value, depth - 1)

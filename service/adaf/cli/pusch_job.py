@@ -33,6 +33,7 @@ from adaf.nr.cell import check_grants
 from adaf.nr.results import PuschUser
 from adaf.nr.samples import check_length
 from adaf.phy.errors import InputError, Notice, check_integer, check_number
+from adaf.phy.numerics.arrays import Array
 from adaf.phy.numerics.runtime import limit_blas_threads
 from adaf.store.grid_language import naming
 from adaf_client import Client, InvalidRequestError
@@ -46,10 +47,6 @@ _SLOT_FAULTS = ("non_finite", "all_zeros")
 def load_slot(path: Path) -> tuple[Carrier, list[Grant], Slot]:
     """Read a slot file. Returns the whole document too, for its options."""
     document = respell(load_document(path))
-    for user in document["users"] if isinstance(document.get("users"), list) else ():
-        # MATLAB does not tell a list of one from its entry.
-        if isinstance(user, dict) and isinstance(user.get("dmrs_ports"), int | float):
-            user["dmrs_ports"] = [user["dmrs_ports"]]
     with naming(str(path)), _as_input_error():
         slot = parse(Slot, document)
         carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**dict(user)) for user in slot.users]
@@ -99,15 +96,23 @@ class Decoder:
         }
 
     def draw(self, path: Path, gathered: SlotResults, slots: Sequence[int]) -> None:
-        """Inspect the slot that is most worth a look, here even if a service decoded it."""
+        """Inspect the slot that is most worth a look."""
         index, seen = plots.frame_to_draw(gathered), None
         carrier, start = self.carrier.after(slots[index]), int(gathered.starts[index])
         if gathered.statuses[index][0] not in _SLOT_FAULTS:
-            samples = np.asarray(self.stream[start : start + carrier.num_samples])
-            seen = inspect_slot(samples, carrier, self.grants, cell=self._cell, max_cfo=self.max_cfo)
+            seen = self._inspect(carrier, np.asarray(self.stream[start : start + carrier.num_samples]))
         clock = plots.Clock(carrier.sample_rate_hz, carrier.subcarrier_spacing_hz)
         shown = {"frame": slots[index], "users": []}
         plots.plot_results(path, gathered, shown, seen=seen, clock=clock, noun="slot")
+
+    def _inspect(self, carrier: Carrier, samples: Array) -> Any:
+        if self._client is None:
+            return inspect_slot(samples, carrier, self.grants, cell=self._cell, max_cfo=self.max_cfo)
+        slot = {"carrier": asdict(carrier), "users": [*map(asdict, self.grants)]}
+        with _as_input_error():
+            return self._client.inspect(
+                slot | {"cell_id": self._options.get("cell_id")}, samples, max_cfo=self.max_cfo
+            )
 
     def _decode(self, carrier: Carrier, place: Place) -> Reply:
         samples = np.asarray(self.stream[place.start : place.stop])
