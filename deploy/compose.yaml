@@ -15,7 +15,8 @@ x-replica: &replica
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  mem_limit: 3g
+  # One worker's worst case at the default limits, of which an NR slot is 4 GiB.
+  mem_limit: 6g
   stop_grace_period: 45s
   restart: unless-stopped
 

@@ -43,7 +43,8 @@ spec:
                 secretKeyRef: {name: adaf, key: ADAF_API_KEYS}
           resources:
             requests: {cpu: "1", memory: 1Gi}
-            limits: {memory: 3Gi}
+            # One worker's worst case at the default limits, of which an NR slot is 4 GiB.
+            limits: {memory: 6Gi}
           # Only readiness depends on the database, so an outage restarts nothing.
           startupProbe:
             httpGet: {path: /healthz, port: http}
