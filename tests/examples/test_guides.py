@@ -1,0 +1,120 @@
+"""Follows each guide as its reader would, and holds the manual to the code."""
+
+import ast
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from adaf.api.settings import Settings
+from adaf.cli.main import main
+from tests.console.test_manual import Prompt
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# The calls whose first argument is a status or a warning's code.
+CODED = {"Notice", "Trouble", "_in_blocks", "Slip", "UserFit", "doubts.add"}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```$", (ROOT / page).read_text("utf-8"), re.M | re.S)
+
+
+def command(line):
+    program, *words = shlex.split(line, comments=True)
+    done = CliRunner().invoke(main, words, catch_exceptions=False)
+    assert (program, done.exit_code) == ("adaf", 0), done.output
+    return done.output
+
+
+@pytest.mark.parametrize("guide", sorted(path.name for path in ROOT.glob("docs/guides/*.md")))
+def test_a_guide_prints_what_it_says(guide, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples/cells/renew.yaml", ".")
+    prompt, printed = Prompt(), ""
+    for language, text in blocks(f"docs/guides/{guide}"):
+        if language == "python":
+            prompt.paste(text)
+            printed = capsys.readouterr().out
+        elif language == "sh":
+            printed = "".join(map(command, text.splitlines()))
+            assert "--sent" not in text or "In all: SER 0.00e+00" in printed, printed
+        elif language == "yaml":
+            Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
+        else:
+            for line in text.splitlines():
+                assert " ".join(line.removesuffix("...").split()) in " ".join(printed.split())
+
+
+def test_the_readmes_commands_are_make_targets():
+    script = "".join(text for language, text in blocks("README.md") if language == "sh")
+    commands = [shlex.split(line, comments=True) for line in script.splitlines()]
+    assert commands == [["make", "demo"], ["make", "test"]]
+    assert {"demo", "test", "serve"} <= {*re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.M)}
+
+
+def test_the_readme_links_every_page():
+    linked = {ROOT / name for name in re.findall(r"\]\(([^)#]+)", PAGES[0].read_text("utf-8"))}
+    assert not {*PAGES[1:]} - linked
+
+
+def test_links_lead_to_files_and_headings():
+    broken = []
+    for page in PAGES:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
+            anchors = {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+            if not target.exists() or (anchor and anchor not in anchors):
+                broken.append((page.name, name, anchor))
+    assert not broken
+
+
+def code_places(node, diagnosing):
+    """Yield the expressions in `node` that may spell a code."""
+    match node:
+        case ast.Call(func=function, args=[first, *_]) if ast.unparse(function) in CODED:
+            yield first
+        case ast.keyword(arg="status", value=value):
+            yield value
+        case ast.Assign(targets=[target], value=value) if "status" in ast.unparse(target):
+            yield value
+        case ast.Dict(keys=[ast.Constant(value="code"), *_], values=[value, *_]):
+            yield value
+        # Tables of a code and its detail.
+        case ast.Tuple(elts=[first, ast.Constant() | ast.Name() | ast.Call(), *_]) if diagnosing:
+            yield first
+
+
+def codes_in(*folders):
+    found = set()
+    for path in (path for folder in folders for path in ROOT.glob(f"service/adaf/{folder}/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            for place in code_places(node, "diagnosis" in path.parts):
+                options = [place.body, place.orelse] if isinstance(place, ast.IfExp) else [place]
+                found |= {each.value for each in options if isinstance(each, ast.Constant)}
+    return {code for code in found if re.fullmatch(r"[a-z]+(_[a-z]+)*", str(code))}
+
+
+def test_every_status_and_warning_is_listed_and_no_other():
+    section = (ROOT / "docs/api.md").read_text("utf-8").partition("## Statuses and warnings")[2]
+    listed = {*re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|([^|]*)\|", section, re.M)))}
+    given = codes_in("phy", "nr", "analysis", "store", "captures", "cli", "api/routes")
+    # Refusals, which /predict and the file commands turn into a warning or a status.
+    passed_on = {"outside_validity", "too_large", "non_finite", "all_zeros", "pilots_not_found"}
+    assert listed == given | passed_on
+
+
+def test_the_deployments_have_memory_for_the_default_limits():
+    limits = Settings()
+    working = max(limits.max_memory_bytes, limits.max_slot_memory_bytes)
+    worst = 260 * 2**20 + working + limits.cache_bytes + 2 * limits.max_body_bytes
+    compose = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())["x-replica"]["mem_limit"]
+    (kubernetes,) = re.findall(
+        r"limits: {memory: (\d+)Gi", (ROOT / "deploy/kubernetes/adaf.yaml").read_text()
+    )
+    assert int(compose.removesuffix("g")) == int(kubernetes) >= worst / 2**30
