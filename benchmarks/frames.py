@@ -80,9 +80,10 @@ def turns(frames: int) -> str:
         stds += [user.cfo_std or 0 for user in found]
         bounds += list(single_user_bound(made.cell, made.truth.channels, made.truth.noise_variance))
     wrong = np.abs(errors) > 0.5 * 64 / (80 * APART)
+    mse, covered = np.mean(np.square(errors)), np.mean(np.abs(errors) < 2 * np.array(stds))
     return (
-        f"{'turns':15}{wrong.sum()} of {len(errors)} on a wrong turn, MSE {np.mean(np.square(errors)):.2e} = "
-        f"{np.mean(np.square(errors)) / np.mean(bounds):.2f} bounds, within 2 std {np.mean(np.abs(errors) < 2 * np.array(stds)):.1%}"
+        f"{'turns':15}{wrong.sum()} of {len(errors)} on a wrong turn, MSE {mse:.2e} = "
+        f"{mse / np.mean(bounds):.2f} bounds, within 2 std {covered:.1%}"
     )
 
 

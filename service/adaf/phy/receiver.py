@@ -57,8 +57,8 @@ class Receiver:
     ) -> Estimate:
         """Find each user's CFO, within ±`max_cfo` subcarrier spacings, from its pilots.
 
-        Give a `training_block` [N, M], or a `frame` [B, N, M] of any grid. `layout` describes samples that are
-        arranged otherwise. Raises `InputError` on bad input.
+        Give a `training_block` [N, M], or a `frame` [B, N, M] of any grid. `layout` describes samples that
+        are arranged otherwise. Raises `InputError` on bad input.
         """
         users = self._users(user_ids, max_cfo)
         if (training_block is None) == (frame is None):
@@ -98,7 +98,8 @@ class Receiver:
     ) -> Detection:
         """Synchronise on a frame [B, N, M], and detect its data.
 
-        `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
+        `layout` describes samples that
+        are arranged otherwise. Raises `InputError` on bad input.
         """
         include = Include(include_llrs, include_equalized, include_block_sinr)
         return self._detect(frame, method, user_ids, max_cfo, include, ignore_antennas, layout)[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, Single
 from adaf.phy.numerics.jit import kernel
 
 PHASE, TIMING, GAIN = range(3)
@@ -19,6 +19,8 @@ FROM_DATA, FROM_PILOTS = range(2)
 # a fit is no false lock, and over the second decisions measure worse than the fourth power.
 _LOCKED, _USABLE = 0.2, 0.45
 _FEWEST_SYMBOLS = 8
+_NARROWEST = 1e-9  # Frequencies of no more variance than this show no timing.
+_BETTER = 0.85  # A jump must cut the misfit to this share.
 
 Pose = tuple[float, float, float]
 
@@ -34,7 +36,7 @@ class Symbols(NamedTuple):
 
 
 @kernel
-def phasor(angle: float) -> tuple[float, float]:
+def phasor(angle: Single) -> tuple[Single, Single]:
     """Return the cosine and sine to 1e-6, in a form that vectorises."""
     f = np.float32
     x = (angle - f(2 * np.pi) * np.rint(angle * f(0.5 / np.pi))) * f(0.25)
@@ -46,7 +48,7 @@ def phasor(angle: float) -> tuple[float, float]:
 
 
 @kernel
-def nearest_level(value: float, count: float, half_gap: float) -> float:
+def nearest_level(value: Single, count: Single, half_gap: Single) -> Single:
     """Return the nearest of `count` levels that lie 2·half_gap apart, about zero. All are float32."""
     odd = np.float32(2) * np.floor(value * (np.float32(0.5) / half_gap)) + np.float32(1)
     return min(max(odd, np.float32(1) - count), count - np.float32(1)) * half_gap
@@ -69,8 +71,7 @@ def measure(
     """Measure one user's `values` and `variances` [S, A], which belong to `blocks` [S] of the frame.
 
     `pilots` and `data` are [B, A], and `expected` is [3, B]. Jumps of timing are sought within ±`reach`.
-    The results go to `measured` and their variances
-    to `spreads`, [3, B, 2]: by quantity, block, and source.
+    The results go to `measured` and their variances to `spreads`, [3, B, 2]: by quantity, block, and source.
     """
     rows = np.empty((6, values.shape[1]), np.float32)
     carried = (0.0, 0.0, 0.0)
@@ -121,9 +122,9 @@ def _from_pilots(
     noise = max((power - size * size / energy) / max(count - 1, 1), 1.0)
     spread, centre = noise * energy / (2 * size * size), moment / energy
     width = inertia / energy - centre * centre
-    slope = ((tilt - centre * along) / along).imag / width if width > 1e-9 else 0.0
+    slope = ((tilt - centre * along) / along).imag / width if width > _NARROWEST else 0.0
     pose = (np.arctan2(along.imag, along.real), guess[TIMING] - slope, np.log(size / energy))
-    return pose, (spread, spread / width if width > 1e-9 else np.inf, spread)
+    return pose, (spread, spread / width if width > _NARROWEST else np.inf, spread)
 
 
 @kernel
@@ -162,7 +163,7 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose, reach: float) -> tup
         for i in range(2 * turns):
             timing = jumped[TIMING] if i < turns else start[TIMING]
             tried = _by_decisions(symbols, levels, (jumped[PHASE] + i * np.pi / 2 / turns, timing, gain))
-            if tried[2] < 0.85 * min(misfit, _USABLE):
+            if tried[2] < _BETTER * min(misfit, _USABLE):
                 pose, spread, misfit = tried
             if misfit < _LOCKED:
                 break
@@ -175,11 +176,8 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose, reach: float) -> tup
 @kernel
 def _turn(symbols: Symbols, pose: Pose) -> tuple[Real, Real]:
     real, imag = symbols.scratch[0, : len(symbols.real)], symbols.scratch[1, : len(symbols.real)]
-    phase, timing, scale = (
-        np.float32(pose[0] % (2 * np.pi)),
-        np.float32(pose[1]),
-        np.float32(np.exp(-pose[2])),
-    )
+    phase, timing = np.float32(pose[0] % (2 * np.pi)), np.float32(pose[1])
+    scale = np.float32(np.exp(-pose[2]))
     given_real, given_imag, frequencies = symbols.real, symbols.imag, symbols.frequencies
     for a in range(len(real)):
         cosine, sine = phasor(timing * frequencies[a] - phase)
@@ -207,18 +205,18 @@ def _by_decisions(symbols: Symbols, levels: Real, pose: Pose) -> tuple[Pose, Pos
             error, total = error + weight * (off_x * off_x + off_y * off_y), total + weight
         centre = np.float64(moment) / energy
         width = np.float64(inertia) / energy - centre * centre
-        slope = (tilt - centre * across) / (energy * width) if width > 1e-9 else 0.0
+        slope = (tilt - centre * across) / (energy * width) if width > _NARROWEST else 0.0
         turned, grown = np.float64(across) / energy, np.float64(along) / energy
         pose = (pose[0] + turned - slope * centre, pose[1] - slope, pose[2] + np.log1p(max(grown, -0.5)))
         gained = energy * (turned * turned + grown * grown + slope * slope * width)
-        left = max(error - gained, 1e-3 * error, 1e-13 * energy)
+        left = max(np.float64(error - gained), np.float64(1e-3 * error), np.float64(1e-13 * energy))
         misfit = left / total / half_gap**2
         # Wrong decisions hide the error: at a misfit of 2/3 they are random, and say nothing.
         trust = max(1 - (1.5 * misfit) ** 2, 0.02)
-        spread = left / (size - 1.5) / (2 * energy * trust**4)
+        spread = float(left / (size - 1.5) / (2 * energy * trust**4))
         if gained < 0.5 * error * (0.02 if misfit > _LOCKED else 1.0):
             break
-    return pose, (spread, spread / width if width > 1e-9 else np.inf, spread), misfit
+    return pose, (spread, spread / width if width > _NARROWEST else np.inf, spread), misfit
 
 
 @kernel
@@ -241,7 +239,9 @@ def _by_fourth_power(symbols: Symbols, pose: Pose, noise: float) -> tuple[Pose, 
     # Chance gives a line of strength 1, which must not count.
     spread = 1 / (32 * max(strength - 1, 0.05))
     slope = (
-        (complex(along_tilt, across_tilt) / line).imag / (4 * width) if width > 1e-9 and strength > 4 else 0.0
+        (complex(along_tilt, across_tilt) / line).imag / (4 * width)
+        if width > _NARROWEST and strength > 4
+        else 0.0
     )
     found = (pose[PHASE] + np.arctan2(line.imag, line.real) / 4, pose[TIMING] - slope, pose[GAIN])
     return found, (spread, spread / width if slope else np.inf, np.inf), strength

@@ -1,7 +1,6 @@
 """The symbols of a frame, as far as they are known: aligned, calibrated, judged and softly decided."""
 
 import numpy as np
-from scipy import fft
 
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.distortion import Distortion
@@ -9,6 +8,7 @@ from adaf.phy.detection.equalizer import Equalized, Prior
 from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.poses import Poses
+from adaf.phy.detection.precoding import Precoding
 from adaf.phy.detection.slicing import misfits, posteriors
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
@@ -41,10 +41,12 @@ class Decisions:
         users = [cell.users[k] for k in link.users]
         self.modulations = [user.modulation or cell.modulation for user in users]
         self.precoded = np.array([user.transform_precoding for user in users])
+        self._precoding = Precoding(self.precoded, grid.data)
         self.poses = Poses(link, grid, ~self.precoded)
         self.values, self.means = np.zeros((2, *grid.data.shape), np.complex64)
         self.variances, self.doubts = np.ones((2, *grid.data.shape), np.float32)
-        self.expected, self.lost = np.ones(grid.data.shape[:2]), np.zeros(grid.data.shape[:2], bool)
+        self.expected: Real = np.ones(grid.data.shape[:2])
+        self.lost: Mask = np.zeros(grid.data.shape[:2], bool)
         self.visited = np.zeros(grid.data.shape[1], bool)
         self.excess = np.zeros(len(users))
         self._scales = np.ones(self.lost.shape)
@@ -54,7 +56,7 @@ class Decisions:
 
     def update(self, blocks: Integer, found: Equalized, *, align: bool = True) -> None:
         """Take in equalised `blocks` [S]. Without `align`, the poses stay as they are."""
-        values, variances = self._despread(blocks, found.values, found.variances)
+        values, variances = self._precoding.despread(blocks, found.values, found.variances)
         if align:
             clean = values
             if self.distortion.found.any():
@@ -94,12 +96,8 @@ class Decisions:
         if not lost.any() and scales.max() < _DISTURBED and not self.poses.disturbances[:, blocks].any():
             return False
         known = self.visited & (self.counts > 0) & ~self.lost
-        usual = np.array(
-            [
-                np.median(own[kept]) if kept.any() else 1.0
-                for own, kept in zip(self._scales, known, strict=True)
-            ]
-        )
+        by_user = zip(self._scales, known, strict=True)
+        usual = np.array([np.median(own[kept]) if kept.any() else 1.0 for own, kept in by_user])
         disturbed = (lost | (scales > _DISTURBED * usual[:, None])) & (self.counts[:, blocks] > 0)
         news = (disturbed != (self.poses.disturbances[:, blocks] > 0)).any()
         self.poses.disturbances[:, blocks] = disturbed * scales * self.expected[:, blocks]
@@ -133,11 +131,10 @@ class Decisions:
             self._decide(np.ix_(users, blocks), modulation, *own)
 
     def measure_within(self, blocks: Integer, cfos: Real, found: Equalized) -> None:
-        """Measure the CFO within each of the `blocks`, which were equalised at `cfos`, where decisions are sure."""
+        """Measure the CFO within each of the `blocks`, equalised at `cfos`, where decisions are sure."""
         sent, index = self.sent(blocks), np.s_[:, blocks]
-        shares = self.doubts[index].sum(axis=2) / (
-            (self.variances[index] * self.grid.data[index]).sum(axis=2) + 1e-30
-        )
+        totals = (self.variances[index] * self.grid.data[index]).sum(axis=2)
+        shares = self.doubts[index].sum(axis=2) / (totals + 1e-30)
         sure = (shares < _SURE_SHARE) & self.sound(blocks)
         weights = (self.grid.data[index] & sure[..., None]) / (
             found.variances * self._scales[index][..., None].astype(np.float32)
@@ -159,19 +156,21 @@ class Decisions:
 
     def sound(self, blocks: Integer) -> Mask:
         """Mark the blocks [K, S] whose decisions may measure the channel."""
-        return (self.poses.disturbances[:, blocks] == 0) & ~self.lost[:, blocks]
+        sound: Mask = (self.poses.disturbances[:, blocks] == 0) & ~self.lost[:, blocks]
+        return sound
 
     def doubt(self, blocks: Integer) -> Real:
-        """Return each user's uncertain energy in `blocks`, as it reached the channel, disturbed blocks aside."""
+        """Return each user's uncertain energy in the undisturbed `blocks`, as it reached the channel."""
         doubts = self.doubts[:, blocks].sum(axis=2, dtype=np.float64) * self.sound(blocks)
-        return np.vecdot(doubts, self._powers(blocks))
+        energies: Real = np.vecdot(doubts, self._powers(blocks))
+        return energies
 
     def prior(self, blocks: Integer, *, pilots_known: bool, scale: float = 1.0) -> Prior:
         """Return the prior that owes nothing to decisions. Pilots of unknown phase count as data."""
         occupied = _shared(self.occupied[:, blocks])
         unknown = _shared(self.grid.data[:, blocks]) if pilots_known else occupied
         powers = (scale * self._powers(blocks).mean(axis=1)).astype(np.float32)
-        means = np.zeros((len(powers), len(blocks), occupied.shape[2]), np.complex64)
+        means: Complex = np.zeros((len(powers), len(blocks), occupied.shape[2]), np.complex64)
         if pilots_known and self.grid.has_pilot[:, blocks].any():
             means = self.grid.pilots[:, blocks] * self.poses.factors(blocks)
         unknown, occupied = np.broadcast_arrays(unknown, occupied)
@@ -186,7 +185,7 @@ class Decisions:
         """Return the next prior of expectation propagation: what the constellation adds to each estimate."""
         index = np.s_[:, blocks]
         means, doubts, variances = self.means[index], self.doubts[index], self.variances[index]
-        for k, s in np.argwhere(self.precoded[:, None] & (self.counts[index] > 0)):
+        for k, s, _ in self._precoding.places(blocks):
             doubts[k, s] = doubts[k, s].sum() / self.counts[k, blocks[s]]
         shares = np.minimum(doubts / variances, np.float32(_MOST_DOUBT))
         kept = self.grid.data[index] & ~self.lost[index][..., None]
@@ -200,32 +199,17 @@ class Decisions:
         )
 
     def _powers(self, blocks: Integer) -> Real:
-        return np.exp(2 * self.poses.current[GAIN][:, blocks])
+        powers: Real = np.exp(2 * self.poses.current[GAIN][:, blocks])
+        return powers
 
     def _to_channel(self, blocks: Integer, symbols: Complex) -> Complex:
         """Precode the data `symbols`, add the pilots and apply the poses, all in place."""
-        for k, s, data in self._precoded_blocks(blocks):
-            symbols[k, s, data] = fft.fft(symbols[k, s, data], norm="ortho")
+        self._precoding.spread(blocks, symbols)
         symbols += self.grid.pilots[:, blocks]
         if self.distortion.found.any():
             symbols += self.distortion.added[:, blocks]
         symbols *= self.poses.factors(blocks)
         return symbols
-
-    def _despread(self, blocks: Integer, values: Complex, variances: Real) -> tuple[Complex, Real]:
-        """Undo transform precoding, with the MMSE weights that keep a faded subcarrier from spoiling all."""
-        if self.precoded.any():
-            values, variances = values.copy(), variances.copy()
-        for k, s, data in self._precoded_blocks(blocks):
-            weights = 1 / (1 + variances[k, s, data])
-            gain = weights.mean()
-            values[k, s, data] = fft.ifft(weights * values[k, s, data], norm="ortho") / gain
-            variances[k, s, data] = (weights * variances[k, s, data]).mean() / gain
-        return values, variances
-
-    def _precoded_blocks(self, blocks: Integer) -> list[tuple[int, int, Mask]]:
-        places = np.argwhere(self.precoded[:, None] & (self.counts[:, blocks] > 0))
-        return [(k, s, self.grid.data[k, blocks[s]]) for k, s in places]
 
     def _decide(self, index: tuple[Integer, ...], modulation: str, values: Complex, variances: Real) -> None:
         table, levels = misfit_table(modulation), constellation(modulation).levels
@@ -244,25 +228,20 @@ class Decisions:
         lost = (counts > 0) & (misfit > table.lost) & (scales > _UNEXPECTED * np.exp(margins / 2))
         sound = counts * ~lost + 1e-30
         usual = (np.vecdot(sound, scales) / sound.sum(axis=1))[:, None]
-        scales = np.maximum(
-            np.where(np.abs(np.log(scales / usual + 1e-30)) > margins, scales, usual), _FLATTERY
-        )
+        unusual = np.abs(np.log(scales / usual + 1e-30)) > margins
+        scales = np.maximum(np.where(unusual, scales, usual), _FLATTERY)
 
         variances = np.maximum(variances * scales[..., None].astype(np.float32), np.float32(1e-14))
         means, doubts = np.empty_like(values), np.empty_like(variances)
-        posteriors(
-            *(each.reshape(rows) for each in (values, variances, data)),
-            levels,
-            means.reshape(rows),
-            doubts.reshape(rows),
-        )  # type: ignore[call-arg, arg-type]
-        means[lost], doubts[lost] = 0, data[lost]
-        self.values[index], self.variances[index], self.means[index], self.doubts[index] = (
-            values,
-            variances,
-            means,
-            doubts,
+        flat_values, flat_variances, flat_data = (
+            values.reshape(rows),
+            variances.reshape(rows),
+            data.reshape(rows),
         )
+        posteriors(flat_values, flat_variances, flat_data, levels, means.reshape(rows), doubts.reshape(rows))
+        means[lost], doubts[lost] = 0, data[lost]
+        self.values[index], self.variances[index] = values, variances
+        self.means[index], self.doubts[index] = means, doubts
         self.expected[index], self.lost[index], self._scales[index] = expected, lost, scales
 
 

@@ -31,7 +31,7 @@ class Demapped(NamedTuple):
 
 
 def demap(data: SoftSymbols, modulation: str, bit_mapping: str, include_llrs: bool) -> Demapped:
-    """Decide the symbols. LLRs are positive for bit 0, and exact for Gaussian errors where nothing is in doubt."""
+    """Decide the symbols. LLRs are positive for bit 0, and exact for Gaussian errors if not in doubt."""
     shape = (data.values.size, BITS_PER_SYMBOL[modulation])
     symbols, bits = np.empty_like(data.values), np.empty(shape, np.uint8)
     llrs = np.empty(shape if include_llrs else (0, 0), np.float32)

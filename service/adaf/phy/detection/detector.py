@@ -13,7 +13,7 @@ from adaf.phy.detection.quality import Trouble, block_doubts, review
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
-from adaf.phy.numerics.arrays import Complex, Integer, Real, power
+from adaf.phy.numerics.arrays import Complex, Integer, Real, any_along, power
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -42,7 +42,7 @@ class Detected:
     troubles: list[Trouble] = field(default_factory=list)
 
     def status(self, user: int) -> str:
-        """Return "ok", unless all the user's data are lost for a reason that leaves nothing of it standing."""
+        """Return "ok", unless all the user's data are lost for a reason that leaves none of it standing."""
         codes = {trouble.code for trouble in self.troubles if trouble.user == user}
         if not codes & {"blocks_lost", "fell_silent"} or not (self.users[user].data.doubts == 1).all():
             return "ok"
@@ -86,7 +86,7 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
     # Pilots that most of the data do not bear out may have been hit themselves, and then their errors add up.
     unconfirmed = np.vecdot(doubts, counts) > counts.sum(axis=1) / 2
     stds = np.where(unconfirmed, np.hypot(stds, link.within_stds * np.sqrt(len(cell.bins)) / 2), stds)
-    clocks, sending = poses.clock_ppm(), decisions.occupied.any(axis=2)
+    clocks, sending = poses.clock_ppm(), any_along(decisions.occupied, 2)
     return [
         Followed(
             float(cfos[k]),

@@ -38,20 +38,19 @@ class Distortion:
     def refit(
         self, users: Integer, blocks: Integer, sent: Complex, errors: Complex, weights: Real, walks: Real
     ) -> bool:
-        """Learn from the `errors` about the `sent` symbols, all [users, blocks, A]. Say if anything was found.
+        """Learn from the `errors` about the `sent` symbols, all [users, blocks, A]. Say if any was found.
 
         `walks` [users] is the variance that each one's phase gains over a block.
         """
         signals = self._model.time_signal(sent)
         powers = power(signals)
-        gains = 1 / (
-            1 + powers / (np.float32(_KNEE) * powers.mean(axis=(1, 2), keepdims=True) + np.float32(1e-30))
-        )
-        terms = [
+        knees = np.float32(_KNEE) * powers.mean(axis=(1, 2), keepdims=True) + np.float32(1e-30)
+        gains = 1 / (1 + powers / knees)
+        compressed = [
             signals * (gains**order - mean)
             for order, mean in zip(_ORDERS.tolist(), self._mean_gains, strict=True)
         ]
-        terms = self._model.subcarriers(np.stack([*terms, signals.conj()], axis=2))
+        terms = self._model.subcarriers(np.stack([*compressed, signals.conj()], axis=2))
         weighted, index = terms.conj() * weights[:, :, None], np.ix_(users, blocks)
         self._grams[index] = weighted @ terms.swapaxes(2, 3)
         self._sums[index] = (weighted @ (errors - self.wobbles[index])[..., None])[..., 0]
@@ -62,10 +61,8 @@ class Distortion:
         amounts = (amounts * self.found[users, None]).astype(np.complex64)
         added = (amounts[:, None, None] @ terms)[:, :, 0]
         if walks.any():
-            terms = (
-                self._model.subcarriers(signals[:, :, None] * self._walk)
-                * np.sqrt(walks, dtype=np.float32)[:, None, None, None]
-            )
+            deviations = np.sqrt(walks, dtype=np.float32)[:, None, None, None]
+            terms = self._model.subcarriers(signals[:, :, None] * self._walk) * deviations
             weighted = 2 * terms.conj() * weights[:, :, None]
             grams = (weighted @ terms.swapaxes(2, 3)).real + np.eye(len(_HARMONICS), dtype=np.float32)
             amounts = np.linalg.solve(grams, (weighted @ (errors - added)[..., None]).real)

@@ -9,57 +9,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
-from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Array, Complex, Integer, Mask, Real, Selection, power
+from adaf.phy.detection.band import Band
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Mask, Real, power
 from adaf.phy.numerics.solver import conjugate_gradients
 
-# Bins beside the active ones that are kept, and the least share of a symbol for which a bin is worth solving.
-_MARGIN, _LEAKED = 3, 0.02
+_LEAKED = 0.02  # The least share of a symbol for which a bin is worth solving.
 # Taps whose wrapping is this far under the noise get no correction.
 _NEGLIGIBLE = 1e-3
 _COUPLED = 64  # Bins further than this from a symbol hold too little of it to couple it to its neighbours.
 QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
 _UNSOLVED = 0.04  # The error at which conjugate gradients stop, as a share of what the noise causes.
 _STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
-
-
-class Band:
-    """The FFT bins [n] that the users reach, once the CFO that they have in common is taken off."""
-
-    def __init__(self, model: CellModel, cfos: Real) -> None:
-        self.model, self.size = model, model.cell.num_subcarriers
-        self.common_cfo = float(cfos.max() + cfos.min()) / 2
-        active = np.zeros(self.size, bool)
-        active[model.cell.bins] = True
-        reach = _MARGIN + round(float(cfos.max()) - self.common_cfo)
-        self.bins = np.flatnonzero(ndimage.maximum_filter1d(active, 2 * reach + 1, mode="wrap"))
-        self._selection = Selection(self.bins, self.size)
-        self._roots = np.exp(-2j * np.pi * np.arange(self.size) / self.size).astype(np.complex64)
-        self.tap_responses = self.responses(model.delays)
-
-    def responses(self, delays: Real) -> Complex:
-        """Return each delay's response on the bins, [n, delays]."""
-        responses: Complex = self._roots[np.outer(self.bins, delays) % self.size]
-        return responses
-
-    def spectra(self, blocks: Complex) -> Complex:
-        """Turn blocks [S, N, M] into spectra [n, S, M]."""
-        turned = (
-            blocks * self.model.centred_rotation(np.array(-self.common_cfo)).astype(np.complex64)[:, None]
-        )
-        return self._selection.take(
-            fft.fft(turned, axis=1, norm="ortho", overwrite_x=True).transpose(1, 0, 2), first=True
-        )
-
-    def gather(self, spectra: Complex) -> Complex:
-        """Turn the users' whole spectra [K, S, N] into [n, S, K]."""
-        return self._selection.take(spectra.T, first=True)
-
-    def scatter(self, values: Complex) -> Complex:
-        """The adjoint of `gather`."""
-        return self._selection.put(values.T)
+_RESOLVED = np.float32(1e-6)  # Single precision resolves no more than this of a Gram matrix.
 
 
 class Prior(NamedTuple):
@@ -71,7 +34,7 @@ class Prior(NamedTuple):
 
 
 class Equalized(NamedTuple):
-    """Unbiased `values` and their error `variances` [K, S, A], and the `noise` [S] that no symbols explain."""
+    """Unbiased `values` and their error `variances` [K, S, A], and the `noise` [S] no symbols explain."""
 
     values: Complex
     variances: Real
@@ -95,16 +58,12 @@ class Channel:
         centres = np.rint(profiles @ model.delays / (profiles.sum(axis=1) + 1e-30)).astype(int)
         lags = model.delays - centres[:, None]
         times = (np.arange(size) + centres[:, None]) % size - (size - 1) / 2
-        self._rotations = np.exp(2j * np.pi / size * self._cfos[:, None] * times).astype(np.complex64)[
-            :, None
-        ]
-        self._tap_turns = np.exp(2j * np.pi / size * self._cfos[:, None] * lags).astype(np.complex64)[
-            ..., None
-        ]
+        rates = 2j * np.pi / size * self._cfos[:, None]
+        self._rotations = np.exp(rates * times).astype(np.complex64)[:, None]
+        self._tap_turns = np.exp(rates * lags).astype(np.complex64)[..., None]
         turned = taps * self._tap_turns
-        self._responses = (
-            band.tap_responses @ turned.transpose(1, 0, 2).reshape(len(model.delays), -1)
-        ).reshape(-1, len(taps), taps.shape[2])
+        by_delay = turned.transpose(1, 0, 2).reshape(len(model.delays), -1)
+        self._responses: Complex = (band.tap_responses @ by_delay).reshape(-1, len(taps), taps.shape[2])
 
         wrapped = profiles * np.abs(lags) * (4 * np.sin(np.pi * self._cfos[:, None]) ** 2 / size)
         self._wrapped_share = float((wrapped.sum(axis=1) / (profiles.sum(axis=1) + 1e-30)).max())
@@ -181,14 +140,12 @@ class Channel:
         return self._system(prior).errors
 
     def gram(self, columns: Integer) -> Complex:
-        """Return the inner products of what the symbols on some `columns` of A send, by user and then column."""
+        """Return the Gram matrix of what the symbols on `columns` of A send, by user and then column."""
         band, own = self.band, self.band.model.cell.bins[columns]
-        near = (
-            np.abs((band.bins - own[len(own) // 2] + band.size // 2) % band.size - band.size // 2) < _COUPLED
-        )
-        leaks = fft.fft(self._rotations[:, 0], norm="forward")[
-            :, (band.bins[near] - own[:, None]) % band.size
-        ]
+        gaps = (band.bins - own[len(own) // 2] + band.size // 2) % band.size - band.size // 2
+        near = np.abs(gaps) < _COUPLED
+        shifts = (band.bins[near] - own[:, None]) % band.size
+        leaks = fft.fft(self._rotations[:, 0], norm="forward")[:, shifts]
         through = leaks[None] * self._grams[near].transpose(2, 1, 0)[:, :, None]
         products = through.reshape(len(leaks), -1, leaks.shape[2]) @ leaks.conj().transpose(0, 2, 1)
         gram: Complex = products.transpose(1, 0, 2).reshape(products.shape[1], -1)
@@ -197,9 +154,8 @@ class Channel:
     def outside(self, left: Complex) -> Complex:
         """Return what of a residual [n, S, M] lies outside the users' channels."""
         grams = self._responses @ self._filters
-        grams += (self.noise * np.eye(grams.shape[1])).astype(np.float32) + np.float32(1e-6) * np.abs(
-            grams
-        ) * np.eye(grams.shape[1], dtype=np.float32)
+        identity = np.eye(grams.shape[1], dtype=np.float32)
+        grams += (np.float32(self.noise) + _RESOLVED * np.abs(grams)) * identity
         outside: Complex = left - left @ self._filters @ np.linalg.solve(grams, self._responses)
         return outside
 
@@ -245,7 +201,7 @@ class Channel:
     def _leak(self, powers: Array, sign: int) -> Real:
         """Spread `powers` [K, *, N] over the bins as each user's CFO does; with `sign` -1, gather them."""
         shares = self._leakage if sign > 0 else self._leakage.conj()
-        leaked = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self.band.size)
+        leaked: Real = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self.band.size)
         return np.maximum(leaked, 0).astype(np.float32)
 
     @cached_property
@@ -270,7 +226,7 @@ class Channel:
 
     def _send(self, symbols: Complex) -> Complex:
         signals = self._signals(symbols)
-        sent = self.band.gather(fft.fft(signals, norm="ortho")) @ self._responses
+        sent: Complex = self.band.gather(fft.fft(signals, norm="ortho")) @ self._responses
         if len(self._edge_taps):
             delayed = signals[self._edge_users, :, self._edge_sources].transpose(0, 2, 1) * self._edge_factors
             edge = delayed.reshape(-1, len(self._edge_taps)) @ self._edge_taps
@@ -282,18 +238,16 @@ class Channel:
         weighted = self._weighted(spectra)
         signals = fft.ifft(self.band.scatter(weighted @ self._filters), norm="ortho", overwrite_x=True)
         if len(self._edge_taps):
-            edge = (self._edge_responses.conj().T @ weighted.reshape(len(spectra), -1)).reshape(
-                -1, *spectra.shape[1:]
-            )
+            edge = self._edge_responses.conj().T @ weighted.reshape(len(spectra), -1)
+            edge = edge.reshape(-1, *spectra.shape[1:])
             delayed = (edge @ self._edge_taps.conj().T) * self._edge_factors.conj()
-            np.add.at(
-                signals.transpose(0, 2, 1), (self._edge_users, self._edge_sources), delayed.transpose(0, 2, 1)
-            )
+            sources = self._edge_users, self._edge_sources
+            np.add.at(signals.transpose(0, 2, 1), sources, delayed.transpose(0, 2, 1))
         return self._symbols(signals)
 
 
 class _System(NamedTuple):
-    """The subcarriers' systems under one prior. All is [n, S or 1, K, ...], but `errors`, which is by symbol."""
+    """The subcarriers' systems under one prior. All is [n, S or 1, K, ...], but `errors` is by symbol."""
 
     spreads: Real
     reached: Mask
@@ -304,11 +258,10 @@ class _System(NamedTuple):
 
 
 def solve_subcarriers(grams: Complex, spreads: Real, noise: float) -> tuple[Complex, Real, Real]:
-    """For rows u = z G + noise with z of variance V, return W = (V G + noise)⁻¹, u W's gains, and its errors."""
+    """For rows u = z G + noise with z of variance V, return W = (V G + noise)⁻¹, u W's gains and errors."""
     users = np.arange(grams.shape[1])
     systems = spreads[..., None] * grams[:, None]
-    # Single precision resolves no more than this of a Gram matrix.
-    floors = np.float32(noise) + np.float32(1e-6) * systems[..., users, users].real
+    floors = np.float32(noise) + _RESOLVED * systems[..., users, users].real
     systems[..., users, users] += floors
     inverses = np.linalg.inv(systems)
     gains = np.maximum(np.einsum("nkj,npjk->npk", grams, inverses).real, np.float32(1e-12))

@@ -48,7 +48,7 @@ class Measurement:
 
 
 class Fading:
-    """`spreads` [K] are the users' Doppler spreads, in radians a block, and `powers` [K] theirs at an antenna."""
+    """Holds the users' Doppler `spreads` [K], in radians a block, and their `powers` [K] at an antenna."""
 
     def __init__(self, modes: Modes, taps: Complex, times: Real, poses: Real) -> None:
         """The blocks lie at `times` [B]. Their `poses` [3, K, B] are read afresh at each use."""
@@ -62,7 +62,8 @@ class Fading:
 
     def shown(self) -> Mask:
         """Mark the users that have been measured at two times or more."""
-        return np.count_nonzero([each.precisions for each in self.measurements], axis=0) > 1
+        shown: Mask = np.count_nonzero([each.precisions for each in self.measurements], axis=0) > 1
+        return shown
 
     def record(
         self,
@@ -77,7 +78,7 @@ class Fading:
         """Note a measurement, in place of the `slot`th or after the last.
 
         `sums` [K, L, M] correlate the residual of the `used` channels with symbols of the given `energies`
-        [K, S] in `blocks`. Their `doubts` [K] are the energy that is uncertain, and leans towards those channels.
+        [K, S] in `blocks`. Their `doubts` [K] are the uncertain energy, which leans towards those channels.
         """
         steps = self._modes.correlate(sums) - doubts.astype(np.float32)[:, None, None] * used.coefficients
         totals = energies.sum(axis=1)
@@ -91,7 +92,7 @@ class Fading:
         self._middles[slot : slot + 1] = [shares @ self._times[blocks]]
 
     def explained(self, sums: Complex, energies: Real, places: int) -> tuple[float, float]:
-        """Return the energy that errors of the channels explain of a residual, and the share that chance would.
+        """Return the energy of a residual that channel errors explain, and the share that chance would.
 
         The residual has `places` rows. `sums` and `energies` [K] are as for `record`.
         """
@@ -108,9 +109,8 @@ class Fading:
         variances = self._variances[self._witnesses]
         totals = 1 + values[..., None] * variances[:, None]
         whitened = vectors.swapaxes(-1, -2) @ (roots[..., None] * seen).view(np.float64)
-        costs = ((whitened[..., ::2] ** 2 + whitened[..., 1::2] ** 2) / totals + np.log(totals)).sum(
-            axis=(2, 3)
-        )
+        squares = whitened[..., ::2] ** 2 + whitened[..., 1::2] ** 2
+        costs = (squares / totals + np.log(totals)).sum(axis=(2, 3))
         costs[1:] += _MOVEMENT_COST + _COEFFICIENT_COST * np.count_nonzero(variances, axis=1)
         self.spreads = _SPREADS[costs.argmin(axis=0)]
 
@@ -137,11 +137,9 @@ class Fading:
         return Estimate(self._modes.taps(coefficients), coefficients, leverages)
 
     def _window(self, time: float) -> tuple[Integer, Real, Real]:
-        """Return the measurements nearest `time`, with their times and the roots of their precisions, [K, S]."""
-        times, precisions = (
-            np.array(self._middles).T,
-            np.array([each.precisions for each in self.measurements]).T,
-        )
+        """Return the measurements nearest `time`, with their times and root precisions, [K, S]."""
+        times = np.array(self._middles).T
+        precisions = np.array([each.precisions for each in self.measurements]).T
         # A user that has been silent for long keeps its last measurements.
         distances = np.where(precisions > 0, np.abs(times - time), np.inf)
         nearest = np.argsort(distances, axis=1, kind="stable")[:, :_WINDOW]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from adaf.phy.detection.band import Band
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import Band, Channel, Equalized
+from adaf.phy.detection.equalizer import Channel, Equalized
 from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.numerics.arrays import Complex, Integer, power

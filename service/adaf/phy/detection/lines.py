@@ -12,7 +12,7 @@ import numpy as np
 from adaf.phy.numerics.arrays import Integer, Real
 from adaf.phy.numerics.jit import kernel
 
-# The cost in nats of a step, and of a measurement that is junk: the first befalls about one block in a thousand.
+# The cost in nats of a step, which befalls about one block in a thousand, and of a junk measurement.
 STEP_COST, _JUNK_COST = 7.0, 8.0
 _HISTORIES = 16
 _HOPELESS = 9.0  # A history this many nats behind the best is dropped.
@@ -21,9 +21,10 @@ _SKIPPED, _FOLLOWED, _STEPPED = range(3)
 
 
 class Series(NamedTuple):
-    """Each block, at `times` [B], has S measurements: `values` and `variances` [K, B, S], infinite if missing.
+    """Each block, at `times` [B], has S measurements: `values` and `variances` [K, B, S].
 
-    They are known modulo `periods` [S], or 0 if they do not wrap. A step into a block costs `step_costs` [K, B].
+    A missing one's variance is infinite. They are known modulo `periods` [S], or 0 if they do not wrap.
+    A step into a block costs `step_costs` [K, B].
     """
 
     times: Real
@@ -242,4 +243,4 @@ def _smooth(
         levels[b] = level
     if not motion[1] or last <= max(first, 0):
         return state[1]
-    return summed / (times[last] - times[first])
+    return float(summed / (times[last] - times[first]))

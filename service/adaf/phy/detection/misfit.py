@@ -29,11 +29,17 @@ class MisfitTable(NamedTuple):
 
     def misfit(self, variances: Real) -> Real:
         logs = np.log(variances + 1e-30)
-        return np.exp(logs + np.interp(logs, self.log_variances, self.log_misfits - self.log_variances))
+        misfits: Real = np.exp(
+            logs + np.interp(logs, self.log_variances, self.log_misfits - self.log_variances)
+        )
+        return misfits
 
     def variance(self, misfits: Real) -> Real:
         logs = np.log(misfits + 1e-30)
-        return np.exp(logs + np.interp(logs, self.log_misfits, self.log_variances - self.log_misfits))
+        variances: Real = np.exp(
+            logs + np.interp(logs, self.log_misfits, self.log_variances - self.log_misfits)
+        )
+        return variances
 
 
 @cache

@@ -12,7 +12,7 @@ _WEAKEST_MODE = 1e-6
 
 
 class Modes:
-    """Coefficients are [K, R, D]. They are independent, of `variances` [K, R, D], and the pilots gave `start`.
+    """Coefficients are [K, R, D]. They are independent, of `variances` [K, R, D]; the pilots gave `start`.
 
     Each mode's response has unit mean power over the user's band, and is orthogonal there to the others'.
     """

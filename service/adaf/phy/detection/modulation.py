@@ -30,15 +30,13 @@ def other_modulation(decisions: Decisions, users: Sequence[int]) -> str | None:
     names = list(BITS_PER_SYMBOL)
     # Symbols that fit nothing fit the densest constellation best, but no better than noise does.
     gain = scores.max() - max(scores[names.index(decisions.modulations[users[0]])], scores[-1])
-    return (
-        names[scores.argmax()]
-        if gain > _CONVINCING + _PER_SYMBOL * count and scores.max() - scores[-1] > _STRUCTURED * count
-        else None
-    )
+    convincing = gain > _CONVINCING + _PER_SYMBOL * count
+    structured = scores.max() - scores[-1] > _STRUCTURED * count
+    return names[scores.argmax()] if convincing and structured else None
 
 
 def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
-    """Return the log-likelihood of some of the user's data under each constellation and under none, and how many they are."""
+    """Return some data's log-likelihood under each constellation and under none, and their count."""
     poses, data, scores = decisions.poses, decisions.grid.data[user], np.zeros(len(BITS_PER_SYMBOL) + 1)
     blocks = np.flatnonzero(data.any(axis=1) & decisions.visited)
     blocks = blocks[: min(_BLOCKS, 1 + _SYMBOLS // data.shape[1])]

@@ -39,6 +39,7 @@ _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its n
 _STEP_POSSIBLE, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 4.5, 0.7, -5.0
 _JUMP = 0.7  # In samples.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
+_SHARED_STEP = 0.3  # A step that more than this share of the users take at once is likely the receiver's.
 
 
 class Poses:
@@ -46,7 +47,7 @@ class Poses:
 
     `movement` [K] is the share by which each user's channel changes from one measurement of it to the next,
     and `doppler` [K] its spread in radians a block.
-    `disturbances` [K, B] is the error variance that a block has beyond its neighbours'; its pose is as unsure.
+    `disturbances` [K, B] is the error variance of a block beyond its neighbours'; its pose is as unsure.
     """
 
     def __init__(self, link: Link, grid: Grid, tilted: Mask) -> None:
@@ -85,13 +86,13 @@ class Poses:
         # Samples are lost for all users alike, so a jump that one has found is tried for the others.
         jumps = measured[TIMING][:, blocks, FROM_DATA] - self.current[TIMING][:, blocks]
         jumped = np.abs(jumps) > _JUMP
-        for k in np.flatnonzero((jumped.any(axis=0) & ~jumped).any(axis=1)):
+        for k in np.flatnonzero((jumped.any(axis=0) & ~jumped).any(axis=1)).tolist():
             shift = np.zeros((3, len(blocks)))
             shift[TIMING] = jumps[np.abs(jumps).argmax(axis=0), np.arange(len(blocks))] * jumped.any(axis=0)
             again = self.trial(k, blocks, values[k], variances[k], levels[k], shift)
             better = again[1][PHASE, :, FROM_DATA] < spreads[PHASE, k, :, FROM_DATA] / 2
             measured[:, k, better], spreads[:, k, better] = again[0][:, better], again[1][:, better]
-        # Once a moving user's channel has been fitted to a gain and a timing, they would only show themselves.
+        # Once a moving user's channel is fitted to a gain and a timing, they would only show themselves.
         fresh = np.isinf(self._spreads) | (self.movement <= _MOVING)[:, None, None]
         fresh[PHASE] = True
         self._measured[fresh], self._spreads[fresh] = measured[fresh], spreads[fresh]
@@ -105,7 +106,7 @@ class Poses:
         levels: Real,
         shift: Real | float = 0.0,
     ) -> tuple[Real, Real]:
-        """Return what `measure` would note, [3, B, 2] and their variances, from poses moved by `shift` [3, S]."""
+        """Return what `measure` would note, [3, B, 2] with variances, from poses moved by `shift` [3, S]."""
         measured, spreads, grid = self._measured[:, user].copy(), self._spreads[:, user].copy(), self._grid
         pilots, expected = grid.pilots[user], self.current[:, user].copy()
         expected[:, blocks] += shift
@@ -173,10 +174,8 @@ class Poses:
         series.periods[FROM_DATA], series.periods[FROM_PILOTS] = np.pi / 2, 2 * np.pi
         disturbed = self.disturbances > 0
         explained = ndimage.maximum_filter1d((timing_steps != 0) | (gain_steps != 0), 3, axis=1)
-        lost, common = (
-            disturbed & np.isinf(series.variances[..., FROM_DATA]),
-            disturbed.all(axis=0) & (len(within) > 1),
-        )
+        lost = disturbed & np.isinf(series.variances[..., FROM_DATA])
+        common = disturbed.all(axis=0) & (len(within) > 1)
         series.step_costs[self._after(disturbed, series) | (gain_steps != 0)] = _STEP_POSSIBLE
         series.step_costs[self._after(lost | common, series)] = _STEP_IN_TROUBLE
         # What hits all users inside a block, and leaves no other trace, can only be a step of phase.
@@ -184,22 +183,18 @@ class Poses:
         series.step_costs[self._after(hit, series) & ~hit] = _STEP_FOR_SURE
         lines = follow(series, self._turn * within, motions)
         # One user's step may be the receiver's, and so everyone's.
-        if (
-            unheeded := lines.steps.any(axis=0) & (series.step_costs > _STEP_POSSIBLE) & (lines.steps == 0)
-        ).any():
-            series.step_costs[unheeded] = (
-                _STEP_IN_TROUBLE if (lines.steps != 0).mean(axis=0).max() > 0.3 else _STEP_POSSIBLE
-            )
+        unheeded = lines.steps.any(axis=0) & (series.step_costs > _STEP_POSSIBLE) & (lines.steps == 0)
+        if unheeded.any():
+            shared = (lines.steps != 0).mean(axis=0).max() > _SHARED_STEP
+            series.step_costs[unheeded] = _STEP_IN_TROUBLE if shared else _STEP_POSSIBLE
             lines = follow(series, self._turn * within, motions)
         self.current[PHASE] = lines.levels + known
         return lines
 
     def _after(self, marks: Mask, series: Series) -> Mask:
         """Extend `marks` [K, B] to the first undisturbed block that is measured after each."""
-        counts, sound = (
-            np.cumsum(marks, axis=1),
-            np.isfinite(series.variances).any(axis=2) & (self.disturbances == 0),
-        )
+        counts = np.cumsum(marks, axis=1)
+        sound = np.isfinite(series.variances).any(axis=2) & (self.disturbances == 0)
         settled = np.maximum.accumulate(np.where(sound, counts, 0), axis=1)
         return np.column_stack([marks[:, 0], counts[:, 1:] > settled[:, :-1]])
 
@@ -211,16 +206,12 @@ class Poses:
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
         lines, measured = self.lines[PHASE], np.isfinite(self._spreads[PHASE]).any(axis=2)
-        times = (
-            self.times - (measured @ self.times / np.maximum(measured.sum(axis=1), 1))[:, None]
-        ) * measured
+        middles = measured @ self.times / np.maximum(measured.sum(axis=1), 1)
+        times = (self.times - middles[:, None]) * measured
         inertia = np.vecdot(times, times)
         slopes = np.vecdot(times, lines.levels) / (inertia + 1e-30)
-        return np.where(
-            (inertia > 0) & (_PHASE_MOTIONS[lines.model, :2].any(axis=1)) & ~lines.steps.any(axis=1),
-            slopes,
-            lines.rates,
-        )
+        wandering = _PHASE_MOTIONS[lines.model, :2].any(axis=1)
+        return np.where((inertia > 0) & wandering & ~lines.steps.any(axis=1), slopes, lines.rates)
 
     def factors(self, blocks: Integer, *, undo: bool = False) -> Complex:
         """Return what the poses do to each symbol of `blocks`, or the inverse, [K, S, A]."""

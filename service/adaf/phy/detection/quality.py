@@ -12,11 +12,11 @@ from adaf.phy.detection.modulation import other_modulation
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.errors import Notice, name_runs
 from adaf.phy.frame.cell import Cell
-from adaf.phy.numerics.arrays import Mask, Real, power
+from adaf.phy.numerics.arrays import Mask, Real, any_along, power
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
 _NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
-# Steps that are worth a warning: in samples, and in nepers (under 2 dB, which a compressing amplifier can give).
+# Steps worth a warning: in samples, and in nepers (under 2 dB, which a compressing amplifier can give).
 _TIMING_STEP, _GAIN_STEP = 0.4, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
 _INTERFERING = 0.1
@@ -65,16 +65,17 @@ _ADVICE = {
     "blocks_lost": ". Their LLRs are 0 there",
     "phase_ambiguous": ". Data show a phase only within a quarter turn, so the bits may be wrong there, and "
     "the LLRs say so. Pilots in later blocks would settle it",
-    "timing_step": ", as when a radio drops or repeats samples, or a prefix is not as stated. This was followed",
-    "gain_step": ", as when a radio's gain changes, or pilots are sent at another scale than the cell's. This "
-    "was followed",
+    "timing_step": ", as when a radio drops or repeats samples, or a prefix is not as stated. "
+    "This was followed",
+    "gain_step": ", as when a radio's gain changes, or pilots are sent at another scale than the cell's. "
+    "This was followed",
     "cfo_inconsistent": "; check cp_length or prefixes. The CFOs given are those within blocks",
     "interference": ". It was nulled",
 }
 
 
 def _misnamed(decisions: Decisions) -> Iterator[Trouble]:
-    sending, wrong = decisions.grid.data.any(axis=2), np.zeros(len(decisions.modulations), bool)
+    sending, wrong = any_along(decisions.grid.data, 2), np.zeros(len(decisions.modulations), bool)
     for stated in dict.fromkeys(decisions.modulations):
         # Users that share a modulation are judged together, unless one fits it beyond doubt.
         users = [k for k, own in enumerate(decisions.modulations) if own == stated and _unsure(decisions, k)]
@@ -107,7 +108,8 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             yield _in_blocks("phase_ambiguous", k, f"the phase {how}, which leaves {{}} in doubt", turned)
         for block in np.flatnonzero((np.abs(timing.steps[k]) > _TIMING_STEP) & ~silent[k]).tolist():
             step = timing.steps[k, block]
-            detail = f"from block {block} the signal comes {abs(step):.0f} sample(s) {'later' if step > 0 else 'earlier'}"
+            way = "later" if step > 0 else "earlier"
+            detail = f"from block {block} the signal comes {abs(step):.0f} sample(s) {way}"
             yield Trouble("timing_step", k, detail, (block,))
         for block in np.flatnonzero((np.abs(gain.steps[k]) > _GAIN_STEP) & ~silent[k].any()).tolist():
             detail = f"the gain changes by {20 * gain.steps[k, block] / np.log(10):+.0f} dB at block {block}"
@@ -135,12 +137,10 @@ def _cause(lost: Mask, sending: Mask, tracker: Tracker | None) -> str:
 def _interfered(decisions: Decisions, tracker: Tracker) -> Mask:
     hit = np.zeros(decisions.lost.shape[1], bool)
     for stretch in tracker.stretches:
-        if (found := stretch.interference) is not None and not decisions.poses.disturbances[
-            :, stretch.blocks
-        ].any():
-            hit[stretch.blocks] = found.over_noise > max(
-                1, _INTERFERING * tracker.fading.powers.sum() / found.noise
-            )
+        found = stretch.interference
+        if found is not None and not decisions.poses.disturbances[:, stretch.blocks].any():
+            least = max(1, _INTERFERING * tracker.fading.powers.sum() / found.noise)
+            hit[stretch.blocks] = found.over_noise > least
     return hit
 
 
@@ -150,9 +150,7 @@ def _unsure(decisions: Decisions, user: int) -> bool:
     count = int(decisions.counts[user, blocks].sum())
     if not count:
         return False
-    doubt, energy = (
-        decisions.doubts[user, blocks].sum() / count,
-        power(decisions.means[user, blocks]).sum() / count,
-    )
+    doubt = decisions.doubts[user, blocks].sum() / count
+    energy = power(decisions.means[user, blocks]).sum() / count
     unsure = doubt > _UNSURE * misfit_table(decisions.modulations[user]).half_gap ** 2
     return bool(unsure or abs(energy + doubt - 1) > 0.02 + 2.5 / np.sqrt(count))

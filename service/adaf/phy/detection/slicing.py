@@ -34,12 +34,10 @@ def misfits(values: Complex, weights: Real, levels: Real) -> Real:
         error = total = np.float32(0)
         for a in range(values.shape[1]):
             real, imag = values[s, a].real, values[s, a].imag
-            real, imag = (
-                real - nearest_level(real, count, half_gap),
-                imag - nearest_level(imag, count, half_gap),
-            )
+            real = real - nearest_level(real, count, half_gap)
+            imag = imag - nearest_level(imag, count, half_gap)
             error, total = error + weights[s, a] * (real * real + imag * imag), total + weights[s, a]
-        out[s] = error / max(total, 1e-30)
+        out[s] = error / max(float(total), 1e-30)
     return out
 
 

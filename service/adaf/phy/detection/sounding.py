@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from adaf.phy.detection.band import Band
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import QUIETEST, Band, Channel, energies
+from adaf.phy.detection.equalizer import QUIETEST, Channel, energies
 from adaf.phy.detection.fading import Fading
 from adaf.phy.numerics.arrays import Complex, Real, power
 
@@ -33,19 +34,16 @@ def hear_pilots(decisions: Decisions, fading: Fading, band: Band, frame: Complex
                 channel = Channel(band, link.cfos, estimate.taps, noise)
                 left[:, used] = channel.residual(spectra[:, used], sent[:, used])
             symbols = (sent * nth[..., None])[:, used]
-            sums, strengths = (
-                channel.correlate(left[:, used], symbols),
-                power(symbols).sum(axis=2, dtype=np.float64),
-            )
-            # A fit to one block has taken much of its noise out of the residual. One to several leaves movement.
+            sums = channel.correlate(left[:, used], symbols)
+            strengths = power(symbols).sum(axis=2, dtype=np.float64)
+            # A fit to one block takes much of its noise out of the residual; one to several leaves movement.
             levels = np.maximum(
                 energies(left) / left[:, 0].size, noise if link.model.lone_block else QUIETEST
             )
             explained, chance = fading.explained(sums, strengths.sum(axis=1), left[:, used, 0].size)
             if chance < _ROOMY and not link.model.lone_block:
-                levels *= np.clip(
-                    (1 - explained / (energies(left)[used].sum() + 1e-30)) / (1 - chance), 0.03, 1
-                )
+                unexplained = 1 - explained / (energies(left)[used].sum() + 1e-30)
+                levels *= np.clip(unexplained / (1 - chance), 0.03, 1)
             sums *= crowding[:, None, None].astype(np.float32)
             fading.record(
                 slot,

@@ -10,19 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaf.phy.detection.alignment import PHASE
+from adaf.phy.detection.band import Band
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import QUIETEST, Band, Channel, Equalized, Prior, energies
+from adaf.phy.detection.equalizer import QUIETEST, Channel, Equalized, Prior, energies
 from adaf.phy.detection.fading import Estimate, Fading
 from adaf.phy.detection.links import ChannelPrior
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.modes import Modes
 from adaf.phy.detection.sounding import distrust_pilots, hear_pilots
 from adaf.phy.detection.tree_search import search_trees
-from adaf.phy.numerics.arrays import Complex, Integer, Real, power
+from adaf.phy.numerics.arrays import Complex, Integer, Real, any_along, power
 from adaf.phy.numerics.interference import Interference
 
 _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
-# Within a stretch the residual's level may differ by this share, and movement may add this share to the noise.
+# Within a stretch the residual's level may differ by this share, and movement add this share to the noise.
 _UNEVEN, _BLUR = 0.25, 0.15
 _FAR = 0.3  # A turn of this many radians over the frame is more than its first pilots can bridge.
 _MOVED = 0.4  # A residual of which errors of the channels explain this share is no interferer.
@@ -34,6 +35,11 @@ _SURE = 2e-3
 _ALIKE = 1.4
 # A search takes over where each user alone would have an error variance under this many squared half gaps.
 _SEARCHABLE, _SEARCHES = 0.05, 2
+_ACCURACY = 0.02  # The error variance that the equaliser's short cut may add, in squared half gaps.
+_PROGRESS = 0.85  # Passes go on while each cuts the doubt to this share.
+_LOUD = 4  # A block with this many times the power that its pilots promise gets a wider prior.
+_MISJUDGED = 3  # A stretch is equalised again if its noise is this factor from what was assumed.
+_LET_THROUGH = 1.2  # It is decoded again if interference has multiplied its noise by this.
 
 
 @dataclass(eq=False)
@@ -56,8 +62,8 @@ class Tracker:
         self._decisions, self._frame, self._band = decisions, frame, Band(link.model, link.cfos)
         self._times = decisions.poses.times
         self._gaps = np.array([misfit_table(each).half_gap ** 2 for each in decisions.modulations])
-        self._accuracy = 0.02 * self._gaps.min()
-        modes = Modes(link, prior, decisions.occupied.any(axis=1), decisions.poses.frequencies)
+        self._accuracy = _ACCURACY * self._gaps.min()
+        modes = Modes(link, prior, any_along(decisions.occupied, 1), decisions.poses.frequencies)
         self.fading = Fading(modes, link.taps, self._times, decisions.poses.current)
         self.stretches: list[Stretch] = []
         self._spectra_of: tuple[Integer, Complex] | None = None
@@ -67,17 +73,15 @@ class Tracker:
         rest = np.setdiff1d(blocks, pure)
         rest = rest[decisions.occupied[:, rest].any(axis=(0, 2))]
         # A channel that moves is best known near any pilots. One that holds still is taken in one sweep.
-        near = self._times[
-            link.blocks if self.fading.spreads.max() * np.ptp(self._times) > _FAR else link.blocks[:1]
-        ]
+        moving = self.fading.spreads.max() * np.ptp(self._times) > _FAR
+        near = self._times[link.blocks if moving else link.blocks[:1]]
         self._advance(rest[np.argsort(np.abs(self._times[rest, None] - near).min(axis=1), kind="stable")])
         before = np.inf
         for left in range(_PASSES - 2, -1, -1) if self.stretches else ():
             doubt = self._doubt(rest)
-            again = left > 0 and (
-                _SURE < doubt < 0.85 * before
-                or (decisions.poses.reconciled.stretch is not None and before == np.inf)
-            )
+            improving = _SURE < doubt < _PROGRESS * before
+            misspaced = decisions.poses.reconciled.stretch is not None and before == np.inf
+            again = left > 0 and (improving or misspaced)
             self._revisit(measure=again)
             if not again:
                 break
@@ -88,10 +92,8 @@ class Tracker:
         if len(self.stretches) < 2 or not self.fading.spreads.any():
             return np.zeros(len(self.fading.spreads))
         ordered = sorted(self.stretches, key=lambda stretch: stretch.time)
-        channels, times = (
-            np.array([each.witnesses for each in ordered]),
-            np.array([each.time for each in ordered]),
-        )
+        channels = np.array([each.witnesses for each in ordered])
+        times = np.array([each.time for each in ordered])
         phases = np.cumsum(np.angle(np.vecdot(channels[:-1], channels[1:])), axis=0)
         weights = np.array([len(each.blocks) for each in ordered])
         times -= weights @ times / weights.sum()
@@ -174,14 +176,11 @@ class Tracker:
                 self.fading.learn(stretch.time)
             blocks, estimate = stretch.blocks, self.fading.at(stretch.time)
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
-            start, stretch.witnesses = (
-                decisions.sent(blocks, lost_too=True),
-                self.fading.witnesses(estimate.coefficients),
-            )
-            # The refit has pulled each symbol towards its own decision; left in, that would make LLRs too sure.
-            pull = estimate.leverages[:, stretch.slot] / np.maximum(
-                decisions.occupied[:, blocks].sum(axis=(1, 2)), 1
-            )
+            start = decisions.sent(blocks, lost_too=True)
+            stretch.witnesses = self.fading.witnesses(estimate.coefficients)
+            # The refit has pulled each symbol towards its own decision; left in, that makes LLRs too sure.
+            places = np.maximum(decisions.occupied[:, blocks].sum(axis=(1, 2)), 1)
+            pull = estimate.leverages[:, stretch.slot] / places
             boost = (1 / (1 - np.clip(pull, 0, 0.5))).astype(np.float32)[:, None, None]
             prior = decisions.prior(blocks, pilots_known=True)
             found = channel.equalize(channel.residual(spectra, start), start, prior)
@@ -206,7 +205,7 @@ class Tracker:
         heard = float(power(self._frame[blocks[0]]).mean()) * self._band.size
         prior = self._decisions.prior(blocks, pilots_known=False)
         excess = heard / (self.fading.powers @ prior.variances[:, 0].sum(axis=1) + 1e-30)
-        if excess > 4:
+        if excess > _LOUD:
             prior = self._decisions.prior(blocks, pilots_known=False, scale=excess)
         for tries_left in (2, 1, 0):
             start = channel.estimate(spectra, prior, self._accuracy)
@@ -217,7 +216,7 @@ class Tracker:
             # The assumed noise matters only where the equaliser trades it against the other users.
             if (
                 not tries_left
-                or 1 / 3 < noise / channel.noise < 3
+                or 1 / _MISJUDGED < noise / channel.noise < _MISJUDGED
                 or found.variances[:, 0].mean() * channel.noise < 1e-3 * noise
             ):
                 break
@@ -270,14 +269,14 @@ class Tracker:
         """Look for interference in the residual, and say whether the stretch is worth decoding again."""
         before = stretch.interference
         found = Interference.among(left.reshape(-1, left.shape[2]))
-        stretch.interference = found = found and found.beyond(
-            channel.outside(left).reshape(-1, left.shape[2])
-        )
+        if found is not None:
+            found = found.beyond(channel.outside(left).reshape(-1, left.shape[2]))
+        stretch.interference = found
         if found is None:
             return before is not None
         # What counts is how much of it the last weighting let through.
         passed = found.weighting_gain(before)
-        return passed > 1.2 and self._doubt(stretch.blocks) > _SURE
+        return passed > _LET_THROUGH and self._doubt(stretch.blocks) > _SURE
 
     def _measure(self, stretch: Stretch, channel: Channel, estimate: Estimate, left: Complex) -> None:
         decisions, blocks = self._decisions, stretch.blocks

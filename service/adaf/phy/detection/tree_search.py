@@ -12,7 +12,7 @@ from adaf.phy.detection.alignment import nearest_level
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import Channel, Prior
 from adaf.phy.frame.qam import constellation
-from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
 
 _UNKNOWNS = 48  # In one window.
@@ -31,11 +31,9 @@ def search_trees(
     """
     levels = [constellation(modulation).levels for modulation in decisions.modulations]
     shapes = np.array([(len(each), (each[1] - each[0]) / 2) for each in levels], np.float32)
-    sent, factors, matched = (
-        decisions.sent(blocks, lost_too=True),
-        decisions.poses.factors(blocks),
-        channel.adjoint(left),
-    )
+    sent = decisions.sent(blocks, lost_too=True)
+    factors = decisions.poses.factors(blocks)
+    matched = channel.adjoint(left)
     spreads, means = linear.variances[:, 0], sent.copy()
     variances = decisions.doubts[:, blocks] * spreads[:, None]
     order = np.argsort(np.fft.fftfreq(channel.band.size)[channel.band.model.cell.bins])
@@ -56,7 +54,8 @@ def search_trees(
             users, columns = users[kept], columns[kept]
             found, doubts = np.ascontiguousarray(centres[:, kept]), np.empty((len(blocks), len(users)))
             own = np.ascontiguousarray(factors[users, :, columns].T)
-            _search(channel.noise * covariance[np.ix_(kept, kept)], own, shapes[users], found, doubts)
+            among: Array = channel.noise * covariance[np.ix_(kept, kept)]
+            _search(among, own, shapes[users], found, doubts)
             means[users, :, columns], variances[users, :, columns] = found.T, doubts.T
     return Prior(means, variances, decisions.occupied[:, blocks])
 

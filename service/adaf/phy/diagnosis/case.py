@@ -28,7 +28,10 @@ class Slip:
 
 
 class Case:
-    """A block that does not fit, and the method's `results` by user index. A `directed` method trusts the angles."""
+    """A block that does not fit, and the method's `results` by user index.
+
+    A `directed` method trusts the angles.
+    """
 
     def __init__(
         self, model: CellModel, block: Complex, max_cfo: float, results: dict[int, UserFit], directed: bool

@@ -18,7 +18,8 @@ _MOST_VIEWS = 4
 def diagnose(model: CellModel, frame: Complex, search: Search, fit: Fit) -> None:
     """Add a warning to `fit` for a slip that is found, and withdraw the results that it makes wrong."""
     results = dict(zip(search.users, fit.users, strict=True))
-    notices, spoiled = {}, {}
+    notices: dict[tuple[str, str], Notice] = {}
+    spoiled: dict[int, str] = {}
     views = [view for view in block_views(model.cell, fit.taps) if results.keys() & view.own]
     for view in sorted(
         views, key=lambda view: all(results[k].cfo is not None for k in results.keys() & view.own)

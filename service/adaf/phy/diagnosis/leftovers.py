@@ -48,8 +48,8 @@ def _out_of_step(case: Case, residual: Complex, cfos: Real) -> list[Slip]:
         material = np.median(heard[odd] / powers[odd]) > _MATERIAL if odd.any() else False
         if material and np.median(heard[odd]) > 2 * _STANDING_OUT * np.median(heard[~odd]):
             detail = (
-                f"the pilots reach {name_runs('antenna', model.antennas[odd])} a sample or more {way} than the "
-                "others, and fall outside the taps there; align the radios, or leave num_taps out"
+                f"the pilots reach {name_runs('antenna', model.antennas[odd])} a sample or more {way} than "
+                "the others, and fall outside the taps there; align the radios, or leave num_taps out"
             )
             return [Slip("antennas_out_of_step", detail)]
     return []

@@ -81,7 +81,7 @@ class Cell:
     @cached_property
     def pilot_blocks(self) -> Integer:
         """The blocks from which the users are acquired, ascending. An estimate needs them all."""
-        return np.unique(np.concatenate(self.grid.pilot_blocks or [[0]]))
+        return np.unique(np.concatenate(self.grid.pilot_blocks or [np.zeros(1, int)]))
 
     @cached_property
     def lookalikes(self) -> list[tuple[int, int]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from adaf.phy.errors import InputError
 from adaf.phy.frame.users import NO_PILOT, User
-from adaf.phy.numerics.arrays import Complex, Integer, Mask
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, any_along
 
 # A user's channel is taken to hold still over the blocks that it is acquired from, so they are few:
 # at most the first number, or the second if each holds only a few tones.
@@ -34,7 +34,7 @@ class Grid:
         for rows, user in zip(pilots, users, strict=True):
             rows[: len(user.known_symbols)] = user.known_symbols[: len(rows)]
         data = np.empty(pilots.shape, bool)
-        data[:] = ~pilots.any(axis=(0, 2))[:, None]
+        data[:] = ~any_along(pilots, (0, 2))[:, None]
         for rows, user in zip(data, users, strict=True):
             if user.data_mask is not None:
                 rows[:] = user.data_mask[: len(rows)]
@@ -51,7 +51,7 @@ class Grid:
     def pilot_blocks(self) -> list[Integer]:
         """For each user, the blocks from which it is acquired: its richest, and free of data if it can be."""
         counts, busy = self.has_pilot.sum(axis=2), self.data.any(axis=(0, 2))
-        popularity, chosen = np.count_nonzero(counts, axis=0), []
+        popularity, chosen = np.count_nonzero(counts, axis=0), list[Integer]()
         for own, present in zip(counts, self.has_pilot, strict=True):
             band = present.any(axis=0).sum()
             clean = present[~busy].any(axis=0).sum() >= max(band / 2, _FEWEST_PILOTS)

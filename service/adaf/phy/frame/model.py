@@ -1,6 +1,6 @@
 """The signal model of one cell, and what every method precomputes from it.
 
-The pilot blocks, stacked, are Y = Σₖ E(φₖ) Bₖ Hₖ + noise, [S, M], as in the paper's Eq. (4) for its one block:
+The pilot blocks, stacked, are Y = Σₖ E(φₖ) Bₖ Hₖ + noise, [S, M], as in the paper's Eq. (4) for one block:
 E is the CFO's rotation, Bₖ [S, L] holds the delayed copies of user k's time signal, and Hₖ [L, M] its taps.
 """
 
@@ -108,7 +108,7 @@ class CellModel:
 
     @cached_property
     def times(self) -> Real:
-        """The phase [K, S] that a CFO of 1 gives each pilot sample. About `origins`, it adds no mean phase."""
+        """The phase [K, S] that a CFO of 1 gives each pilot sample, with no mean about `origins`."""
         size = self.cell.num_subcarriers
         samples = self.cell.grid.starts[self.cell.pilot_blocks, None] + np.arange(size) - (size - 1) / 2
         return 2 * np.pi / size * (samples.ravel() - self.origins[:, None])

@@ -156,7 +156,8 @@ def _clipping(frame: Complex, antennas: Integer) -> list[Notice]:
     if not clipped.any():
         return []
     share = clipped.sum() / (len(values) * np.count_nonzero(clipped))
-    detail = f"{100 * share:.2g}% of the I and Q values of {name_runs('antenna', antennas[clipped > 0])} are clipped"
+    named = name_runs("antenna", antennas[clipped > 0])
+    detail = f"{100 * share:.2g}% of the I and Q values of {named} are clipped"
     return [Notice("clipping", f"{detail}; lower the receive gain")]
 
 

@@ -145,8 +145,8 @@ def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: floa
         if body is None:
             raise InputError(
                 "pilots_not_found",
-                f"the cell's pilots were not found in the {len(stream)} samples of {field}; check the pilots, "
-                "max_cfo and the order of I and Q, or state start to have the block diagnosed",
+                f"the cell's pilots were not found in the {len(stream)} samples of {field}; check the "
+                "pilots, max_cfo and the order of I and Q, or state start to have the block diagnosed",
             )
         return body, size + (0 if layout.prefix is False else prefix)
     start = layout.start or 0
@@ -217,7 +217,8 @@ def _cut_stream(
     ]
     warnings = []
     if layout.start == "auto":
-        reading = f"prefix={str(period > size).lower()} and start={body - int(cell.prefixes_of(1)[0]) * (period > size)}"
+        prefixed = period > size
+        reading = f"prefix={str(prefixed).lower()} and start={body - int(cell.prefixes_of(1)[0]) * prefixed}"
         warnings.append(Notice("start_found", f"{field} was read with {reading}"))
     count = _live_blocks(frame) if layout.num_blocks is None and cell.num_blocks is None else len(frame)
     # Blocks that repeat their prefixes are not silent, however far the gain has fallen.

@@ -15,9 +15,9 @@ _SWEEPS = 8
 
 
 class RoughFit(NamedTuple):
-    """Each antenna's DC `offset` [M], the `residual` [N, M] beyond it and the pilots, and the users' `cfos` [K].
+    """Each antenna's DC `offset` [M], the `residual` [N, M] beyond it and the pilots, and the `cfos` [K].
 
-    `leaked` says that the offset comes from the users' directions: it is their carriers, and not the antennas'.
+    `leaked` says that the offset comes from the users' directions: it is their carriers, not the antennas'.
     """
 
     offset: Complex

@@ -37,7 +37,7 @@ class Stream(Protocol):
 
 
 class _Pilots:
-    """The pilot blocks' `offsets` from the first block and their `grids` [*, N], to be matched over `cell`'s taps."""
+    """The pilot blocks' `offsets` from the first block and `grids` [*, N], to match over `cell`'s taps."""
 
     def __init__(self, cell: Cell, prefixed: bool) -> None:
         blocks, taps = cell.pilot_blocks[:_MOST_BLOCKS], likely_taps(cell)
@@ -125,7 +125,7 @@ def _confirmed(stream: Stream, near: int, cell: Cell, pilots: _Pilots, max_cfo: 
     found = [_scan_block(*pair, pilots.cell, cfos) for pair in blocks]
     reach = min(taps, size // 4)
     delays = np.arange(-reach, reach + 1)
-    gains = sum(np.maximum(each.gains()[:, delays], 0).sum(axis=0) for each in found)
+    gains = np.sum([np.maximum(each.gains()[:, delays], 0).sum(axis=0) for each in found], axis=0)
     # A channel shorter than L fits at several delays. The latest puts its first path on the first tap,
     # and that path belongs at delay 0.
     level = delays[gains >= (1 - 0.3 / max(taps, 3)) * gains.max()]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class Blockwise:
         return JointSearch(self._model)
 
     def fit(self, frame: Complex, search: Search) -> Fit:
-        cell, fit, found = self._model.cell, Fit([]), {}
+        cell, fit = self._model.cell, Fit([])
+        found: dict[int, UserFit] = {}
         if cell.num_taps is None:
             fit.taps = self._search.run(self._model.stack(frame), search.max_cfo).taps
         for view, method in self._methods(fit.taps):
@@ -63,17 +65,14 @@ class Blockwise:
 
 
 def _together(links: list[Link]) -> list[Link]:
-    """Merge the links of users who were heard in turn at the antennas themselves, since their data overlap."""
+    """Merge the links of users heard in turn at the antennas themselves, since their data overlap."""
     users = [user for link in links for user in link.users]
     if len(links) < 2 or len(set(users)) < len(users):
         return links
     if any(link.combiner is not None or link.taps.shape[1:] != links[0].taps.shape[1:] for link in links):
         return links
     fields = ("blocks", "origins", "cfos", "within_cfos", "within_stds", "taps", "noise")
-    return [
-        replace(
-            links[0],
-            users=users,
-            **{name: np.concatenate([getattr(link, name) for link in links]) for name in fields},
-        )
-    ]
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(link, name) for link in links]) for name in fields
+    }
+    return [replace(links[0], users=users, **joined)]

@@ -42,7 +42,7 @@ class Fit:
 
     `suspect` says that the pilots do not fit the cell as described, so that a cause is worth looking
     for. A user that is not detected has the same effect. `taps` are the delays, if they were found.
-    A `directed` method looks only where the cell says. `left_over` says that the fit has left more than noise.
+    A `directed` method looks only where the cell says. `left_over` says that the fit left more than noise.
     """
 
     users: list[UserFit]

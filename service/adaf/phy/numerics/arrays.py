@@ -12,6 +12,7 @@ Real = NDArray[np.floating[Any]]
 Integer = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]
+Single = float | np.float32  # A kernel's scalar, which must stay float32 for its loop to vectorise.
 
 _MOST_RUNS = 8
 
@@ -30,8 +31,13 @@ def power(values: Complex) -> Real:
     return squares
 
 
+def any_along(values: Array, axis: int | tuple[int, ...]) -> Mask:
+    """Return `values.any(axis)` where some axis is left, which NumPy's types cannot tell."""
+    return np.asarray(values.any(axis=axis))
+
+
 class Selection:
-    """Some `indices` of an axis of length `size`. Bands are a few runs, which copy far faster than indices."""
+    """Some `indices` of an axis of length `size`. A band's few runs copy far faster than indices."""
 
     def __init__(self, indices: Integer, size: int) -> None:
         self._size, self._count = size, len(indices)

@@ -52,7 +52,7 @@ class Interference:
         return cls(directions[:count], np.maximum(energies[:count] / (size * level), 1), level)
 
     def beyond(self, rows: Complex) -> "Interference | None":
-        """Keep the directions that also stand out in `rows` [*, M], from which all users' own were projected."""
+        """Keep the directions that also stand out in `rows` [*, M], with all users' own projected out."""
         levels = power(_some(rows) @ self.directions.conj().T).mean(axis=0) / self.noise
         kept = levels > _FOREIGN * self.levels
         return Interference(self.directions[kept], self.levels[kept], self.noise) if kept.any() else None
@@ -70,7 +70,8 @@ class Interference:
     def weighting_gain(self, earlier: "Interference | None") -> float:
         """Return how many times the noise is left of all this, once `earlier` is whitened away."""
         rows = self.directions if earlier is None else self.directions @ earlier.weighting(1)
-        return 1 + float((self.levels - 1) @ np.vecdot(self.directions, rows).real) / self.directions.shape[1]
+        passed = (self.levels - 1) @ np.vecdot(self.directions, rows).real
+        return 1 + float(passed) / int(self.directions.shape[1])
 
 
 def _some(rows: Complex) -> Complex:

@@ -6,6 +6,7 @@ repeat the cheap second step on a newer version of the cell.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -86,7 +87,7 @@ def observe(
 ) -> Observation:
     """Measure the users' covariances. An unheard user gets a warning; nobody heard is an error."""
     cell.check_search(max_cfo)
-    named = {"soundings": soundings, "training_block": training_block, "frame": frame}
+    named: dict[str, Any] = {"soundings": soundings, "training_block": training_block, "frame": frame}
     given = [name for name, samples in named.items() if samples is not None]
     if len(given) != 1:
         raise InputError(

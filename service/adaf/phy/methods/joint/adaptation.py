@@ -23,7 +23,7 @@ def needs_adapting(fit: JointFit) -> bool:
 
 
 def adapt(fit: JointFit, adaf_cfos: Real) -> tuple[float, float]:
-    """Improve the fit, and return the power of signal that belongs to no user's pilots, over the noise's and as it is."""
+    """Improve the fit. Return the power that belongs to no user's pilots, over the noise's and as it is."""
     _study(fit)
     if not fit.roster.model.lone_block:
         return 0.0, 0.0

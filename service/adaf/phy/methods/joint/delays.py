@@ -18,7 +18,8 @@ from adaf.phy.numerics.arrays import Complex, Mask, Real, power
 _FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
 _ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
 _CFO_STEP = 0.5
-_FULL_BAND = 0.97
+_AS_GOOD = 0.8  # CFOs that give this share of the most power count as equals.
+_FULL_BAND = 0.97  # Pilots that span this share of the FFT have no edges to taper.
 
 
 class DelaySearch:
@@ -29,14 +30,13 @@ class DelaySearch:
 
     def scan(self, samples: Complex, user: int, max_cfo: float) -> Real:
         """Return a first profile from the pilot blocks [S, Q], at whichever CFO gives the most."""
-        cfos = _CFO_STEP * np.arange(
-            -round(max_cfo / _CFO_STEP + 0.01), round(max_cfo / _CFO_STEP + 0.01) + 1
-        )
+        steps = round(max_cfo / _CFO_STEP + 0.01)
+        cfos = _CFO_STEP * np.arange(-steps, steps + 1)
         # A pilot can show as well a subcarrier away, at another delay; so nearer CFOs go first among equals.
         cfos = cfos[np.argsort(np.abs(cfos), kind="stable")]
         found = [self.measure(samples, user, cfo) for cfo in cfos]
         totals = np.array([each.sum() for each in found])
-        return found[int(np.argmax(totals >= 0.8 * totals.max()))]
+        return found[int(np.argmax(totals >= _AS_GOOD * totals.max()))]
 
     def measure(self, samples: Complex, user: int, cfo: float, *, tapered: bool = True) -> Real:
         """Return the power that stands clear of the floor at each delay, and 0 elsewhere."""
@@ -65,14 +65,11 @@ class DelaySearch:
         """Complete the users' profiles [K, L]: fill their gaps, and guess for those that showed nothing."""
         delays, taps = self._model.cell.delays, likely_taps(self._model.cell)
         shown = found > 0
-        inside = (
-            np.logical_or.accumulate(shown, axis=1)
-            & np.logical_or.accumulate(shown[:, ::-1], axis=1)[:, ::-1]
-        )
+        begun = np.logical_or.accumulate(shown, axis=1)
+        unfinished = np.logical_or.accumulate(shown[:, ::-1], axis=1)[:, ::-1]
         # A gap is as likely to hold a tap just under the threshold as none, if it is short.
-        near = (
-            ndimage.binary_closing(np.pad(shown, ((0, 0), (3, 3))), np.ones((1, 5), bool))[:, 3:-3] & inside
-        )
+        closed = ndimage.binary_closing(np.pad(shown, ((0, 0), (3, 3))), np.ones((1, 5), bool))[:, 3:-3]
+        near = closed & begun & unfinished
         faintest = np.min(found, axis=1, where=shown, initial=np.inf, keepdims=True)
         powers = np.where(near & ~shown, faintest / 2, found)
         guess = shown.any(axis=0) | ((delays >= taps.start) & (delays < taps.stop))
@@ -92,12 +89,8 @@ class DelaySearch:
             own = signed[pilots.any(axis=0)]
             step = np.ptp(own) / max(len(own) - 1, 1)
             if np.ptp(own) + step < _FULL_BAND * self._size:
-                taper[:] = (
-                    np.sin(
-                        np.pi * np.clip((signed - own.min() + step) / (np.ptp(own) + 2 * step + 1e-9), 0, 1)
-                    )
-                    ** 2
-                )
+                across = (signed - own.min() + step) / (np.ptp(own) + 2 * step + 1e-9)
+                taper[:] = np.sin(np.pi * np.clip(across, 0, 1)) ** 2
         return tapers
 
     @cached_property

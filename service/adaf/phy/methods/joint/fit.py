@@ -88,7 +88,8 @@ class Roster:
 class JointFit:
     """Y ≈ Σₖ (Vₖ ⊙ rotation(φₖ))ᵀ channels[k], with time centred on each user's pilots.
 
-    The `block` is all the pilot blocks, stacked. It, the channels and the residual are all as seen through the roster's aperture.
+    The `block` is all the pilot blocks, stacked. It, the channels and the residual are all as seen through
+    the roster's aperture.
     """
 
     def __init__(

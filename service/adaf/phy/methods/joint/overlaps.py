@@ -45,13 +45,15 @@ class Overlaps:
     def energies(self, cfos: Real) -> Real:
         """Return ‖C‖² [Φ]."""
         weights = self._weights(cfos)
-        energies: Real = np.vecdot(
-            weights, weights @ (self._flat.astype(np.complex128) @ self._flat.conj().T)
-        ).real
+        gram = self._flat.astype(np.complex128) @ self._flat.conj().T
+        energies: Real = np.vecdot(weights, weights @ gram).real
         return energies
 
     def largest(self, cfos: Real) -> Real:
-        """Return about C's largest singular value squared: one source that fits whole beats two that fit in part."""
+        """Return about C's largest singular value squared.
+
+        By that measure, one source that fits whole beats two that fit in part.
+        """
         each = self.at(cfos)
         each = each if each.shape[1] < each.shape[2] else each.transpose(0, 2, 1)
         grams = each @ each.conj().transpose(0, 2, 1)
@@ -75,15 +77,13 @@ def best_pair(one: Overlaps, other: Overlaps, between: Overlaps) -> tuple[float,
     grid = np.linspace(one.grid[0], one.grid[-1], count)
     first, second, gaps = one.at(grid), other.at(grid), np.arange(1 - count, count)
     mixed = between.at(gaps * (grid[1] - grid[0])).conj().transpose(0, 2, 1)
-    apart = (1 + _LOADING) * np.eye(mixed.shape[1], dtype=np.complex64) - mixed @ mixed.conj().transpose(
-        0, 2, 1
-    )
+    identity = np.eye(mixed.shape[1], dtype=np.complex64)
+    apart = (1 + _LOADING) * identity - mixed @ mixed.conj().transpose(0, 2, 1)
     whiteners, totals = np.linalg.inv(np.linalg.cholesky(apart)), np.empty((count, count))
-    for gap, shared, whitener in zip(gaps, mixed, whiteners, strict=True):
+    for gap, shared, whitener in zip(gaps.tolist(), mixed, whiteners, strict=True):
         rows = np.arange(max(gap, 0), count + min(gap, 0))
-        totals[rows, rows - gap] = power(whitener @ (second[rows - gap] - shared @ first[rows])).sum(
-            axis=(1, 2)
-        )
+        beyond = whitener @ (second[rows - gap] - shared @ first[rows])
+        totals[rows, rows - gap] = power(beyond).sum(axis=(1, 2))
     totals += power(first).sum(axis=(1, 2))[:, None]
     # Turns differ by less than the grid loses, so each peak is raised to its parabolas' top.
     heights, tops = totals.copy(), totals >= ndimage.maximum_filter(totals, 3)
@@ -91,11 +91,8 @@ def best_pair(one: Overlaps, other: Overlaps, between: Overlaps) -> tuple[float,
         slopes, bends = (ndimage.correlate1d(totals, taps, axis) for taps in ([-0.5, 0, 0.5], [-1, 2, -1]))
         heights += tops * slopes**2 / (2 * np.maximum(bends, 2 * np.abs(slopes)) + 1e-30)
     i, j = np.unravel_index(heights.argmax(), totals.shape)
-    return (
-        float(grid[i]),
-        float(grid[j]),
-        float(min(totals[i, j] - totals[i].min(), totals[i, j] - totals[:, j].min())),
-    )
+    added = min(totals[i, j] - totals[i].min(), totals[i, j] - totals[:, j].min())
+    return float(grid[i]), float(grid[j]), float(added)
 
 
 def peaks(points: Real, heights: Real) -> Real:

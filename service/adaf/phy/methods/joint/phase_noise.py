@@ -19,7 +19,7 @@ _CFO_PER_WALK = 1.2 / (2 * np.pi) ** 2
 
 
 class WithinBlocks(NamedTuple):
-    """The `cfos` [K] that the rotation within blocks gives with no help from between them, and their `stds`."""
+    """The `cfos` [K] from the rotation within blocks, with no help from between them, and their `stds`."""
 
     cfos: Real
     stds: Real
@@ -31,9 +31,9 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
     pilots = fit.turned_pilots()
     along = (fit.channels.reshape(-1, antennas).conj() @ fit.residual.T).reshape(users, taps, -1)
     # Each sample's error of phase times its energy, and that energy.
-    turns = np.vecdot(pilots, along, axis=1).imag.reshape(users, blocks, size)
+    turns = np.vecdot(pilots.mT, along.mT).imag.reshape(users, blocks, size)
     grams = fit.channels.conj() @ fit.channels.transpose(0, 2, 1)
-    energies = np.vecdot(pilots, grams @ pilots, axis=1).real.reshape(turns.shape)
+    energies = np.vecdot(pilots.mT, (grams @ pilots).mT).real.reshape(turns.shape)
 
     shapes = np.sqrt(2) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, _HARMONICS))
     weights = energies @ shapes**2 + 1e-30

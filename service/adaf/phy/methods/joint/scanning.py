@@ -11,13 +11,13 @@ from scipy import special
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.search import EDGE_MARGIN, Peak
 from adaf.phy.methods.joint.overlaps import Overlaps, best_pair, peaks, within_blocks
-from adaf.phy.numerics.arrays import Complex, Mask, Real, power
+from adaf.phy.numerics.arrays import Complex, Real, any_along, power
 
 _NEAR = 1.0  # A wider search first finds the CFO to within this.
 # Evidence in standard deviations: what admits a user to the fit, and what it must show once that is done.
 ADMITTED, PRESENT = 2.0, 5.0
 _WEAKEST_MODE = 0.01  # Of the strongest's power. Weaker ones add more chance than evidence.
-# Two users have found one source if its signals are this alike. A second source fills this much of a direction.
+# Two users have found one source if its signals are this alike. A second fills this much of a direction.
 _SAME_SOURCE, _SECOND_SOURCE = 0.6, 0.25
 _HEARD = 0.2  # Of a whitened direction.
 
@@ -37,15 +37,13 @@ class PilotScan:
 
     def __init__(self, model: CellModel, rows: Mapping[int, Complex]) -> None:
         self._model, self._rows, self._size = model, rows, model.cell.num_subcarriers
-        self._blocks: Mask = model.pilots.any(axis=2)  # type: ignore[assignment]
+        self._blocks = any_along(model.pilots, 2)
 
     def find(self, samples: Complex, users: Sequence[int], max_cfo: float) -> dict[int, Peak]:
         """Search the pilot blocks [S, M], nulling whoever else is in them, and return the users found."""
         keys = {user: (self._blocks[user].tobytes(), user if user in self._rows else -1) for user in users}
-        whitened = {
-            key: _whitened(self._own(samples, user))
-            for key, user in {key: user for user, key in keys.items()}.items()
-        }
+        examples = {key: user for user, key in keys.items()}
+        whitened = {key: _whitened(self._own(samples, user)) for key, user in examples.items()}
         found = {user: self._best(whitened[keys[user]], user, max_cfo, alone=False) for user in users}
         # Related pilots can make one user pass for another at some CFO, or both fit a blend of the two.
         for pair in combinations(users, 2):
@@ -79,12 +77,11 @@ class PilotScan:
         pieces = signals.reshape(-1, self._size, signals.shape[1])
         own = [Overlaps(self._vectors(user), pieces, self._times(user), grid[0], grid[-1]) for user in pair]
         *cfos, added = best_pair(own[0], own[1], between)
-        for source, cfo in zip((one, other), cfos, strict=True) if added > _SECOND_SOURCE else ():
-            source.peak.cfo, source.peak.status = (
-                cfo,
-                "ok" if grid[0] < cfo < grid[-1] else "cfo_out_of_range",
-            )
-        return added > _SECOND_SOURCE
+        both = added > _SECOND_SOURCE
+        for source, cfo in zip((one, other), cfos, strict=True) if both else ():
+            source.peak.cfo = cfo
+            source.peak.status = "ok" if grid[0] < cfo < grid[-1] else "cfo_out_of_range"
+        return both
 
     def _own(self, samples: Complex, user: int) -> Complex:
         """Return the blocks that hold the user's pilots, in its directions."""
@@ -95,10 +92,10 @@ class PilotScan:
     def _vectors(self, user: int) -> Complex:
         """Return the user's main pilot vectors in its own blocks, [P, L, N]."""
         gains = self._model.pilot_bases[user].gains
-        vectors = self._model.single_vectors[
-            user, : np.count_nonzero(gains**2 > _WEAKEST_MODE * gains[0] ** 2)
-        ]
-        return vectors.reshape(len(vectors), -1, self._size).transpose(1, 0, 2)[self._blocks[user]]
+        rank = np.count_nonzero(gains**2 > _WEAKEST_MODE * gains[0] ** 2)
+        vectors = self._model.single_vectors[user, :rank]
+        own: Complex = vectors.reshape(len(vectors), -1, self._size).transpose(1, 0, 2)[self._blocks[user]]
+        return own
 
     def _times(self, user: int) -> Real:
         times: Real = self._model.times[user].reshape(-1, self._size).mean(axis=1)[self._blocks[user]]
@@ -126,9 +123,8 @@ class PilotScan:
         turned = self._turned(user, cfo)
         overlap = turned.conj() @ signals
         signal = np.zeros(len(self._model.times[user]), np.complex64)
-        signal[np.repeat(self._blocks[user], self._size)] = (
-            np.linalg.svd(overlap, full_matrices=False)[0][:, 0] @ turned
-        )
+        strongest = np.linalg.svd(overlap, full_matrices=False)[0][:, 0]
+        signal[np.repeat(self._blocks[user], self._size)] = strongest @ turned
         status = "ok" if abs(cfo) < limit - step / 4 else "cfo_out_of_range"
         energy = float(power(overlap).sum())
         score = self._score(signals - turned.T @ overlap, user, cfo, energy, len(turned))

@@ -35,9 +35,8 @@ class JointSearch:
         for _ in range(_ROUNDS):
             model = CellModel(self._model.cell, self._model.dropped, self._delays.profiles(found))
             outcome = Admission(model, self.beliefs).run(block, max_cfo)
-            if outcome.fit is None or not self._revise(
-                outcome.fit, found, max_cfo, directed=not outcome.learned
-            ):
+            directed = not outcome.learned
+            if outcome.fit is None or not self._revise(outcome.fit, found, max_cfo, directed=directed):
                 break
         heard = model.profiles[list(outcome.fit.roster.users)] if outcome.fit else model.profiles
         used = model.delays[(heard > _FAINT).any(axis=0)]
@@ -58,9 +57,8 @@ class JointSearch:
         for user, cfo in zip(roster.users, fit.cfos, strict=True):
             seen = self._towards(left, user) if directed else left
             missed[user] = self._delays.measure(seen, user, cfo, tapered=False)
-        again |= missed.sum(axis=1).max() * len(
-            model.cell.pilot_blocks
-        ) > _MISSED * fit.noise * left.size / len(found)
+        most_missed = missed.sum(axis=1).max() * len(model.cell.pilot_blocks)
+        again |= most_missed > _MISSED * fit.noise * left.size / len(found)
         # Needless taps cost little where they are few against the pilots.
         if not again and fit.channels.shape[1] <= 2 * _WASTED * model.dimensions:
             return False
