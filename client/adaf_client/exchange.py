@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import httpx
@@ -63,8 +64,9 @@ class Exchange(Generic[Result]):
         if call.body is not None:
             headers["Content-Type"] = media_type
             content = write_body(call.body, binary=binary)
+        url = _joined(http.base_url, call.path)
         self.request = http.build_request(
-            call.method, call.path, params=_given(call.query) or None, headers=headers, content=content
+            call.method, url, params=_given(call.query) or None, headers=headers, content=content
         )
         if content is not None and len(content) > _SLICE_BYTES:
             self.request.stream = _Sliced(content)
@@ -82,12 +84,13 @@ class Exchange(Generic[Result]):
         return (asked or 0) + backoff * random.uniform(0.5, 1.5)
 
     def result(self, outcome: httpx.Response | httpx.RequestError) -> Result:
-        where = f"{self.request.method} {self.request.url.copy_with(userinfo=b'')}"
         if isinstance(outcome, httpx.TimeoutException):
-            raise errors.RequestTimeoutError(f"{where} timed out ({type(outcome).__name__})") from outcome
+            raise errors.RequestTimeoutError(
+                f"{self._name} timed out ({type(outcome).__name__})"
+            ) from outcome
         if isinstance(outcome, httpx.RequestError):
             hint = "; is `adaf serve` running there?" if isinstance(outcome, httpx.ConnectError) else ""
-            raise errors.TransportError(f"{where} failed: {outcome}{hint}") from outcome
+            raise errors.TransportError(f"{self._name} failed: {outcome}{hint}") from outcome
         if not outcome.is_success:
             raise _refusal(outcome)
         if self._call.reply is None:
@@ -98,8 +101,14 @@ class Exchange(Generic[Result]):
             # Ignoring unknown fields lets this SDK talk to later services.
             reply = self._call.reply.model_validate(read_json(text), context=payload, extra="ignore")
         except ValueError as error:
-            raise errors.TransportError(f"{where} gave a reply that is not the adaf service's") from error
+            raise errors.TransportError(
+                f"{self._name} gave a reply that is not the adaf service's"
+            ) from error
         return self._call.pick(reply)
+
+    @property
+    def _name(self) -> str:
+        return f"{self.request.method} {self.request.url.copy_with(userinfo=b'')}"
 
     def _may_repeat(self, outcome: httpx.Response | httpx.RequestError) -> bool:
         if isinstance(outcome, httpx.RequestError):
@@ -107,6 +116,12 @@ class Exchange(Generic[Result]):
         if outcome.status_code not in _TRY_LATER:
             return False
         return self._call.repeatable or _refusal(outcome).code == _NOT_STARTED
+
+
+@lru_cache(maxsize=64)
+def _joined(base: httpx.URL, path: str) -> httpx.URL:
+    """httpx would parse both again for each request, in a tenth of the client's time."""
+    return base.copy_with(raw_path=base.raw_path + path.lstrip("/").encode("ascii"))
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:
