@@ -4,6 +4,7 @@ Numba's own `dot` and `linalg` copy every slice and conjugate, which costs more 
 at these sizes. These wrappers call SciPy's routines directly, by name, so kernels stay cacheable.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,8 @@ def whiten(gram: Complex) -> float:
     log_det = 0.0
     for i in range(size):
         log_det += 2 * np.log(gram[i, i].real)
-        gram[i, i + 1 :] = 0
+        for j in range(i + 1, size):
+            gram[i, j] = 0
     _call("trtri", (_UPPER, N, size, gram))
     return log_det
 
@@ -112,10 +114,15 @@ def energy(values: Array) -> float:
 
 
 @kernel
+def unit_phasor(angle: float) -> complex:
+    """Return exp(j·angle). Numba's complex exponential takes half a second to compile."""
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@kernel
 def rotation(cfo: float, size: int) -> Complex:
     """Return exp(j·cfo·t) for t = 2π(n - (N-1)/2)/N. Time centred on the block decouples CFO from phase."""
-    step = np.exp(2j * np.pi * cfo / size)
-    value = np.exp(-1j * np.pi * cfo * (size - 1) / size)
+    step, value = unit_phasor(2 * np.pi * cfo / size), unit_phasor(-np.pi * cfo * (size - 1) / size)
     out = np.empty(size, np.complex128)
     for n in range(size):
         out[n] = value

@@ -31,8 +31,8 @@ def complete_rows(rows: Complex) -> Complex:
 def eigen_rows(matrix: Complex) -> tuple[Real, Complex]:
     """Return a Hermitian S's eigenvalues, descending, and rows U with U S Uᴴ diagonal. Overwrites S."""
     size = len(matrix)
-    values, links, phases = np.empty(size), np.zeros(size), np.ones(size, np.complex128)
-    pulled = np.empty(size, np.complex128)
+    values, links, phases = np.empty(size), np.zeros(size), np.empty(size, np.complex128)
+    pulled, phases[0] = np.empty(size, np.complex128), 1
     # Householder's reduction to a tridiagonal matrix, which `phases` makes real.
     for i in range(size - 1):
         values[i], link = matrix[i, i].real, _make_mirror(matrix, i, i + 1)
@@ -52,7 +52,7 @@ def eigen_rows(matrix: Complex) -> tuple[Real, Complex]:
                 matrix[a, b] -= pulled[a] * matrix[i, b] + np.conj(matrix[i, a] * pulled[b])
     values[-1] = matrix[-1, -1].real
 
-    real, rows = _diagonalise(values, links), np.empty_like(matrix)
+    real, rows = _diagonalise(values, links), np.empty((size, size), np.complex128)
     ordered = np.empty(size)
     for j in range(size):
         best = 0

@@ -74,7 +74,7 @@ def solve(
         # A strong neighbour can mislead JSFA, and a wide search can hold several peaks.
         if not (row[EVIDENCE] > convincing[k] and abs(row[CFO]) < limit and row[CURVATURE] > 0):
             overlap = _scan(basis, white, limit, tolerance, row)
-            turned = np.empty_like(basis)
+            turned = np.empty(basis.shape, np.complex128)
             _turned(basis, row[CFO], turned)
             explained = energy(product(turned, N, beams, H))
         row[SIGNAL] = explained
@@ -161,7 +161,7 @@ def _vertex(cost: Real, peak: int) -> float:
 def _scan(basis: Complex, white: Complex, limit: float, tolerance: float, row: Real) -> Complex:
     """Find the best peak of the evidence on a grid, and climb G from there; fill `row` and return C."""
     points = max(3, int(np.ceil(2 * limit / _SCAN_STEP)))
-    step, cost, turned = 2 * limit / points, np.empty(points), np.empty_like(basis)
+    step, cost, turned = 2 * limit / points, np.empty(points), np.empty(basis.shape, np.complex128)
     top, bottom = -np.inf, np.inf
     for i in range(points):
         _turned(basis, (i + 0.5) * step - limit, turned)

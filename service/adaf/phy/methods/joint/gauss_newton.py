@@ -41,11 +41,11 @@ def step(
     users, size, antennas = len(x), len(pilots), directions[1].shape[2]
     channels = np.empty((users, x.shape[1], antennas), np.complex64)
     signal = np.empty((size, antennas), np.complex64)
-    heading, response = np.zeros_like(x), np.zeros_like(x)
+    heading, response = np.zeros(x.shape, np.complex64), np.zeros(x.shape, np.complex64)
     cfo_heading, cfo_response, steps = np.zeros(users), np.zeros(users), np.zeros(users)
-    scaling, ones = np.empty_like(damping), np.ones_like(damping)
+    scaling, ones = np.zeros(x.shape, np.float32), np.zeros(x.shape, np.float32)
     for i in range(damping.size):
-        scaling.flat[i] = np.float32(1) / (np.float32(1) + damping.flat[i])
+        scaling.flat[i], ones.flat[i] = np.float32(1) / (np.float32(1) + damping.flat[i]), 1
     previous, first = np.inf, 0.0
     for count in range(_MAX_STEPS):
         norm = preconditioned_norm(gradient, damping)

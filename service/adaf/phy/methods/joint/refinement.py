@@ -16,7 +16,7 @@ from adaf.phy.methods.joint.gauss_newton import (
     step,
 )
 from adaf.phy.numerics.arrays import Complex, Integer, Real
-from adaf.phy.numerics.blas import H, N, gemm, product
+from adaf.phy.numerics.blas import H, N, gemm, product, unit_phasor
 from adaf.phy.numerics.interference import NOISE_FLOOR
 from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.vectors import add_scaled, add_times, dot, floats
@@ -138,7 +138,7 @@ def _turn_pilots(bases: Complex, times: Real, table: Real, pilots: Complex) -> N
     users, taps, size = bases.shape
     for k in range(users):
         for n in range(size):
-            turn = np.complex64(np.exp(1j * table[k, CFO] * times[k, n]))
+            turn = np.complex64(unit_phasor(table[k, CFO] * times[k, n]))
             for tap in range(taps):
                 pilots[n, k * taps + tap] = bases[k, tap, n] * turn
 
