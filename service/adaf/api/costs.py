@@ -113,7 +113,9 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
     work = base.work + len(blocks) * fit.work + sum(blocks) * _framing(size, request)
     memory = base.memory + fit.memory + _samples(size, blocks)
     if detecting:
-        work += sum(blocks) * n * m * k * (40 if request.method in ("adaf", "jsfa") else 400)
+        # Each symbol is filtered at every antenna, and then followed and decided whatever their number.
+        filtering, deciding = (40, 20_000) if request.method in ("adaf", "jsfa") else (400, 100_000)
+        work += sum(blocks) * n * k * (m * filtering + deciding)
         memory += 32 * n * m * k + 96 * sum(blocks) * n * k
     elif getattr(request, "include_weights", True):
         memory += 30 * len(blocks) * k * m * min(m, n / 2)

@@ -107,7 +107,7 @@ class _Detector:
     def symbol_error_rate(self) -> float:
         """A user with no result has every symbol wrong."""
         rates = [
-            1.0 if user.symbols is None else np.mean(np.abs(user.symbols - sent) > 1e-3)
+            1.0 if user.symbols is None else float(np.mean(np.abs(user.symbols - sent) > 1e-3))
             for user, sent in zip(self._found.users, self._made.truth.symbols, strict=True)
         ]
         return float(np.mean(rates))
