@@ -4,7 +4,7 @@ import numpy as np
 
 from adaf.phy.detection.band import Band
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import Channel, Equalized
+from adaf.phy.detection.equalizer import QUIETEST, Channel, Equalized
 from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.numerics.arrays import Complex, Integer, power
@@ -34,7 +34,7 @@ def detect_held(decisions: Decisions, frame: Complex, blocks: Integer) -> None:
 def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalized:
     link = decisions.link
     band = Band(link.model, link.cfos)
-    channel = Channel(band, link.cfos, link.taps, max(link.noise[0], 1e-6))
+    channel = Channel(band, link.cfos, link.taps, max(link.noise.mean(), QUIETEST))
     spectra = band.spectra(frame if link.combiner is None else frame @ link.combiner)
     prior = decisions.prior(blocks, pilots_known=False)
     start = channel.estimate(

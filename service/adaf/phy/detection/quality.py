@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE
 from adaf.phy.detection.decisions import Decisions
@@ -17,11 +18,12 @@ from adaf.phy.numerics.arrays import Mask, Real, any_along, power
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
 _NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
 # Steps worth a warning: in samples, and in nepers (under 2 dB, which a compressing amplifier can give).
-_TIMING_STEP, _GAIN_STEP = 0.4, 0.2
+_TIMING_STEP, _GAIN_STEP = 0.5, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
 _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
+_STRAYS = 2
 _UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
@@ -93,6 +95,10 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
     poses, sending = decisions.poses, decisions.grid.data.any(axis=2) & decisions.visited
     phase, timing, gain = poses.lines
     silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
+    for own, used in zip(decisions.lost, sending, strict=True):
+        # Where most blocks fit no constellation, a stray one or two that do have done so by chance.
+        if 2 * own[used].sum() > used.sum() > _STRAYS:
+            own[used] = ~ndimage.binary_opening(~own[used], np.ones(_STRAYS + 1, bool), border_value=0)
     lost, hit = decisions.lost & ~silent, None if tracker is None else _interfered(decisions, tracker)
     decisions.lost |= silent
     for k in sorted(set(range(len(sending))) - skipped):
@@ -115,8 +121,8 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             detail = f"the gain changes by {20 * gain.steps[k, block] / np.log(10):+.0f} dB at block {block}"
             yield Trouble("gain_step", k, detail, (block,))
         if (stretch := poses.reconciled.stretch) is not None:
-            apart = f"about {stretch * poses.period:.0f} samples apart, and not {poses.period}"
-            yield Trouble("cfo_inconsistent", k, f"the phase turns as if blocks were {apart}")
+            way = "further apart" if stretch > 1 else "closer together"
+            yield Trouble("cfo_inconsistent", k, f"the phase turns as if blocks were {way} than stated")
         if hit is not None and hit.any():
             yield _in_blocks("interference", k, "a signal that is no user's is in {}", hit)
 

@@ -125,9 +125,8 @@ class Tracker:
     def _discover(self, stretch: Stretch) -> None:
         """Decode a new stretch, cut short where the residual says that something has changed."""
         decisions, blocks = self._decisions, stretch.blocks
-        estimate = (
-            self.fading.at(stretch.time) if self.stretches or self.fading.spreads.any() else self.fading.start
-        )
+        fitted = not (self.stretches or self.fading.spreads.any() or decisions.link.model.beside_data)
+        estimate = self.fading.start if fitted else self.fading.at(stretch.time)
         for attempt in range(_ATTEMPTS):
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
             found = self._equalize_afresh(channel, blocks, spectra)

@@ -24,7 +24,7 @@ class Scan:
     """`shares` [K, Φ, N] of each pilot at each of the `cfos` [Φ], with the taps moved by each delay.
 
     The wrong pilot gets a share of `chance` on average, and strays from it as a mean of `freedom` draws.
-    The taps are widened by `blur` on each side. `profiles` [K, Φ, N] are the shares of single delays.
+    The taps are widened by `blur` on each side.
     """
 
     shares: Real
@@ -32,7 +32,6 @@ class Scan:
     chance: float
     freedom: float
     blur: int
-    profiles: Real
 
     def evidence(self, shares: Real | float) -> Real:
         """Return about -ln of the probability that the wrong pilot gets such shares."""
@@ -121,7 +120,7 @@ def scan(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
     rolled = np.roll(profiles, blur - cell.first_tap, axis=2)
     running = np.cumsum(np.concatenate([rolled, rolled[..., :width]], axis=2), axis=2, dtype=np.float64)
     shares = running[..., width - 1 : width - 1 + size] - running[..., :size] + rolled
-    return Scan(shares, cfos, width / size, _freedom(fft.fft(rows), width), blur, profiles)
+    return Scan(shares, cfos, width / size, _freedom(fft.fft(rows), width), blur)
 
 
 def _energy(taps: Complex) -> Real:

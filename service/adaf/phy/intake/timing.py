@@ -20,12 +20,12 @@ from adaf.phy.intake.pilot_search import (
     strongest_directions,
 )
 from adaf.phy.intake.rough_fit import rough_fit
-from adaf.phy.numerics.arrays import Complex, Real, power
+from adaf.phy.intake.sighting import Sighter
+from adaf.phy.numerics.arrays import Complex, Real
 
 _DIRECTIONS = 12
 _MOST_BLOCKS = 16
-# The first path is the earliest with this share of the strongest's power.
-_FIRST_PATH = 0.1
+_RIVALS = 6  # The most starts that are looked at closely for one frame.
 
 
 class Stream(Protocol):
@@ -40,13 +40,15 @@ class _Pilots:
     """The pilot blocks' `offsets` from the first block and `grids` [*, N], to match over `cell`'s taps."""
 
     def __init__(self, cell: Cell, prefixed: bool) -> None:
-        blocks, taps = cell.pilot_blocks[:_MOST_BLOCKS], likely_taps(cell)
+        blocks, taps = cell.pilot_blocks, likely_taps(cell)
         self.offsets = (cell.grid.starts[blocks] if prefixed else blocks * cell.num_subcarriers).tolist()
-        self.grids = [grids[grids.any(axis=1)] for grids in (pilot_grids(cell, block) for block in blocks)]
+        every = (pilot_grids(cell, block) for block in blocks[:_MOST_BLOCKS])
+        self.grids = [grids[grids.any(axis=1)] for grids in every]
         self.span = self.offsets[-1] + cell.num_subcarriers
-        self.stated = cell.num_taps is not None
-        count = min(len(taps), most_taps(len(cell.bins)))
-        self.cell = cell if self.stated else replace(cell, users=(), num_taps=count, first_tap=taps.start)
+        # Sparse pilots match anything over as many delays as they have subcarriers.
+        richest = int(cell.grid.has_pilot.sum(axis=2).max())
+        count = max(min(len(taps), most_taps(richest)), 1)
+        self.cell = replace(cell, users=(), prefixes=None, num_taps=count, first_tap=taps.start)
 
 
 def search_work(cell: Cell, max_cfo: float) -> int:
@@ -60,29 +62,27 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True
     size, pilots = cell.num_subcarriers, _Pilots(cell, prefixed)
     hop, span = max(4 * size, 1024, pilots.span), pilots.span
     chance = sum(map(len, pilots.grids)) * len(pilots.cell.delays) / size
+    sighter = None if cell.num_blocks is None and cell.num_taps else Sighter(cell, max_cfo)
     for first in range(0, len(stream) - span + 1, hop):
-        piece = strongest_directions(
-            _tamed(stream[first : first + hop + 2 * size + 2 * (span - size) + size]), _DIRECTIONS
-        )
+        piece = strongest_directions(_tamed(stream[first : first + hop + 2 * span + size]), _DIRECTIONS)
         count = len(piece) - span + 1
-        running = np.concatenate([[0], np.cumsum(power(piece).sum(axis=1), dtype=np.float64)])
-        loudness, shares, unexplained = running[size:] - running[:-size], np.zeros(count), np.zeros(count)
-        for offset, grids in zip(pilots.offsets, pilots.grids, strict=True):
-            own = linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, 0.5))[offset : offset + count]
-            shares += own
-            unexplained += np.maximum(1 - own, 0) * loudness[offset : offset + count]
-        # Several frames may lie in one piece, so the first peak that comes near the highest goes first.
-        rise = int(np.argmax(shares >= min(chance + 0.7 * (shares.max() - chance), shares.max())))
-        best = rise + int(np.argmax(shares[rise : rise + span + (span > size) * size]))
-        # Where users sound in turn with one sequence and some are silent, only silence tells who is who.
-        peaks = np.flatnonzero(shares >= ndimage.maximum_filter1d(shares, size))
-        for other in peaks[(peaks >= rise) & (peaks < rise + span) & (shares[peaks] > 0.8 * shares[best])]:
-            best = int(other) if unexplained[other] < 0.7 * unexplained[best] else best
-        for peak in sorted({best, int(np.argmax(shares))}, key=lambda peak: peak != best):
-            if (
-                peak < hop + size // 2
-                and (body := _confirmed(stream, first + peak, cell, pilots, max_cfo)) is not None
-            ):
+        shares = np.zeros(count)
+        for offset, grids in zip(pilots.offsets, pilots.grids, strict=False):
+            shares += linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, 0.5))[offset : offset + count]
+        # Several frames may lie in one piece, so the first peaks that come near the highest go first.
+        high = shares >= min(chance + 0.7 * (shares.max() - chance), shares.max())
+        rise = int(np.argmax(high))
+        peaks = np.flatnonzero(high & (shares >= ndimage.maximum_filter1d(shares, max(size // 8, 3))))
+        peaks = peaks[np.argsort(-shares[peaks], kind="stable")]
+        early = peaks[peaks < rise + span + (span > size) * size][:_RIVALS]
+        for rivals in [early] + [peaks[:1]] * (peaks[0] not in early):
+            if not len(rivals) or rivals[0] >= hop + size // 2:
+                continue
+            if sighter is None:
+                body = _in_stated_taps(stream, first + int(rivals[0]), cell, max_cfo)
+            else:
+                body = _best_sighted(stream, (first + rivals).tolist(), pilots, sighter)
+            if body is not None:
                 return body
     return None
 
@@ -115,27 +115,34 @@ def _scan_block(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
     return scan(strongest_directions(_tamed(block), 64), grids, cell, cfos)
 
 
-def _confirmed(stream: Stream, near: int, cell: Cell, pilots: _Pilots, max_cfo: float) -> int | None:
-    """Return the exact start of the frame that begins about `near`, if the pilots are truly there."""
-    size, cfos, taps = cell.num_subcarriers, search_grid(cell, max_cfo), len(pilots.cell.delays)
-    blocks = [
-        (stream[near + offset : near + offset + size], grids)
-        for offset, grids in zip(pilots.offsets, pilots.grids, strict=True)
-    ]
-    found = [_scan_block(*pair, pilots.cell, cfos) for pair in blocks]
+def _best_sighted(stream: Stream, rivals: list[int], pilots: _Pilots, sighter: Sighter) -> int | None:
+    """Return the exact start of the frame that begins about one of the `rivals`, if any does."""
+    size, found = pilots.cell.num_subcarriers, []
+    # One scale for all, so that their energies compare.
+    low = min(rivals)
+    samples = strongest_directions(_tamed(stream[low : max(rivals) + pilots.span]), 64)
+    for near in rivals:
+        blocks = np.stack([samples[near - low + offset :][:size] for offset in pilots.offsets])
+        if (sighting := sighter.sight(blocks)) is not None:
+            found.append((sighting.merit, near + sighting.delay))
+    return int(np.clip(max(found)[1], 0, len(stream) - pilots.span)) if found else None
+
+
+def _in_stated_taps(stream: Stream, near: int, cell: Cell, max_cfo: float) -> int | None:
+    """Return the start, about `near`, that puts a training block's channels in the cell's taps."""
+    size, taps = cell.num_subcarriers, len(cell.delays)
+    found = _scan_block(stream[near : near + size], pilot_grids(cell), cell, search_grid(cell, max_cfo))
     reach = min(taps, size // 4)
     delays = np.arange(-reach, reach + 1)
-    gains = np.sum([np.maximum(each.gains()[:, delays], 0).sum(axis=0) for each in found], axis=0)
+    gains = np.maximum(found.gains()[:, delays], 0).sum(axis=0)
     # A channel shorter than L fits at several delays. The latest puts its first path on the first tap,
     # and that path belongs at delay 0.
     level = delays[gains >= (1 - 0.3 / max(taps, 3)) * gains.max()]
-    delay = int(max(level[-1] - found[0].blur + min(pilots.cell.first_tap, 0), level[0]))
-    if sum(each.joint_evidence(delay) for each in found) < STRONG_EVIDENCE + 2 * (len(found) - 1):
+    delay = int(max(level[-1] - found.blur + min(cell.first_tap, 0), level[0]))
+    if found.joint_evidence(delay) < STRONG_EVIDENCE:
         return None
-    if not pilots.stated:
-        delay += _free_timing(found, delay, cell)
-    body = int(np.clip(near + delay, 0, len(stream) - pilots.span))
-    if not pilots.stated or cell.num_blocks is not None or np.sort(gains)[-2] < 0.94 * gains.max():
+    body = int(np.clip(near + delay, 0, len(stream) - size))
+    if np.sort(gains)[-2] < 0.94 * gains.max():
         return body
 
     @cache
@@ -151,26 +158,6 @@ def _confirmed(stream: Stream, near: int, cell: Cell, pilots: _Pilots, max_cfo: 
                 break
             body += step
     return body
-
-
-def _free_timing(found: list[Scan], delay: int, cell: Cell) -> int:
-    """Return how far from `delay` the frame should start, for all paths to lie well inside the prefix."""
-    delays = cell.delays - cell.first_tap
-    profile = np.zeros(len(delays))
-    for each in found:
-        best = each.shares[..., delay].argmax(axis=1)
-        for own, cfo, evidence in zip(
-            each.profiles, best, each.evidence(each.shares[..., delay].max(axis=1)), strict=True
-        ):
-            if evidence > STRONG_EVIDENCE / 2 / len(found):
-                powers = np.maximum(own[cfo, (delay + delays) % len(own[cfo])] - np.median(own[cfo]), 0)
-                profile += powers / (powers.max() + 1e-30)
-    if not profile.any():
-        return 0
-    paths = delays[
-        profile >= max(_FIRST_PATH * profile.max(), 3 * np.quantile(profile, 0.25)).clip(max=profile.max())
-    ]
-    return int(paths[0] - max(cell.cp_length - np.ptp(paths), 0) // 4)
 
 
 def _tamed(samples: Complex) -> Complex:

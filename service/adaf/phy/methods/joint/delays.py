@@ -30,6 +30,8 @@ class DelaySearch:
 
     def scan(self, samples: Complex, user: int, max_cfo: float) -> Real:
         """Return a first profile from the pilot blocks [S, Q], at whichever CFO gives the most."""
+        if self._staggered[user]:
+            return np.zeros(len(self._model.delays))
         steps = round(max_cfo / _CFO_STEP + 0.01)
         cfos = _CFO_STEP * np.arange(-steps, steps + 1)
         # A pilot can show as well a subcarrier away, at another delay; so nearer CFOs go first among equals.
@@ -43,11 +45,12 @@ class DelaySearch:
         model, pilots = self._model, self._model.pilots[user]
         own = pilots.any(axis=1)
         blocks = samples.reshape(len(pilots), self._size, -1)[own]
-        spectra = fft.fft(
-            blocks * model.rotation(-cfo).astype(np.complex64)[:, None], axis=1, overwrite_x=True
-        )
+        turns = np.exp(-1j * cfo * model.times[user].reshape(len(pilots), -1, 1)[own])
+        spectra = fft.fft(blocks * turns.astype(np.complex64), axis=1, overwrite_x=True)
         filters = model.place(pilots[own].conj() * (self._tapers[user] if tapered else 1))
         spectra *= (filters / np.linalg.norm(filters)).astype(np.complex64)[..., None]
+        if self._staggered[user]:
+            spectra = spectra.sum(axis=0, keepdims=True)
         powers = power(fft.ifft(spectra, axis=1, overwrite_x=True)).sum(axis=(0, 2), dtype=np.float64)
         # The floor is a gamma variable, whose shape its lower half shows.
         ranks = [len(powers) // 6, len(powers) // 2]
@@ -78,6 +81,15 @@ class DelaySearch:
         used = np.flatnonzero(powers.any(axis=0))
         kept = slice(used[0], used[-1] + 1)
         return DelayProfiles(delays[kept], (powers / powers.max(axis=1, keepdims=True))[:, kept])
+
+    @cached_property
+    def _staggered(self) -> Mask:
+        """Mark the users whose blocks tell delays apart only when added in phase, which takes a fine CFO."""
+        present = self._model.pilots != 0
+        counts, reach = present.sum(axis=2).max(axis=1), len(self._model.delays)
+        spacings = len(self._model.cell.bins) / counts
+        staggered: Mask = (present.any(axis=1).sum(axis=1) > 1.5 * counts) & (self._size / spacings < reach)
+        return staggered
 
     @cached_property
     def _tapers(self) -> Real:
