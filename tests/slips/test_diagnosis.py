@@ -153,7 +153,9 @@ HEALTHY = {
 def test_healthy_frames_raise_no_diagnosis(name):
     for seed, snr_db in enumerate([-10, 0, 0, 5, 10, 20, 30, 30, None]):
         made = simulate(HEALTHY[name], snr_db=snr_db, seed=seed, num_blocks=1)
-        assert forced_diagnosis(made.cell, made.frame[0]) == [], (seed, snr_db)
+        # The users of an uncalibrated array truly are not where their angles say.
+        true = {"direction_mismatch"} if name == "uncalibrated" else set()
+        assert set(forced_diagnosis(made.cell, made.frame[0])) <= true, (seed, snr_db)
 
 
 def test_noise_and_cyclic_shifts_of_a_neighbours_pilot_raise_none(made):

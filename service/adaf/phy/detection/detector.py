@@ -79,7 +79,7 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
     if tracker is not None:
         per_radian = cell.num_subcarriers / (2 * np.pi * poses.period)
         cfos = cfos + tracker.mean_shifts() * per_radian
-        hertz = tracker.fading.spreads * per_radian * cell.subcarrier_spacing_hz
+        hertz = tracker.measured_spreads() * per_radian * cell.subcarrier_spacing_hz
         spreads = [
             float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)
         ]

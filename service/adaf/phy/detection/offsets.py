@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from adaf.phy.detection.links import Link
-from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 
 # Gaps in standard deviations. Over the first, all users' together widen cfo_std; over the second one user's
 # does; and over the third, all users' together show that the blocks' spacing is misstated.
 _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
-_OUTVOTED = (
-    3.0  # A gap between the data's CFO and the pilots', in deviations, at which the pilots' is dropped.
-)
+_OUTVOTED = 3.0  # The pilots' CFO is dropped once it is this many deviations from the data's.
 MOST_MISSTATED = 0.4  # No wrong prefix changes the blocks' spacing by more than this share.
 _EXACT = 1e-14
 
@@ -32,7 +30,11 @@ class Reconciled(NamedTuple):
 class Offsets:
     def __init__(self, link: Link, blocks: int) -> None:
         """Each user has a measurement for each of the `blocks`, and last the one from its pilots."""
-        self._model = link.model
+        self._model, size = link.model, link.model.cell.num_subcarriers
+        # A CFO acts after the channel, so a user's symbols see its ramp moved by each path's delay.
+        paths = power(link.taps).sum(axis=2, dtype=np.float64) + 1e-30
+        moved = (np.arange(size) + link.model.delays[:, None]) % size - (size - 1) / 2
+        self._ramps = (2j * np.pi / size * paths @ moved / paths.sum(axis=1)[:, None]).astype(np.complex64)
         self._cfos = np.repeat(link.within_cfos[:, None], blocks + 1, axis=1)
         self.weights = np.zeros(self._cfos.shape)
         self.weights[:, -1] = 1 / np.maximum(link.within_stds**2, _EXACT)
@@ -44,9 +46,7 @@ class Offsets:
 
         Soft decisions follow the share `leaning` [K, S] of any error, and so hide that much of the offset.
         """
-        size = self._model.cell.num_subcarriers
-        ramp = (2j * np.pi * (np.arange(size) - (size - 1) / 2) / size).astype(np.complex64)
-        slopes = self._model.subcarriers(self._model.time_signal(sent) * ramp)
+        slopes = self._model.subcarriers(self._model.time_signal(sent) * self._ramps[:, None])
         weighted = weights * slopes
         information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + 1e-30
         pulls = np.vecdot(weighted, errors).real
@@ -78,6 +78,8 @@ class Offsets:
         share = float(np.sum(within * gaps / totals)) / information
         deviations = abs(share) * np.sqrt(information) * (0.5 / period < abs(share) < MOST_MISSTATED)
         if deviations > _CERTAIN:
-            return Reconciled(within, np.sqrt(spreads + (gaps - share * within) ** 2), 1 + share)
+            # What the users' gaps leave unexplained says how far any of them may be off.
+            left = (gaps - share * within) ** 2
+            return Reconciled(within, np.sqrt(spreads + np.maximum(left, left.mean())), 1 + share)
         doubts = (deviations > _SUSPICIOUS) * (share * within) ** 2 + (gaps**2 > _ODD**2 * totals) * gaps**2
         return Reconciled(between, np.sqrt(variances + doubts), None)

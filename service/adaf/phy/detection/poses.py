@@ -36,7 +36,7 @@ _MOVING, _ALONG = 1e-4, 1 / 8  # The least movement that counts, and its share i
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
 # The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
 # or hits all users, and where nothing else fits.
-_STEP_POSSIBLE, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 4.5, 0.7, -5.0
+_STEP_POSSIBLE, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 4.5, 0.7, -7.5
 _JUMP = 0.7  # In samples.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
 _SHARED_STEP = 0.3  # A step that more than this share of the users take at once is likely the receiver's.

@@ -23,7 +23,7 @@ _TIMING_STEP, _GAIN_STEP = 0.5, 0.2
 _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
-_STRAYS = 2
+_STRAYS = 3
 _UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
@@ -96,7 +96,7 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
     phase, timing, gain = poses.lines
     silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
     for own, used in zip(decisions.lost, sending, strict=True):
-        # Where most blocks fit no constellation, a stray one or two that do have done so by chance.
+        # Where most blocks fit no constellation, a few strays that do have done so by chance.
         if 2 * own[used].sum() > used.sum() > _STRAYS:
             own[used] = ~ndimage.binary_opening(~own[used], np.ones(_STRAYS + 1, bool), border_value=0)
     lost, hit = decisions.lost & ~silent, None if tracker is None else _interfered(decisions, tracker)
@@ -117,7 +117,9 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             way = "later" if step > 0 else "earlier"
             detail = f"from block {block} the signal comes {abs(step):.0f} sample(s) {way}"
             yield Trouble("timing_step", k, detail, (block,))
-        for block in np.flatnonzero((np.abs(gain.steps[k]) > _GAIN_STEP) & ~silent[k].any()).tolist():
+        for block in np.flatnonzero(
+            (np.abs(gain.steps[k]) > _GAIN_STEP) & ~silent[k].any() & ~lost[k]
+        ).tolist():
             detail = f"the gain changes by {20 * gain.steps[k, block] / np.log(10):+.0f} dB at block {block}"
             yield Trouble("gain_step", k, detail, (block,))
         if (stretch := poses.reconciled.stretch) is not None:

@@ -28,6 +28,7 @@ _UNEVEN, _BLUR = 0.25, 0.15
 _FAR = 0.3  # A turn of this many radians over the frame is more than its first pilots can bridge.
 _MOVED = 0.4  # A residual of which errors of the channels explain this share is no interferer.
 _STILL = 1e-4  # Movement under this share of the frame's power harms no constellation.
+_ENOUGH = 3
 _PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 4, 6
 # Decisions are sure once their mean posterior variance is under this share of a squared half gap.
 _SURE = 2e-3
@@ -87,18 +88,41 @@ class Tracker:
                 break
             before = doubt
 
+    def measured_spreads(self) -> Real:
+        """Return the users' Doppler spreads, in radians a block.
+
+        Those of the `Fading` err on the high side, where predicting suffers least. With enough stretches,
+        the channels' own change from each to the next is the better measure.
+        """
+        if len(self.stretches) < _ENOUGH or not self.fading.spreads.any():
+            return self.fading.spreads
+        _, channels, times = self._history()
+        energies = power(channels).sum(axis=2, dtype=np.float64)
+        likeness = np.abs(np.vecdot(channels[:-1], channels[1:])) / (
+            np.sqrt(energies[:-1] * energies[1:]) + 1e-30
+        )
+        changes = -2 * np.log(np.clip(likeness, 1e-3, 1)).sum(axis=0)
+        spreads: Real = np.sqrt(changes / (np.sum(np.diff(times) ** 2) + 1e-9)) * (self.fading.spreads > 0)
+        return spreads
+
     def mean_shifts(self) -> Real:
         """Return the rate at which each user's channel itself turns, in radians a block."""
         if len(self.stretches) < 2 or not self.fading.spreads.any():
             return np.zeros(len(self.fading.spreads))
-        ordered = sorted(self.stretches, key=lambda stretch: stretch.time)
-        channels = np.array([each.witnesses for each in ordered])
-        times = np.array([each.time for each in ordered])
+        weights, channels, times = self._history()
         phases = np.cumsum(np.angle(np.vecdot(channels[:-1], channels[1:])), axis=0)
-        weights = np.array([len(each.blocks) for each in ordered])
         times -= weights @ times / weights.sum()
         shifts: Real = (weights * times)[1:] @ phases / (weights @ times**2 + 1e-9)
         return shifts
+
+    def _history(self) -> tuple[Integer, Complex, Real]:
+        """Return the stretches' lengths, witnesses and times, in order of time."""
+        ordered = sorted(self.stretches, key=lambda stretch: stretch.time)
+        return (
+            np.array([len(each.blocks) for each in ordered]),
+            np.array([each.witnesses for each in ordered]),
+            np.array([each.time for each in ordered]),
+        )
 
     def _advance(self, waiting: Integer) -> None:
         """Make the first pass, which also cuts the stretches."""

@@ -27,13 +27,15 @@ class Sighting(NamedTuple):
 class Sighter:
     def __init__(self, cell: Cell, max_cfo: float) -> None:
         self._cell, self._max_cfo, taps = cell, max_cfo, np.array(likely_taps(cell))
-        self._scan = PilotScan(CellModel(cell, (), DelayProfiles(taps, np.ones((len(cell.users), len(taps))))), {})
+        self._scan = PilotScan(
+            CellModel(cell, (), DelayProfiles(taps, np.ones((len(cell.users), len(taps))))), {}
+        )
         free = replace(cell, num_taps=None)
         self._search, self._delays = DelaySearch(CellModel(free)), free.delays
 
     def sight(self, blocks: Complex) -> Sighting | None:
-        """Judge the samples [P, N, M] at which the pilot blocks would be."""
-        cell, samples = self._cell, blocks.reshape(-1, blocks.shape[2])
+        """Judge the samples [B, N, M] at which a frame's first blocks would be, all its pilot blocks among them."""
+        cell, samples = self._cell, blocks[self._cell.pilot_blocks].reshape(-1, blocks.shape[2])
         peaks = self._scan.find(samples, range(len(cell.users)), self._max_cfo)
         found = {user: peak for user, peak in peaks.items() if peak.score > PRESENT}
         if sum(peak.score**2 for peak in found.values()) < _SURE**2:
@@ -41,9 +43,10 @@ class Sighter:
         profiles = [self._search.measure(samples, user, peak.cfo) for user, peak in found.items()]
         profile = np.sum([each / (each.max() + 1e-30) for each in profiles], axis=0)
         # Where users sound in turn with one sequence and some are silent, only silence tells who is who.
-        busy = (cell.grid.has_pilot | cell.grid.data)[list(found)][:, cell.pilot_blocks].any(axis=(0, 2))
-        stray = float(power(blocks[~busy]).sum())
-        return Sighting(self._timing(profile), sum(peak.energy for peak in found.values()) - stray)
+        grid, levels = cell.grid, power(blocks).sum(axis=(1, 2))
+        busy = (grid.has_pilot | grid.data)[list(found), : len(blocks)].any(axis=(0, 2))
+        levels = np.where(busy, np.minimum(levels, levels[cell.pilot_blocks].max()), -levels)
+        return Sighting(self._timing(profile), sum(peak.energy for peak in found.values()) + levels.sum())
 
     def _timing(self, profile: Real) -> int:
         """Return the delay that puts all paths in the stated taps, or else well inside the prefix."""

@@ -1,5 +1,6 @@
 """Finds the frame in a stream of samples, by all its pilot blocks."""
 
+import sys
 from dataclasses import replace
 from functools import cache
 from typing import Any, Protocol
@@ -21,10 +22,11 @@ from adaf.phy.intake.pilot_search import (
 )
 from adaf.phy.intake.rough_fit import rough_fit
 from adaf.phy.intake.sighting import Sighter
-from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.numerics.arrays import Complex, Real, power
 
 _DIRECTIONS = 12
-_MOST_BLOCKS = 16
+_MOST_BLOCKS, _FOLLOWING = 16, 4
+_PREFIX_WEIGHT = 0.5  # What a block's prefix counts for, beside a share of its pilots.
 _RIVALS = 6  # The most starts that are looked at closely for one frame.
 
 
@@ -37,14 +39,23 @@ class Stream(Protocol):
 
 
 class _Pilots:
-    """The pilot blocks' `offsets` from the first block and `grids` [*, N], to match over `cell`'s taps."""
+    """The pilot blocks' `offsets` from the first block and `grids` [*, N], to match over `cell`'s taps.
 
-    def __init__(self, cell: Cell, prefixed: bool) -> None:
-        blocks, taps = cell.pilot_blocks, likely_taps(cell)
-        self.offsets = (cell.grid.starts[blocks] if prefixed else blocks * cell.num_subcarriers).tolist()
+    `starts` are the offsets of all blocks up to a few after the pilots.
+    """
+
+    def __init__(self, cell: Cell, prefixed: bool, length: int) -> None:
+        """Pilots beside data are faint, so all are used that a stream of this `length` can hold."""
+        size, grid, blocks, taps = cell.num_subcarriers, cell.grid, cell.pilot_blocks, likely_taps(cell)
+        starts = grid.starts if prefixed else size * np.arange(len(grid.starts))
+        self.faint = bool(grid.data[:, blocks].any())
+        if self.faint:
+            usable = grid.has_pilot.any(axis=(0, 2)) & (starts + size <= length)
+            blocks = np.union1d(blocks, np.flatnonzero(usable)[:_MOST_BLOCKS])
+        self.offsets, self.starts = starts[blocks].tolist(), starts[: blocks[-1] + _FOLLOWING + 1].tolist()
         every = (pilot_grids(cell, block) for block in blocks[:_MOST_BLOCKS])
         self.grids = [grids[grids.any(axis=1)] for grids in every]
-        self.span = self.offsets[-1] + cell.num_subcarriers
+        self.span = self.offsets[-1] + size
         # Sparse pilots match anything over as many delays as they have subcarriers.
         richest = int(cell.grid.has_pilot.sum(axis=2).max())
         count = max(min(len(taps), most_taps(richest)), 1)
@@ -53,13 +64,13 @@ class _Pilots:
 
 def search_work(cell: Cell, max_cfo: float) -> int:
     """Return the values that `find_block` transforms for each sample that it passes."""
-    pilots = int(cell.grid.has_pilot[:, cell.pilot_blocks[:_MOST_BLOCKS]].any(axis=2).sum())
+    pilots = sum(map(len, _Pilots(cell, True, sys.maxsize).grids))
     return pilots * len(cfo_grid(max_cfo, 0.5)) * min(cell.num_antennas, _DIRECTIONS)
 
 
 def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True) -> int | None:
     """Return the first sample, after its prefix, of the first frame in `stream` [T, M]."""
-    size, pilots = cell.num_subcarriers, _Pilots(cell, prefixed)
+    size, pilots = cell.num_subcarriers, _Pilots(cell, prefixed, len(stream))
     hop, span = max(4 * size, 1024, pilots.span), pilots.span
     chance = sum(map(len, pilots.grids)) * len(pilots.cell.delays) / size
     sighter = None if cell.num_blocks is None and cell.num_taps else Sighter(cell, max_cfo)
@@ -68,7 +79,12 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True
         count = len(piece) - span + 1
         shares = np.zeros(count)
         for offset, grids in zip(pilots.offsets, pilots.grids, strict=False):
-            shares += linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, 0.5))[offset : offset + count]
+            shares += linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, 0.5))[
+                offset : offset + count
+            ]
+        if pilots.faint and prefixed:
+            repeats = _repeats(piece, size, cell.cp_length)
+            shares += _PREFIX_WEIGHT * sum(repeats[offset : offset + count] for offset in pilots.offsets)
         # Several frames may lie in one piece, so the first peaks that come near the highest go first.
         high = shares >= min(chance + 0.7 * (shares.max() - chance), shares.max())
         rise = int(np.argmax(high))
@@ -89,7 +105,7 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True
 
 def pilot_gain(block: Complex, cell: Cell, max_cfo: float) -> float:
     """Return the part of a block [N, M] that the pilots explain, or 0 if chance would explain as much."""
-    pilots = _Pilots(cell, True)
+    pilots = _Pilots(cell, True, 0)
     found = _scan_block(block, pilots.grids[0], pilots.cell, search_grid(cell, max_cfo))
     return float(found.gains()[:, 0].sum()) if found.joint_evidence(0) > STRONG_EVIDENCE / 2 else 0.0
 
@@ -111,6 +127,18 @@ def prefix_evidence(stream: Stream, cell: Cell, body: int) -> float:
         return float(abs(products.sum()) ** 2 / (np.vdot(products, products).real + 1e-300))
 
 
+def _repeats(samples: Complex, size: int, prefix: int) -> Real:
+    """Return how well, from 0 to 1, the block at each sample of [T, M] ends as its `prefix` does."""
+    padded = np.pad(samples, ((prefix, 0), (0, 0)))
+    levels = power(padded).sum(axis=1)
+    products, energies = (
+        np.convolve(each, np.ones(prefix + 1))[prefix:]
+        for each in (np.vecdot(padded[:-size], padded[size:]), (levels[:-size] + levels[size:]) / 2)
+    )
+    likeness: Real = np.abs(products) / (energies + 1e-30)
+    return np.pad(likeness, (0, 1))
+
+
 def _scan_block(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
     return scan(strongest_directions(_tamed(block), 64), grids, cell, cfos)
 
@@ -120,9 +148,10 @@ def _best_sighted(stream: Stream, rivals: list[int], pilots: _Pilots, sighter: S
     size, found = pilots.cell.num_subcarriers, []
     # One scale for all, so that their energies compare.
     low = min(rivals)
-    samples = strongest_directions(_tamed(stream[low : max(rivals) + pilots.span]), 64)
+    samples = strongest_directions(_tamed(stream[low : max(rivals) + pilots.starts[-1] + size]), 64)
+    samples = np.pad(samples, ((0, pilots.starts[-1]), (0, 0)))
     for near in rivals:
-        blocks = np.stack([samples[near - low + offset :][:size] for offset in pilots.offsets])
+        blocks = np.stack([samples[near - low + offset :][:size] for offset in pilots.starts])
         if (sighting := sighter.sight(blocks)) is not None:
             found.append((sighting.merit, near + sighting.delay))
     return int(np.clip(max(found)[1], 0, len(stream) - pilots.span)) if found else None

@@ -19,6 +19,7 @@ _FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
 _ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
 _CFO_STEP = 0.5
 _AS_GOOD = 0.8  # CFOs that give this share of the most power count as equals.
+_SKIRT = np.array([0.01, 0.05, 0, 0.05, 0.01])
 _FULL_BAND = 0.97  # Pilots that span this share of the FFT have no edges to taper.
 
 
@@ -62,6 +63,11 @@ class DelaySearch:
         )
         powers = powers[model.cell.delays % self._size]
         profile: Real = np.where(allowed & (powers > threshold), powers - floor, 0)
+        if tapered and (self._tapers[user] < 1).any():
+            # A path between two delays needs taps to either side, to be right at the edges of the band.
+            profile = np.where(
+                profile > 0, profile, allowed * ndimage.convolve1d(profile, _SKIRT, mode="constant")
+            )
         return profile
 
     def profiles(self, found: Real) -> DelayProfiles:
