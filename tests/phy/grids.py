@@ -53,7 +53,7 @@ def cover_codes(**fields):
 
 
 def scattered(**fields):
-    """No block is free of data: each user has a tone on every sixth subcarrier, moving from block to block."""
+    """No block is free of data: each user has a tone on every sixth subcarrier, and they move."""
     pilots, masks = blank(2, 9)
     masks[:] = 1
     for block in range(9):
@@ -77,7 +77,7 @@ GRIDS = {each.__name__: each for each in (in_turn, combs, cover_codes, scattered
 
 
 def random_grid(rng):
-    """A small cell with stated taps. Each user has a block of pilots, and random pilots and data elsewhere."""
+    """A small cell with stated taps. Each user has a block of pilots, and a random mix elsewhere."""
     users, blocks, size = rng.integers(1, 4), rng.integers(3, 6), int(rng.choice([24, 32]))
     bins = rng.permutation(np.arange(-9, 10))[:18] if rng.random() < 0.7 else np.arange(size)
     kinds = rng.choice(3, (users, blocks, len(bins)), p=[0.7, 0.15, 0.15])

@@ -34,7 +34,7 @@ class Sighter:
         self._search, self._delays = DelaySearch(CellModel(free)), free.delays
 
     def sight(self, blocks: Complex) -> Sighting | None:
-        """Judge the samples [B, N, M] at which a frame's first blocks would be, all its pilot blocks among them."""
+        """Judge the samples [B, N, M] where a frame would begin, to its last pilots or beyond."""
         cell, samples = self._cell, blocks[self._cell.pilot_blocks].reshape(-1, blocks.shape[2])
         peaks = self._scan.find(samples, range(len(cell.users)), self._max_cfo)
         found = {user: peak for user, peak in peaks.items() if peak.score > PRESENT}
