@@ -27,7 +27,7 @@ from adaf_client.models.receiver import MethodRequest
 # The model's operations run at about this share of the single-precision multiply rate.
 SHARE = 0.35
 # Measured over modelled. The model allows for frames that do not fit, so ordinary ones lie well under 1.
-TIME_RANGE, MEMORY_RANGE = (0.02, 2.0), (0.1, 1.25)
+TIME_RANGE, MEMORY_RANGE = (0.02, 2.0), (0.05, 1.25)
 # It leaves out what every call costs.
 FIXED_SECONDS, FIXED_BYTES = 0.1, 2e6
 

@@ -113,8 +113,8 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
     work = base.work + len(blocks) * fit.work + sum(blocks) * _framing(size, request)
     memory = base.memory + fit.memory + _samples(size, blocks)
     if detecting:
-        # Each symbol is filtered at every antenna, and then followed and decided whatever their number.
-        filtering, deciding = (40, 20_000) if request.method in ("adaf", "jsfa") else (400, 100_000)
+        # Each symbol is filtered at every antenna, and then decided: several times over, if users move.
+        filtering, deciding = (40, 20_000) if request.method in ("adaf", "jsfa") else (400, 400_000)
         work += sum(blocks) * n * k * (m * filtering + deciding)
         memory += 32 * n * m * k + 96 * sum(blocks) * n * k
     elif getattr(request, "include_weights", True):
@@ -183,7 +183,7 @@ def _fit(size: Size, method: str, max_cfo: float) -> Cost:
     memory = 4 * k * points * rows + 64 * rows * m
     work = search + 100 * k * rows * m * min(m, rows)
     if method == "joint":
-        work += 2000 * k * taps * m * (rows + m)
+        work += 1400 * k * taps * m * (rows + m)
         return Cost(work, memory + 8 * k * rows * (m + 8 * k) + 32 * k * m * m)
     memory += 24 * n * k * taps
     if method in ("ug", "rmce-iic"):

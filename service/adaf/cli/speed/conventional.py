@@ -38,4 +38,4 @@ class Conventional:
         """Count its real operations: the FFTs, the two products and the solution."""
         (active, antennas, users), blocks, size = self._responses.shape, len(frame) - 1, frame.shape[1]
         per_subcarrier = antennas * users * (users + blocks) + users**2 * (users / 3 + blocks)
-        return 5 * blocks * antennas * size * math.log2(size) + 8 * active * per_subcarrier
+        return float(5 * blocks * antennas * size * math.log2(size) + 8 * active * per_subcarrier)
