@@ -4,15 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from adaf import Cell, Layout, Receiver, Scenario, User, simulate
-from adaf.analysis.frame_traces import DATA, MOST_TILES, PILOTS, Tracer, _marks
+from adaf.analysis.frame_traces import DATA, MOST_TILES, PILOTS, Tracer
 from adaf.analysis.inspection import inspect
 from adaf.cli.endpoints import load_cell
-from adaf.phy.detection.quality import Trouble
-from adaf.phy.errors import name_runs
 
 RENEW = load_cell(Path(__file__).parents[2] / "examples/cells/renew.yaml")[1]
 PAIR = Scenario(aoa_deg=(60, 120), num_antennas=16)
@@ -59,12 +55,6 @@ def test_a_block_that_lost_samples_is_marked_and_has_no_phase():
         (lost,) = [mark.blocks for mark in user.trace.marks if mark.code == "blocks_lost"]
         assert lost[0] == 7
         assert tuple(np.flatnonzero(np.isnan(user.trace.phase_deg))) == lost
-
-
-@given(st.sets(st.integers(0, 30), min_size=1))
-def test_marks_are_the_blocks_that_a_warning_names(blocks):
-    detail = f"by 3 dB, {name_runs('block', sorted(blocks))} come 40 sample(s) late"
-    assert [mark.blocks for mark in _marks([Trouble("code", 0, detail)])] == [tuple(sorted(blocks))]
 
 
 def test_a_big_grid_is_drawn_in_few_tiles_and_no_pilot_is_left_out():

@@ -9,6 +9,7 @@ from adaf import Cell, Detection, InputError, User, qpsk_pilot
 from adaf.nr import decode_pusch, receiver, transmit
 from adaf.nr.cell import layer_ids, slot_cell
 from adaf.nr.samples import as_stream, cut_slot, find_slot, window_advance
+from adaf.phy.detection.detector import Detected
 from adaf.phy.errors import Notice
 from adaf.phy.frame.qam import modulate
 from adaf.phy.frame.users import Training
@@ -102,13 +103,13 @@ def test_users_that_pass_become_pilots_while_that_helps(monkeypatch):
     layers = [perfect_layers(CARRIER, grant, random_block(grant, k))[0] for k, grant in enumerate(grants)]
     needs, passes = {"a": "b", "b": "c", "c": "", "d": "?"}, []
 
-    def detect(self, frame, **options):
+    def detect(self, *_):
         """Hear a user only once the one that hides it is known."""
         passes.append("".join(user.user_id for user in self.cell.users if not user.data_mask.any()))
         users = [x if needs[x.user_id] in passes[-1] else replace(x, llrs=0 * x.llrs) for x in layers]
-        return Detection("joint", tuple(users), (Notice("clipping", "clipped"),))
+        return Detection("joint", tuple(users), (Notice("clipping", "clipped"),)), Detected()
 
-    monkeypatch.setattr(receiver.Receiver, "detect", detect)
+    monkeypatch.setattr(receiver.Receiver, "_detect", detect)
     result = decode_pusch(SILENCE, CARRIER, grants)
     assert passes == ["", "c", "bc", "abc"]
     assert [(user.user_id, user.crc_ok) for user in result.users] == [*zip("abcd", [1, 1, 1, 0], strict=True)]

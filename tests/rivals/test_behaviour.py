@@ -36,11 +36,11 @@ def test_accuracy_and_confidence_at_10_db(method, scenario, most):
     for seed in range(20):
         simulation = simulate(scenario, seed=seed)
         truth, users = simulation.truth, detect(simulation, method, include_equalized=True).users
-        errors += [user.cfo - cfo for user, cfo in zip(users, truth.cfo, strict=True)]
-        stds += [user.cfo_std for user in users]
+        estimate = Receiver(simulation.cell).estimate(simulation.frame[0], method=method)
+        errors += [user.cfo - cfo for user, cfo in zip(estimate.users, truth.cfo, strict=True)]
+        stds += [user.cfo_std for user in estimate.users]
         wrong.append(np.abs(np.array([user.symbols for user in users]) - truth.symbols) > 1e-3)
         if seed < 4:
-            estimate = Receiver(simulation.cell).estimate(simulation.frame[0], method=method)
             claimed += [10 ** (-user.sinr_db / 10) for user in estimate.users]
             seen.append(np.abs(np.array([user.equalized for user in users]) - truth.symbols) ** 2)
     assert np.mean(np.square(errors)) <= most

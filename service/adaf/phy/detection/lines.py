@@ -73,8 +73,8 @@ def follow(series: Series, rates: Real, motions: Motions) -> Lines:
 @kernel
 def _follow(series: Series, motions: Motions, lines: Lines) -> None:
     (users, blocks, kinds), models, period = series.values.shape, motions.cost.shape[1], series.periods[0]
-    # For each history and measurement: what was done with it, and its unwrapped value.
-    paths, ends = np.empty((models, _HISTORIES, blocks * kinds, 2)), np.empty((models, _HISTORIES, 6))
+    # For each history and measurement: what was done with it, its unwrapped value, and the level after it.
+    paths, ends = np.empty((models, _HISTORIES, blocks * kinds, 3)), np.empty((models, _HISTORIES, 6))
     kept, span = np.zeros(models, np.int64), series.times[-1] - series.times[0]
     for k in range(users):
         best, winner, variances = 0, 0, series.variances[k]
@@ -97,7 +97,7 @@ def _follow(series: Series, motions: Motions, lines: Lines) -> None:
                     drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2
                 )
                 for b in range(blocks if period and weight > 1e-6 else 0):
-                    gap = paths[m, h, b * kinds, 1] - path[b * kinds, 1]
+                    gap = paths[m, h, b * kinds, 2] - path[b * kinds, 2]
                     if variances[b, 0] < np.inf and np.cos(gap) < np.cos(period / 2):
                         lines.doubts[k, b] += weight
         for b in range(blocks):
@@ -138,7 +138,7 @@ def _search(
     times, values, variances, periods = series.times, series.values[k], series.variances[k], series.periods
     blocks, kinds = values.shape
     now, then = np.empty((_HISTORIES, 6)), np.empty((_HISTORIES, 6))
-    notes = np.empty((blocks * kinds, _HISTORIES, 3))
+    notes = np.empty((blocks * kinds, _HISTORIES, 4))
     now[0, 0], now[0, 1], now[0, 2], now[0, 3], now[0, 4], now[0, 5] = 0, start[0], 0, 0, motion[2], start[1]
     alive, begun, last, last_measured = 1, False, times[0], -1
     for i in range(blocks * kinds):
@@ -188,7 +188,7 @@ def _search(
                     then[slot, entry] = after[entry]
                 then[slot, 5] = cost
                 note = notes[i, slot]
-                note[0], note[1], note[2] = action, target, h
+                note[0], note[1], note[2], note[3] = action, target, after[0], h
         now, then, alive, last = then, now, born, times[b]
         if measured:
             begun, last_measured = True, b
@@ -197,9 +197,9 @@ def _search(
             ends[h, entry] = now[h, entry]
         slot = h
         for i in range(blocks * kinds - 1, -1, -1):
-            for entry in range(2):
+            for entry in range(3):
                 paths[h, i, entry] = notes[i, slot, entry]
-            slot = int(notes[i, slot, 2])
+            slot = int(notes[i, slot, 3])
     return alive
 
 
