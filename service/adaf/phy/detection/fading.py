@@ -19,6 +19,7 @@ _WITNESSES = 96  # The strongest coefficients, from which the spread is learned.
 # Movement must explain this many nats, and this many a coefficient, which an error in the noise's level
 # does not.
 _MOVEMENT_COST, _COEFFICIENT_COST = 3.0, 0.1
+_RENEWED = 0.2  # A channel that turns by this many radians in the frame may take any shape that is usual.
 _SAME_POSE = 2e-3
 
 
@@ -57,7 +58,8 @@ class Fading:
         self.spreads, self.measurements = np.zeros(len(taps)), list[Measurement]()
         self._variances = modes.variances.reshape(len(taps), -1).astype(np.float64)
         self.powers: Real = self._variances.sum(axis=1) / taps.shape[2]
-        self._witnesses = np.arange(len(taps))[:, None], np.argsort(-self._variances, axis=1)[:, :_WITNESSES]
+        self._loose = np.maximum(self._variances, modes.usual.reshape(len(taps), -1))
+        self._witnesses = np.arange(len(taps))[:, None], np.argsort(-self._loose, axis=1)[:, :_WITNESSES]
         self._middles: list[Real] = []
 
     def shown(self) -> Mask:
@@ -106,7 +108,7 @@ class Fading:
             return
         seen = np.stack([self.witnesses(self.measurements[s].coefficients) for s in chosen], axis=1)
         values, vectors = _decompose(_SPREADS[:, None], times, roots)
-        variances = self._variances[self._witnesses]
+        variances = self._loose[self._witnesses]
         totals = 1 + values[..., None] * variances[:, None]
         whitened = vectors.swapaxes(-1, -2) @ (roots[..., None] * seen).view(np.float64)
         squares = whitened[..., ::2] ** 2 + whitened[..., 1::2] ** 2
@@ -124,7 +126,9 @@ class Fading:
         chosen, times, roots = self._window(time)
         values, vectors = _decompose(self.spreads, times, roots)
         correlations = np.exp(-0.5 * (self.spreads[:, None] * (times - time)) ** 2)
-        towards, variances = np.einsum("ks,kse->ke", roots * correlations, vectors), self._variances[:, None]
+        towards = np.einsum("ks,kse->ke", roots * correlations, vectors)
+        moved = np.minimum(self.spreads * np.ptp(self._times) / _RENEWED, 1)[:, None] ** 2
+        variances = (self._variances + moved * (self._loose - self._variances))[:, None]
         weights = (roots[..., None] * vectors * towards[:, None]) @ (
             variances / (1 + values[..., None] * variances)
         )

@@ -14,6 +14,7 @@ _WEAKEST_MODE = 1e-6
 class Modes:
     """Coefficients are [K, R, D]. They are independent, of `variances` [K, R, D]; the pilots gave `start`.
 
+    A channel that has moved forgets what the pilots showed, and its variances tend to the `usual` ones.
     Each mode's response has unit mean power over the user's band, and is orthogonal there to the others'.
     """
 
@@ -33,13 +34,12 @@ class Modes:
             floor = 0.5 * hidden * shares / (hidden + shares)
             strengths, mixtures = np.linalg.eigh(fitted @ fitted.conj().T + np.diag(floor))
             modes.append(mixtures[:, ::-1].T @ basis)
-            powers.append(np.maximum(strengths[::-1], 0))
+            powers.append(np.stack([np.maximum(strengths, 0), shares @ power(mixtures)], axis=1)[::-1])
             starts.append(mixtures[:, ::-1].conj().T @ fitted)
         self._modes, self._directions = stack_padded(modes, np.complex64), prior.directions
         self._adjoint_directions = prior.directions.conj().transpose(0, 2, 1)
-        self.variances = (stack_padded(powers, np.float64)[..., None] * prior.powers[:, None]).astype(
-            np.float32
-        )
+        both = stack_padded(powers, np.float64).transpose(2, 0, 1)[..., None] * prior.powers[:, None]
+        self.variances, self.usual = both.astype(np.float32)
         self.start = stack_padded(starts, np.complex64) @ self._adjoint_directions
 
     def taps(self, coefficients: Complex) -> Complex:
