@@ -29,6 +29,12 @@ def test_a_moving_user_is_followed_and_its_spread_reported(changes):
     )
 
 
+def test_a_channel_that_renews_itself_is_followed_with_few_antennas():
+    truth, detection = detect(20, 42, speed_kmh=120, num_antennas=8)
+    assert symbol_error_rate(detection, truth) <= 3e-3
+    assert not detection.warnings
+
+
 def test_a_still_channel_loses_nothing():
     truth, detection = detect()
     assert [user.doppler_spread_hz for user in detection.users] == [0] * 4

@@ -14,6 +14,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
 # The RMS Doppler spreads that are tried, in radians a block. The last is 1,000 km/h at 3.5 GHz and 30 kHz.
 _SPREADS = np.array([0, *np.geomspace(1e-3, 0.5, 19)])
+CAUTION = 1.3  # Too low a spread loses a user, and too high a one costs only a little noise.
 _WINDOW = 10  # The measurements of a user that one prediction draws on.
 _WITNESSES = 96  # The strongest coefficients, from which the spread is learned.
 # Movement must explain this many nats, and this many a coefficient, which an error in the noise's level
@@ -114,7 +115,7 @@ class Fading:
         squares = whitened[..., ::2] ** 2 + whitened[..., 1::2] ** 2
         costs = (squares / totals + np.log(totals)).sum(axis=(2, 3))
         costs[1:] += _MOVEMENT_COST + _COEFFICIENT_COST * np.count_nonzero(variances, axis=1)
-        self.spreads = _SPREADS[costs.argmin(axis=0)]
+        self.spreads = CAUTION * _SPREADS[costs.argmin(axis=0)]
 
     def witnesses(self, coefficients: Complex) -> Complex:
         """Return each user's strongest coefficients."""

@@ -33,6 +33,7 @@ _PHASE_PER_CFO = np.pi / np.sqrt(3)
 # A random walk of phase tilts a block by this variance, for each unit that it adds over the block.
 _TILT_PER_WANDER = 1.2
 _MOVING, _ALONG = 1e-4, 1 / 8  # The least movement that counts, and its share in any one quantity.
+_IN_PHASE = 1 / 40  # Its share in the phase is taken to be less, so that phase noise still shows.
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
 # The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
 # or hits all users, and where nothing else fits.
@@ -171,6 +172,7 @@ class Poses:
         # Samples that are lost turn the phase by what the user's frequency would have added in them.
         known = -timing_steps.cumsum(axis=1) * (self._centres + self._turn * within / self.period)[:, None]
         series.values[:] -= known[..., None]
+        series.variances[..., FROM_DATA] += (_IN_PHASE * self.movement)[:, None]
         series.periods[FROM_DATA], series.periods[FROM_PILOTS] = np.pi / 2, 2 * np.pi
         disturbed = self.disturbances > 0
         explained = ndimage.maximum_filter1d((timing_steps != 0) | (gain_steps != 0), 3, axis=1)

@@ -13,7 +13,7 @@ from adaf.phy.detection.alignment import PHASE
 from adaf.phy.detection.band import Band
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, Channel, Equalized, Prior, energies
-from adaf.phy.detection.fading import Estimate, Fading
+from adaf.phy.detection.fading import CAUTION, Estimate, Fading
 from adaf.phy.detection.links import ChannelPrior
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.modes import Modes
@@ -91,11 +91,10 @@ class Tracker:
     def measured_spreads(self) -> Real:
         """Return the users' Doppler spreads, in radians a block.
 
-        Those of the `Fading` err on the high side, where predicting suffers least. With enough stretches,
-        the channels' own change from each to the next is the better measure.
+        With enough stretches, the channels' own change from each to the next is the best measure.
         """
         if len(self.stretches) < _ENOUGH or not self.fading.spreads.any():
-            return self.fading.spreads
+            return self.fading.spreads / CAUTION
         _, channels, times = self._history()
         energies = power(channels).sum(axis=2, dtype=np.float64)
         likeness = np.abs(np.vecdot(channels[:-1], channels[1:])) / (
