@@ -46,6 +46,7 @@ def test_a_still_channel_loses_nothing():
 def test_a_clock_error_is_followed_and_reported():
     truth, detection = detect(num_blocks=100, clock_ppm=[20, -20, 5, 0])
     assert symbol_error_rate(detection, truth) == 0
+    assert not detection.warnings
     np.testing.assert_allclose([user.clock_ppm for user in detection.users], truth.clock_ppm, atol=1)
 
 

@@ -201,7 +201,8 @@ def test_a_user_who_sounds_and_then_falls_silent_is_withheld():
     assert [user.status for user in detection.users] == ["ok", "ok", "not_detected", "ok"]
 
 
-@pytest.mark.parametrize("seed", range(30))
+# In the last, a moving user of another modulation tempts the distortion's fit to run away.
+@pytest.mark.parametrize("seed", [*range(30), 700041])
 def test_mixed_troubles_leave_no_wrong_result_ok(seed):
     drawn = draw(seed)
     assert broken_promises(drawn, drawn.detect()) == []

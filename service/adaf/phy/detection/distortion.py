@@ -17,6 +17,7 @@ _HARMONICS = np.arange(1, 5)
 _TERMS = len(_ORDERS) + 1
 # Distortion is believed once it explains this many times the noise of one symbol; chance gives _TERMS.
 _SIGNIFICANT = 25.0
+_MOST = 0.25  # Of a symbol's power.
 
 
 class Distortion:
@@ -68,5 +69,8 @@ class Distortion:
             amounts = np.linalg.solve(grams, (weighted @ (errors - added)[..., None]).real)
             self.found[users] |= walks > 0
         self.wobbles[index] = (amounts.swapaxes(2, 3) @ terms)[:, :, 0] if walks.any() else 0
-        self.added[index] = added + self.wobbles[index]
+        added += self.wobbles[index]
+        # A fit that claims more has fitted its own errors, and they would feed on each other.
+        credible = power(added).mean(axis=2, keepdims=True) < _MOST
+        self.added[index], self.wobbles[index] = added * credible, self.wobbles[index] * credible
         return bool(self.found[users].any())

@@ -15,6 +15,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 # does; and over the third, all users' together show that the blocks' spacing is misstated.
 _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
 _OUTVOTED = 3.0  # The pilots' CFO is dropped once it is this many deviations from the data's.
+_LOPSIDED = 0.3  # How far a channel's power may lie off the middle of its band, over the band's RMS width.
 MOST_MISSTATED = 0.4  # No wrong prefix changes the blocks' spacing by more than this share.
 _EXACT = 1e-14
 
@@ -69,9 +70,13 @@ class Offsets:
         scatter = np.vecdot(weights, (values - means[:, None]) ** 2) / (count - 1 + np.sqrt(2 * count))
         return means, np.maximum(scatter, 1) / total
 
-    def reconcile(self, between: Real, variances: Real, period: int) -> Reconciled:
-        """Choose between the two CFOs. Blocks are said to be `period` samples apart."""
+    def reconcile(self, between: Real, variances: Real, period: int, tilts: Real) -> Reconciled:
+        """Choose between the two CFOs. Blocks are said to be `period` samples apart.
+
+        A clock's error gives each subcarrier its own CFO. `tilts` [K] is their RMS spread.
+        """
         within, spreads = self.within()
+        spreads = spreads + (_LOPSIDED * tilts) ** 2
         gaps, totals = between - within, variances + spreads
         # A misstated spacing scales all users' CFOs alike.
         information = float(np.sum(within**2 / totals)) + 1e-30

@@ -149,7 +149,10 @@ class Poses:
         np.clip(self.current[GAIN], -20, 20, out=self.current[GAIN])
         # A frame shows a moving user's mean shift to about half its spread.
         variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
-        self.reconciled = self.offsets.reconcile(self._mean_rates() / self._turn, variances, self.period)
+        tilts = timing.rates * np.sqrt(self._widths) / self._turn
+        self.reconciled = self.offsets.reconcile(
+            self._mean_rates() / self._turn, variances, self.period, tilts
+        )
 
     def _follow_level(self, quantity: int, table: Real, widths: Real) -> Lines:
         motions, series = _motions(table, len(widths)), self._series(quantity, widths)
