@@ -17,7 +17,7 @@ from adaf.phy.numerics.runtime import limit_blas_threads
 from adaf.simulation.simulator import Truth
 
 # No constant in the receiver was chosen on these seeds.
-FIRST_SEED = 710_000
+FIRST_SEED = 720_000
 MODULATIONS = ("qpsk", "16qam", "64qam")
 SIZES = (
     {
@@ -45,6 +45,12 @@ class Drawn:
     blocks: int
     truth: Truth
     story: dict[str, object]
+
+    @property
+    def hidden_turn(self) -> bool:
+        """Whether the phase steps between blocks, by a turn that leaves the constellation much as it was."""
+        degrees, at = self.story.get("phase_deg", (0, 0))
+        return abs(degrees) > 45 and abs((degrees + 45) % 90 - 45) < 20 and at >= 1 and at % 1 < 0.25
 
     def detect(self, method: str = "joint") -> Detection:
         layout = Layout(start=0, num_blocks=self.blocks)
@@ -154,6 +160,7 @@ def run(kind: str, seed: int, method: str) -> tuple[Counter[str], str]:
     counts = Counter(
         frames=1, warned=bool(codes), ok=ok, withheld=len(detection.users) - ok, broken=len(broken)
     )
+    counts["broken by a hidden quarter turn"] = len(broken) * drawn.hidden_turn
     noted = broken or (kind == "healthy" and (codes or counts["withheld"]))
     return counts, f"{seed} {drawn.story} {codes} {broken}" if noted else ""
 

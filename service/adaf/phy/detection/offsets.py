@@ -11,7 +11,7 @@ import numpy as np
 from adaf.phy.detection.links import Link
 from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 
-# Gaps in standard deviations. Over the first, all users' together widen cfo_std; over the second one user's
+# Gaps in standard deviations. Towards the first, all users' together widen cfo_std; over the second one user's
 # does; and over the third, all users' together show that the blocks' spacing is misstated.
 _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
 _OUTVOTED = 3.0  # The pilots' CFO is dropped once it is this many deviations from the data's.
@@ -86,5 +86,8 @@ class Offsets:
             # What the users' gaps leave unexplained says how far any of them may be off.
             left = (gaps - share * within) ** 2
             return Reconciled(within, np.sqrt(spreads + np.maximum(left, left.mean())), 1 + share)
-        doubts = (deviations > _SUSPICIOUS) * (share * within) ** 2 + (gaps**2 > _ODD**2 * totals) * gaps**2
+        doubts = (
+            min(deviations / _SUSPICIOUS, 1) ** 6 * (share * within) ** 2
+            + (gaps**2 > _ODD**2 * totals) * gaps**2
+        )
         return Reconciled(between, np.sqrt(variances + doubts), None)

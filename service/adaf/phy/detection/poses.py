@@ -19,7 +19,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 _PHASE_MOTIONS = np.array(
     [
         (0, 0, 0, 0),
-        *((np.radians(degrees), 0, 0, 4) for degrees in (0.1, 0.3, 0.8, 2, 4, 7, 13)),
+        *((np.radians(degrees), 0, 0, 3) for degrees in (0.1, 0.3, 0.8, 2, 4, 7, 13)),
         *((0, radians, 0, 4) for radians in (2e-4, 1e-3, 4e-3, 1.6e-2, 5e-2)),
         *((np.radians(degrees), 0, MOST_MISSTATED / 2, cost) for degrees, cost in ((0, 5), (0.8, 9), (5, 9))),
     ]
@@ -38,6 +38,8 @@ _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its n
 # The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
 # or hits all users, and where nothing else fits.
 _STEP_POSSIBLE, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 4.5, 0.7, -7.5
+_ANY_SIGN = 0.01  # As a chance of another turn.
+_TORN = 0.06  # Pilots whose CFO is this far from the data's have been hit by a step of some 20°.
 _JUMP = 0.7  # In samples.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
 _SHARED_STEP = 0.3  # A step that more than this share of the users take at once is likely the receiver's.
@@ -195,6 +197,19 @@ class Poses:
             lines = follow(series, self._turn * within, motions)
         self.current[PHASE] = lines.levels + known
         return lines
+
+    def turn_doubts(self) -> Real:
+        """Return the chance [K, B] that a block's phase is wrong by quarter turns."""
+        lines, pilots = self.lines[PHASE], np.isfinite(self._spreads[PHASE][..., FROM_PILOTS])
+        # A step that leaves several users in doubt is the receiver's, for all who show any sign of it.
+        stepped = (lines.doubts > 0.5) & (np.cumsum(lines.steps != 0, axis=1) > 0)
+        common = (stepped.mean(axis=0) > _SHARED_STEP) | (lines.doubts.mean(axis=0) > _SHARED_STEP)
+        shared = common & (lines.doubts > _ANY_SIGN)
+        # A step inside the only pilots passes for their CFO, and leaves no phase to count the turns from.
+        within, spreads = self.offsets.within()
+        gaps = np.abs(within - self._link.within_cfos)
+        unanchored = (pilots.sum(axis=1) < 2) & (gaps > _TORN + 3 * np.sqrt(spreads))
+        return np.where(shared | (unanchored[:, None] & ~pilots), 0.75, lines.doubts)
 
     def _after(self, marks: Mask, series: Series) -> Mask:
         """Extend `marks` [K, B] to the first undisturbed block that is measured after each."""

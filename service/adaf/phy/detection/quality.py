@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE
+from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.modulation import other_modulation
@@ -23,14 +23,14 @@ _TIMING_STEP, _GAIN_STEP = 0.5, 0.2
 _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
-_STRAYS = 3
+_STRAYS, _NEARLY_ALL = 3, 0.8
 _UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
 def block_doubts(decisions: Decisions) -> Real:
     """Return the chance [K, B] that a block's symbols say nothing of what was sent."""
-    # Of four equally likely quarter turns three are wrong, and then the bits are random.
-    turned = np.minimum(decisions.poses.lines[PHASE].doubts * 4 / 3, 1)
+    # A half turn spoils every bit, so at even odds of a wrong turn none is worth having.
+    turned = np.minimum(2 * decisions.poses.turn_doubts(), 1)
     return np.where(decisions.lost, 1.0, turned * (turned > _NO_DOUBT))
 
 
@@ -80,8 +80,11 @@ def _misnamed(decisions: Decisions) -> Iterator[Trouble]:
     sending, wrong = any_along(decisions.grid.data, 2), np.zeros(len(decisions.modulations), bool)
     for stated in dict.fromkeys(decisions.modulations):
         # Users that share a modulation are judged together, unless one fits it beyond doubt.
-        users = [k for k, own in enumerate(decisions.modulations) if own == stated and _unsure(decisions, k)]
+        sharing = [k for k, own in enumerate(decisions.modulations) if own == stated]
+        users = [k for k in sharing if _unsure(decisions, k)]
         if users and (other := other_modulation(decisions, users)):
+            # Where nearly all are wrong, the rest fit by chance.
+            users = sharing if len(users) >= _NEARLY_ALL * len(sharing) else users
             wrong[users], decisions.lost[users] = True, sending[users]
             yield from (
                 Trouble("wrong_modulation", k, f"the data fit {other}, and not {stated}") for k in users
@@ -93,7 +96,7 @@ def _misnamed(decisions: Decisions) -> Iterator[Trouble]:
 
 def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[int]) -> Iterator[Trouble]:
     poses, sending = decisions.poses, decisions.grid.data.any(axis=2) & decisions.visited
-    phase, timing, gain = poses.lines
+    (phase, timing, gain), doubts = poses.lines, poses.turn_doubts()
     silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
     for own, used in zip(decisions.lost, sending, strict=True):
         # Where most blocks fit no constellation, a few strays that do have done so by chance.
@@ -108,7 +111,7 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             yield _in_blocks(
                 "blocks_lost", k, "no constellation fits {}, " + _cause(lost[k], sending[k], tracker), lost[k]
             )
-        if (turned := (phase.doubts[k] > _DOUBTFUL) & sending[k] & ~decisions.lost[k]).any():
+        if (turned := (doubts[k] > _DOUBTFUL) & sending[k] & ~decisions.lost[k]).any():
             jumps = np.flatnonzero(phase.steps[k])
             how = f"steps at block {jumps[0]}" if len(jumps) else "is too faint or unsteady to follow"
             yield _in_blocks("phase_ambiguous", k, f"the phase {how}, which leaves {{}} in doubt", turned)
