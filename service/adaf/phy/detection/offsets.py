@@ -11,8 +11,8 @@ import numpy as np
 from adaf.phy.detection.links import Link
 from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 
-# Gaps in standard deviations. Towards the first, all users' together widen cfo_std; over the second one user's
-# does; and over the third, all users' together show that the blocks' spacing is misstated.
+# Gaps in standard deviations. Towards the first, all users' together widen cfo_std; over the second
+# one user's does; and over the third, all users' together show that the blocks' spacing is misstated.
 _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
 _OUTVOTED = 3.0  # The pilots' CFO is dropped once it is this many deviations from the data's.
 _LOPSIDED = 0.3  # How far a channel's power may lie off the middle of its band, over the band's RMS width.
