@@ -202,7 +202,7 @@ def test_a_user_who_sounds_and_then_falls_silent_is_withheld():
 
 
 # In the last, a moving user of another modulation tempts the distortion's fit to run away.
-@pytest.mark.parametrize("seed", [*range(30), 700041])
+@pytest.mark.parametrize("seed", [*range(30), 720854, 700041])
 def test_mixed_troubles_leave_no_wrong_result_ok(seed):
     drawn = draw(seed)
     assert broken_promises(drawn, drawn.detect()) == []

@@ -52,7 +52,7 @@ class Offsets:
         information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + 1e-30
         pulls = np.vecdot(weighted, errors).real
         self._cfos[:, blocks] = cfos[:, None] + pulls / information
-        bias = (0.05 + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
+        bias = (0.1 + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
         self.weights[:, blocks] = weights.any(axis=2) / (
             0.5 / (information * (1 - leaning)) + len(blocks) * bias[:, None] ** 2 + _EXACT
         )

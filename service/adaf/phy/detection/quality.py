@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from adaf.phy.frame.qam import constellation
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.misfit import misfit_table
@@ -24,6 +25,7 @@ _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
 _STRAYS, _NEARLY_ALL = 3, 0.8
+_ONE_RING = 0.15  # Random 16-QAM's power has twice this variance, and denser constellations' more.
 _UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
@@ -156,7 +158,7 @@ def _interfered(decisions: Decisions, tracker: Tracker) -> Mask:
 
 
 def _unsure(decisions: Decisions, user: int) -> bool:
-    """Say whether decisions are in doubt, or lack unit power as a part of the constellation would."""
+    """Say whether decisions are in doubt, or keep to a part of the constellation."""
     blocks = decisions.visited
     count = int(decisions.counts[user, blocks].sum())
     if not count:
@@ -164,4 +166,8 @@ def _unsure(decisions: Decisions, user: int) -> bool:
     doubt = decisions.doubts[user, blocks].sum() / count
     energy = power(decisions.means[user, blocks]).sum() / count
     unsure = doubt > _UNSURE * misfit_table(decisions.modulations[user]).half_gap ** 2
+    rings = len(constellation(decisions.modulations[user]).levels) > 2
+    unsure |= (
+        rings and power(decisions.means[user, blocks][decisions.grid.data[user, blocks]]).var() < _ONE_RING
+    )
     return bool(unsure or abs(energy + doubt - 1) > 0.02 + 2.5 / np.sqrt(count))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.detection.alignment import PHASE
 from adaf.phy.detection.band import Band
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, Channel, Equalized, Prior, energies
@@ -211,8 +210,8 @@ class Tracker:
                 Equalized(start + boost * (found.values - start), boost * found.variances, found.noise),
             )
             stretch.noise = max(float(found.noise.mean()), QUIETEST)
-            if decisions.poses.lines[PHASE].model.any():
-                decisions.measure_within(blocks, channel.cfos, found)
+            # The first equalising stops short, and so leaves a part of each CFO in its errors.
+            decisions.measure_within(blocks, channel.cfos, found)
             self._propagate(channel, blocks, spectra, prior, boost)
             if measure:
                 self._measure(
