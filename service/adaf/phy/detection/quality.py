@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from adaf.phy.frame.qam import constellation
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.misfit import misfit_table
@@ -14,6 +13,7 @@ from adaf.phy.detection.modulation import other_modulation
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.errors import Notice, name_runs
 from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.qam import constellation
 from adaf.phy.numerics.arrays import Mask, Real, any_along, power
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.

@@ -67,6 +67,9 @@ class JointSearch:
             if own.any():
                 found[user] = np.where(own > 0, own, found[user] * (missed[user] > 0)) + 4 * missed[user]
                 modelled = model.profiles[user] > 0
-                wasted = np.mean(found[user, model.delays[modelled] - self._model.delays[0]] == 0)
+                places = model.delays[modelled] - self._model.delays[0]
+                wasted = np.mean(found[user, places] == 0)
+                # What the fit has learned may have hidden a missing tap from the residual.
+                again |= not directed and own[places].sum() < (1 - _WASTED) * own.sum()
                 again |= wasted * len(model.pilot_bases[user].gains) > _WASTED * model.dimensions
         return bool(again)
