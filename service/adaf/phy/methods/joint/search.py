@@ -1,6 +1,7 @@
 """Runs the joint fit, and unless the cell states a few taps, finds each user's delays around it."""
 
 import numpy as np
+from scipy import ndimage
 
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.joint.admission import Admission, Outcome
@@ -9,7 +10,7 @@ from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.methods.joint.priors import Beliefs
 from adaf.phy.numerics.arrays import Complex, Real
 
-_ROUNDS = 4
+_ROUNDS, _MARGIN = 4, 0.3
 # So many stated taps are a bound on the channel, and it pays to find which of them are there.
 _MANY_TAPS = 32
 # A fit is repeated for taps that hold this share of the noise, or to be rid of this share of the unknowns.
@@ -32,11 +33,16 @@ class JointSearch:
             return self._stated.run(block, max_cfo)
         users = range(len(self._model.cell.users))
         found = np.stack([self._delays.scan(self._towards(block, user), user, max_cfo) for user in users])
-        for _ in range(_ROUNDS):
+        for round_ in range(_ROUNDS):
             model = CellModel(self._model.cell, self._model.dropped, self._delays.profiles(found))
             outcome = Admission(model, self.beliefs).run(block, max_cfo)
-            directed = not outcome.learned
-            if outcome.fit is None or not self._revise(outcome.fit, found, max_cfo, directed=directed):
+            if outcome.fit is None:
+                break
+            again = self._revise(outcome.fit, found, max_cfo, directed=not outcome.learned)
+            if outcome.learned and not round_:
+                # What the fit has learned may stand in for a missing tap, so each profile gets a margin.
+                np.maximum(found, _MARGIN * ndimage.maximum_filter1d(found, 3), out=found, where=found == 0)
+            elif not again:
                 break
         heard = model.profiles[list(outcome.fit.roster.users)] if outcome.fit else model.profiles
         used = model.delays[(heard > _FAINT).any(axis=0)]
@@ -69,7 +75,5 @@ class JointSearch:
                 modelled = model.profiles[user] > 0
                 places = model.delays[modelled] - self._model.delays[0]
                 wasted = np.mean(found[user, places] == 0)
-                # What the fit has learned may have hidden a missing tap from the residual.
-                again |= not directed and own[places].sum() < (1 - _WASTED) * own.sum()
                 again |= wasted * len(model.pilot_bases[user].gains) > _WASTED * model.dimensions
         return bool(again)
