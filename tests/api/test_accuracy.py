@@ -5,6 +5,9 @@ import json
 import numpy as np
 import pytest
 
+from adaf import Receiver, train
+from benchmarks.channels import MEASURED_BINS, draws, measured
+
 
 def score(sdk, cell_id, frame, cfo, bits, method):
     """Return the training block's CFO MSE, and the frame's 16-QAM SER."""
@@ -67,3 +70,12 @@ def test_frames_made_outside_the_project(sdk, reference_data, case):
     mse, ser = score(*inputs, "joint")
     assert mse <= 1e-5
     assert ser <= 1e-2
+
+
+def test_nearly_alike_measured_users_mostly_decode(reference_data):
+    rates = []
+    channels = measured(reference_data / "channels", "ula")
+    for cell, soundings, frame, truth in draws(channels, MEASURED_BINS, -6, 3, 25, False, 20):
+        users = Receiver(train(cell, soundings=soundings).cell).detect(frame).users
+        rates += [np.mean(user.bits != bits) for user, bits in zip(users, truth.bits, strict=True)]
+    assert np.mean(rates) < 0.03

@@ -33,6 +33,8 @@ _PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 4, 6
 _SURE = 2e-3
 # Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
 _ALIKE = 1.4
+# With this noise gain and this doubt, decisions cannot measure the channels.
+_TANGLED, _UNSURE = 8.0, 0.1
 # A search takes over where each user alone would have an error variance under this many squared half gaps.
 _SEARCHABLE, _SEARCHES = 0.05, 2
 _ACCURACY = 0.02  # The error variance that the equaliser's short cut may add, in squared half gaps.
@@ -66,6 +68,7 @@ class Tracker:
         modes = Modes(link, prior, any_along(decisions.occupied, 1), decisions.poses.frequencies)
         self.fading = Fading(modes, link.taps, self._times, decisions.poses.current)
         self.stretches: list[Stretch] = []
+        self._held = False  # Whether the channels stay as the pilots' joint fit gave them.
         self._spectra_of: tuple[Integer, Complex] | None = None
 
         hear_pilots(decisions, self.fading, self._band, frame, prior.crowding)
@@ -148,13 +151,16 @@ class Tracker:
         """Decode a new stretch, cut short where the residual says that something has changed."""
         decisions, blocks = self._decisions, stretch.blocks
         fitted = not (self.stretches or self.fading.spreads.any() or decisions.link.model.beside_data)
-        estimate = self.fading.start if fitted else self.fading.at(stretch.time)
+        estimate = self.fading.start if fitted else self._estimate(stretch)
         for attempt in range(_ATTEMPTS):
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
             found = self._equalize_afresh(channel, blocks, spectra)
             decisions.update(blocks, found)
             found = self._propagate(channel, blocks, spectra) or found
             left = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
+            if not self.stretches and not attempt and self._too_alike(channel, blocks, found):
+                self._held = True
+                break
             if (count := self._alike(blocks, left)) < len(blocks):
                 decisions.forget(blocks[count:])
                 blocks, left = blocks[:count], left[:, :count]
@@ -195,7 +201,7 @@ class Tracker:
         for stretch in self.stretches:
             if len(self.fading.measurements) > 2:
                 self.fading.learn(stretch.time)
-            blocks, estimate = stretch.blocks, self.fading.at(stretch.time)
+            blocks, estimate = stretch.blocks, self._estimate(stretch)
             channel, spectra = self._channel(stretch, estimate), self._spectra(blocks)
             start = decisions.sent(blocks, lost_too=True)
             stretch.witnesses = self.fading.witnesses(estimate.coefficients)
@@ -278,6 +284,21 @@ class Tracker:
             if self._doubt(blocks) < _SURE:
                 break
         return found
+
+    def _too_alike(self, channel: Channel, blocks: Integer, found: Equalized) -> bool:
+        """Say whether decisions are in doubt only because the users' still channels are nearly the same."""
+        decisions = self._decisions
+        return bool(
+            channel.noise_gains.max() > _TANGLED
+            and self._doubt(blocks) > _UNSURE
+            and found.noise.max() < _MISJUDGED * decisions.link.noise[0]
+            and not decisions.link.model.beside_data
+        )
+
+    def _estimate(self, stretch: Stretch) -> Estimate:
+        """Refitting each user alone, to unsure decisions, would blur what little tells such users apart."""
+        estimate = self.fading.at(stretch.time)
+        return self.fading.start._replace(leverages=0 * estimate.leverages) if self._held else estimate
 
     def _alike(self, blocks: Integer, left: Complex) -> int:
         """Count the leading blocks that fit as the first does."""
