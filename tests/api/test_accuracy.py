@@ -72,10 +72,11 @@ def test_frames_made_outside_the_project(sdk, reference_data, case):
     assert ser <= 1e-2
 
 
-def test_nearly_alike_measured_users_mostly_decode(reference_data):
+@pytest.mark.parametrize("array", ["ula", "ura", "dis"])
+def test_nearly_alike_measured_users_mostly_decode(reference_data, array):
     rates = []
-    channels = measured(reference_data / "channels", "ula")
-    for cell, soundings, frame, truth in draws(channels, MEASURED_BINS, -6, 3, 25, False, 20):
+    channels = measured(reference_data / "channels", array)
+    for cell, soundings, frame, truth in draws(channels, MEASURED_BINS, -6, 3, 25, False, 6):
         users = Receiver(train(cell, soundings=soundings).cell).detect(frame).users
         rates += [np.mean(user.bits != bits) for user, bits in zip(users, truth.bits, strict=True)]
     assert np.mean(rates) < 0.03

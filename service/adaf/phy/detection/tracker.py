@@ -33,8 +33,8 @@ _PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 4, 6
 _SURE = 2e-3
 # Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
 _ALIKE = 1.4
-# With this noise gain and this doubt, decisions cannot measure the channels.
-_TANGLED, _UNSURE = 8.0, 0.1
+# At this noise gain there is no refit with this much doubt, or if their taps fill this share of a block.
+_TANGLED, _UNSURE, _FULL = 8.0, 0.1, 0.8
 # A search takes over where each user alone would have an error variance under this many squared half gaps.
 _SEARCHABLE, _SEARCHES = 0.05, 2
 _ACCURACY = 0.02  # The error variance that the equaliser's short cut may add, in squared half gaps.
@@ -286,17 +286,18 @@ class Tracker:
         return found
 
     def _too_alike(self, channel: Channel, blocks: Integer, found: Equalized) -> bool:
-        """Say whether decisions are in doubt only because the users' still channels are nearly the same."""
-        decisions = self._decisions
+        """Say whether the users' channels are still, and so nearly the same that they cannot be refitted."""
+        link = self._decisions.link
+        unknowns = sum(len(link.model.pilot_bases[user].gains) for user in link.users)
         return bool(
             channel.noise_gains.max() > _TANGLED
-            and self._doubt(blocks) > _UNSURE
-            and found.noise.max() < _MISJUDGED * decisions.link.noise[0]
-            and not decisions.link.model.beside_data
+            and (self._doubt(blocks) > _UNSURE or unknowns > _FULL * link.model.dimensions)
+            and found.noise.max() < _MISJUDGED * link.noise[0]
+            and not link.model.beside_data
         )
 
     def _estimate(self, stretch: Stretch) -> Estimate:
-        """Refitting each user alone, to unsure decisions, would blur what little tells such users apart."""
+        """Refitting each user alone would blur what little tells such users apart."""
         estimate = self.fading.at(stretch.time)
         return self.fading.start._replace(leverages=0 * estimate.leverages) if self._held else estimate
 
