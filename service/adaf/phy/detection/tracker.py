@@ -33,8 +33,8 @@ _PASSES, _ATTEMPTS, _PROPAGATIONS = 5, 4, 6
 _SURE = 2e-3
 # Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
 _ALIKE = 1.4
-# At this noise gain there is no refit with this much doubt, or if their taps fill this share of a block.
-_TANGLED, _UNSURE, _FULL = 8.0, 0.1, 0.8
+# Channels are not refitted above the first noise gain, or above the second with this much doubt.
+_INSEPARABLE, _TANGLED, _UNSURE = 40.0, 8.0, 0.1
 # A search takes over where each user alone would have an error variance under this many squared half gaps.
 _SEARCHABLE, _SEARCHES = 0.05, 2
 _ACCURACY = 0.02  # The error variance that the equaliser's short cut may add, in squared half gaps.
@@ -288,10 +288,8 @@ class Tracker:
     def _too_alike(self, channel: Channel, blocks: Integer, found: Equalized) -> bool:
         """Say whether the users' channels are still, and so nearly the same that they cannot be refitted."""
         link = self._decisions.link
-        unknowns = sum(len(link.model.pilot_bases[user].gains) for user in link.users)
         return bool(
-            channel.noise_gains.max() > _TANGLED
-            and (self._doubt(blocks) > _UNSURE or unknowns > _FULL * link.model.dimensions)
+            channel.noise_gains.max() > (_TANGLED if self._doubt(blocks) > _UNSURE else _INSEPARABLE)
             and found.noise.max() < _MISJUDGED * link.noise[0]
             and not link.model.beside_data
         )
