@@ -91,8 +91,8 @@ class Tracer:
 
     def _phases(self, user: int, followed: Followed) -> Real:
         grid = self._grid
-        # Elsewhere the detector only guesses. A block in any lesser doubt shows why it is.
-        seen = (grid.has_pilot[user] | grid.data[user]).any(axis=1) & (followed.block_doubts < 1)
+        # Elsewhere the detector only guesses. A block whose turn is in doubt shows why it is.
+        seen = (grid.has_pilot[user] | grid.data[user]).any(axis=1) & ~followed.lost
         # Not the CFO, which holds a moving channel's own turn too. A median leaves steps as steps.
         rates = np.diff(followed.phases[seen]) / np.diff(grid.starts[seen])
         left = followed.phases - (np.median(rates) if len(rates) else 0) * grid.starts

@@ -13,7 +13,7 @@ from adaf.phy.detection.quality import Trouble, block_doubts, review
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
-from adaf.phy.numerics.arrays import Complex, Integer, Real, any_along, power
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along, power
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,7 +25,7 @@ class Followed:
     data: SoftSymbols
     variance: float
     block_variances: Real
-    block_doubts: Real  # The chance [B] that a block's symbols say nothing of what was sent.
+    lost: Mask  # The blocks [B] that fit no constellation.
     phases: Real  # In radians [B], its CFO's included.
     delays: Integer
     delay_powers: Real  # Its pilots' relative power at each of the `delays`.
@@ -96,7 +96,7 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
             ),
             float(means[k]),
             variances[k],
-            doubts[k],
+            decisions.lost[k],
             poses.current[PHASE, k],
             link.model.delays,
             power(link.taps[k]).sum(axis=1),
