@@ -21,6 +21,7 @@ _UNEXPECTED, _FLATTERY = 2.0, 0.7
 _DISTORTED, _DISTORTION_ROUNDS = 1.5, 2  # Errors this many times the expected may be the transmitter's.
 _SURE_SHARE = 0.75  # Decisions are sure enough to measure by while their doubt is this share of the error.
 _DISTURBED = 3.0  # A block with this many times its user's usual errors has been hit by something.
+_UNHEARD = np.float32(1e12)  # The error variance of a symbol that no antenna has heard.
 _SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
 # Expectation propagation takes half steps, and never lets a symbol's prior say nothing at all.
 _DAMPING, _MOST_DOUBT = 0.5, 0.9
@@ -57,6 +58,8 @@ class Decisions:
     def update(self, blocks: Integer, found: Equalized, *, align: bool = True) -> None:
         """Take in equalised `blocks` [S]. Without `align`, the poses stay as they are."""
         values, variances = self._precoding.despread(blocks, found.values, found.variances)
+        if not (heard := np.isfinite(values) & np.isfinite(variances)).all():
+            values, variances = np.where(heard, values, 0), np.where(heard, variances, _UNHEARD)
         if align:
             clean = values
             if self.distortion.found.any():
