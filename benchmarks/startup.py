@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,13 +19,14 @@ from adaf.api.launch import local_server
 from adaf.nr import Carrier, Grant, decode_pusch
 from adaf.phy.methods import METHODS
 from adaf.phy.numerics import kernel_cache, kernel_files
+from adaf.simulation.warmup import ordinary_work
+from adaf_client import Client
 
 
 def varied_work() -> None:
     """Reach every kernel, by every kind of cell, frame and array."""
     small = Scenario(aoa_deg=(60, 110), num_antennas=16, num_subcarriers=32, num_taps=3)
     made = simulate(small, snr_db=20, num_blocks=3)
-    Receiver(made.cell).estimate(made.frame[0])
     for method in METHODS:
         Receiver(made.cell).estimate(np.asfortranarray(made.frame[0], complex), method=method, max_cfo=2)
         Receiver(made.cell).detect(made.frame, method=method, include_llrs=True, ignore_antennas=[3])
@@ -51,11 +51,13 @@ def varied_work() -> None:
 
 
 def _write() -> None:
+    ordinary_work()
+    used = [*kernel_cache.used]
     varied_work()
-    used = list(dict.fromkeys(kernel_cache.used))
     # A first estimate compiles what comes before the joint fit itself, so other processes start from there.
     first = next(index for index, entry in enumerate(used) if ':refine"' in entry)
-    kernel_files.LIST.write_text("".join(f"{entry}\n" for entry in used[first:] + used[:first]))
+    lines = [*used[first:], *used[:first], "", *kernel_cache.used[len(used) :]]
+    kernel_files.LIST.write_text("".join(f"{entry}\n" for entry in dict.fromkeys(lines)))
 
 
 def _adaf(environment: dict[str, str], *arguments: str) -> None:
@@ -63,29 +65,30 @@ def _adaf(environment: dict[str, str], *arguments: str) -> None:
     subprocess.run(command, env=os.environ | environment, check=True, capture_output=True)
 
 
-def _seconds(run: Callable[[], object]) -> tuple[float, float]:
-    """Return the time by the clock, and the CPU time of all the processes."""
-    start, before = time.perf_counter(), sum(os.times()[2:4])
-    stop = run() or time.perf_counter()
-    return stop - start, sum(os.times()[2:4]) - before
+def _waits(checkout: Path, folder: Path) -> dict[str, float]:
+    """Return seconds by the clock. A server's are counted from its launch."""
 
-
-def _waits(checkout: Path, folder: Path) -> dict[str, tuple[float, float]]:
     def environment(cache: str) -> dict[str, str]:
         path = os.pathsep.join(str(checkout.resolve() / part) for part in ("service", "client"))
         return {"PYTHONPATH": path, "ADAF_KERNEL_CACHE": str(folder / cache)}
 
-    def estimate() -> None:
-        _adaf(environment("estimate"), "estimate", f"{folder}/f.npy", "--cell", f"{folder}/f.cell.json")
-
-    def serve() -> float:
-        with local_server(env=environment("serve")):
-            return time.perf_counter()
-
+    waits = {}
     _adaf(environment("simulate"), "simulate", f"{folder}/f.npy")
-    return {
-        f"{turn} {run.__name__}": _seconds(run) for run in (estimate, serve) for turn in ("first", "second")
-    }
+    for turn in ("first", "second"):
+        start = time.perf_counter()
+        _adaf(environment("estimate"), "estimate", f"{folder}/f.npy", "--cell", f"{folder}/f.cell.json")
+        waits[f"{turn} estimate"] = time.perf_counter() - start
+        start = time.perf_counter()
+        with local_server(env=environment("serve")) as server, Client(server.url) as client:
+            waits[f"{turn} serve: ready"] = time.perf_counter() - start
+            made = client.simulate("fig4", num_blocks=14)
+            client.put_cell("lab", made.cell)
+            client.detect("lab", made.frame)
+            waits[f"{turn} serve: frame detected"] = time.perf_counter() - start
+            while server.process.poll() is None and "kernels are warm" not in server.log.read_text():
+                time.sleep(0.1)
+            waits[f"{turn} serve: all compiled"] = time.perf_counter() - start
+    return waits
 
 
 def main() -> None:
@@ -99,11 +102,11 @@ def main() -> None:
     for checkout in filter(None, (Path(__file__).parents[1], options.other)):
         with tempfile.TemporaryDirectory() as folder:
             waits.append(_waits(checkout, Path(folder)))
-    for name, (clock, cpu) in waits[0].items():
-        line = f"{name:16}{clock:5.1f} s ({cpu:4.1f} s of CPU)"
-        for other_clock, other_cpu in (other[name] for other in waits[1:]):
-            line += f"; the other {other_clock:5.1f} s ({other_cpu:4.1f}); ratio {clock / other_clock:.2f}"
-        print(line)
+    for name, own in waits[0].items():
+        beside = "".join(
+            f"; the other {other[name]:5.1f} s; ratio {own / other[name]:.2f}" for other in waits[1:]
+        )
+        print(f"{name:30}{own:5.1f} s{beside}")
 
 
 if __name__ == "__main__":

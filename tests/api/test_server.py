@@ -90,14 +90,15 @@ def test_two_workers_share_out_the_containers_cpu_quota(monkeypatch, files, thre
     assert found == threads
 
 
-def test_readiness_waits_for_the_kernels(app_with, monkeypatch):
-    warm = threading.Event()
-    monkeypatch.setattr(service, "warm_kernels", lambda: warm.wait(60))
+def test_readiness_waits_for_an_ordinary_frames_kernels_alone(app_with, monkeypatch):
+    first, rest = threading.Event(), threading.Event()
+    monkeypatch.setattr(service, "warm_kernels", lambda ready: (first.wait(60), ready(), rest.wait(600)))
     http = app_with()
     ok(http.get("/healthz"))
     refused(http.get("/readyz"), 503, "starting")
-    warm.set()
+    first.set()
     eventually(lambda: http.get("/readyz").is_success)
+    rest.set()
 
 
 def test_a_missing_store_gives_503_until_it_is_back(app_with, tmp_path):

@@ -51,17 +51,21 @@ class Service:
 
     def _warm(self) -> None:
         began = time.perf_counter()
+
+        def reached(stage: str) -> None:
+            # Numba leaves many objects, and each full collection over them would stall a request.
+            gc.freeze()
+            self._not_ready = None
+            fields = {"ms": round(1000 * (time.perf_counter() - began)), **kernel_cache.counts}
+            logger.info(stage, extra={"fields": fields})
+
         try:
-            warm_kernels()
+            warm_kernels(ready=lambda: reached("ready"))
         except Exception:
             logger.exception("the kernels could not be prepared")
             self._not_ready = "the kernels could not be prepared; the server's log has the cause"
-            return
-        # Numba leaves many objects, and each full collection over them would stall a request.
-        gc.freeze()
-        self._not_ready = None
-        fields = {"ms": round(1000 * (time.perf_counter() - began)), **kernel_cache.counts}
-        logger.info("kernels are warm", extra={"fields": fields})
+        else:
+            reached("kernels are warm")
 
 
 def service_of(request: Request) -> Service:

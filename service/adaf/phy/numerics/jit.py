@@ -1,15 +1,13 @@
 """The decorator that compiles a kernel."""
 
-import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
 import numba
-from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 from adaf.phy.numerics.kernel_cache import KernelCache
-from adaf.phy.numerics.linking import LateLibrary
+from adaf.phy.numerics.pipeline import EntryCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,7 +39,7 @@ class _Entry(CPUDispatcher):  # type: ignore[misc]
 
     def __init__(self, function: Any, signatures: list[str], nogil: bool) -> None:
         self._callee = _Callee(function, signatures)
-        super().__init__(function, targetoptions=_OPTIONS | {"nogil": nogil}, pipeline_class=_EntryCompiler)
+        super().__init__(function, targetoptions=_OPTIONS | {"nogil": nogil}, pipeline_class=EntryCompiler)
         self._cache = KernelCache(function)
 
     @property
@@ -53,7 +51,8 @@ class _Callee(CPUDispatcher):  # type: ignore[misc]
     """A kernel as kernels call it: with no wrapper for Python, and no machine code of its own."""
 
     def __init__(self, function: Any, signatures: list[str]) -> None:
-        super().__init__(function, targetoptions=_OPTIONS | {"no_cpython_wrapper": True})
+        options = _OPTIONS | {"no_cpython_wrapper": True}
+        super().__init__(function, targetoptions=options, pipeline_class=KernelCompiler)
         self._stated = signatures
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
@@ -63,18 +62,3 @@ class _Callee(CPUDispatcher):  # type: ignore[misc]
             self.disable_compile()
         # Numba would compile it again for each constant that it is given.
         return super().get_call_template([numba.types.unliteral(kind) for kind in args], kws)
-
-
-class _EntryCompiler(Compiler):  # type: ignore[misc]
-    def compile_extra(self, func: Any) -> Any:
-        # Numba's compiler lock is held, so no one else's function is compiled into such a library.
-        codegen, collecting = self.state.targetctx.codegen(), gc.isenabled()
-        usual, codegen._library_class = codegen._library_class, LateLibrary
-        # Looking for garbage among the compiler's objects would add a tenth to its time.
-        gc.disable()
-        try:
-            return super().compile_extra(func)
-        finally:
-            codegen._library_class = usual
-            if collecting:
-                gc.enable()

@@ -17,6 +17,7 @@ from adaf.phy.numerics.kernel_files import cache_folder, listed
 
 # Each takes about 300 MB, and with more the longest kernel sets the time.
 _MOST_PROCESSES = 3
+_REPORT_SECONDS = 2
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import work; work()"
 
 
@@ -32,10 +33,16 @@ class _Compilers:
         """Return once no other process is compiling `entry`, or will."""
         with self._changed:
             self.start()
-            _report(self._total - len(self._waiting) - len(self._busy), self._total)
+            self._report()
             if entry in self._waiting:
                 self._waiting.remove(entry)
             self._changed.wait_for(lambda: entry not in self._busy)
+
+    def finish(self) -> None:
+        for _, feeder in self._processes:
+            while feeder.is_alive():
+                self._report()
+                feeder.join(_REPORT_SECONDS)
 
     def close(self) -> None:
         with self._changed:
@@ -86,13 +93,12 @@ class _Compilers:
                     self._busy.remove(entry)
                     self._changed.notify_all()
 
-
-def _report(done: int, total: int) -> None:
-    logger = logging.getLogger("adaf")
-    if logger.hasHandlers():
-        logger.info("compiling kernels", extra={"fields": {"done": done, "of": total}})
-    else:
-        print(f"Compiling kernels for this and later runs: {done} of {total} done", file=sys.stderr)
+    def _report(self) -> None:
+        logger, done = logging.getLogger("adaf"), self._total - len(self._waiting) - len(self._busy)
+        if logger.hasHandlers():
+            logger.info("compiling kernels", extra={"fields": {"done": done, "of": self._total}})
+        else:
+            print(f"Compiling kernels for this and later runs: {done} of {self._total} done", file=sys.stderr)
 
 
 _active: list[_Compilers] = []
@@ -121,6 +127,12 @@ def claim(entry: str) -> None:
     """Say that the cache lacks `entry`. It may have it when this returns."""
     for compilers in _active:
         compilers.claim(entry)
+
+
+def await_kernels() -> None:
+    """Return once the other processes have done all that they can."""
+    for compilers in _active:
+        compilers.finish()
 
 
 def work() -> None:
