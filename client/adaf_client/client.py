@@ -12,8 +12,9 @@ import httpx
 
 from adaf_client import calls
 from adaf_client.calls import Call
+from adaf_client.direct import Direct
 from adaf_client.errors import InvalidRequestError
-from adaf_client.exchange import Exchange
+from adaf_client.exchange import Answer, Exchange
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -86,6 +87,8 @@ class _Connection:
             trust_env=address.scheme == "https" or address.host not in ("127.0.0.1", "::1", "localhost"),
         )
         self._binary, self._retries = binary, retries
+        self._direct = Direct(self._http)
+        self._direct.suits &= transport is None
 
     def _exchange(self, call: Call[Result]) -> Exchange[Result]:
         return Exchange(call, self._http, binary=self._binary, retries=self._retries)
@@ -115,6 +118,7 @@ class Client(_Connection):
     ready = _blocking(calls.ready)
 
     def close(self) -> None:
+        self._direct.close()
         self._http.close()
 
     def __enter__(self) -> Self:
@@ -125,9 +129,13 @@ class Client(_Connection):
 
     def _send(self, call: Call[Result]) -> Result:
         exchange = self._exchange(call)
+        outcome: Answer | httpx.RequestError
         while True:
             try:
-                outcome = self._http.send(exchange.request)
+                if self._direct.suits:
+                    outcome = self._direct.send(exchange)
+                else:
+                    outcome = Answer.of(self._http.send(exchange.request))
             except httpx.RequestError as error:
                 outcome = error
             if (pause := exchange.pause_after(outcome)) is None:
@@ -169,9 +177,10 @@ class AsyncClient(_Connection):
 
     async def _send(self, call: Call[Result]) -> Result:
         exchange = self._exchange(call)
+        outcome: Answer | httpx.RequestError
         while True:
             try:
-                outcome = await self._http.send(exchange.request)
+                outcome = Answer.of(await self._http.send(exchange.request))
             except httpx.RequestError as error:
                 outcome = error
             if (pause := exchange.pause_after(outcome)) is None:

@@ -1,9 +1,11 @@
 """One call's request, its reply and its retries, with no I/O: what the two clients share."""
 
+import json
 import random
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
-from typing import Any, Generic, TypeVar
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+from urllib.parse import urlencode
 
 import httpx
 
@@ -47,35 +49,51 @@ class _Sliced(httpx.ByteStream):
             yield self._content[start : start + _SLICE_BYTES]
 
 
+class Answer(NamedTuple):
+    """An HTTP reply. Its `headers` are found by their names in lower case."""
+
+    status: int
+    headers: Mapping[str, str]
+    content: bytes | bytearray
+
+    @classmethod
+    def of(cls, response: httpx.Response) -> "Answer":
+        return cls(response.status_code, response.headers, response.content)
+
+
 class Exchange(Generic[Result]):
     """Send `request`; hand the outcome to `pause_after`; wait and repeat, or take the `result`."""
 
     def __init__(
         self, call: Call[Result], http: httpx.Client | httpx.AsyncClient, *, binary: bool, retries: int
     ) -> None:
-        self._call, self._retries, self._attempts = call, retries, 0
+        self._call, self._http, self._retries, self._attempts = call, http, retries, 0
         media_type = BINARY if binary else JSON
         headers = {"Accept": media_type, **_given(call.headers)}
         for name, value in headers.items():
             if not (isinstance(value, str) and value.isascii() and value.isprintable()):
                 detail = f"{name} is {describe(value)}; expected a string of printable ASCII"
                 raise errors.InvalidRequestError("invalid_value", detail)
-        content = None
+        self.method, self.headers, self.content = call.method, headers, None
+        self.target = f"{call.path}?{urlencode(_given(call.query))}" if call.query else call.path
         if call.body is not None:
             headers["Content-Type"] = media_type
-            content = write_body(call.body, binary=binary)
-        url = _joined(http.base_url, call.path)
-        self.request = http.build_request(
-            call.method, url, params=_given(call.query) or None, headers=headers, content=content
-        )
-        if content is not None and len(content) > _SLICE_BYTES:
-            self.request.stream = _Sliced(content)
+            self.content = write_body(call.body, binary=binary)
 
-    def pause_after(self, outcome: httpx.Response | httpx.RequestError) -> float | None:
+    @cached_property
+    def request(self) -> httpx.Request:
+        base, content = self._http.base_url, self.content
+        url = base.copy_with(raw_path=base.raw_path + self.target[1:].encode("ascii"))
+        request = self._http.build_request(self.method, url, headers=self.headers, content=content)
+        if content is not None and len(content) > _SLICE_BYTES:
+            request.stream = _Sliced(content)
+        return request
+
+    def pause_after(self, outcome: Answer | httpx.RequestError) -> float | None:
         """Return the seconds to wait before the next attempt, or None if the outcome is final."""
         if self._attempts >= self._retries or not self._may_repeat(outcome):
             return None
-        asked = _retry_after(outcome) if isinstance(outcome, httpx.Response) else None
+        asked = _retry_after(outcome) if isinstance(outcome, Answer) else None
         if asked is not None and asked > _LONGEST_PAUSE_S:
             return None
         backoff = min(_FIRST_PAUSE_S * 2.0 ** min(self._attempts, 20), _LONGEST_PAUSE_S)
@@ -83,7 +101,7 @@ class Exchange(Generic[Result]):
         # The random part keeps refused clients from all coming back together.
         return (asked or 0) + backoff * random.uniform(0.5, 1.5)
 
-    def result(self, outcome: httpx.Response | httpx.RequestError) -> Result:
+    def result(self, outcome: Answer | httpx.RequestError) -> Result:
         if isinstance(outcome, httpx.TimeoutException):
             raise errors.RequestTimeoutError(
                 f"{self._name} timed out ({type(outcome).__name__})"
@@ -91,7 +109,7 @@ class Exchange(Generic[Result]):
         if isinstance(outcome, httpx.RequestError):
             hint = "; is `adaf serve` running there?" if isinstance(outcome, httpx.ConnectError) else ""
             raise errors.TransportError(f"{self._name} failed: {outcome}{hint}") from outcome
-        if not outcome.is_success:
+        if not 200 <= outcome.status < 300:
             raise _refusal(outcome)
         if self._call.reply is None:
             return self._call.pick(None)
@@ -110,35 +128,32 @@ class Exchange(Generic[Result]):
     def _name(self) -> str:
         return f"{self.request.method} {self.request.url.copy_with(userinfo=b'')}"
 
-    def _may_repeat(self, outcome: httpx.Response | httpx.RequestError) -> bool:
+    def _may_repeat(self, outcome: Answer | httpx.RequestError) -> bool:
         if isinstance(outcome, httpx.RequestError):
             return isinstance(outcome, _NOT_SENT) or (self._call.repeatable and isinstance(outcome, _CUT_OFF))
-        if outcome.status_code not in _TRY_LATER:
+        if outcome.status not in _TRY_LATER:
             return False
         return self._call.repeatable or _refusal(outcome).code == _NOT_STARTED
-
-
-@lru_cache(maxsize=64)
-def _joined(base: httpx.URL, path: str) -> httpx.URL:
-    """httpx would parse both again for each request, in a tenth of the client's time."""
-    return base.copy_with(raw_path=base.raw_path + path.lstrip("/").encode("ascii"))
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _retry_after(response: httpx.Response) -> float | None:
+def _retry_after(response: Answer) -> float | None:
     value = response.headers.get("retry-after", "")
     return float(value) if value.isdecimal() else None
 
 
-def _refusal(response: httpx.Response) -> errors.ApiError:
-    status = response.status_code
+def _refusal(response: Answer) -> errors.ApiError:
+    status = response.status
     try:
-        problem = response.json()
+        problem = json.loads(response.content)
         code, detail = str(problem["code"]), str(problem["detail"])
     except (ValueError, KeyError, TypeError):
-        code, detail = "http_error", f"HTTP {status} {response.reason_phrase}, with no problem document"
+        code, detail = (
+            "http_error",
+            f"HTTP {status} {httpx.codes.get_reason_phrase(status)}, with no problem document",
+        )
     kind = _ERRORS.get(status, errors.ApiError)
     return kind(code, detail, status, response.headers.get("x-request-id"), _retry_after(response))

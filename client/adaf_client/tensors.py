@@ -23,6 +23,7 @@ _ELEMENTS: dict[str, np.dtype[Any]] = {
 }
 _NAMES = {(element.kind, element.itemsize): name for name, element in _ELEMENTS.items()}
 _KEYS = ("dtype", "shape", "data", "offset", "order")
+_AXES = [f".shape[{axis}]" for axis in range(MAX_DIMENSIONS)]
 _ALIGNMENT = 16
 _WHITESPACE = b" \t\r\n"
 _FROM_URL_SAFE = bytes.maketrans(b"-_", b"+/")
@@ -94,7 +95,7 @@ def encode_tensor(array: Array, payload: PayloadWriter | None = None) -> dict[st
     name = _NAMES.get((array.dtype.kind, array.dtype.itemsize))
     if name is None:
         raise TypeError(f"the array has dtype {array.dtype}; expected one of {[*_ELEMENTS]}")
-    raw = np.ascontiguousarray(array, _ELEMENTS[name]).reshape(-1).view(np.uint8).data
+    raw = np.frombuffer(np.ascontiguousarray(array, _ELEMENTS[name]), np.uint8).data
     tensor: dict[str, Any] = {"dtype": name, "shape": list(array.shape)}
     if payload is None:
         tensor["data"] = _to_base64(raw)
@@ -112,7 +113,7 @@ def decode_tensor(
     """
     if isinstance(tensor, str):
         return _decode_bare(tensor)
-    if not isinstance(tensor, Mapping):
+    if not isinstance(tensor, (dict, Mapping)):
         raise TensorError(
             "invalid_tensor",
             f' is {describe(tensor)}; expected {{"dtype", "shape", "data"}} or a base64 string',
@@ -127,12 +128,10 @@ def decode_tensor(
             f" has {len(raw)} bytes of data; expected {size} for {name} of shape {list(shape)}"
             + _dtype_hint(len(raw), math.prod(shape), dtypes),
         )
-    flat = np.frombuffer(raw, element)
     if name == "ci16":
-        flat = flat.view("<i2").astype(np.float32).view(np.complex64)
-    elif not flat.flags.aligned:
-        flat = flat.copy()
-    return flat.reshape(shape, order="F" if order == "F" else "C")
+        raw, element = np.frombuffer(raw, "<i2").astype(np.float32).data, np.dtype(np.complex64)
+    array: Array = np.ndarray(shape, element, raw, order="F" if order == "F" else "C")
+    return array if array.flags.aligned else array.copy("K")
 
 
 def as_samples(array: Array) -> Array:
@@ -186,16 +185,16 @@ def _read_header(tensor: Mapping[str, Any], dtypes: Collection[str]) -> tuple[st
         raise TensorError(
             "wrong_shape", f".shape is {describe(shape)}; expected a list of 1 to {MAX_DIMENSIONS} sizes"
         )
-    sizes = [_count(size, f".shape[{axis}]") for axis, size in enumerate(shape)]
+    sizes = [*map(_count, shape, _AXES)]
     # An empty tensor passes the length check whatever its other sizes are.
-    if math.prod(size or 1 for size in sizes) >= 2**48:
+    if math.prod(filter(None, sizes)) >= 2**48:
         raise TensorError("wrong_shape", f".shape is {sizes}; expected fewer than 2^48 elements")
     return name, sizes, order
 
 
 def _count(value: object, field: str) -> int:
     if (
-        isinstance(value, int | float)
+        isinstance(value, (int, float))
         and not isinstance(value, bool)
         and 0 <= value < 2**48
         and value % 1 == 0

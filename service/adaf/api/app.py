@@ -9,10 +9,11 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
+from starlette.types import Receive, Scope, Send
 
 from adaf import __version__
 from adaf.api.access import Access
-from adaf.api.gateway import Gateway
+from adaf.api.gateway import Gateway, direct_route
 from adaf.api.problems import HttpProblem
 from adaf.api.routes import cells, console, health, inspection, pages, planning, pusch, receiver
 from adaf.api.schema import openapi_document
@@ -26,6 +27,14 @@ _ROUTERS = tuple(
 )
 
 
+class _App(FastAPI):
+    gateway: Gateway
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope["app"] = self
+        await (self.gateway if direct_route(scope) else super().__call__)(scope, receive, send)
+
+
 def create_app(settings: Settings) -> FastAPI:
     service = Service(settings)
 
@@ -35,7 +44,7 @@ def create_app(settings: Settings) -> FastAPI:
         yield
         service.close()
 
-    app = FastAPI(
+    app = _App(
         title="adaf",
         version=__version__,
         lifespan=lifespan,
@@ -46,7 +55,9 @@ def create_app(settings: Settings) -> FastAPI:
         exception_handlers={HTTPException: _to_gateway, RequestValidationError: _to_gateway},
     )
     app.state.service = service
-    app.add_middleware(Gateway, access=Access(settings), metrics=service.metrics)
+    gateway = partial(Gateway, access=Access(settings), metrics=service.metrics)
+    app.gateway = gateway(app)
+    app.add_middleware(gateway)
     for router in _ROUTERS:
         app.include_router(router)
     pages.mount_static(app)

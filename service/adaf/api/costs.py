@@ -6,6 +6,7 @@ from. The factors come from measured times and peak memory; a core does about 30
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 from adaf.nr import Carrier, Grant
@@ -99,6 +100,7 @@ def building(size: Size) -> Cost:
     )
 
 
+@lru_cache(maxsize=64)
 def cell(size: Size) -> Cost:
     """A cell, and what is derived from it once: pilot bases, covariances and their eigenvectors."""
     m, n, taps, k, p, _ = size

@@ -21,12 +21,16 @@ _SLASH_IN_CELL_ID = re.compile(rb"/cells/[^/]*%2[Ff]")
 _CLIENT_LEFT = 499
 # Probes would drown the log.
 _QUIET = ("/healthz", "/readyz", "/metrics")
-# The busiest routes take nothing but the request, so they can skip FastAPI's routing and dependency solving.
+# The busiest routes take nothing but the request, so they can skip all of FastAPI.
 _DIRECT = {
     route.path: route
     for route in receiver.router.routes
     if isinstance(route, APIRoute) and [*inspect.signature(route.endpoint).parameters] == ["request"]
 }
+
+
+def direct_route(scope: Scope) -> APIRoute | None:
+    return _DIRECT.get(scope["path"]) if scope.get("method") == "POST" else None
 
 
 class Gateway:
@@ -59,7 +63,7 @@ class Gateway:
             # Routing sees the path unescaped, where this cell's id could read as another cell's user.
             if _SLASH_IN_CELL_ID.match(scope["raw_path"]):
                 raise HttpProblem(422, "invalid_value", "cell_id holds a '/'; expected an id without one")
-            if method == "POST" and (route := _DIRECT.get(scope["path"])):
+            if route := direct_route(scope):
                 scope["route"] = route
                 response = await route.endpoint(Request(scope, receive))
                 await response(scope, receive, send_marked)
@@ -88,6 +92,8 @@ class Gateway:
     ) -> None:
         route = getattr(scope.get("route"), "path_format", "other")
         self._metrics.count(route, method, status, seconds)
+        if computed := scope.get("computed"):
+            self._metrics.compute_seconds(route, computed[0]).observe(computed[1])
         if problem is not None:
             self._metrics.problems(problem.code).inc()
         level = logging.DEBUG if route in _QUIET else logging.INFO

@@ -36,7 +36,7 @@ class Job:
                 raise HttpProblem(422, "unknown_field", detail)
         self.service: Service = service_of(request)
         self.settings, self.store = self.service.settings, self.service.store
-        self._route: str = request.scope["route"].path_format
+        self._scope = request.scope
         self._binary = BINARY in request.headers.get("accept", "")
         self._headers = {"Vary": "Accept"}
         self.fingerprint = ""
@@ -58,7 +58,8 @@ class Job:
         yield
         seconds = time.perf_counter() - began
         self._headers["Server-Timing"] = f"compute;dur={1000 * seconds:.3f}"
-        self.service.metrics.compute_seconds(self._route, estimator).observe(seconds)
+        # The gateway counts it once the reply has gone.
+        self._scope["computed"] = estimator, seconds
 
     def reply(self, document: Any, status: int = 200, *, etag: str | None = None) -> Response:
         """Encode dictionaries, dataclasses and arrays as they are. NaN becomes null."""

@@ -32,6 +32,8 @@ class Backend(Protocol):
 
     engine: Engine
     max_writers: int
+    # Whether a connection lives as long as it is kept, so that it needs no check before each use.
+    lasting: bool
 
     def prepare(self, connection: Connection) -> None:
         """Apply the settings that live in the database. Called once its format is known to be ours."""
@@ -57,7 +59,7 @@ def open_backend(url: URL) -> Backend:
 
 
 class _SQLite:
-    max_writers = 1
+    max_writers, lasting = 1, True
     _MIN_FREE_BYTES = 2**20
 
     def __init__(self, url: URL) -> None:
@@ -121,7 +123,7 @@ class _SQLite:
 
 
 class _PostgreSQL:
-    max_writers = 4
+    max_writers, lasting = 4, False
     # Keeps our advisory locks apart from those of other programs in the database.
     _LOCK_SPACE = int.from_bytes(b"adaf")
     _LOCK_NOT_AVAILABLE = "55P03"

@@ -4,9 +4,9 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager, suppress
 
-from sqlalchemy import Connection, Select, delete, insert
+from sqlalchemy import Connection, PoolProxiedConnection, Select, delete, insert
 from sqlalchemy.exc import DBAPIError, OperationalError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 
@@ -32,11 +32,14 @@ class Database:
         # Writers queue here, where waiting is fair and holds no connection that a reader could use.
         self._turns = [threading.Lock() for _ in range(self._backend.max_writers)]
         self._faults = (DBAPIError, self._engine.dialect.loaded_dbapi.Error, PoolTimeout, OSError)
+        # Borrowing a connection from the pool takes longer than a quick query does.
+        self._spare: list[PoolProxiedConnection] = []
         self._opened = False
         self._proved_at = -_PROOF_SECONDS
         self._refused_bytes = 0
 
     def close(self) -> None:
+        self._return_spares()
         self._engine.dispose()
 
     @contextmanager
@@ -62,15 +65,19 @@ class Database:
                 with self.read() as connection:
                     return connection.scalar(query, {name: value})
             try:
-                with closing(self._engine.raw_connection()) as driver:
-                    try:
-                        cursor = driver.cursor()
-                        cursor.execute(text, (value,) if compiled.positional else {name: value})
-                        found = cursor.fetchall()
-                    finally:
+                driver, found = self._borrow(), None
+                try:
+                    cursor = driver.cursor()
+                    cursor.execute(text, (value,) if compiled.positional else {name: value})
+                    found = cursor.fetchall()
+                finally:
+                    if found is not None and self._backend.lasting:
+                        self._spare.append(driver)
+                    else:
                         # The pool would try to reset a dead connection, and log a traceback.
                         if getattr(driver, "closed", False):
                             driver.invalidate()
+                        driver.close()
             except self._faults as error:
                 raise self._failure(error) from error
             return found[0][0] if found else None
@@ -111,6 +118,18 @@ class Database:
             stale = self._refused_bytes or time.monotonic() - self._proved_at >= _PROOF_SECONDS
             if stale and not self._read_only:
                 self._probe(connection)
+
+    def _borrow(self) -> PoolProxiedConnection:
+        try:
+            return self._spare.pop()
+        except IndexError:
+            pass
+        return self._engine.raw_connection()
+
+    def _return_spares(self) -> None:
+        with suppress(IndexError):
+            while True:
+                self._spare.pop().close()
 
     def _probe(self, connection: Connection) -> None:
         """Commit some filler, without queueing: one long import must not make every replica unready."""
