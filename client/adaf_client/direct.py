@@ -24,7 +24,7 @@ _READ_BYTES = 2**18
 class Direct:
     """Takes its address, headers and time-outs from an httpx client. Threads may share it."""
 
-    def __init__(self, http: httpx.Client) -> None:
+    def __init__(self, http: httpx.Client | httpx.AsyncClient) -> None:
         url, self._http, self._timeout = http.base_url, http, http.timeout
         proxied = http.trust_env and not getproxies().keys().isdisjoint(("http", "all"))
         self.suits = url.scheme == "http" and not (url.userinfo or url.query or proxied)

@@ -25,10 +25,10 @@ from adaf.analysis.prediction import UserPrediction
 from adaf.api.examples import CELLS
 from adaf.phy import results
 from adaf.phy.intake import framing
-from adaf.phy.methods import DEFAULT_METHOD, METHODS
+from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.training.covariances import DEFAULT_FORGETTING
 from adaf.simulation.scenario import PRESETS, Scenario
-from adaf_client.models import base, receiver, simulation
+from adaf_client.models import receiver, simulation
 from tests.api.helpers import ok
 
 DOCUMENT = json.loads((Path(__file__).parents[2] / "openapi/openapi.json").read_text(encoding="utf-8"))
@@ -95,7 +95,6 @@ def test_the_wire_models_keep_up_with_the_library():
     ]:
         assert set(model.model_fields) == {field.name for field in fields(source)}
     for names, source in [
-        (base.Method, METHODS),
         (simulation.Preset, PRESETS),
         (receiver.Axes, framing.AXES),
     ]:

@@ -90,7 +90,6 @@ CellId = Annotated[
     str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f/]+$", examples=["lab"])
 ]
 UserId = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$", examples=["u0"])]
-Method = Literal["adaf", "joint", "jsfa", "ug", "rmce-iic"]
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
 
 

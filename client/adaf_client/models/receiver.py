@@ -9,7 +9,6 @@ from adaf_client.models.base import (
     Flag,
     Integer,
     Items,
-    Method,
     Notice,
     Number,
     Reply,
@@ -84,7 +83,7 @@ class TrainRequest(SampleRequest):
 class MethodRequest(SampleRequest):
     """What estimation and detection share."""
 
-    method: Method = "joint"
+    method: str = "joint"
     """`joint` is the most accurate. `adaf` is the paper's, and the fastest. The others are its rivals."""
     user_ids: Items[UserId] | None = None
     """The users to report. Null means all. The others still count as interference."""

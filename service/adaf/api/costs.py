@@ -7,12 +7,13 @@ from. The factors come from measured times and peak memory; a core does about 30
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, get_args
 
 from adaf.nr import Carrier, Grant
 from adaf.nr.carrier import SYMBOLS_PER_SLOT
 from adaf.nr.samples import search_length, search_transforms
 from adaf.phy.frame.cell import Cell
+from adaf.phy.methods import Workload, listing
 from adaf.simulation.channels import SPREAD_PATHS
 from adaf.simulation.link import SPAN_RADIANS, TAYLOR_TERMS
 from adaf.simulation.scenario import Scenario
@@ -111,12 +112,13 @@ def cell(size: Size) -> Cost:
 def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, detecting: bool) -> Cost:
     """Estimating from, or detecting, items of so many `blocks` each."""
     m, n, _, k, _, _ = size
-    fit, base = _fit(size, request.method, request.max_cfo), cell(size)
+    workload = listing(request.method).workload
+    fit, base = _fit(size, workload, request.max_cfo), cell(size)
     work = base.work + len(blocks) * fit.work + sum(blocks) * _framing(size, request)
     memory = base.memory + fit.memory + _samples(size, blocks)
     if detecting:
         # Each symbol is filtered at every antenna, and then decided: several times over, if users move.
-        filtering, deciding = (40, 20_000) if request.method in ("adaf", "jsfa") else (400, 400_000)
+        filtering, deciding = (40, 20_000) if workload == "beams" else (400, 400_000)
         work += sum(blocks) * n * k * (m * filtering + deciding)
         memory += 32 * n * m * k + 96 * sum(blocks) * n * k
     elif getattr(request, "include_weights", True):
@@ -142,9 +144,9 @@ def slot_simulation(size: Size, scenario: Scenario) -> Cost:
 
 def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:
     if request.soundings is None:
-        fit = _fit(size, "joint", request.max_cfo)
+        fit = _fit(size, "directions", request.max_cfo)
     else:
-        fit = _fit(size._replace(users=1, pilot_blocks=1), "adaf", request.max_cfo)
+        fit = _fit(size._replace(users=1, pilot_blocks=1), "beams", request.max_cfo)
     fits = sum(blocks) if request.frame is None else 1
     work = cell(size).work + fits * fit.work + sum(blocks) * _framing(size, request)
     return Cost(work, cell(size).memory + fit.memory + _samples(size, blocks))
@@ -175,8 +177,10 @@ def prediction(size: Size) -> Cost:
     return Cost(cell(size).work + 20 * k * k * (m**3 + n * taps**2), memory)
 
 
-def _fit(size: Size, method: str, max_cfo: float) -> Cost:
+def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
     """Finding the CFOs from one frame's pilots, or diagnosing a frame that does not fit."""
+    if workload is None:
+        return Cost(*map(max, *(_fit(size, each, max_cfo) for each in get_args(Workload))))
     m, n, taps, k, p, _ = size
     # A range past N/2 is refused by name.
     points = 8 + 16 * max_cfo if 0 < max_cfo <= n / 2 else 8
@@ -184,11 +188,11 @@ def _fit(size: Size, method: str, max_cfo: float) -> Cost:
     search = 24 * k * points * rows * taps * m
     memory = 4 * k * points * rows + 64 * rows * m
     work = search + 100 * k * rows * m * min(m, rows)
-    if method == "joint":
+    if workload == "directions":
         work += 1400 * k * taps * m * (rows + m)
         return Cost(work, memory + 8 * k * rows * (m + 8 * k) + 32 * k * m * m)
     memory += 24 * n * k * taps
-    if method in ("ug", "rmce-iic"):
+    if workload == "dense":
         columns = min(k * taps, n)
         return Cost(5 * search + 500 * n * columns * (columns + k * m), memory + 100 * n * (columns + k * m))
     return Cost(work, memory)

@@ -15,7 +15,9 @@ from adaf.api.costs import Cost
 from adaf.api.limits import check_cost
 from adaf.api.problems import HttpProblem
 from adaf.api.service import Service, service_of
+from adaf.phy.methods import listing
 from adaf_client.bodies import BINARY, JSON, write_body
+from adaf_client.models.receiver import MethodRequest
 from adaf_client.tensors import describe
 from adaf_client.validation import suggest
 
@@ -86,7 +88,11 @@ async def compute(
             raise ClientDisconnect
         if fingerprint:
             job.fingerprint = body.digest()
-        return work(job, intake.decode(body, model))
+        decoded = intake.decode(body, model)
+        # The wire models take any name, because only the service knows its methods.
+        if isinstance(decoded, MethodRequest):
+            listing(decoded.method)
+        return work(job, decoded)
 
     pool.check_room()
     async with intake.receive(request) as body:

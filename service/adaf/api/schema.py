@@ -9,8 +9,10 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from adaf.api.problems import MEDIA_TYPE
+from adaf.phy.methods import METHODS
 from adaf_client.bodies import BINARY, JSON
 from adaf_client.models.base import Problem
+from adaf_client.models.receiver import MethodRequest
 
 DESCRIPTION = f"""\
 Synchronises and decodes a massive-MIMO OFDM uplink. To try it, call `POST /simulate`, `PUT` the cell that it
@@ -102,6 +104,9 @@ def openapi_document(app: FastAPI) -> dict[str, Any]:
     _, schemas = models_json_schema(
         [(model, "validation") for model in _models.values()], ref_template=_REFERENCE
     )
+    for name, model in _models.items():
+        if issubclass(model, MethodRequest):
+            schemas["$defs"][name]["properties"]["method"]["enum"] = [*METHODS]
     components = document.setdefault("components", {})
     components["schemas"] = dict(sorted((components.get("schemas", {}) | schemas["$defs"]).items()))
     components["schemas"]["Problem"]["examples"] = [_EXAMPLE_PROBLEM]

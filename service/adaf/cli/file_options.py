@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from adaf.captures.formats import READABLE
+from adaf.phy.methods import DEFAULT_METHOD, method_names
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -105,6 +106,6 @@ capture_options = _together(
 )
 
 method_options = _together(
-    click.option("--method", help="joint, adaf, jsfa, ug or rmce-iic.  [default: joint]"),
+    click.option("--method", help=f"One of {', '.join(method_names())}.  [default: {DEFAULT_METHOD}]"),
     click.option("--out", "-o", type=FILE, metavar="FILE", help="Save the results to a .npz or .mat file."),
 )

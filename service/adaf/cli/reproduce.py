@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING
 import click
 
 from adaf.phy.errors import InputError, check_number
+from adaf.phy.methods import method_names
 
 if TYPE_CHECKING:
     from adaf.analysis.figures.catalogue import Sweep
     from adaf.analysis.figures.runner import Point
 
 FIGURES = ("fig3", "fig4", "fig5", "fig7", "users", "table2")
-METHODS = ("joint", "adaf", "jsfa", "ug", "rmce-iic")
+METHODS = method_names()
 
 
 @click.command()

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from math import ceil, floor, log10
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,14 @@ from adaf.analysis.complexity import OperationCounts
 from adaf.analysis.figures.catalogue import MSE, SER, Figure, Sweep
 from adaf.analysis.figures.runner import Point
 from adaf.analysis.figures.trials import BOUND, JOINT_BOUND
+from adaf.phy.methods import method_names
 
 # Okabe and Ito's colours, which survive colour blindness; the markers survive grey print.
+_SPARE_STYLES = cycle([("#56B4E9", "P"), ("#999999", "X"), ("#F0E442", "*")])
 _STYLES: dict[str, dict[str, Any]] = {
+    name: {"label": name, "color": color, "marker": marker}
+    for name, (color, marker) in zip(method_names(), _SPARE_STYLES, strict=False)
+} | {
     "joint": {"label": "joint", "color": "#0072B2", "marker": "o", "linewidth": 2.2, "zorder": 5},
     "adaf": {"label": "ADAF", "color": "#D55E00", "marker": "s", "linewidth": 2.2, "zorder": 4},
     "jsfa": {"label": "JSFA", "color": "#009E73", "marker": "^"},

@@ -6,6 +6,7 @@ from pathlib import PurePath
 from fastapi import APIRouter, HTTPException, Response
 
 from adaf.api.access import STATIC
+from adaf.phy.methods import method_names
 
 router = APIRouter(include_in_schema=False)
 
@@ -25,7 +26,9 @@ _HEADERS = {
 
 @router.get("/")
 def console() -> Response:
-    return Response((_FOLDER / "index.html").read_bytes(), headers=_HEADERS, media_type="text/html")
+    menu = "".join(f"<option>{name}</option>" for name in method_names())
+    page = (_FOLDER / "index.html").read_text("utf-8").replace("<!-- methods -->", menu)
+    return Response(page, headers=_HEADERS, media_type="text/html")
 
 
 @router.get(STATIC + "console/{name}")
