@@ -49,8 +49,9 @@ def _wideband(angles: list[float], antennas: int, size: int, active: int, taps: 
         first_tap=-3,
         cp_length=prefix,
         subcarrier_spacing_hz=30e3,
-        delay_spread=2.0,
-        num_paths=12,
+        # 72 rays a user, with an RMS spread of 1.2 samples. Richer channels make users easier to tell apart.
+        delay_spread=1.33,
+        num_paths=6,
     )
 
 
