@@ -46,6 +46,8 @@ def run_server(settings: Settings) -> None:
         timeout_worker_healthcheck=60,
     )
     with _bind(settings) as listener:
+        if settings.workers == 1:
+            expect_kernels()
         store = _check_store(settings)
         host, port = listener.getsockname()[:2]
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
@@ -57,7 +59,6 @@ def run_server(settings: Settings) -> None:
                 f"The console is at {url}/ and the API docs are at {url}/docs. Ctrl+C stops.", file=sys.stderr
             )
         if settings.workers == 1:
-            expect_kernels()
             _run_alone(config, listener)
         else:
             _run_workers(config, listener)
