@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from scipy.linalg import eigh
 
 from adaf import Receiver, Scenario, simulate
+from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.pilots import zadoff_chu_pilot
+from adaf.phy.methods.adaf.statistics import trades_cfo_for_delay
 from tests import oracle
 from tests.phy.trials import codes, run, untrained
 
@@ -19,6 +22,9 @@ GUARDED = [*range(-26, 0), *range(1, 27)]
     [
         ({}, 0),
         ({}, 30),
+        ({}, 55),
+        ({"num_antennas": 24}, 20),
+        ({"num_antennas": 75}, 10),
         ({"num_antennas": 131}, 10),
         ({"num_antennas": 144}, 10),
         ({"num_antennas": 64, "max_cfo": 0.45}, 10),
@@ -32,7 +38,7 @@ def test_the_cfo_is_the_maximum_of_g(changes, snr_db):
     np.testing.assert_allclose([user.cfo for user in estimate.users], expected, atol=5e-5, rtol=0)
 
 
-@pytest.mark.parametrize("antennas", [128, 140])
+@pytest.mark.parametrize("antennas", [32, 128, 140])
 def test_the_weights_are_the_papers_noise_equalised_beamformers(antennas):
     made = simulate(Scenario.preset("fig4", num_antennas=antennas), num_blocks=1, seed=4)
     block = 37 * made.frame[0]
@@ -46,6 +52,21 @@ def test_the_weights_are_the_papers_noise_equalised_beamformers(antennas):
         np.testing.assert_allclose(vectors.conj().T @ xi(found.cfo) @ vectors, np.eye(len(psi)), atol=5e-3)
         gains = eigh(psi, xi(found.cfo), eigvals_only=True)[::-1]
         np.testing.assert_allclose(np.diag(vectors.conj().T @ psi @ vectors).real, gains, rtol=5e-3)
+
+
+@pytest.mark.parametrize("changes", [{}, {"first_tap": -2, "active_subcarriers": GUARDED}])
+def test_pilots_that_trade_cfo_for_delay_are_recognised(changes):
+    cell = simulate(Scenario(aoa_deg=[90], **changes), num_blocks=1).cell
+    pilots = [cell.users[0].pilot, *(zadoff_chu_pilot(len(cell.bins), root) for root in (1, 3, 5, 7, 9, 25))]
+    found, expected = [], []
+    for pilot in pilots:
+        user = replace(cell.users[0], pilot=pilot)
+        span = np.eye(cell.num_subcarriers) - oracle.complement(cell, user)
+        kept = np.linalg.norm(span @ oracle.rotation(cell, 1) @ span) ** 2 / cell.num_taps
+        expected.append(kept > 0.35 + cell.num_taps / len(cell.bins))
+        found.append(trades_cfo_for_delay(CellModel(replace(cell, users=[user])), 0))
+    assert found == expected
+    assert set(found) == {True, False}
 
 
 @pytest.mark.parametrize("blocks", [2, 14])

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adaf.phy.numerics import blas
+from adaf.phy.numerics import blas, small_products
 from adaf.phy.numerics.factorisations import complete_rows, eigen_rows
 
 sizes = st.integers(1, 9)
@@ -32,6 +32,28 @@ def test_products_of_strided_views_write_only_their_own_entries(shape, operation
         whole[place] = np.nan
     blas.gemm(a, first, b, second, whole[place], 2.0, keep)
     np.testing.assert_allclose(whole, expected, atol=2000 * np.finfo(dtype).eps)
+
+
+@settings(max_examples=300)
+@given(
+    st.tuples(*[st.sampled_from([1, 2, 3, 4, 5, 7, 8, 11, 24, 33])] * 3),
+    st.tuples(*[st.sampled_from(list(OPERATIONS))] * 2),
+    st.sampled_from([np.complex64, np.complex128]),
+    st.sampled_from([small_products.FULL, small_products.LOWER_RESULT, small_products.LOWER_FACTOR]),
+)
+def test_small_products_of_any_views_write_only_their_own_entries(shape, operations, dtype, skipping):
+    (rows, inner, columns), (first, second) = shape, operations
+    left, right = noise(rows, inner, dtype=dtype), noise(inner, columns, 1, dtype=dtype)[..., 0]
+    if skipping == small_products.LOWER_FACTOR:
+        left = np.tril(noise(inner, inner, dtype=dtype))
+    expected = left @ right
+    a, b = (np.repeat(OPERATIONS[op](x), 2, axis=1)[:, ::2] for op, x in ((first, left), (second, right)))
+    whole = np.full(expected.size + 40, 7, dtype)
+    out = whole[20:-20].reshape(expected.shape)
+    small_products.write_product(a, first, b, second, out, skipping)
+    kept = np.tril if skipping == small_products.LOWER_RESULT else np.asarray
+    np.testing.assert_allclose(kept(out), kept(expected), atol=500 * np.finfo(dtype).eps)
+    assert (np.r_[whole[:20], whole[-20:]] == 7).all()
 
 
 @given(sizes)

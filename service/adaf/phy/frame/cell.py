@@ -99,9 +99,9 @@ class Cell:
 
     def user_indices(self, user_ids: Sequence[str] | None) -> list[int]:
         """Return the named users' positions in the cell's order; None names them all."""
-        known = {user.user_id: index for index, user in enumerate(self.users)}
         if user_ids is None:
-            return list(known.values())
+            return list(range(len(self.users)))
+        known = {user.user_id: index for index, user in enumerate(self.users)}
         if isinstance(user_ids, str) or not user_ids:
             raise InputError("invalid_value", f"user_ids is {user_ids!r}; expected a list of at least one id")
         _refuse_repeats("user_ids", user_ids)

@@ -77,6 +77,8 @@ def to_frame(
         least = int(cell.pilot_blocks[-1]) + 1
         min_blocks, max_blocks = (least if max_blocks or layout.num_blocks else whole), whole
     array = _complex_array(samples, field)
+    if layout == _UNSTATED and min_blocks == 1 and array.shape == (cell.num_subcarriers, cell.num_antennas):
+        return Framed(array[None])  # The usual request, which is short enough for what follows to matter.
     if array.ndim == 1 and cell.num_antennas == 1 and layout.axes is None:
         array = array[:, None]
     axes = read_axes(array.shape, cell, layout, field)
@@ -108,6 +110,8 @@ def to_pilots(samples: ArrayLike, cell: Cell, layout: Layout | None, *, field: s
     if cell.num_blocks is None and field == "frame":
         layout = replace(layout or _UNSTATED, num_blocks=1)
     framed = to_frame(samples, cell, layout, field=field, max_cfo=max_cfo, max_blocks=1)
+    if len(framed.frame) == 1:
+        return framed
     last = int(np.flatnonzero(cell.grid.has_pilot.any(axis=(0, 2)))[-1])
     return replace(framed, frame=framed.frame[: last + 1])
 

@@ -36,15 +36,13 @@ class Screened:
 def screen(frame: Complex, cell: Cell, ignore_antennas: Sequence[int], *, field: str) -> Screened:
     """Refuse a frame [B, N, M] that cannot be used, and warn of faults in one that can."""
     ignored = _ignored(ignore_antennas, cell.num_antennas)
-    antennas = np.arange(cell.num_antennas)
     warnings: tuple[Notice, ...] = ()
     if ignored:
-        antennas = np.delete(antennas, ignored)
-        frame = frame.take(antennas, axis=2)
+        frame = frame.take(_kept(cell, ignored), axis=2)
         warnings = (Notice("antennas_ignored", f"{name_runs('antenna', ignored)} left out, as asked"),)
     scaled, gain, odd = _scale(frame, cell)
     if gain is None:
-        peak = _checked_peak(frame, antennas, field)
+        peak = _checked_peak(frame, _kept(cell, ignored), field)
         scaled, gain, odd = _scale(frame / np.float64(peak), cell)
         gain = (gain or 1.0) / peak
     if cell.num_blocks is None and len(frame) > 1 and scaled[0, 0, 0] == 0 and not scaled[0].any():
@@ -52,7 +50,7 @@ def screen(frame: Complex, cell: Cell, ignore_antennas: Sequence[int], *, field:
     if not odd:
         return Screened(scaled, gain, ignored, warnings)
 
-    repaired, kept, found = faults.repair(scaled, cell, antennas, odd, field)
+    repaired, kept, found = faults.repair(scaled, cell, _kept(cell, ignored), odd, field)
     if not found:
         return Screened(scaled, gain, ignored, warnings)
     scaled, regain, _ = _scale(repaired, cell)
@@ -87,6 +85,10 @@ def _scale(frame: Complex, cell: Cell) -> tuple[Complex, float | None, faults.Si
     if weakest == 0 or (strongest > 3 * weakest and faults.power_outliers(powers).any()):
         signs |= faults.Signs.OUTLIER
     return result, power**-0.5, signs
+
+
+def _kept(cell: Cell, ignored: Sequence[int]) -> Integer:
+    return np.delete(np.arange(cell.num_antennas), list(ignored))
 
 
 def _ignored(ignore_antennas: Sequence[int], count: int) -> tuple[int, ...]:

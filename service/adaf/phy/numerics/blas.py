@@ -1,7 +1,7 @@
-"""BLAS and LAPACK for kernels, on row-major views with any row stride.
+"""BLAS for kernels, on row-major views with any row stride.
 
-Numba's own `dot` and `linalg` copy every slice and conjugate, which costs more than the arithmetic
-at these sizes. These wrappers call SciPy's routines directly, by name, so kernels stay cacheable.
+Numba's own `dot` copies every slice and conjugate, which costs more than the arithmetic
+at these sizes. These wrappers call SciPy's routine directly, by name, so kernels stay cacheable.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils, errors
+from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from adaf.phy.numerics.arrays import Array, Complex
@@ -18,53 +18,42 @@ from adaf.phy.numerics.jit import kernel
 
 # What to do to an operand: nothing, transpose, or conjugate transpose.
 N, T, H = b"NTC"
-_UPPER = ord("U")
 
-_ROUTINES = {"gemm": "blas", **dict.fromkeys(("potrf", "trtri"), "lapack")}
-for _name, _library in _ROUTINES.items():
-    for _prefix in "cz":
-        _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _prefix + _name)
-        binding.add_symbol(f"adaf_{_prefix}{_name}", _address)
+for _name in ("cgemm", "zgemm"):
+    binding.add_symbol(f"adaf_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name))
 
 
-def _type_call(_context: Any, name: Any, arguments: Any) -> Any:
-    """Call a routine in the precision of its first array, and return LAPACK's `info`.
+def _type_gemm(_context: Any, arguments: Any) -> Any:
+    """Call gemm in the precision of its first array.
 
     Everything goes by reference. A matrix goes as its address and then its leading dimension.
     """
-    if not isinstance(name, types.StringLiteral):
-        raise errors.RequireLiteralValue(name)
     dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
-    symbol = f"adaf_{'c' if dtype == types.complex64 else 'z'}{name.literal_value}"
+    symbol = "adaf_cgemm" if dtype == types.complex64 else "adaf_zgemm"
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         def slot(value: Any, kind: Any, target: Any) -> Any:
             return cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
 
         pointers = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True):
             if not isinstance(kind, types.Array):
                 pointers.append(slot(value, kind, types.int32 if isinstance(kind, types.Integer) else dtype))
                 continue
             array = context.make_array(kind)(context, builder, value)
-            pointers.append(array.data)
-            if kind.ndim == 2:
-                stride = builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize)
-                width = builder.extract_value(array.shape, 1)
-                leading = builder.select(builder.icmp_signed(">", stride, width), stride, width)
-                pointers.append(slot(leading, types.intp, types.int32))
-        info = cgutils.alloca_once_value(builder, context.get_constant(types.int32, 0))
-        if _ROUTINES[name.literal_value] == "lapack":
-            pointers.append(info)
+            stride = builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize)
+            width = builder.extract_value(array.shape, 1)
+            leading = builder.select(builder.icmp_signed(">", stride, width), stride, width)
+            pointers += [array.data, slot(leading, types.intp, types.int32)]
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
         routine = cgutils.get_or_insert_function(builder.module, prototype, symbol)
         builder.call(routine, [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers])
-        return builder.load(info)
+        return context.get_dummy_value()
 
-    return types.int32(name, arguments), generate
+    return types.none(arguments), generate
 
 
-_call = intrinsic(prefer_literal=True)(_type_call)
+_gemm = intrinsic(_type_gemm)
 
 
 @kernel(signatures=[f"void({c}[:, :], i8, {c}[:, :], i8, {c}[:, :], f8, f8)" for c in ("c8", "c16")])
@@ -72,7 +61,7 @@ def gemm(a: Complex, op_a: int, b: Complex, op_b: int, out: Complex, scale: floa
     """out = scale · op(a) @ op(b) + keep · out. Each row must be contiguous."""
     inner = a.shape[1] if op_a == N else a.shape[0]
     # A row-major matrix is its own transpose to Fortran, so the operands swap.
-    _call("gemm", (op_b, op_a, out.shape[1], out.shape[0], inner, scale, b, a, keep, out))
+    _gemm((op_b, op_a, out.shape[1], out.shape[0], inner, scale, b, a, keep, out))
 
 
 @kernel(signatures=[f"{c}[:, ::1]({c}[:, :], i8, {c}[:, :], i8)" for c in ("c8", "c16")])
@@ -87,19 +76,28 @@ def product(a: Complex, op_a: int, b: Complex, op_b: int) -> Complex:
 
 @kernel
 def whiten(gram: Complex) -> float:
-    """Overwrite a Hermitian G with the lower triangle T for which T G Tᴴ = I.
+    """Overwrite a Hermitian G, of which the lower triangle is read, with the lower T for which T G Tᴴ = I.
 
     Returns log det G, or NaN if G is not positive definite.
     """
-    size = len(gram)
-    if _call("potrf", (_UPPER, size, gram)) != 0:
-        return np.nan
-    log_det = 0.0
-    for i in range(size):
-        log_det += 2 * np.log(gram[i, i].real)
-        for j in range(i + 1, size):
-            gram[i, j] = 0
-    _call("trtri", (_UPPER, N, size, gram))
+    # Gaussian elimination, which builds T where it has cleared G. At tens of rows, LAPACK is slower.
+    size, log_det, one = np.uint64(len(gram)), 0.0, np.uint64(1)
+    for k in range(size):
+        pivot = gram[k, k].real
+        if not pivot > 0:
+            return np.nan
+        log_det += np.log(pivot)
+        scale, gram[k, k] = 1 / np.sqrt(pivot), 1
+        for j in range(k + one):
+            gram[k, j] *= scale
+        for j in range(k + one, size):
+            gram[k, j], gram[j, k] = np.conj(gram[j, k]) * scale, 0
+        for i in range(k + one, size):
+            factor = np.conj(gram[k, i])
+            for j in range(i + one):
+                gram[i, j] -= factor * gram[k, j]
+        for j in range(k + one, size):
+            gram[k, j] = 0
     return log_det
 
 

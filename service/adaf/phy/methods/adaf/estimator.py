@@ -22,6 +22,7 @@ class Adaf:
         subspaces = {k: found for k in range(len(model.cell.users)) if (found := user_subspace(model, k))}
         self._acquisition, self._known = Acquisition(model, subspaces), set(subspaces)
         self._twins = [pair for pair in model.cell.lookalikes if self._known.issuperset(pair)]
+        self._paired = {user for pair in self._twins for user in pair}
 
     def fit(self, frame: Complex, search: Search) -> Fit:
         peaks = self._find(frame[0], search)
@@ -36,7 +37,7 @@ class Adaf:
         return fit
 
     def _find(self, block: Complex, search: Search) -> dict[int, Peak]:
-        known = list({*search.users}.union(*self._twins) & self._known)
+        known = list(self._paired.union(search.users) & self._known)
         found = self._acquisition.find(block, known, search.max_cfo, weights=True, gain=search.gain)
         peaks = dict(zip(known, found, strict=True))
         for pair in self._twins:

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from functools import cached_property
 
 import numpy as np
-from scipy import fft, special
 
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.adaf import cost as kernels
+from adaf.phy.methods.adaf.beamformers import Beams, beamform
 from adaf.phy.methods.adaf.beams import Subspace, most_branches
+from adaf.phy.methods.adaf.newton import Goal
+from adaf.phy.methods.adaf.outputs import BeamOutputs
+from adaf.phy.methods.adaf.solver import Users, solve
+from adaf.phy.methods.adaf.statistics import CONVINCING, statistics_of, trades_cfo_for_delay
 from adaf.phy.numerics.arrays import Complex
 
 # The search runs this far past `max_cfo`, so that noise does not push a CFO near the edge out of range.
@@ -19,11 +22,10 @@ EDGE_MARGIN = 0.05
 # Evidence, in standard deviations of what white noise gives by chance. Other users' pilots give more: at
 # DETECTED, about one silent user in a thousand passes among them, and at DETECTED_IN_NOISE among noise.
 DETECTED, DETECTED_IN_NOISE = 8.5, 5.5
-_CONVINCING = 12.0
-_AMBIGUOUS = 3.0
-_SLIP_REACH = 4.0
-# Up to this many antennas, products inside the kernel cost less than a call to an FFT outside it.
-_LARGEST_WITHOUT_FFT = 128
+_DISTINCT = 3.0  # Peaks whose scores differ by less are equally good.
+_WIDEST_SINGLE_PEAK = 0.75  # A wider search can hold several good peaks, so it tries them all.
+_ALIAS_REACH = 4.0  # How far past `max_cfo` to look for the truth behind a pilot's delay-CFO alias.
+_ROUGH = 1.0  # At this tolerance one step is enough, and single precision for it.
 
 
 @dataclass(slots=True, eq=False)
@@ -49,38 +51,32 @@ class Acquisition:
     """The search for the users that `subspaces` lists, by their index in the cell."""
 
     def __init__(self, model: CellModel, subspaces: Mapping[int, Subspace]) -> None:
-        cell, users = model.cell, range(len(model.cell.users))
-        self._model = model
+        self._model, users = model, range(len(model.cell.users))
+        self._outputs = BeamOutputs(model, [subspaces[user] for user in sorted(subspaces)])
         counts = [len(subspaces[user].rows) if user in subspaces else 0 for user in users]
-        self._starts = np.cumsum([0, *counts])
-        self._ranks = np.array([len(basis.gains) for basis in model.pilot_bases])
-        self._branches = np.array([min(counts[user], most_branches(model, user)) for user in users])
+        self._branches = [min(counts[user], most_branches(model, user)) for user in users]
         self.reduced = [user for user in users if self._branches[user] < counts[user]]
+        self._aliased = {user for user in subspaces if trades_cfo_for_delay(model, user)}
+        statistics = statistics_of(model, self._branches)
+        convincing = statistics.chance + CONVINCING * statistics.spread
+        convincing[list(self._aliased)] = np.inf
+        self._rough = Users(
+            beams=self._outputs.rows,
+            starts=np.cumsum([0, *counts]),
+            statistics=statistics,
+            single=model.single_vectors,
+            double=np.empty((len(users), 0, 0), np.complex128),
+            convincing=convincing,
+        )
 
-        ordered = [subspaces[user] for user in sorted(subspaces)]
-        beams = [subspace.beams for subspace in ordered if subspace.beams is not None]
-        size = cell.num_antennas
-        # For an odd M the paper's beams lie between an FFT's, and a missing antenna leaves a gap.
-        self._by_fft = len(beams) == len(ordered) > 0 and len(model.antennas) == size > _LARGEST_WITHOUT_FFT
-        self._by_fft &= size % 2 == 0
-        self._rows, self._columns = np.empty((0, len(model.antennas)), np.complex64), np.empty(0, np.int64)
-        if self._by_fft:
-            self._columns = (np.concatenate(beams) - size // 2) % size
-        else:
-            self._rows = np.concatenate([self._rows, *(each.rows for each in ordered)], dtype=np.complex64)
+    @cached_property
+    def _precise(self) -> Users:
+        return self._rough._replace(double=self._model.pilot_vectors)
 
-        self._slippery = {user for user in subspaces if _trades_cfo_for_delay(model, user)}
-        # Noise fills all N dimensions, interference only the active ones.
-        self._samples = math.sqrt(cell.num_subcarriers * len(cell.bins))
-        chance = [_chance(len(cell.bins), *pair) for pair in zip(self._ranks, self._branches, strict=True)]
-        self._convincing = np.array([mean + _CONVINCING * spread for mean, spread in chance])
-        self._convincing[list(self._slippery)] = np.inf
-        self._facts = [
-            (int(rank), int(branches), *stats, float(np.sum(basis.gains**2)) / float(np.sum(basis.scale**2)))
-            for rank, branches, stats, basis in zip(
-                self._ranks, self._branches, chance, model.pilot_bases, strict=True
-            )
-        ]
+    @cached_property
+    def _beams(self) -> Beams:
+        model, users, directions = self._model, self._rough, self._outputs.directions
+        return Beams(directions, users.starts, users.statistics, model.pilot_responses, model.delay_forms)
 
     def find(
         self,
@@ -97,101 +93,34 @@ class Acquisition:
 
         Newton's steps end when one, over the peak's width, has a square under `tolerance`.
         """
-        signals = fft.ifft(block, norm="ortho") if self._by_fft else block
-        peaks = self._search(signals, users, max_cfo, gain if weights else None, tolerance)
+        outputs, goal = self._outputs(block), Goal(max_cfo + EDGE_MARGIN, tolerance)
+        peaks = self._search(outputs, users, goal, gain if weights else None)
         # A wider search gives chance more tries.
         threshold += 0.5 * math.log(max(2 * max_cfo, 1))
         for index, user in enumerate(users):
             if not peaks[index].score > threshold:
                 peaks[index].status = "not_detected"
-            if user in self._slippery and peaks[index].status == "ok":
+            if user in self._aliased and peaks[index].status == "ok":
                 # Such a pilot fits almost as well a whole subcarrier from the truth, so look further out.
-                (far,) = self._search(signals, [user], max_cfo + _SLIP_REACH, None, tolerance)
-                if abs(far.cfo) > max_cfo + EDGE_MARGIN and far.score > peaks[index].score + _AMBIGUOUS:
+                (far,) = self._search(outputs, [user], Goal(goal.limit + _ALIAS_REACH, tolerance), None)
+                if abs(far.cfo) > goal.limit and far.score > peaks[index].score + _DISTINCT:
                     peaks[index] = replace(far, status="cfo_out_of_range")
         return peaks
 
-    def _search(
-        self,
-        signals: Complex,
-        users: Sequence[int],
-        max_cfo: float,
-        gain: float | None,
-        tolerance: float,
-    ) -> list[Peak]:
-        limit, weights = max_cfo + EDGE_MARGIN, gain is not None
-        # A wide search can hold several good peaks, so it tries them all.
-        convincing = self._convincing if limit < 0.75 else self._convincing + np.inf
-        antennas = self._rows.shape[1]
-        sizes = [antennas * self._facts[user][1] for user in users]
-        flat = np.empty(sum(sizes) if weights else 0, np.complex64)
-        table = kernels.solve(
-            signals,
-            self._columns,
-            self._rows,
-            self._starts,
-            self._branches,
-            self._model.pilot_vectors,
-            self._ranks,
-            self._model.pilot_responses,
-            self._model.delay_forms,
-            convincing,
-            np.array(users, np.int64),
-            limit,
-            tolerance,
-            gain or 1.0,
-            flat,
-        )
-        peaks = [
-            self._judge(user, row, limit, weights) for user, row in zip(users, table.tolist(), strict=True)
-        ]
-        if weights:
-            for peak, size, end in zip(peaks, sizes, accumulate(sizes), strict=True):
-                peak.weights = flat[end - size : end].reshape(antennas, -1)
-                if self._by_fft:
-                    peak.weights = fft.ifft(peak.weights, axis=0, norm="ortho", overwrite_x=True)
+    def _search(self, outputs: Complex, users: Sequence[int], goal: Goal, gain: float | None) -> list[Peak]:
+        known = self._rough if gain is None and goal.tolerance >= _ROUGH else self._precise
+        if goal.limit >= _WIDEST_SINGLE_PEAK:
+            known = known._replace(convincing=known.convincing + np.inf)
+        wanted, peaks = np.array(users, np.int64), []
+        verdicts, whiteners, correlations = solve(outputs, known, wanted, goal)
+        for cfo, cfo_std, score, lead, weak, energy in verdicts.tolist():
+            status = "ambiguous_cfo" if lead < _DISTINCT else "ok"
+            status = "cfo_out_of_range" if abs(cfo) >= goal.limit else status
+            peaks.append(Peak(status, cfo, cfo_std, score, weak > 0, energy))
+        if gain is not None:
+            weights, sinrs, delays = beamform(self._beams, wanted, whiteners, correlations, gain)
+            rows, end = len(self._model.antennas), 0
+            for peak, user, sinr, delay in zip(peaks, users, sinrs.tolist(), delays.tolist(), strict=True):
+                start, end = end, end + rows * self._branches[user]
+                peak.sinr, peak.weights, peak.delay = sinr, weights[start:end].reshape(rows, -1), delay
         return peaks
-
-    def _judge(self, user: int, row: list[float], limit: float, with_sinr: bool) -> Peak:
-        rank, branches, mean, spread, pilot_energy = self._facts[user]
-        cfo, evidence, rival, curvature, offset, energy, branch_gain, fading, delay = row
-        excess, spare = evidence - mean, max(self._samples - rank - branches, 1.0)
-        # G's peak errs as the likelihood's does, and by the distance between the two.
-        variance = 1 / (spare * max(curvature, 1e-9)) + 0.6 * offset * offset
-        # The share of the evidence that is chance also sharpens the peak, without making it truer.
-        variance *= 1 + mean / max(excess, spread)
-        if abs(cfo) >= limit:
-            status = "cfo_out_of_range"
-        elif evidence - rival < _AMBIGUOUS * spread or not curvature > 0:
-            status = "ambiguous_cfo"
-        else:
-            status = "ok"
-        # The pilot's first side lobe holds 5% of each branch's energy.
-        weak = excess < max(_CONVINCING * spread, 0.07 * min(rank, branches), 2 * (rival - mean))
-        peak = Peak(status, cfo, math.sqrt(variance), excess / spread, weak, energy)
-        if with_sinr:
-            # The weights were fitted to this block, so it flatters them; data will not.
-            best = max(spare * branch_gain - branches * rank, 1e-9) / pilot_energy
-            adapted = best * (spare + 1) / (spare + branches)
-            peak.delay = delay
-            peak.sinr = adapted / (max(fading, 1) * (1 + rank / pilot_energy * (1 + branches / adapted)))
-        return peak
-
-
-def _trades_cfo_for_delay(model: CellModel, user: int) -> bool:
-    """Say whether the pilot, a subcarrier off, lies in its own span far more than by chance."""
-    vectors = model.pilot_bases[user].vectors
-    kept = np.linalg.norm((vectors * model.rotation(1.0)) @ vectors.conj().T) ** 2 / len(vectors)
-    return bool(kept > 0.35 + len(vectors) / len(model.cell.bins))
-
-
-def _chance(samples: int, rank: int, branches: int) -> tuple[float, float]:
-    """Return the mean and deviation of the evidence when the user is silent (Wilks' lambda).
-
-    The deviation is floored, because with few degrees of freedom the tail is exponential.
-    """
-    total = samples - np.arange(rank)
-    left = np.maximum(total - branches, 1)
-    mean = float(np.sum(special.digamma(total) - special.digamma(left)))
-    spread = math.sqrt(np.sum(special.polygamma(1, left) - special.polygamma(1, total)))
-    return mean, spread * (1 + 1 / math.sqrt(rank * max(branches, 1)))

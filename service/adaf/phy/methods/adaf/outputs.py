@@ -1,0 +1,63 @@
+"""The block behind each user's beams, Y U*: the first stage of the paper's Eqs. (5) and (6)."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from adaf.phy.frame.geometry import beam_frequencies, steering
+from adaf.phy.frame.model import CellModel
+from adaf.phy.methods.adaf.beams import Subspace
+from adaf.phy.numerics.arrays import Complex, Integer
+from adaf.phy.numerics.blas import N, T
+from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.small_products import FULL, write_product
+
+
+class BeamOutputs:
+    """Forms the beams of some `subspaces`. `rows` says where each of their directions comes out, in turn."""
+
+    def __init__(self, model: CellModel, subspaces: Sequence[Subspace]) -> None:
+        self._subspaces, self._antennas, size = subspaces, len(model.antennas), model.cell.num_antennas
+        beams = [subspace.beams for subspace in subspaces if subspace.beams is not None]
+        self.rows: Integer = np.arange(sum(len(subspace.rows) for subspace in subspaces))
+        self._stages: tuple[Complex, Complex] | None = None
+        groups = max(factor for factor in range(1, math.isqrt(size) + 1) if size % factor == 0)
+        stride = size // groups
+        if len(beams) == len(subspaces) and self._antennas == size and groups + stride < len(self.rows):
+            frequencies = beam_frequencies(size).reshape(stride, groups).T
+            first = steering(np.arange(0, size, stride), frequencies[:, 0]).conj() / math.sqrt(size)
+            second = steering(np.arange(stride), frequencies).conj()
+            self._stages = (
+                np.ascontiguousarray(first, np.complex64),
+                np.ascontiguousarray(second, np.complex64),
+            )
+            later, earlier = np.divmod(np.concatenate(beams), groups)
+            self.rows = earlier * stride + later
+
+    @cached_property
+    def directions(self) -> Complex:
+        """The subspaces' rows [*, M], one after another."""
+        none = np.empty((0, self._antennas))
+        return np.concatenate([none, *(subspace.rows for subspace in self._subspaces)], dtype=np.complex64)
+
+    def __call__(self, block: Complex) -> Complex:
+        """Return the outputs [*, N] for a block [N, M]."""
+        return _dft_beams(block, *self._stages) if self._stages else self.directions @ block.T
+
+
+@kernel
+def _dft_beams(block: Complex, first: Complex, second: Complex) -> Complex:
+    """Form all M = P·R DFT beams by one Cooley-Tukey split, into `first` [P, P] and `second` [P, R, R].
+
+    Beam i comes out as row (i mod P)·R + i div P. On the paper's block, a library's FFT takes twice as long.
+    """
+    groups, stride = second.shape[:2]
+    partial = np.empty((stride, groups, len(block)), np.complex64)
+    outputs = np.empty((groups * stride, len(block)), np.complex64)
+    for r in range(stride):
+        write_product(first, N, block[:, r::stride], T, partial[r], FULL)
+    for p in range(groups):
+        write_product(second[p], N, partial[:, p], N, outputs[p * stride : (p + 1) * stride], FULL)
+    return outputs
