@@ -5,7 +5,9 @@ import pytest
 
 from adaf import Receiver, simulate
 from adaf.phy.detection import equalizer
-from adaf.phy.detection.equalizer import Band, Channel, Prior
+from adaf.phy.detection.band import Band, Paths
+from adaf.phy.detection.channel import Channel
+from adaf.phy.detection.equalizer import Equalizer, Prior
 from adaf.phy.detection.lines import Motions, Series, follow
 from adaf.phy.frame.model import CellModel
 from tests import oracle
@@ -39,16 +41,16 @@ def test_the_equaliser_solves_the_plain_equations(seed, monkeypatch):
     cell, truth, grid = made.cell, made.truth, made.cell.grid
     size, noise = cell.num_subcarriers, truth.noise_variance
     band = Band(CellModel(cell), truth.cfo)
-    channel, spectra = (
-        Channel(band, truth.cfo, truth.channels.astype(np.complex64), noise),
-        band.spectra(made.frame),
-    )
+    taps = truth.channels.astype(np.complex64)
+    each_tap = np.tile(np.eye(taps.shape[1], dtype=np.complex64), (len(taps), 1, 1))
+    channel = Channel(Paths(band, each_tap, [taps.shape[1]] * len(taps), taps), truth.cfo, taps, noise)
+    spectra = band.spectra(made.frame, np.arange(len(made.frame)))
     # Each block has the phase that its CFO has reached by its middle.
     turns = np.exp(2j * np.pi * np.outer(truth.cfo, grid.starts + (size - 1) / 2) / size)[..., None]
     prior = Prior(
         (grid.pilots * turns).astype(np.complex64), grid.data.astype(np.float32), grid.data | grid.has_pilot
     )
-    found = channel.estimate(spectra, prior, 0)
+    found = Equalizer(channel, prior).estimate(spectra, 0)
 
     centred = truth.channels * np.exp(-1j * np.pi * truth.cfo * (size - 1) / size)[:, None, None]
     sends = columns(cell, truth.cfo, centred)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaf.phy.detection.misfit import Alphabets
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, Single
 from adaf.phy.numerics.jit import kernel
 
@@ -23,6 +24,29 @@ _NARROWEST = 1e-9  # Frequencies of no more variance than this show no timing.
 _BETTER = 0.85  # A jump must cut the misfit to this share.
 
 Pose = tuple[float, float, float]
+
+
+class Heard(NamedTuple):
+    """Equalised `values` and their error `variances` [K, S, A], and the poses `expected` [3, K, S]."""
+
+    values: Complex
+    variances: Real
+    expected: Real
+
+
+class Sent(NamedTuple):
+    """The frame's `pilots` and `data` [K, B, A], and the `frequencies` [K, A] that a timing turns."""
+
+    pilots: Complex
+    data: Mask
+    frequencies: Real
+
+
+class Measured(NamedTuple):
+    """`poses` and their `variances`, [3, K, S, 2]: by quantity, user, block and source."""
+
+    poses: Real
+    variances: Real
 
 
 class Symbols(NamedTuple):
@@ -56,49 +80,41 @@ def nearest_level(value: Single, count: Single, half_gap: Single) -> Single:
 
 @kernel
 def measure(
-    values: Complex,
-    variances: Real,
-    blocks: Integer,
-    pilots: Complex,
-    data: Mask,
-    frequencies: Real,
-    levels: Real,
-    reach: float,
-    expected: Real,
-    measured: Real,
-    spreads: Real,
+    heard: Heard, blocks: Integer, sent: Sent, alphabets: Alphabets, reach: float, measured: Measured
 ) -> None:
-    """Measure one user's `values` and `variances` [S, A], which belong to `blocks` [S] of the frame.
-
-    `pilots` and `data` are [B, A], and `expected` is [3, B]. Jumps of timing are sought within ±`reach`.
-    The results go to `measured` and their variances to `spreads`, [3, B, 2]: by quantity, block, and source.
-    """
-    rows = np.empty((6, values.shape[1]), np.float32)
-    carried = (0.0, 0.0, 0.0)
-    for s in range(len(blocks)):
-        b, count = blocks[s], 0
-        guess = (expected[PHASE, b], expected[TIMING, b], expected[GAIN, b])
-        for a in range(values.shape[1]):
-            if data[b, a]:
-                rows[0, count], rows[1, count] = values[s, a].real, values[s, a].imag
-                rows[2, count], rows[3, count] = 1 / variances[s, a], frequencies[a]
-                count += 1
-        start = (guess[0] + carried[0], guess[1] + carried[1], guess[2] + carried[2])
-        pose, spread = start, (np.inf, np.inf, np.inf)
-        if count >= _FEWEST_SYMBOLS:
-            symbols = Symbols(rows[0, :count], rows[1, :count], rows[2, :count], rows[3, :count], rows[4:])
-            pose, spread, locked = _from_data(symbols, levels, start, reach)
-            if locked:
-                carried = (pose[0] - guess[0], pose[1] - guess[1], pose[2] - guess[2])
-        known, known_spread = _from_pilots(
-            values[s], variances[s], pilots[b], frequencies, pose if count else guess
-        )
-        for i in range(3):
-            measured[i, b, FROM_DATA], spreads[i, b, FROM_DATA] = pose[i], spread[i]
-            measured[i, b, FROM_PILOTS], spreads[i, b, FROM_PILOTS] = known[i], known_spread[i]
-        # Beside data, pilots only pick the turn: their scale may be stated wrongly.
-        if count >= _FEWEST_SYMBOLS:
-            spreads[TIMING, b, FROM_PILOTS] = spreads[GAIN, b, FROM_PILOTS] = np.inf
+    """Measure what was `heard` in `blocks` [S] of the frame. Jumps of timing are sought within ±`reach`."""
+    (values, variances, expected), (poses, spreads) = heard, measured
+    rows = np.empty((6, values.shape[2]), np.float32)
+    for k in range(len(values)):
+        levels, frequencies = alphabets.levels[k, : alphabets.sizes[k]], sent.frequencies[k]
+        carried = (0.0, 0.0, 0.0)
+        for s in range(len(blocks)):
+            own, errors, data, count = values[k, s], variances[k, s], sent.data[k, blocks[s]], 0
+            guess = (expected[PHASE, k, s], expected[TIMING, k, s], expected[GAIN, k, s])
+            for a in range(len(own)):
+                if data[a]:
+                    rows[0, count], rows[1, count] = own[a].real, own[a].imag
+                    rows[2, count], rows[3, count] = np.float32(1) / errors[a], frequencies[a]
+                    count += 1
+            start = (guess[0] + carried[0], guess[1] + carried[1], guess[2] + carried[2])
+            pose, spread = start, (np.inf, np.inf, np.inf)
+            if count >= _FEWEST_SYMBOLS:
+                symbols = Symbols(
+                    rows[0, :count], rows[1, :count], rows[2, :count], rows[3, :count], rows[4:]
+                )
+                pose, spread, locked = _from_data(symbols, levels, start, reach)
+                if locked:
+                    carried = (pose[0] - guess[0], pose[1] - guess[1], pose[2] - guess[2])
+            known, known_spread = guess, (np.inf, np.inf, np.inf)
+            if count < len(own):
+                pilots = sent.pilots[k, blocks[s]]
+                known, known_spread = _from_pilots(own, errors, pilots, frequencies, pose if count else guess)
+            for i in range(3):
+                poses[i, k, s, FROM_DATA], spreads[i, k, s, FROM_DATA] = pose[i], spread[i]
+                poses[i, k, s, FROM_PILOTS], spreads[i, k, s, FROM_PILOTS] = known[i], known_spread[i]
+            # Beside data, pilots only pick the turn: their scale may be stated wrongly.
+            if count >= _FEWEST_SYMBOLS:
+                spreads[TIMING, k, s, FROM_PILOTS] = spreads[GAIN, k, s, FROM_PILOTS] = np.inf
 
 
 @kernel

@@ -6,75 +6,71 @@ from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.distortion import Distortion
 from adaf.phy.detection.equalizer import Equalized, Prior
 from adaf.phy.detection.links import Link
-from adaf.phy.detection.misfit import misfit_table
+from adaf.phy.detection.misfit import alphabets
 from adaf.phy.detection.poses import Poses
+from adaf.phy.detection.posteriors import Soft, Verdicts, weigh
 from adaf.phy.detection.precoding import Precoding
-from adaf.phy.detection.slicing import misfits, posteriors
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
-from adaf.phy.frame.qam import constellation
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along, power
 
-# A block is lost if its symbols fit no constellation, and have this many times the errors that the
-# antennas lead one to expect. Decisions may lower that expectation only to the second share.
-_UNEXPECTED, _FLATTERY = 2.0, 0.7
 _DISTORTED, _DISTORTION_ROUNDS = 1.5, 2  # Errors this many times the expected may be the transmitter's.
 _SURE_SHARE = 0.75  # Decisions are sure enough to measure by while their doubt is this share of the error.
 _DISTURBED = 3.0  # A block with this many times its user's usual errors has been hit by something.
 _UNHEARD = np.float32(1e12)  # The error variance of a symbol that no antenna has heard.
-_SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
 # Expectation propagation takes half steps, and never lets a symbol's prior say nothing at all.
 _DAMPING, _MOST_DOUBT = 0.5, 0.9
 
 
 class Decisions:
-    """Arrays are [K, B, A], for the link's users.
+    """The link's users' symbols, as in `Soft`, and the `verdicts` on their blocks.
 
-    `values` and `variances` are the aligned symbols and their errors, and `means` and `doubts` the symbols'
-    posteriors. `expected` [K, B] is a block's error variance as the antennas show it, and `lost` marks the
-    blocks whose symbols do not bear that out. `excess` [K] is the error variance that the latest blocks had
-    beyond what was expected: the transmitters' own.
+    `gaps` [K] is the square of half the distance between a user's levels, and `counts` [K, B] its data.
+    `excess` [K] is the error variance that the latest blocks had beyond what was expected: the
+    transmitters' own.
     """
 
     def __init__(self, cell: Cell, grid: Grid, link: Link) -> None:
-        self.cell, self.link = cell, link
-        self.grid = grid = Grid(grid.pilots[link.users], grid.data[link.users], grid.starts)
-        users = [cell.users[k] for k in link.users]
-        self.modulations = [user.modulation or cell.modulation for user in users]
+        if link.users != list(range(len(grid.data))):
+            grid = Grid(grid.pilots[link.users], grid.data[link.users], grid.starts)
+        self.cell, self.link, self.grid = cell, link, grid
+        users, shape = [cell.users[k] for k in link.users], grid.data.shape
+        self.modulations = tuple(user.modulation or cell.modulation for user in users)
+        self.alphabets = alphabets(self.modulations)
+        self.gaps: Real = (self.alphabets.levels[:, 1] - self.alphabets.levels[:, 0]) ** 2 / 4
         self.precoded = np.array([user.transform_precoding for user in users])
         self._precoding = Precoding(self.precoded, grid.data)
-        self.poses = Poses(link, grid, ~self.precoded)
-        self.values, self.means = np.zeros((2, *grid.data.shape), np.complex64)
-        self.variances, self.doubts = np.ones((2, *grid.data.shape), np.float32)
-        self.expected: Real = np.ones(grid.data.shape[:2])
-        self.lost: Mask = np.zeros(grid.data.shape[:2], bool)
-        self.visited = np.zeros(grid.data.shape[1], bool)
-        self.excess = np.zeros(len(users))
-        self._scales = np.ones(self.lost.shape)
-        self.occupied = grid.data | grid.has_pilot
-        self.distortion = Distortion(link.model, grid.data.shape)
-        self.counts = grid.data.sum(axis=2)
+        self.occupied, self.counts = grid.data | grid.has_pilot, np.count_nonzero(grid.data, axis=2)
+        self.bands, self.piloted = any_along(self.occupied, 1), any_along(grid.has_pilot, 2)
+        self.poses = Poses(link, grid, self.bands, ~self.precoded)
+        self.values, self.means = np.zeros((2, *shape), np.complex64)
+        self.variances, self.doubts = np.ones((2, *shape), np.float32)
+        self._soft = Soft(self.values, self.variances, self.means, self.doubts)
+        self.expected, self._scales, *sums = np.ones((6, *shape[:2]))
+        self.lost: Mask = np.zeros(shape[:2], bool)
+        self.verdicts = Verdicts(self.expected, self._scales, self.lost, *sums)
+        self.visited, self.excess = np.zeros(shape[1], bool), np.zeros(len(users))
+        self.distortion = Distortion(link.model, shape)
 
     def update(self, blocks: Integer, found: Equalized, *, align: bool = True) -> None:
         """Take in equalised `blocks` [S]. Without `align`, the poses stay as they are."""
         values, variances = self._precoding.despread(blocks, found.values, found.variances)
-        if not (heard := np.isfinite(values) & np.isfinite(variances)).all():
+        if not np.isfinite(np.vdot(values, values).real + variances.max()):
+            heard = np.isfinite(power(values) + variances)
             values, variances = np.where(heard, values, 0), np.where(heard, variances, _UNHEARD)
         if align:
             clean = values
             if self.distortion.found.any():
                 clean = values - self.distortion.added[:, blocks] * self.poses.factors(blocks)
-            self.poses.measure(
-                blocks, clean, variances, [constellation(each).levels for each in self.modulations]
-            )
+            self.poses.measure(blocks, clean, variances, self.alphabets)
             self.poses.follow()
         values = values * self.poses.factors(blocks, undo=True)
         variances = variances * np.exp(-2 * self.poses.current[GAIN][:, blocks, None]).astype(np.float32)
-        self._decide_all(blocks, values, variances)
+        self._decide(blocks, values, variances)
         for _ in range(_DISTORTION_ROUNDS if self.link.prior is not None else 0):
             if not self._undistort(blocks, values):
                 break
-            self._decide_all(blocks, values, variances)
+            self._decide(blocks, values, variances)
         self.visited[blocks] = True
         if align:
             sound = (self.counts[:, blocks] > 0) & ~self.lost[:, blocks]
@@ -86,7 +82,7 @@ class Decisions:
             before = self.poses.factors(blocks)
             self.poses.follow()
             change = before * self.poses.factors(blocks, undo=True)
-            self._decide_all(blocks, values * change, variances * power(change))
+            self._decide(blocks, values * change, variances * power(change))
 
     def forget(self, blocks: Integer) -> None:
         """Undo `update`."""
@@ -125,22 +121,26 @@ class Decisions:
             users, blocks, sent, values[users] - sent, weights, self.poses.walks()[users]
         )
 
-    def _decide_all(self, blocks: Integer, values: Complex, variances: Real) -> None:
+    def _decide(self, blocks: Integer, values: Complex, variances: Real) -> None:
         if self.distortion.found.any():
             values = values - self.distortion.added[:, blocks]
-        for modulation in set(self.modulations):
-            users = np.flatnonzero([each == modulation for each in self.modulations])
-            own = (values, variances) if len(users) == len(values) else (values[users], variances[users])
-            self._decide(np.ix_(users, blocks), modulation, *own)
+        aligned = np.ascontiguousarray(values), np.ascontiguousarray(variances)
+        weigh(aligned, blocks, self.grid.data, self.alphabets, self._soft, self.verdicts)
+
+    def uncertainty(self, blocks: Integer) -> float:
+        """Return the least sure user's mean posterior variance in `blocks`, in squared half gaps."""
+        counts = np.maximum(self.counts[:, blocks].sum(axis=1), 1)
+        return float((self.verdicts.doubt[:, blocks].sum(axis=1) / (counts * self.gaps)).max())
 
     def measure_within(self, blocks: Integer, cfos: Real, found: Equalized) -> None:
         """Measure the CFO within each of the `blocks`, equalised at `cfos`, where decisions are sure."""
         sent, index = self.sent(blocks), np.s_[:, blocks]
-        totals = (self.variances[index] * self.grid.data[index]).sum(axis=2)
-        shares = self.doubts[index].sum(axis=2) / (totals + 1e-30)
+        shares = self.verdicts.doubt[index] / (self.verdicts.error[index] + 1e-30)
         sure = (shares < _SURE_SHARE) & self.sound(blocks)
-        weights = (self.grid.data[index] & sure[..., None]) / (
-            found.variances * self._scales[index][..., None].astype(np.float32)
+        weights = (
+            self.grid.data[index]
+            * (sure / self._scales[index]).astype(np.float32)[..., None]
+            / found.variances
         )
         errors = found.values - sent
         if self.distortion.found.any():
@@ -152,7 +152,7 @@ class Decisions:
 
         Lost data count as nothing; or with `lost_too`, as whatever was equalised.
         """
-        means = self.means[:, blocks]
+        means = self.means.take(blocks, axis=1)
         if lost_too and (lost := self.lost[:, blocks]).any():
             means[lost] = (self.values[:, blocks] * self.grid.data[:, blocks])[lost]
         return self._to_channel(blocks, means)
@@ -164,7 +164,7 @@ class Decisions:
 
     def doubt(self, blocks: Integer) -> Real:
         """Return each user's uncertain energy in the undisturbed `blocks`, as it reached the channel."""
-        doubts = self.doubts[:, blocks].sum(axis=2, dtype=np.float64) * self.sound(blocks)
+        doubts = self.verdicts.doubt[:, blocks] * self.sound(blocks)
         energies: Real = np.vecdot(doubts, self._powers(blocks))
         return energies
 
@@ -174,7 +174,7 @@ class Decisions:
         unknown = _shared(self.grid.data[:, blocks]) if pilots_known else occupied
         powers = (scale * self._powers(blocks).mean(axis=1)).astype(np.float32)
         means: Complex = np.zeros((len(powers), len(blocks), occupied.shape[2]), np.complex64)
-        if pilots_known and self.grid.has_pilot[:, blocks].any():
+        if pilots_known and self.piloted[:, blocks].any():
             means = self.grid.pilots[:, blocks] * self.poses.factors(blocks)
         unknown, occupied = np.broadcast_arrays(unknown, occupied)
         return self.blurred(blocks, Prior(means, unknown * powers[:, None, None], occupied))
@@ -208,44 +208,12 @@ class Decisions:
     def _to_channel(self, blocks: Integer, symbols: Complex) -> Complex:
         """Precode the data `symbols`, add the pilots and apply the poses, all in place."""
         self._precoding.spread(blocks, symbols)
-        symbols += self.grid.pilots[:, blocks]
+        if self.piloted[:, blocks].any():
+            symbols += self.grid.pilots[:, blocks]
         if self.distortion.found.any():
             symbols += self.distortion.added[:, blocks]
         symbols *= self.poses.factors(blocks)
         return symbols
-
-    def _decide(self, index: tuple[Integer, ...], modulation: str, values: Complex, variances: Real) -> None:
-        table, levels = misfit_table(modulation), constellation(modulation).levels
-        data, counts, rows = self.grid.data[index], self.counts[index], (-1, values.shape[2])
-        weights = data / variances
-        misfit = misfits(values.reshape(rows), weights.reshape(rows), levels).reshape(counts.shape)
-        expected = np.maximum(counts, 1) / (weights.sum(axis=2, dtype=np.float64) + 1e-30)
-        # Faded subcarriers hide more of their errors, so the misfit is held against what they would show.
-        some = np.s_[..., :: (values.shape[2] // _SAMPLED) | 1]
-        sampled = weights[some].sum(axis=2, dtype=np.float64)
-        shown = np.vecdot(weights[some], table.misfit(variances[some])) / (sampled + 1e-30)
-        scales = table.variance(misfit) / np.where(sampled > 0, table.variance(shown), expected)
-        # One block measures its scale to this many nepers, and worse as its decisions fail.
-        slope = np.log(table.variance(1.1 * misfit) / table.variance(misfit)) / np.log(1.1)
-        margins = 3 * np.maximum(slope, 1) / np.sqrt(np.maximum(counts, 1))
-        lost = (counts > 0) & (misfit > table.lost) & (scales > _UNEXPECTED * np.exp(margins / 2))
-        sound = counts * ~lost + 1e-30
-        usual = (np.vecdot(sound, scales) / sound.sum(axis=1))[:, None]
-        unusual = np.abs(np.log(scales / usual + 1e-30)) > margins
-        scales = np.maximum(np.where(unusual, scales, usual), _FLATTERY)
-
-        variances = np.maximum(variances * scales[..., None].astype(np.float32), np.float32(1e-14))
-        means, doubts = np.empty_like(values), np.empty_like(variances)
-        flat_values, flat_variances, flat_data = (
-            values.reshape(rows),
-            variances.reshape(rows),
-            data.reshape(rows),
-        )
-        posteriors(flat_values, flat_variances, flat_data, levels, means.reshape(rows), doubts.reshape(rows))
-        means[lost], doubts[lost] = 0, data[lost]
-        self.values[index], self.variances[index] = values, variances
-        self.means[index], self.doubts[index] = means, doubts
-        self.expected[index], self.lost[index], self._scales[index] = expected, lost, scales
 
 
 def _shared(marks: Mask) -> Mask:

@@ -10,10 +10,13 @@ from adaf.phy.detection.demapper import SoftSymbols
 from adaf.phy.detection.held import detect_held
 from adaf.phy.detection.links import Link
 from adaf.phy.detection.quality import Trouble, block_doubts, review
+from adaf.phy.detection.stretches import doppler
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along, power
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+
+_NOTABLE_DOUBT = 0.25  # A smaller chance of a wrong turn shows in the LLRs, but not in the SINR.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,25 +71,26 @@ def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: In
 
 def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) -> list[Followed]:
     poses, cell, link = decisions.poses, decisions.cell, decisions.link
-    data = decisions.grid.data & np.isin(np.arange(decisions.lost.shape[1]), blocks)[:, None]
-    doubts, counts = block_doubts(decisions), data.sum(axis=2)
+    wanted = np.bincount(blocks, minlength=len(poses.times)) > 0
+    data, counts = decisions.grid.data & wanted[:, None], decisions.counts * wanted
+    doubts = block_doubts(decisions)
     with np.errstate(invalid="ignore"):
         # A symbol that says nothing is as far from the one sent as another drawn at random.
-        variances = np.vecdot(decisions.variances, data) / counts + 2 * doubts * (doubts > 0.25)
+        variances = decisions.verdicts.error * (counts > 0) / counts + 2 * doubts * (doubts > _NOTABLE_DOUBT)
         means = np.nansum(variances * counts, axis=1) / counts.sum(axis=1)
     spreads: list[float | None] = [None] * len(data)
     cfos, stds, _ = poses.reconciled
     if tracker is not None:
         per_radian = cell.num_subcarriers / (2 * np.pi * poses.period)
-        cfos = cfos + tracker.mean_shifts() * per_radian
-        hertz = tracker.measured_spreads() * per_radian * cell.subcarrier_spacing_hz
+        shifts, widths = doppler(tracker.stretches, tracker.fading.spreads)
+        cfos, hertz = cfos + shifts * per_radian, widths * per_radian * cell.subcarrier_spacing_hz
         spreads = [
             float(each) if shown else None for each, shown in zip(hertz, tracker.fading.shown(), strict=True)
         ]
     # Pilots that most of the data do not bear out may have been hit themselves, and then their errors add up.
     unconfirmed = np.vecdot(doubts, counts) > counts.sum(axis=1) / 2
     stds = np.where(unconfirmed, np.hypot(stds, link.within_stds * np.sqrt(len(cell.bins)) / 2), stds)
-    clocks, sending = poses.clock_ppm(), any_along(decisions.occupied, 2)
+    clocks, sending = poses.clock_ppm(), (decisions.counts > 0) | decisions.piloted
     return [
         Followed(
             float(cfos[k]),

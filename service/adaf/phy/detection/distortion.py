@@ -5,6 +5,8 @@ All follow from the symbols, so decisions show them, and they can be taken off. 
 anything but the user.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
@@ -13,6 +15,9 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
 # Compression is a gain that falls with power r as a mix of powers of 1 / (1 + r / _KNEE), which stay bounded.
 _KNEE, _ORDERS = 3.0, np.array([1, 2])
+# The mean gain of each term on a Gaussian signal is the channel's, and no distortion.
+_POWERS, _WEIGHTS = special.roots_genlaguerre(24, 1)
+_MEAN_GAINS = (_WEIGHTS @ (1 + _POWERS[:, None] / _KNEE) ** -_ORDERS).astype(np.float32)
 _HARMONICS = np.arange(1, 5)
 _TERMS = len(_ORDERS) + 1
 # Distortion is believed once it explains this many times the noise of one symbol; chance gives _TERMS.
@@ -25,16 +30,17 @@ class Distortion:
 
     def __init__(self, model: CellModel, shape: tuple[int, ...]) -> None:
         self._model, (self.added, self.wobbles) = model, np.zeros((2, *shape), np.complex64)
-        size = model.cell.num_subcarriers
-        # A random walk that adds a variance of 1 over the block is a sum of these, with unit weights.
-        shapes = np.cos(np.pi / size * np.outer(_HARMONICS, np.arange(size) + 0.5)) / _HARMONICS[:, None]
-        self._walk = (1j * np.sqrt(2) / np.pi * shapes).astype(np.complex64)
         self._grams = np.zeros((*shape[:2], _TERMS, _TERMS), np.complex128)
         self._sums = np.zeros((*shape[:2], _TERMS), np.complex128)
         self.found: Mask = np.zeros(shape[0], bool)
-        # The mean gain of each term on a Gaussian signal is the channel's, and no distortion.
-        powers, weights = special.roots_genlaguerre(24, 1)
-        self._mean_gains = (weights @ (1 + powers[:, None] / _KNEE) ** -_ORDERS).astype(np.float32)
+
+    @cached_property
+    def _walk(self) -> Complex:
+        """A random walk that adds a variance of 1 over the block is a sum of these, with unit weights."""
+        size = self._model.cell.num_subcarriers
+        shapes = np.cos(np.pi / size * np.outer(_HARMONICS, np.arange(size) + 0.5)) / _HARMONICS[:, None]
+        walk: Complex = (1j * np.sqrt(2) / np.pi * shapes).astype(np.complex64)
+        return walk
 
     def refit(
         self, users: Integer, blocks: Integer, sent: Complex, errors: Complex, weights: Real, walks: Real
@@ -48,8 +54,7 @@ class Distortion:
         knees = np.float32(_KNEE) * powers.mean(axis=(1, 2), keepdims=True) + np.float32(1e-30)
         gains = 1 / (1 + powers / knees)
         compressed = [
-            signals * (gains**order - mean)
-            for order, mean in zip(_ORDERS.tolist(), self._mean_gains, strict=True)
+            signals * (gains**order - mean) for order, mean in zip(_ORDERS.tolist(), _MEAN_GAINS, strict=True)
         ]
         terms = self._model.subcarriers(np.stack([*compressed, signals.conj()], axis=2))
         weighted, index = terms.conj() * weights[:, :, None], np.ix_(users, blocks)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaf.phy.detection.alignment import TIMING
 from adaf.phy.detection.modes import Modes
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
@@ -16,23 +17,37 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 _SPREADS = np.array([0, *np.geomspace(1e-3, 0.5, 19)])
 CAUTION = 1.3  # Too low a spread loses a user, and too high a one costs only a little noise.
 _WINDOW = 10  # The measurements of a user that one prediction draws on.
-_WITNESSES = 96  # The strongest coefficients, from which the spread is learned.
+_STRONGEST = 96  # The coefficients from which the spread is learned.
+_NEARBY = np.arange(-2, 3)[:, None]  # The spreads that are tried first, about the last one found.
 # Movement must explain this many nats, and this many a coefficient, which an error in the noise's level
 # does not.
 _MOVEMENT_COST, _COEFFICIENT_COST = 3.0, 0.1
 _RENEWED = 0.2  # A channel that turns by this many radians in the frame may take any shape that is usual.
-_SAME_POSE = 2e-3
+_SAME_POSE = 2e-3  # In radians, samples or nepers. A smaller change is an error of under -50 dB.
 
 
 class Estimate(NamedTuple):
-    """The channels at one time, as `taps` [K, L, M] and as `coefficients` [K, R, D].
+    """The channels at one time, as `gains` [K, R, M] and as `coefficients` [K, R, D].
 
     `leverages` [K, S] counts the unknowns that each measurement is left to fit along the user's channel.
     """
 
-    taps: Complex
+    gains: Complex
     coefficients: Complex
     leverages: Real
+
+
+class Evidence(NamedTuple):
+    """The `sums` [K, R, M] that correlate a residual with symbols of some `energies` [K, S] in `blocks` [S].
+
+    `doubts` [K] is the symbols' uncertain energy, and `noise` [K] the residual's level for each user.
+    """
+
+    blocks: Integer
+    sums: Complex
+    energies: Real
+    doubts: Real
+    noise: Real
 
 
 @dataclass(eq=False)
@@ -52,38 +67,33 @@ class Measurement:
 class Fading:
     """Holds the users' Doppler `spreads` [K], in radians a block, and their `powers` [K] at an antenna."""
 
-    def __init__(self, modes: Modes, taps: Complex, times: Real, poses: Real) -> None:
+    def __init__(self, modes: Modes, times: Real, poses: Real) -> None:
         """The blocks lie at `times` [B]. Their `poses` [3, K, B] are read afresh at each use."""
         self._modes, self._times, self._poses = modes, times, poses
-        self.start = Estimate(taps, modes.start, np.zeros((len(taps), 0)))
-        self.spreads, self.measurements = np.zeros(len(taps)), list[Measurement]()
-        self._variances = modes.variances.reshape(len(taps), -1).astype(np.float64)
-        self.powers: Real = self._variances.sum(axis=1) / taps.shape[2]
-        self._loose = np.maximum(self._variances, modes.usual.reshape(len(taps), -1))
-        self._witnesses = np.arange(len(taps))[:, None], np.argsort(-self._loose, axis=1)[:, :_WITNESSES]
+        users, _, antennas = modes.start_gains.shape
+        self.start = Estimate(modes.start_gains, modes.start, np.zeros((users, 0)))
+        self.spreads, self.measurements = np.zeros(users), list[Measurement]()
+        self._variances = modes.variances.reshape(users, -1).astype(np.float64)
+        self.powers: Real = self._variances.sum(axis=1) / antennas
+        self._loose = np.maximum(self._variances, modes.usual.reshape(users, -1))
+        self._strongest = np.arange(users)[:, None], np.argsort(-self._loose, axis=1)[:, :_STRONGEST]
         self._middles: list[Real] = []
+        # The measurements that the spreads were learned from, and the likeliest spreads other than zero.
+        self._learned_from: list[Measurement] = []
+        self._likeliest: Integer | None = None
 
     def shown(self) -> Mask:
         """Mark the users that have been measured at two times or more."""
         shown: Mask = np.count_nonzero([each.precisions for each in self.measurements], axis=0) > 1
         return shown
 
-    def record(
-        self,
-        slot: int,
-        blocks: Integer,
-        used: Estimate,
-        sums: Complex,
-        energies: Real,
-        doubts: Real,
-        noise: Real,
-    ) -> None:
+    def record(self, slot: int, used: Estimate, evidence: Evidence) -> None:
         """Note a measurement, in place of the `slot`th or after the last.
 
-        `sums` [K, L, M] correlate the residual of the `used` channels with symbols of the given `energies`
-        [K, S] in `blocks`. Their `doubts` [K] are the uncertain energy, which leans towards those channels.
+        The residual is that of the `used` channels, towards which uncertain decisions lean.
         """
-        steps = self._modes.correlate(sums) - doubts.astype(np.float32)[:, None, None] * used.coefficients
+        blocks, sums, energies, doubts, noise = evidence
+        steps = self._modes.project(sums) - doubts.astype(np.float32)[:, None, None] * used.coefficients
         totals = energies.sum(axis=1)
         known = totals > 1e-6 * doubts + 1e-30
         steps *= (known / (totals + ~known)).astype(np.float32)[:, None, None]
@@ -97,29 +107,41 @@ class Fading:
     def explained(self, sums: Complex, energies: Real, places: int) -> tuple[float, float]:
         """Return the energy of a residual that channel errors explain, and the share that chance would.
 
-        The residual has `places` rows. `sums` and `energies` [K] are as for `record`.
+        The residual has `places` rows. `sums` and `energies` [K] are as in `Evidence`.
         """
-        explained = power(self._modes.correlate(sums)).sum(axis=(1, 2)) @ (1 / (energies + 1e-30))
+        explained = power(self._modes.project(sums)).sum(axis=(1, 2)) @ (1 / (energies + 1e-30))
         return float(explained), np.count_nonzero(self._variances[energies > 0]) / (places * sums.shape[2])
 
     def learn(self, time: float) -> None:
         """Choose each user's spread, from the measurements nearest `time`."""
         chosen, times, roots = self._window(time)
-        if len(chosen) < 2:
+        window = [self.measurements[slot] for slot in chosen]
+        if len(window) < 2 or window == self._learned_from:
             return
-        seen = np.stack([self.witnesses(self.measurements[s].coefficients) for s in chosen], axis=1)
-        values, vectors = _decompose(_SPREADS[:, None], times, roots)
-        variances = self._loose[self._witnesses]
-        totals = 1 + values[..., None] * variances[:, None]
-        whitened = vectors.swapaxes(-1, -2) @ (roots[..., None] * seen).view(np.float64)
-        squares = whitened[..., ::2] ** 2 + whitened[..., 1::2] ** 2
-        costs = (squares / totals + np.log(totals)).sum(axis=(2, 3))
-        costs[1:] += _MOVEMENT_COST + _COEFFICIENT_COST * np.count_nonzero(variances, axis=1)
-        self.spreads = CAUTION * _SPREADS[costs.argmin(axis=0)]
+        seen = np.stack([self.strongest(each.coefficients) for each in window], axis=1)
+        seen, self._learned_from = (roots.astype(np.float32)[..., None] * seen).view(np.float32), window
+        every, users = np.arange(1, len(_SPREADS))[:, None].repeat(len(seen), axis=1), np.arange(len(seen))
+        nearby = [] if self._likeliest is None else [np.clip(self._likeliest + _NEARBY, 1, len(_SPREADS) - 1)]
+        for tried in (*nearby, every):
+            costs = self._costs(_SPREADS[np.vstack([0 * users, tried])], seen, times, roots)
+            self._likeliest = best = tried[costs[1:].argmin(axis=0), users]
+            if (((best > tried[0]) | (best == 1)) & ((best < tried[-1]) | (best == len(every)))).all():
+                break
+        self.spreads = CAUTION * _SPREADS[best] * (costs.argmin(axis=0) > 0)
 
-    def witnesses(self, coefficients: Complex) -> Complex:
+    def _costs(self, spreads: Real, seen: Real, times: Real, roots: Real) -> Real:
+        """Return minus the log-likelihood of `spreads` [*, K], of which the first row is zero."""
+        values, vectors = _decompose(spreads, times, roots)
+        variances = self._loose[self._strongest].astype(np.float32)
+        totals = 1 + values.astype(np.float32)[..., None] * variances[:, None]
+        squares = power((vectors.astype(np.float32).mT @ seen).view(np.complex64))
+        costs: Real = (squares / totals + np.log(totals)).sum(axis=(2, 3), dtype=np.float64)
+        costs[1:] += _MOVEMENT_COST + _COEFFICIENT_COST * np.count_nonzero(variances, axis=1)
+        return costs
+
+    def strongest(self, coefficients: Complex) -> Complex:
         """Return each user's strongest coefficients."""
-        strongest: Complex = coefficients.reshape(len(coefficients), -1)[self._witnesses]
+        strongest: Complex = coefficients.reshape(len(coefficients), -1)[self._strongest]
         return strongest
 
     def at(self, time: float) -> Estimate:
@@ -139,7 +161,7 @@ class Fading:
             coefficients += weights[:, place] * self.measurements[slot].coefficients
         leverages, along = np.zeros((len(roots), len(self.measurements))), self._modes.variances[:, :1]
         leverages[:, chosen] = np.vecdot(weights.sum(axis=2), along) / (along.sum(axis=2) + 1e-30)
-        return Estimate(self._modes.taps(coefficients), coefficients, leverages)
+        return Estimate(self._modes.gains(coefficients), coefficients, leverages)
 
     def _window(self, time: float) -> tuple[Integer, Real, Real]:
         """Return the measurements nearest `time`, with their times and root precisions, [K, S]."""
@@ -155,10 +177,12 @@ class Fading:
 
     def _refresh(self, measurement: Measurement) -> None:
         """Later blocks may have changed what the poses are thought to have been."""
-        poses = np.vecdot(self._poses[:, :, measurement.blocks], measurement.shares)
-        if np.abs(poses - measurement.poses).max() > _SAME_POSE:
-            measurement.coefficients = self._modes.posed(measurement.coefficients, measurement.poses - poses)
-            measurement.poses = poses
+        change = measurement.poses - np.vecdot(self._poses[:, :, measurement.blocks], measurement.shares)
+        changed = np.abs(change).max(axis=1) > _SAME_POSE
+        if changed.any():
+            change[TIMING] *= changed[TIMING]
+            measurement.coefficients = self._modes.posed(measurement.coefficients, change)
+            measurement.poses -= change
 
 
 def _decompose(spreads: Real, times: Real, roots: Real) -> tuple[Real, Real]:

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from adaf.phy.detection.band import Band
+from adaf.phy.detection.band import Band, Paths
+from adaf.phy.detection.channel import Channel
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import QUIETEST, Channel, Equalized
+from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
 from adaf.phy.detection.links import Link
-from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.numerics.arrays import Complex, Integer, power
 
 # Work on this many branch samples at a time, so that memory does not grow with the frame.
 _WORKING_SAMPLES = 1 << 21
+_ACCURACY = 1e-3  # The error variance that the equaliser's short cut may add, in squared half gaps.
 
 
 def detect_held(decisions: Decisions, frame: Complex, blocks: Integer) -> None:
@@ -34,13 +35,13 @@ def detect_held(decisions: Decisions, frame: Complex, blocks: Integer) -> None:
 def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalized:
     link = decisions.link
     band = Band(link.model, link.cfos)
-    channel = Channel(band, link.cfos, link.taps, max(link.noise.mean(), QUIETEST))
-    spectra = band.spectra(frame if link.combiner is None else frame @ link.combiner)
-    prior = decisions.prior(blocks, pilots_known=False)
-    start = channel.estimate(
-        spectra, prior, 1e-3 * min(misfit_table(m).half_gap for m in decisions.modulations) ** 2
-    )
-    return channel.equalize(channel.residual(spectra, start), start, prior)
+    users, taps, _ = link.taps.shape
+    paths = Paths(band, np.tile(np.eye(taps, dtype=np.complex64), (users, 1, 1)), [taps] * users, link.taps)
+    channel = Channel(paths, link.cfos, link.taps.astype(np.complex64), max(link.noise.mean(), QUIETEST))
+    spectra = band.spectra(frame if link.combiner is None else frame @ link.combiner, np.arange(len(frame)))
+    equalizer = Equalizer(channel, decisions.prior(blocks, pilots_known=False))
+    start = equalizer.estimate(spectra, _ACCURACY * decisions.gaps.min())
+    return equalizer.equalize(channel.residual(spectra, start))
 
 
 def _combine(link: Link, frame: Complex) -> Equalized:

@@ -14,6 +14,8 @@ from adaf.phy.numerics.jit import kernel
 
 # The cost in nats of a step, which befalls about one block in a thousand, and of a junk measurement.
 STEP_COST, _JUNK_COST = 7.0, 8.0
+_STEP_SLOPE, _FAR_STEP = 0.02, 4.0  # Among equals, the smallest step is the likeliest.
+_LOG_TURN = np.log(2 * np.pi)
 _HISTORIES = 16
 _HOPELESS = 9.0  # A history this many nats behind the best is dropped.
 _UNKNOWN = 1e4  # The variance of a level of which nothing is known.
@@ -142,35 +144,36 @@ def _search(
     now[0, 0], now[0, 1], now[0, 2], now[0, 3], now[0, 4], now[0, 5] = 0, start[0], 0, 0, motion[2], start[1]
     alive, begun, last, last_measured = 1, False, times[0], -1
     for i in range(blocks * kinds):
-        b, kind = divmod(i, kinds)
+        b, kind = i // kinds, i % kinds
         value, variance, period = values[b, kind], variances[b, kind], periods[kind]
-        measured, turns = variance < np.inf, round(2 * np.pi / period) if period else 1
-        born, lowest = 0, np.inf
+        if not variance < np.inf:
+            continue
+        turns, born, lowest = round(2 * np.pi / period) if period else 1, 0, np.inf
+        junk = _JUNK_COST + (np.log(period) if period else _LOG_TURN)
         for h in range(alive):
             state = _predict((now[h, 0], now[h, 1], now[h, 2], now[h, 3], now[h, 4]), times[b] - last, motion)
             nearest = value + (period * np.rint((state[0] - value) / period) if period else 0.0)
+            total = state[2] + variance
+            width = 0.5 * (np.log(total) + _LOG_TURN)
             # The options: follow on the nearest turn or on the next, skip, or step to any turn.
-            for option in range(3 + turns) if measured else range(2, 3):
+            for option in range(3 + turns):
                 action, target, cost = _FOLLOWED, nearest, now[h, 5]
                 if option < 2:
                     if not begun or (option and not period):
                         continue
                     target += option * np.copysign(period, state[0] - nearest)
-                    total = state[2] + variance
-                    cost += 0.5 * ((target - state[0]) ** 2 / total + np.log(2 * np.pi * total))
+                    cost += 0.5 * (target - state[0]) ** 2 / total + width
                 elif option == 2:
-                    if measured and not begun:
+                    if not begun:
                         continue
-                    action = _SKIPPED
-                    cost += (_JUNK_COST + np.log(period if period else 2 * np.pi)) if measured else 0.0
+                    action, cost = _SKIPPED, cost + junk
                 else:
                     if last_measured == b:
                         continue
                     action, target = _STEPPED, nearest + ((option - 2) % turns - turns // 2) * period
-                    # Among equals, the smallest step is the likeliest.
-                    cost += begun * (
-                        series.step_costs[k, b] + 0.02 * min(abs(target - state[0]), 4.0)
-                    ) + np.log(2 * np.pi)
+                    cost += _LOG_TURN + begun * (
+                        series.step_costs[k, b] + _STEP_SLOPE * min(abs(target - state[0]), _FAR_STEP)
+                    )
                 if cost > lowest + _HOPELESS:
                     continue
                 lowest, slot = min(lowest, cost), born
@@ -189,17 +192,17 @@ def _search(
                 then[slot, 5] = cost
                 note = notes[i, slot]
                 note[0], note[1], note[2], note[3] = action, target, after[0], h
-        now, then, alive, last = then, now, born, times[b]
-        if measured:
-            begun, last_measured = True, b
+        now, then, alive, last, begun, last_measured = then, now, born, times[b], True, b
     for h in range(alive):
         for entry in range(6):
             ends[h, entry] = now[h, entry]
         slot = h
         for i in range(blocks * kinds - 1, -1, -1):
-            for entry in range(3):
-                paths[h, i, entry] = notes[i, slot, entry]
-            slot = int(notes[i, slot, 3])
+            paths[h, i, 0] = _SKIPPED
+            if variances[i // kinds, i % kinds] < np.inf:
+                for entry in range(3):
+                    paths[h, i, entry] = notes[i, slot, entry]
+                slot = int(notes[i, slot, 3])
     return alive
 
 

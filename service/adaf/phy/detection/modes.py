@@ -1,70 +1,99 @@
 """The few unknowns in which the users' channels are kept: mixtures of delays, by directions."""
 
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from adaf.phy.detection.alignment import GAIN, PHASE, TIMING
 from adaf.phy.detection.links import ChannelPrior, Link
-from adaf.phy.numerics.arrays import Complex, Mask, Real, power, stack_padded
+from adaf.phy.frame.model import CellModel
+from adaf.phy.numerics.arrays import Complex, Mask, Real, phasors, power, stack_padded
 
-_WEAKEST_MODE = 1e-6
+_WEAKEST_MODE = 1e-6  # Of the strongest's power.
+
+
+class _DelayBasis(NamedTuple):
+    """Mixtures of taps, `rows` [R, L], that are orthonormal over a band, with their prior `shares` [R].
+
+    `dual` [R, L] gives a channel's coefficients from its taps.
+    """
+
+    rows: Complex
+    dual: Complex
+    shares: Real
+
+
+_bases: WeakKeyDictionary[CellModel, dict[bytes, _DelayBasis]] = WeakKeyDictionary()
+
+
+def _delay_basis(model: CellModel, profile: Real, band: Mask) -> _DelayBasis:
+    known, key = _bases.setdefault(model, {}), profile.tobytes() + band.tobytes()
+    if key not in known:
+        weights = band / band.sum()
+        values, rows = model.delay_modes(weights, profile)
+        kept = values > _WEAKEST_MODE * values[0]
+        rows = rows[kept].conj() * np.sqrt(profile) / np.sqrt(values[kept, None])
+        known[key] = _DelayBasis(rows, rows.conj() @ model.tap_gram(weights), values[kept] / values.sum())
+    return known[key]
 
 
 class Modes:
     """Coefficients are [K, R, D]. They are independent, of `variances` [K, R, D]; the pilots gave `start`.
 
     A channel that has moved forgets what the pilots showed, and its variances tend to the `usual` ones.
-    Each mode's response has unit mean power over the user's band, and is orthogonal there to the others'.
+    A user has `ranks` [K] of the delay modes, `taps` [K, R, L]. Each has unit mean power over the user's
+    band, and is orthogonal there to the others.
     """
 
     def __init__(self, link: Link, prior: ChannelPrior, bands: Mask, frequencies: Real) -> None:
         """`bands` [K, A] marks each user's subcarriers, which lie at `frequencies` [K, A] for its timing."""
-        model, modes, powers, starts = link.model, [], [], []
-        self._model, self._weights, self._frequencies = model, bands / bands.sum(axis=1)[:, None], frequencies
-        for user, weights, taps in zip(link.users, self._weights, link.taps, strict=True):
-            profile = model.profiles[user]
-            values, rows = model.delay_modes(weights, profile)
-            kept = values > _WEAKEST_MODE * values[0]
-            basis = rows[kept].conj() * np.sqrt(profile) / np.sqrt(values[kept, None])
-            fitted = (basis.conj() @ model.tap_gram(weights)) @ taps
-            # The pilots have shown which mixtures of delays matter, but not those hidden in their noise.
-            hidden = link.noise[0] * prior.directions.shape[1] / power(model.pilots[user]).sum()
-            shares = values[kept] / values.sum() * power(fitted).sum()
-            floor = 0.5 * hidden * shares / (hidden + shares)
-            strengths, mixtures = np.linalg.eigh(fitted @ fitted.conj().T + np.diag(floor))
-            modes.append(mixtures[:, ::-1].T @ basis)
-            powers.append(np.stack([np.maximum(strengths, 0), shares @ power(mixtures)], axis=1)[::-1])
-            starts.append(mixtures[:, ::-1].conj().T @ fitted)
-        self._modes, self._directions = stack_padded(modes, np.complex64), prior.directions
-        self._adjoint_directions = prior.directions.conj().transpose(0, 2, 1)
-        both = stack_padded(powers, np.float64).transpose(2, 0, 1)[..., None] * prior.powers[:, None]
-        self.variances, self.usual = both.astype(np.float32)
-        self.start = stack_padded(starts, np.complex64) @ self._adjoint_directions
+        self._model, self._bands, self._frequencies = model, _, _ = link.model, bands, frequencies
+        bases = [
+            _delay_basis(model, model.profiles[k], own) for k, own in zip(link.users, bands, strict=True)
+        ]
+        rows, duals, shares = (stack_padded(each, each[0].dtype.type) for each in zip(*bases, strict=True))
+        self.ranks = [len(basis.rows) for basis in bases]
+        fitted = duals @ link.taps
+        # The pilots have shown which mixtures of delays matter, but not those hidden in their noise.
+        sounded = power(model.pilots[link.users]).sum(axis=(1, 2))[:, None]
+        hidden = link.noise[0] * prior.directions.shape[1] / sounded
+        shares *= power(fitted).sum(axis=(1, 2))[:, None]
+        floors = np.where(rows.any(axis=2), 0.5 * hidden * shares / (hidden + shares), -1)
+        strengths, mixtures = np.linalg.eigh(
+            fitted @ fitted.conj().mT + floors[:, None] * np.eye(rows.shape[1])
+        )
+        strengths, mixtures = np.maximum(strengths[:, ::-1], 0), mixtures[..., ::-1].mT
 
-    def taps(self, coefficients: Complex) -> Complex:
-        """Return the taps [K, L, M]."""
-        return self._modes.transpose(0, 2, 1) @ (coefficients @ self._directions)
+        self.taps: Complex = (mixtures @ rows).astype(np.complex64)
+        self.start_gains: Complex = (mixtures.conj() @ fitted).astype(np.complex64)
+        self._directions, self._adjoint_directions = prior.directions, prior.directions.conj().mT
+        self.start = self.project(self.start_gains)
+        self.variances: Real = (strengths[..., None] * prior.powers[:, None]).astype(np.float32)
+        self.usual: Real = (power(mixtures) @ shares[..., None] * prior.powers[:, None]).astype(np.float32)
 
-    def correlate(self, sums: Complex) -> Complex:
-        """The adjoint of `taps`."""
-        return self._modes.conj() @ sums @ self._adjoint_directions
+    def gains(self, coefficients: Complex) -> Complex:
+        """Return each mode's gains at the antennas, [K, R, M]."""
+        return coefficients @ self._directions
+
+    def project(self, gains: Complex) -> Complex:
+        """The adjoint of `gains`."""
+        return gains @ self._adjoint_directions
 
     def posed(self, coefficients: Complex, poses: Real) -> Complex:
         """Return the channels turned, delayed and scaled by `poses` [3, K]."""
+        factors = np.exp(poses[GAIN] + 1j * poses[PHASE]).astype(np.complex64)[:, None, None]
+        if not poses[TIMING].any():
+            return factors * coefficients
         values, vectors = self._delaying
-        factors = np.exp(
-            poses[GAIN, :, None] + 1j * (poses[PHASE, :, None] - poses[TIMING, :, None] * values)
-        )
-        return (
-            (vectors * factors.astype(np.complex64)[:, None])
-            @ vectors.conj().transpose(0, 2, 1)
-            @ coefficients
-        )
+        delayed = phasors(-poses[TIMING, :, None] * values)[..., None] * (vectors.conj().mT @ coefficients)
+        return factors * (vectors @ delayed)
 
     @cached_property
     def _delaying(self) -> tuple[Real, Complex]:
         """The eigenvalues and vectors of multiplying by frequency, among the modes."""
-        grams = np.stack([self._model.tap_gram(each) for each in self._weights * self._frequencies])
-        values, vectors = np.linalg.eigh(self._modes.conj() @ grams @ self._modes.transpose(0, 2, 1))
+        weights = self._bands * self._frequencies / self._bands.sum(axis=1)[:, None]
+        grams = np.stack([self._model.tap_gram(each) for each in weights])
+        values, vectors = np.linalg.eigh(self.taps.conj() @ grams @ self.taps.mT)
         return values, vectors.astype(np.complex64)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from adaf.phy.detection.alignment import FROM_DATA, GAIN
+from adaf.phy.detection.alignment import FROM_DATA, GAIN, Heard
 from adaf.phy.detection.decisions import Decisions
+from adaf.phy.detection.misfit import alphabets
 from adaf.phy.detection.slicing import pose_factors
 from adaf.phy.frame.qam import BITS_PER_SYMBOL, constellation
 from adaf.phy.numerics.arrays import Real, power
@@ -49,12 +50,16 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
     # A lock on the wrong constellation may have bent the gains, so all start again from unit power.
     gains = np.exp(poses.current[GAIN, user, blocks, None])
     scale = np.maximum((power(values) * gains**2)[marks].mean() - (noise * gains**2).mean(), 1e-30) ** -0.5
-    shift = np.array([0, 0, -np.log(scale)])[:, None] - poses.current[:, user, blocks] * [[0], [0], [1]]
+    expected = poses.current[:, user, None, blocks]
+    expected[GAIN] = -np.log(scale)
     values, noise = values * poses.factors(blocks)[user], noise * (gains * scale) ** 2
     variances = np.broadcast_to(noise / scale**2, values.shape).astype(np.float32, order="C")
+    heard = Heard(values[None], variances[None], expected)
     for index, modulation in enumerate(BITS_PER_SYMBOL):
         levels = constellation(modulation).levels
-        found = poses.trial(user, blocks, values, variances, levels, shift)[0][:, blocks, FROM_DATA]
+        found = poses.trial(heard, blocks, alphabets((modulation,)), slice(user, user + 1)).poses[
+            :, 0, :, FROM_DATA
+        ]
         # Each block may keep a gain of its own, but not one that turns a constellation into part of another.
         found[GAIN] = (
             -np.log(scale)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaf.phy.detection.links import Link
-from adaf.phy.numerics.arrays import Complex, Integer, Real, power
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
 # Gaps in standard deviations. Towards the first, all users' together widen cfo_std; over the second
 # one user's does; and over the third, all users' together show that the blocks' spacing is misstated.
@@ -17,7 +17,7 @@ _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
 _OUTVOTED = 3.0  # The pilots' CFO is dropped once it is this many deviations from the data's.
 _LOPSIDED = 0.3  # How far a channel's power may lie off the middle of its band, over the band's RMS width.
 MOST_MISSTATED = 0.4  # No wrong prefix changes the blocks' spacing by more than this share.
-_EXACT = 1e-14
+_EXACT, _UNINFORMED = 1e-14, 1e-30
 
 
 class Reconciled(NamedTuple):
@@ -35,10 +35,11 @@ class Offsets:
         # A CFO acts after the channel, so a user's symbols see its ramp moved by each path's delay.
         paths = power(link.taps).sum(axis=2, dtype=np.float64) + 1e-30
         moved = (np.arange(size) + link.model.delays[:, None]) % size - (size - 1) / 2
-        self._ramps = (2j * np.pi / size * paths @ moved / paths.sum(axis=1)[:, None]).astype(np.complex64)
+        self._ramps = (2j * np.pi / size * (paths / paths.sum(axis=1)[:, None] @ moved)).astype(np.complex64)
         self._cfos = np.repeat(link.within_cfos[:, None], blocks + 1, axis=1)
-        self.weights = np.zeros(self._cfos.shape)
-        self.weights[:, -1] = 1 / np.maximum(link.within_stds**2, _EXACT)
+        self._weights = np.zeros(self._cfos.shape)
+        self._weights[:, -1] = 1 / np.maximum(link.within_stds**2, _EXACT)
+        self._within: tuple[Real, Real] | None = None
 
     def measure(
         self, blocks: Integer, cfos: Real, errors: Complex, sent: Complex, weights: Real, leaning: Real
@@ -49,17 +50,24 @@ class Offsets:
         """
         slopes = self._model.subcarriers(self._model.time_signal(sent) * self._ramps[:, None])
         weighted = weights * slopes
-        information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + 1e-30
+        information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + _UNINFORMED
         pulls = np.vecdot(weighted, errors).real
-        self._cfos[:, blocks] = cfos[:, None] + pulls / information
+        self._cfos[:, blocks], self._within = cfos[:, None] + pulls / information, None
         bias = (0.1 + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
-        self.weights[:, blocks] = weights.any(axis=2) / (
+        self._weights[:, blocks] = (information > _UNINFORMED) / (
             0.5 / (information * (1 - leaning)) + len(blocks) * bias[:, None] ** 2 + _EXACT
         )
 
+    def forget(self, chosen: Mask) -> None:
+        self._weights[:, :-1][chosen], self._within = 0, None
+
     def within(self) -> tuple[Real, Real]:
         """Return the CFOs that owe nothing to the phase between blocks, and their variances."""
-        values, weights = self._cfos, self.weights.copy()
+        self._within = self._within or self._pooled()
+        return self._within
+
+    def _pooled(self) -> tuple[Real, Real]:
+        values, weights = self._cfos, self._weights.copy()
         # Where the data outvote the pilots, something has befallen the pilots' block.
         data = weights[:, :-1].sum(axis=1) + _EXACT
         gaps = np.vecdot(weights[:, :-1], values[:, :-1]) / data - values[:, -1]

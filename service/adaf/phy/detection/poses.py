@@ -1,17 +1,26 @@
 """Each user's phase, timing and gain through the frame, and the CFO and clock error that they imply."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import ndimage
 
-from adaf.phy.detection.alignment import FROM_DATA, FROM_PILOTS, GAIN, PHASE, TIMING, measure
+from adaf.phy.detection.alignment import (
+    FROM_DATA,
+    FROM_PILOTS,
+    GAIN,
+    PHASE,
+    TIMING,
+    Heard,
+    Measured,
+    Sent,
+    measure,
+)
 from adaf.phy.detection.lines import STEP_COST, Lines, Motions, Series, follow
 from adaf.phy.detection.links import Link
+from adaf.phy.detection.misfit import Alphabets
 from adaf.phy.detection.offsets import MOST_MISSTATED, Offsets, Reconciled
 from adaf.phy.detection.slicing import pose_factors
 from adaf.phy.frame.grid import Grid
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along
 
 # Each row is a way to move: the deviation that a block adds to the level, and to the rate; the deviation of
 # the rate beyond what is known of it; and the cost in nats of assuming so. Still radios cost nothing.
@@ -24,16 +33,22 @@ _PHASE_MOTIONS = np.array(
         *((np.radians(degrees), 0, MOST_MISSTATED / 2, cost) for degrees, cost in ((0, 5), (0.8, 9), (5, 9))),
     ]
 )
+_WANDERS = _PHASE_MOTIONS[:, :2].any(axis=1)
 # Timing is in samples, and its rate in samples a sample: crystals are within 30 ppm, and some radios far out.
 _TIMING_MOTIONS = np.array([(0, 0, 3e-5, 0), (0, 0, 2e-3, 4), (0.01, 0, 2e-3, 8), (0.05, 0, 2e-3, 8)])
 _GAIN_MOTIONS = np.array([(0, 0, 0, 0), (0.003, 0, 0, 4), (0.015, 0, 0, 4), (0.05, 0, 0, 4)])
+
+_BARRED = 1e6  # A cost that no evidence outweighs.
+# The periods modulo which data and pilots show a phase, and the other quantities.
+_TURNS, _UNWRAPPED = np.array([np.pi / 2, 2 * np.pi]), np.zeros(2)
 
 # One block's phase has this standard deviation for each unit of its CFO's.
 _PHASE_PER_CFO = np.pi / np.sqrt(3)
 # A random walk of phase tilts a block by this variance, for each unit that it adds over the block.
 _TILT_PER_WANDER = 1.2
-_MOVING, _ALONG = 1e-4, 1 / 8  # The least movement that counts, and its share in any one quantity.
-_IN_PHASE = 1 / 40  # Its share in the phase is taken to be less, so that phase noise still shows.
+_MOVING = 1e-4  # The least movement that counts.
+# Its share in each quantity. That in the phase is taken to be less, so that phase noise still shows.
+_SHARES_OF_MOVEMENT = np.array([1 / 40, 1 / 8, 1 / 8])[:, None, None]
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
 # The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
 # or hits all users, and where nothing else fits.
@@ -53,17 +68,17 @@ class Poses:
     `disturbances` [K, B] is the error variance of a block beyond its neighbours'; its pose is as unsure.
     """
 
-    def __init__(self, link: Link, grid: Grid, tilted: Mask) -> None:
-        """`grid` holds the link's users. Those that are not `tilted` [K] cannot show their timing."""
+    def __init__(self, link: Link, grid: Grid, bands: Mask, tilted: Mask) -> None:
+        """`grid` holds the link's users, in `bands` [K, A]. Only the `tilted` [K] can show a timing."""
         cell = link.model.cell
-        self._link, self._grid = link, grid
+        self._link = link
         self.period = cell.num_subcarriers + cell.cp_length
         self.times, self._turn = grid.starts / self.period, 2 * np.pi * self.period / cell.num_subcarriers
         signed = 2 * np.pi * np.fft.fftfreq(cell.num_subcarriers)[cell.bins]
-        used = (grid.has_pilot | grid.data).any(axis=1)
         # About the middle of its own band, a user's timing says nothing of its phase.
-        self._centres = centres = used @ signed / used.sum(axis=1)
+        self._centres = centres = bands @ signed / bands.sum(axis=1)
         self.frequencies = ((signed - centres[:, None]) * tilted[:, None]).astype(np.float32)
+        self._sent = Sent(grid.pilots, grid.data, self.frequencies)
 
         self.current = np.zeros((3, *grid.data.shape[:2]))
         self.current[PHASE] = (
@@ -77,58 +92,51 @@ class Poses:
         # The fit's own blocks lie on its line, until they are measured one by one.
         own = grid.has_pilot[:, link.blocks].any(axis=2)
         spread = own.sum(axis=1) * (_PHASE_PER_CFO * link.within_stds) ** 2
-        self._widths = width = (used * self.frequencies**2).sum(axis=1) / used.sum(axis=1) + 1e-30
+        self._widths = width = (bands * self.frequencies**2).sum(axis=1) / bands.sum(axis=1) + 1e-30
         self.movement, self.doppler = np.zeros((2, len(width)))
+        # A variance in radians squared is that of each quantity [3, K, 1] times these.
+        self._units = np.stack([np.ones_like(width), 1 / width, np.ones_like(width)])[..., None]
+        self._phase_motions = _motions(_PHASE_MOTIONS, len(width))
+        self._level_motions = _motions(
+            np.stack([_TIMING_MOTIONS, _GAIN_MOTIONS]) * [1, 1, self.period, 1], len(width)
+        )
         spreads = np.stack([spread, np.where(tilted, spread / width, np.inf), spread])[..., None]
         self._spreads[..., FROM_PILOTS][:, :, link.blocks] = np.where(own, spreads, np.inf)
 
-    def measure(self, blocks: Integer, values: Complex, variances: Real, levels: Sequence[Real]) -> None:
+    def measure(self, blocks: Integer, values: Complex, variances: Real, alphabets: Alphabets) -> None:
         """Note what equalised `values` [K, S, A] show of `blocks` [S], given each user's constellation."""
-        found = [self.trial(k, blocks, values[k], variances[k], own) for k, own in enumerate(levels)]
-        measured, spreads = (np.stack(each, axis=1) for each in zip(*found, strict=True))
+        heard = Heard(values, variances, self.current[:, :, blocks])
+        measured, spreads = self.trial(heard, blocks, alphabets)
         # Samples are lost for all users alike, so a jump that one has found is tried for the others.
-        jumps = measured[TIMING][:, blocks, FROM_DATA] - self.current[TIMING][:, blocks]
+        jumps = measured[TIMING, ..., FROM_DATA] - heard.expected[TIMING]
         jumped = np.abs(jumps) > _JUMP
-        for k in np.flatnonzero((jumped.any(axis=0) & ~jumped).any(axis=1)).tolist():
-            shift = np.zeros((3, len(blocks)))
-            shift[TIMING] = jumps[np.abs(jumps).argmax(axis=0), np.arange(len(blocks))] * jumped.any(axis=0)
-            again = self.trial(k, blocks, values[k], variances[k], levels[k], shift)
-            better = again[1][PHASE, :, FROM_DATA] < spreads[PHASE, k, :, FROM_DATA] / 2
-            measured[:, k, better], spreads[:, k, better] = again[0][:, better], again[1][:, better]
+        if jumped.any() and (missed := any_along(jumped.any(axis=0) & ~jumped, 1)).any():
+            heard.expected[TIMING] += jumps[
+                np.abs(jumps).argmax(axis=0), np.arange(len(blocks))
+            ] * jumped.any(axis=0)
+            again = self.trial(heard, blocks, alphabets)
+            better = missed[:, None] & (
+                again.variances[PHASE, ..., FROM_DATA] < spreads[PHASE, ..., FROM_DATA] / 2
+            )
+            measured[:, better], spreads[:, better] = again.poses[:, better], again.variances[:, better]
         # Once a moving user's channel is fitted to a gain and a timing, they would only show themselves.
-        fresh = np.isinf(self._spreads) | (self.movement <= _MOVING)[:, None, None]
-        fresh[PHASE] = True
-        self._measured[fresh], self._spreads[fresh] = measured[fresh], spreads[fresh]
+        index = np.s_[:, :, blocks]
+        if (moving := self.movement > _MOVING).any():
+            kept = np.isfinite(self._spreads[index]) & moving[:, None, None]
+            kept[PHASE] = False
+            measured[kept], spreads[kept] = self._measured[index][kept], self._spreads[index][kept]
+        self._measured[index], self._spreads[index] = measured, spreads
 
     def trial(
-        self,
-        user: int,
-        blocks: Integer,
-        values: Complex,
-        variances: Real,
-        levels: Real,
-        shift: Real | float = 0.0,
-    ) -> tuple[Real, Real]:
-        """Return what `measure` would note, [3, B, 2] with variances, from poses moved by `shift` [3, S]."""
-        measured, spreads, grid = self._measured[:, user].copy(), self._spreads[:, user].copy(), self._grid
-        pilots, expected = grid.pilots[user], self.current[:, user].copy()
-        expected[:, blocks] += shift
+        self, heard: Heard, blocks: Integer, alphabets: Alphabets, users: slice = slice(None)
+    ) -> Measured:
+        """Return what `measure` would note of some `users`, whom alone `heard` and `alphabets` describe."""
+        measured = Measured(*np.empty((2, *heard.expected.shape, 2)))
         # A jump of a quarter block turns each subcarrier by quarter turns, so none so long can be told.
         reach = min(_FURTHEST_JUMP, self._link.model.cell.num_subcarriers / 8)
-        measure(
-            values,
-            variances,
-            blocks,
-            pilots,
-            grid.data[user],
-            self.frequencies[user],
-            levels,
-            reach,
-            expected,
-            measured,
-            spreads,
-        )
-        return measured, spreads
+        sent = Sent(*(each[users] for each in self._sent))
+        measure(Heard(*map(np.ascontiguousarray, heard)), blocks, sent, alphabets, reach, measured)
+        return measured
 
     def forget(
         self, blocks: Integer, users: Mask | slice = slice(None), source: int | slice = slice(None)
@@ -136,7 +144,8 @@ class Poses:
         """Drop the measurements of `blocks`: of all users, or of those marked in `users` [K, S]."""
         chosen = np.zeros(self.current.shape[1:], bool)
         chosen[:, blocks] = True if isinstance(users, slice) else users
-        self._spreads[:, chosen, source], self.offsets.weights[:, :-1][chosen] = np.inf, 0
+        self._spreads[:, chosen, source] = np.inf
+        self.offsets.forget(chosen)
 
     def level(self, users: Mask) -> None:
         """Put down to fading whatever gain and timing the pilots of `users` [K] have shown."""
@@ -145,9 +154,10 @@ class Poses:
 
     def follow(self) -> None:
         """Fit all measurements so far."""
-        timing = self._follow_level(TIMING, _TIMING_MOTIONS, self._widths)
-        gain = self._follow_level(GAIN, _GAIN_MOTIONS, np.ones(len(self._widths)))
-        self.lines = [self._follow_phase(timing.steps, gain.steps), timing, gain]
+        variances = self._spreads + (self.disturbances * self._units + _EXACT)[..., None]
+        variances[..., FROM_DATA] += _SHARES_OF_MOVEMENT * self.movement[:, None] * self._units
+        timing, gain = self._follow_levels(variances[TIMING:])
+        self.lines = [self._follow_phase(variances[PHASE], timing.steps, gain.steps), timing, gain]
         np.clip(self.current[GAIN], -20, 20, out=self.current[GAIN])
         # A frame shows a moving user's mean shift to about half its spread.
         variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
@@ -156,45 +166,52 @@ class Poses:
             self._mean_rates() / self._turn, variances, self.period, tilts
         )
 
-    def _follow_level(self, quantity: int, table: Real, widths: Real) -> Lines:
-        motions, series = _motions(table, len(widths)), self._series(quantity, widths)
-        motions.rate_variance[:] *= self.period**2
+    def _follow_levels(self, variances: Real) -> tuple[Lines, Lines]:
+        """Follow the timings and the gains, as one series of twice the users."""
+        motions, users, shape = self._level_motions, len(self.movement), (-1, *variances.shape[2:])
         # A fading channel changes its own gain and timing. Were they followed here too, the two would trade
         # without end.
-        motions.cost[(self.movement[:, None] > _MOVING) & (motions.wander > 0)] = 1e6
-        series.variances[..., FROM_DATA] += (_ALONG * self.movement / widths)[:, None]
-        lines = follow(series, np.zeros(len(widths)), motions)
-        self.current[quantity] = lines.levels
-        return lines
+        if (moving := self.movement > _MOVING).any():
+            barred = np.tile(moving, 2)[:, None] & (motions.wander > 0)
+            motions = motions._replace(cost=np.where(barred, _BARRED, motions.cost))
+        costs = np.full((2 * users, len(self.times)), STEP_COST)
+        series = Series(
+            self.times, self._measured[TIMING:].reshape(shape), variances.reshape(shape), _UNWRAPPED, costs
+        )
+        lines = follow(series, np.zeros(2 * users), motions)
+        self.current[TIMING:] = lines.levels.reshape(2, users, -1)
+        return Lines(*(each[:users] for each in lines)), Lines(*(each[users:] for each in lines))
 
-    def _follow_phase(self, timing_steps: Real, gain_steps: Real) -> Lines:
+    def _follow_phase(self, variances: Real, timing_steps: Real, gain_steps: Real) -> Lines:
         within, spread = self.offsets.within()
-        motions, series = _motions(_PHASE_MOTIONS, len(within)), self._series(PHASE, np.ones(len(within)))
-        motions.rate_variance[:] *= (self._turn * within[:, None]) ** 2
-        motions.rate_variance[:] += self._turn**2 * (
-            spread[:, None] + _TILT_PER_WANDER * motions.wander / (2 * np.pi) ** 2
+        rates, motions = self._turn * within, self._phase_motions
+        tilts = spread[:, None] + _TILT_PER_WANDER / (2 * np.pi) ** 2 * motions.wander
+        motions = motions._replace(
+            rate_variance=motions.rate_variance * rates[:, None] ** 2 + self._turn**2 * tilts
         )
         # Samples that are lost turn the phase by what the user's frequency would have added in them.
-        known = -timing_steps.cumsum(axis=1) * (self._centres + self._turn * within / self.period)[:, None]
-        series.values[:] -= known[..., None]
-        series.variances[..., FROM_DATA] += (_IN_PHASE * self.movement)[:, None]
-        series.periods[FROM_DATA], series.periods[FROM_PILOTS] = np.pi / 2, 2 * np.pi
-        disturbed = self.disturbances > 0
-        explained = ndimage.maximum_filter1d((timing_steps != 0) | (gain_steps != 0), 3, axis=1)
-        lost = disturbed & np.isinf(series.variances[..., FROM_DATA])
-        common = disturbed.all(axis=0) & (len(within) > 1)
-        series.step_costs[self._after(disturbed, series) | (gain_steps != 0)] = _STEP_POSSIBLE
-        series.step_costs[self._after(lost | common, series)] = _STEP_IN_TROUBLE
-        # What hits all users inside a block, and leaves no other trace, can only be a step of phase.
-        hit = (lost.all(axis=0) | (common & lost.any(axis=0))) & ~explained
-        series.step_costs[self._after(hit, series) & ~hit] = _STEP_FOR_SURE
-        lines = follow(series, self._turn * within, motions)
+        known = -timing_steps.cumsum(axis=1) * (self._centres + rates / self.period)[:, None]
+        costs = np.full(known.shape, STEP_COST)
+        series = Series(self.times, self._measured[PHASE] - known[..., None], variances, _TURNS, costs)
+        costs[gain_steps != 0] = _STEP_POSSIBLE
+        if (disturbed := self.disturbances > 0).any():
+            explained = ndimage.maximum_filter1d((timing_steps != 0) | (gain_steps != 0), 3, axis=1)
+            lost = disturbed & np.isinf(variances[..., FROM_DATA])
+            common = disturbed.all(axis=0) & (len(within) > 1)
+            costs[self._after(disturbed, series)] = _STEP_POSSIBLE
+            costs[self._after(lost | common, series)] = _STEP_IN_TROUBLE
+            # What hits all users inside a block, and leaves no other trace, can only be a step of phase.
+            hit = (lost.all(axis=0) | (common & lost.any(axis=0))) & ~explained
+            costs[self._after(hit, series) & ~hit] = _STEP_FOR_SURE
+        lines = follow(series, rates, motions)
         # One user's step may be the receiver's, and so everyone's.
-        unheeded = lines.steps.any(axis=0) & (series.step_costs > _STEP_POSSIBLE) & (lines.steps == 0)
-        if unheeded.any():
+        if (
+            lines.steps.any()
+            and (unheeded := lines.steps.any(axis=0) & (costs > _STEP_POSSIBLE) & (lines.steps == 0)).any()
+        ):
             shared = (lines.steps != 0).mean(axis=0).max() > _SHARED_STEP
-            series.step_costs[unheeded] = _STEP_IN_TROUBLE if shared else _STEP_POSSIBLE
-            lines = follow(series, self._turn * within, motions)
+            costs[unheeded] = _STEP_IN_TROUBLE if shared else _STEP_POSSIBLE
+            lines = follow(series, rates, motions)
         self.current[PHASE] = lines.levels + known
         return lines
 
@@ -218,24 +235,21 @@ class Poses:
         settled = np.maximum.accumulate(np.where(sound, counts, 0), axis=1)
         return np.column_stack([marks[:, 0], counts[:, 1:] > settled[:, :-1]])
 
-    def _series(self, quantity: int, widths: Real) -> Series:
-        variances = self._spreads[quantity] + (self.disturbances / widths[:, None])[..., None] + _EXACT
-        costs = np.full(self.disturbances.shape, STEP_COST)
-        return Series(self.times, self._measured[quantity].copy(), variances, np.zeros(2), costs)
-
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
         lines, measured = self.lines[PHASE], np.isfinite(self._spreads[PHASE]).any(axis=2)
+        wandering = _WANDERS[lines.model]
+        if not wandering.any():
+            return lines.rates
         middles = measured @ self.times / np.maximum(measured.sum(axis=1), 1)
         times = (self.times - middles[:, None]) * measured
         inertia = np.vecdot(times, times)
         slopes = np.vecdot(times, lines.levels) / (inertia + 1e-30)
-        wandering = _PHASE_MOTIONS[lines.model, :2].any(axis=1)
         return np.where((inertia > 0) & wandering & ~lines.steps.any(axis=1), slopes, lines.rates)
 
     def factors(self, blocks: Integer, *, undo: bool = False) -> Complex:
         """Return what the poses do to each symbol of `blocks`, or the inverse, [K, S, A]."""
-        poses = np.ascontiguousarray(self.current[:, :, blocks])
+        poses = self.current.take(blocks, axis=2)
         return pose_factors(-poses if undo else poses, self.frequencies)
 
     def walks(self) -> Real:
@@ -251,6 +265,9 @@ class Poses:
         return [float(rate) if known else None for rate, known in zip(rates, shown, strict=True)]
 
 
-def _motions(table: Real, users: int) -> Motions:
-    wander, drift, rate_variance, cost = np.repeat(table.T[:, None], users, axis=1)
+def _motions(tables: Real, users: int) -> Motions:
+    """Give each of the `users` each of some `tables` [..., models, 4] in turn."""
+    wander, drift, rate_variance, cost = (
+        np.repeat(tables.reshape(-1, *tables.shape[-2:]), users, axis=0).transpose(2, 0, 1).copy()
+    )
     return Motions(wander**2, drift**2, rate_variance**2, cost)

@@ -8,13 +8,11 @@ from scipy import ndimage
 
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.misfit import misfit_table
 from adaf.phy.detection.modulation import other_modulation
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.errors import Notice, name_runs
 from adaf.phy.frame.cell import Cell
-from adaf.phy.frame.qam import constellation
-from adaf.phy.numerics.arrays import Mask, Real, any_along, power
+from adaf.phy.numerics.arrays import Mask, Real
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
 _NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
@@ -26,6 +24,8 @@ _INTERFERING = 0.1
 _SILENT, _HOPELESS = 2.3, 0.3
 _STRAYS, _NEARLY_ALL = 3, 0.8
 _ONE_RING = 0.15  # Random 16-QAM's power has twice this variance, and denser constellations' more.
+# Decisions' mean power may be this far from 1, plus this many times what chance gives a unit variance.
+_POWER_ERROR, _POWER_DEVIATIONS = 0.02, 2.5
 _UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
@@ -79,11 +79,12 @@ _ADVICE = {
 
 
 def _misnamed(decisions: Decisions) -> Iterator[Trouble]:
-    sending, wrong = any_along(decisions.grid.data, 2), np.zeros(len(decisions.modulations), bool)
+    sending, unsure = decisions.counts > 0, _unsure(decisions)
+    wrong = np.zeros_like(unsure)
     for stated in dict.fromkeys(decisions.modulations):
         # Users that share a modulation are judged together, unless one fits it beyond doubt.
         sharing = [k for k, own in enumerate(decisions.modulations) if own == stated]
-        users = [k for k in sharing if _unsure(decisions, k)]
+        users = [k for k in sharing if unsure[k]]
         if users and (other := other_modulation(decisions, users)):
             # Where nearly all are wrong, the rest fit by chance.
             users = sharing if len(users) >= _NEARLY_ALL * len(sharing) else users
@@ -97,7 +98,7 @@ def _misnamed(decisions: Decisions) -> Iterator[Trouble]:
 
 
 def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[int]) -> Iterator[Trouble]:
-    poses, sending = decisions.poses, decisions.grid.data.any(axis=2) & decisions.visited
+    poses, sending = decisions.poses, (decisions.counts > 0) & decisions.visited
     (phase, timing, gain), doubts = poses.lines, poses.turn_doubts()
     silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
     for own, used in zip(decisions.lost, sending, strict=True):
@@ -157,17 +158,14 @@ def _interfered(decisions: Decisions, tracker: Tracker) -> Mask:
     return hit
 
 
-def _unsure(decisions: Decisions, user: int) -> bool:
-    """Say whether decisions are in doubt, or keep to a part of the constellation."""
-    blocks = decisions.visited
-    count = int(decisions.counts[user, blocks].sum())
-    if not count:
-        return False
-    doubt = decisions.doubts[user, blocks].sum() / count
-    energy = power(decisions.means[user, blocks]).sum() / count
-    unsure = doubt > _UNSURE * misfit_table(decisions.modulations[user]).half_gap ** 2
-    rings = len(constellation(decisions.modulations[user]).levels) > 2
-    unsure |= (
-        rings and power(decisions.means[user, blocks][decisions.grid.data[user, blocks]]).var() < _ONE_RING
-    )
-    return bool(unsure or abs(energy + doubt - 1) > 0.02 + 2.5 / np.sqrt(count))
+def _unsure(decisions: Decisions) -> Mask:
+    """Mark the users whose decisions are in doubt, or keep to a part of the constellation."""
+    visited, verdicts = decisions.visited, decisions.verdicts
+    counts = decisions.counts @ visited
+    sums = verdicts.doubt @ visited, verdicts.energy @ visited, verdicts.squares @ visited
+    doubt, energy, squares = sums / np.maximum(counts, 1)
+    unsure = doubt > _UNSURE * decisions.gaps
+    unsure |= (decisions.alphabets.sizes > 2) & (squares - energy**2 < _ONE_RING)
+    unsure |= np.abs(energy + doubt - 1) > _POWER_ERROR + _POWER_DEVIATIONS / np.sqrt(np.maximum(counts, 1))
+    marked: Mask = unsure & (counts > 0)
+    return marked

@@ -1,10 +1,10 @@
-"""Kernels on aligned symbols: their distance from the constellation, their posteriors, and their bits."""
+"""Kernels that align symbols, and slice them into bits."""
 
 import numpy as np
 
-from adaf.phy.detection.alignment import GAIN, PHASE, TIMING, nearest_level, phasor
+from adaf.phy.detection.alignment import GAIN, PHASE, TIMING, phasor
 from adaf.phy.frame.qam import Constellation
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
 
 _NEGLIGIBLE = 12.0  # A level this many nats less likely than the nearest is left out.
@@ -23,59 +23,6 @@ def pose_factors(poses: Real, frequencies: Real) -> Complex:
                 cosine, sine = phasor(phase - timing * own[a])
                 row[a] = complex(scale * cosine, scale * sine)
     return out
-
-
-@kernel
-def misfits(values: Complex, weights: Real, levels: Real) -> Real:
-    """Return each row's mean squared distance to the constellation under `weights` [S, A], as [S]."""
-    count, half_gap = np.float32(len(levels)), np.float32((levels[1] - levels[0]) / 2)
-    out = np.empty(len(values))
-    for s in range(len(values)):
-        error = total = np.float32(0)
-        for a in range(values.shape[1]):
-            real, imag = values[s, a].real, values[s, a].imag
-            real = real - nearest_level(real, count, half_gap)
-            imag = imag - nearest_level(imag, count, half_gap)
-            error, total = error + weights[s, a] * (real * real + imag * imag), total + weights[s, a]
-        out[s] = error / max(float(total), 1e-30)
-    return out
-
-
-@kernel
-def _posterior(value: float, nearest: float, variance: float, levels: Real) -> tuple[float, float]:
-    """Return the mean and the variance of one axis's level; `variance` is that of the complex error."""
-    total = first = second = 0.0
-    for level in levels:
-        excess = ((value - level) ** 2 - (value - nearest) ** 2) / variance
-        if excess < _NEGLIGIBLE:
-            weight = np.exp(np.float32(-max(excess, 0.0)))
-            total, first, second = total + weight, first + weight * level, second + weight * level * level
-    return first / total, max(second / total - (first / total) ** 2, 0.0)
-
-
-@kernel
-def posteriors(
-    values: Complex, variances: Real, data: Mask, levels: Real, means: Complex, doubts: Real
-) -> None:
-    """Write the symbols' posterior means and variances, all [S, A], and 0 where there are no `data`."""
-    count, half_gap = np.float32(len(levels)), np.float32((levels[1] - levels[0]) / 2)
-    for s in range(len(values)):
-        for a in range(values.shape[1]):
-            real, imag = values[s, a].real, values[s, a].imag
-            x, y = nearest_level(real, count, half_gap), nearest_level(imag, count, half_gap)
-            margin = np.float32(4) * half_gap * (half_gap - max(abs(real - x), abs(imag - y)))
-            means[s, a] = complex(x * np.float32(data[s, a]), y * np.float32(data[s, a]))
-            doubts[s, a] = np.float32(data[s, a] & (margin < np.float32(_NEGLIGIBLE) * variances[s, a]))
-        for a in range(values.shape[1]):
-            if doubts[s, a]:
-                value, point, variance = values[s, a], means[s, a], np.float64(variances[s, a])
-                real, real_doubt = _posterior(
-                    np.float64(value.real), np.float64(point.real), variance, levels
-                )
-                imag, imag_doubt = _posterior(
-                    np.float64(value.imag), np.float64(point.imag), variance, levels
-                )
-                means[s, a], doubts[s, a] = complex(real, imag), real_doubt + imag_doubt
 
 
 @kernel

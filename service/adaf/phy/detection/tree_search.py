@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from adaf.phy.detection.alignment import nearest_level
+from adaf.phy.detection.channel import Residual
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import Channel, Prior
-from adaf.phy.frame.qam import constellation
+from adaf.phy.detection.equalizer import Equalizer, Prior
 from adaf.phy.numerics.arrays import Array, Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
 
@@ -22,22 +22,18 @@ _HOPELESS = 14.0  # In nats behind the best sequence.
 _DOUBTFUL = 0.1  # The linear equaliser's error variance, in squared half gaps, from which a search pays.
 
 
-def search_trees(
-    decisions: Decisions, channel: Channel, blocks: Integer, left: Complex, linear: Prior
-) -> Prior:
-    """Return the symbols' posteriors as a prior. `left` is the residual of the present decisions.
+def search_trees(decisions: Decisions, linear: Equalizer, blocks: Integer, residual: Residual) -> Prior:
+    """Return the symbols' posteriors as a prior, given the `residual` of the present decisions.
 
-    The `linear` prior must be the same in all `blocks`.
+    The `linear` equaliser's prior must be the same in all `blocks`.
     """
-    levels = [constellation(modulation).levels for modulation in decisions.modulations]
-    shapes = np.array([(len(each), (each[1] - each[0]) / 2) for each in levels], np.float32)
-    sent = decisions.sent(blocks, lost_too=True)
-    factors = decisions.poses.factors(blocks)
-    matched = channel.adjoint(left)
-    spreads, means = linear.variances[:, 0], sent.copy()
+    shapes = np.column_stack([decisions.alphabets.sizes, np.sqrt(decisions.gaps)]).astype(np.float32)
+    channel, sent, factors = linear.channel, residual.symbols, decisions.poses.factors(blocks)
+    matched = channel.adjoint(residual.left)
+    spreads, means = linear.prior.variances[:, 0], sent.copy()
     variances = decisions.doubts[:, blocks] * spreads[:, None]
     order = np.argsort(np.fft.fftfreq(channel.band.size)[channel.band.model.cell.bins])
-    errors = channel.errors(linear)[:, 0] * (spreads > 0) / (spreads * shapes[:, 1:] ** 2 + 1e-30)
+    errors = linear.errors[:, 0] * (spreads > 0) / (spreads * shapes[:, 1:] ** 2 + 1e-30)
     runs = ndimage.find_objects(ndimage.label(errors.max(axis=0)[order] > _DOUBTFUL)[0])
     width = max(_UNKNOWNS // len(sent), 2)
     for (run,) in runs:
@@ -47,7 +43,9 @@ def search_trees(
             users, places = np.nonzero(spreads[:, outer])
             unknown, columns = users * len(outer) + places, outer[places]
             damping = channel.noise / spreads[users, columns].astype(np.float64)
-            covariance = np.linalg.inv(channel.gram(outer)[np.ix_(unknown, unknown)] + np.diag(damping))
+            covariance = np.linalg.inv(
+                channel.symbol_gram(outer)[np.ix_(unknown, unknown)] + np.diag(damping)
+            )
             guess = sent[users, :, columns].T
             centres = guess + (matched[users, :, columns].T - damping * guess) @ covariance
             kept = np.isin(columns, inner)

@@ -31,6 +31,13 @@ def power(values: Complex) -> Real:
     return squares
 
 
+def phasors(angles: Real) -> Complex:
+    """Return exp(j·angles) as complex64, far faster than the complex exponential does."""
+    out, single = np.empty(angles.shape, np.complex64), angles.astype(np.float32)
+    out.real, out.imag = np.cos(single), np.sin(single)
+    return out
+
+
 def any_along(values: Array, axis: int | tuple[int, ...]) -> Mask:
     """Return `values.any(axis)` where some axis is left, which NumPy's types cannot tell."""
     return np.asarray(values.any(axis=axis))
@@ -42,20 +49,20 @@ class Selection:
     def __init__(self, indices: Integer, size: int) -> None:
         self._size, self._count = size, len(indices)
         edges = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1).tolist(), len(indices)]
-        self._runs: list[tuple[slice, slice | Integer]] = [(slice(None), indices)]
+        self._runs: list[tuple[slice, slice | Integer]] = [(slice(len(indices)), indices)]
         if len(edges) < _MOST_RUNS:
             self._runs = [(slice(a, b), slice(indices[a], indices[b - 1] + 1)) for a, b in pairwise(edges)]
 
-    def take(self, values: Array, *, first: bool = False) -> Array:
-        """Return the selection from the last axis, or from the `first`, as a C-contiguous array."""
-        shape = (self._count, *values.shape[1:]) if first else (*values.shape[:-1], self._count)
-        out = np.empty(shape, values.dtype)
+    def take(self, values: Array, *, width: int = 0) -> Array:
+        """Return the selection from the last axis as a C-contiguous array, padded with zeros to `width`."""
+        out = np.empty((*values.shape[:-1], max(width, self._count)), values.dtype)
+        out[..., self._count :] = 0
         for own, whole in self._runs:
-            out[(own,) if first else (..., own)] = values[(whole,) if first else (..., whole)]
+            out[..., own] = values[..., whole]
         return out
 
     def put(self, values: Array) -> Array:
-        """The adjoint of `take` from the last axis."""
+        """The adjoint of `take`."""
         out = np.zeros((*values.shape[:-1], self._size), values.dtype)
         for own, whole in self._runs:
             out[..., whole] = values[..., own]

@@ -1,0 +1,209 @@
+"""What the users' symbols put on the antennas, with the interference between carriers that their CFOs cause.
+
+A data block is Y = Σₖ E(φₖ) C(hₖ) Fᴴ xₖ + noise: each user's symbols, through its channel, then rotated.
+The rotation commutes with the channel, except in the few samples where a delayed copy wraps around the block.
+So with zₖ = F E(φₖ) Fᴴ xₖ the model is one K × M matrix a bin, plus a correction over those samples.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from adaf.phy.detection.band import Paths
+from adaf.phy.numerics.arrays import Array, Complex, Integer, Mask, Real, phasors, power
+from adaf.phy.numerics.blas import H, N
+from adaf.phy.numerics.per_bin import Form, product, solve
+
+_NEGLIGIBLE = 1e-3  # Taps whose wrapping is this far under the noise get no correction.
+_COUPLED = 64  # Bins further than this from a symbol hold too little of it to couple it to its neighbours.
+
+
+class Residual(NamedTuple):
+    """What is `left` [S, M, n] once `symbols` [K, S, A] are taken off. `in_bins` [S, K, n] is their z."""
+
+    left: Complex
+    symbols: Complex
+    in_bins: Complex
+
+    def of(self, blocks: Mask | slice) -> "Residual":
+        return Residual(self.left[blocks], self.symbols[:, blocks], self.in_bins[blocks])
+
+
+class _Wrapping(NamedTuple):
+    """Each of E samples gets P `taps` [P, M], times `factors` [E, P] and the signals at `sources` [E, P]."""
+
+    users: Integer
+    sources: Integer
+    factors: Complex
+    taps: Complex
+    responses: Complex
+
+    def places(self, blocks: int, size: int) -> Integer:
+        """Return the sources as indices [S, E, P] into flat signals [K, S, N]."""
+        return self.users * (blocks * size) + self.sources + size * np.arange(blocks)[:, None, None]
+
+
+class Channel:
+    """The users' `gains` [K, R, M] on their `paths`, and their `cfos` [K], with time centred on each block.
+
+    `noise` is per sample, after `weighting` [M, M]: the inverse of its covariance, scaled.
+    """
+
+    def __init__(
+        self, paths: Paths, cfos: Real, gains: Complex, noise: float, weighting: Complex | None = None
+    ) -> None:
+        band, size = paths.band, paths.band.size
+        self.band, self.cfos, self.noise, self._weighting, self._gains = band, cfos, noise, weighting, gains
+        offsets = cfos - band.common_cfo
+        self._rotations = phasors(2 * np.pi / size * offsets[:, None] * paths.times)[:, None]
+        modes, self._mode_responses = paths.turned(2 * np.pi / size * offsets, noise)
+
+        taps = modes.mT @ gains
+        profiles = np.vecdot(taps, taps).real
+        wrapped = profiles * np.abs(paths.lags) * (4 / size * np.sin(np.pi * offsets[:, None]) ** 2)
+        self.wrapped_share = float((wrapped.sum(axis=1) / (profiles.sum(axis=1) + 1e-30)).max())
+        users, kept = np.nonzero(wrapped > _NEGLIGIBLE * noise)
+        self._wrapping = None
+        if len(users):
+            lags = paths.lags[users, kept]
+            samples = np.arange(min(lags.min(), 0), max(lags.max(), 0))[:size, None] % size
+            factors = phasors(2 * np.pi * offsets[users] * ((samples - lags) // size)) - 1
+            self._wrapping = _Wrapping(
+                users,
+                (samples - band.model.delays[kept]) % size,
+                factors * size**-0.5,
+                taps[users, kept],
+                band.responses(samples),
+            )
+
+    def residual(self, spectra: Complex, symbols: Complex) -> Residual:
+        """Take what `symbols` [K, S, A] send off `spectra` [S, M, n]."""
+        if not symbols.any():
+            shape = (len(spectra), len(symbols), spectra.shape[2])
+            return Residual(spectra, symbols, np.zeros(shape, np.complex64))
+        signals = self._signals(symbols)
+        if wrapping := self._wrapping:
+            delayed = signals.take(wrapping.places(*signals.shape[1:])) * wrapping.factors
+            edge = (delayed.reshape(-1, len(wrapping.taps)) @ wrapping.taps).reshape(*delayed.shape[:2], -1)
+            added = edge.mT @ wrapping.responses
+            spectra = np.subtract(spectra, added, out=added)
+        in_bins = self.band.gather(fft.fft(signals, norm="ortho", overwrite_x=True))
+        return Residual(product(in_bins, self._responses, Form(scale=-1.0), spectra), symbols, in_bins)
+
+    def adjoint(self, spectra: Complex) -> Complex:
+        """Correlate `spectra` [S, M, n] with what each symbol sends, under the weighting, to [K, S, A]."""
+        signals = fft.ifft(self.band.scatter(self.matched(spectra)), norm="ortho", overwrite_x=True)
+        if wrapping := self._wrapping:
+            edge = self._weighted(wrapping.responses.conj() @ spectra.mT)
+            delayed = (edge.reshape(-1, edge.shape[2]) @ wrapping.taps.conj().T).reshape(*edge.shape[:2], -1)
+            delayed *= wrapping.factors.conj()
+            np.add.at(signals.reshape(-1), wrapping.places(*signals.shape[1:]).ravel(), delayed.ravel())
+        return self._symbols(signals)
+
+    def matched(self, spectra: Complex, base: Complex | None = None) -> Complex:
+        """Return `base` plus the matched filters' outputs in each bin, [S, K, n]."""
+        return product(spectra, self._filters, Form(N, H), base)
+
+    def correlate(self, residual: Residual, chosen: Mask) -> Complex:
+        """Correlate a residual with its symbols in the `chosen` blocks [K, S], to gains [K, R, M]."""
+        in_bins = residual.in_bins if chosen.all() else residual.in_bins * chosen.T[..., None]
+        sums = np.zeros_like(self._gains)
+        if len(in_bins) == 1:
+            # One block's products with the antennas would be larger than the block.
+            weighted = [
+                responses * own for responses, own in zip(self._mode_responses, in_bins[0], strict=True)
+            ]
+            ranks = np.array([len(each) for each in weighted])
+            sums[np.arange(sums.shape[1]) < ranks[:, None]] = (
+                np.concatenate(weighted).conj() @ residual.left[0].T
+            )
+        else:
+            products = product(in_bins, residual.left, Form(H))
+            for own, responses, out in zip(products, self._mode_responses, sums, strict=True):
+                out[: len(responses)] = responses.conj() @ own.T
+        return self._weighted(sums)
+
+    def energies(self, spectra: Complex) -> Real:
+        """Return each block's energy in `spectra` [S, M, n], under the weighting."""
+        return inner(spectra, spectra if self._weighting is None else self._weighting.T @ spectra)
+
+    def symbol_gram(self, columns: Integer) -> Complex:
+        """Return the Gram matrix of what the symbols on `columns` of A send, by user and then column."""
+        band, own = self.band, self.band.model.cell.bins[columns]
+        gaps = (band.bins - own[len(own) // 2] + band.size // 2) % band.size - band.size // 2
+        near = np.flatnonzero(np.abs(gaps) < _COUPLED)
+        leaks = self._leaks[:, 0, (band.bins[near] - own[:, None]) % band.size]
+        through = leaks[None] * self.grams[..., near].swapaxes(0, 1)[:, :, None]
+        products = through.reshape(len(leaks), -1, leaks.shape[2]) @ leaks.conj().mT
+        gram: Complex = products.swapaxes(0, 1).reshape(products.shape[1], -1)
+        return gram
+
+    def outside(self, spectra: Complex) -> Complex:
+        """Return what of `spectra` [S, M, n] lies outside the users' channels."""
+        grams = product(self._responses, self._responses, Form(N, H, hermitian=True))
+        inverses = solve(grams, np.ones_like(grams[:1]), self.noise).inverses[0]
+        inside = product(product(spectra, self._responses, Form(N, H)), inverses)
+        return product(inside, self._responses, Form(scale=-1.0), spectra)
+
+    def to_bins(self, symbols: Complex) -> Complex:
+        """Return the z [S, K, n] of `symbols` [K, S, A]."""
+        return self.band.gather(fft.fft(self._signals(symbols), norm="ortho", overwrite_x=True))
+
+    def from_bins(self, values: Complex) -> Complex:
+        """The adjoint of `to_bins`."""
+        return self._symbols(fft.ifft(self.band.scatter(values), norm="ortho", overwrite_x=True))
+
+    def leak(self, powers: Array, *, back: bool = False) -> Real:
+        """Spread `powers` [K, *, N] over the bins as each user's CFO does, or gather them `back`."""
+        shares = self._leakage.conj() if back else self._leakage
+        leaked: Real = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self.band.size)
+        return np.maximum(leaked, 0).astype(np.float32)
+
+    @cached_property
+    def grams(self) -> Complex:
+        """The channels' inner products in each bin, under the weighting, [K, K, n]."""
+        return product(self._responses, self._filters, Form(N, H, hermitian=True))
+
+    @cached_property
+    def _responses(self) -> Complex:
+        return self._responses_of(self._gains)
+
+    @cached_property
+    def _filters(self) -> Complex:
+        return self._responses if self._weighting is None else self._responses_of(self._weighted(self._gains))
+
+    def _responses_of(self, gains: Complex) -> Complex:
+        out = np.empty((len(gains), gains.shape[2], self._mode_responses[0].shape[1]), np.complex64)
+        for own, responses, target in zip(gains, self._mode_responses, out, strict=True):
+            np.matmul(own[: len(responses)].T, responses, out=target)
+        return out
+
+    @cached_property
+    def _leaks(self) -> Complex:
+        leaks: Complex = fft.fft(self._rotations, norm="forward")
+        return leaks
+
+    @cached_property
+    def _leakage(self) -> Complex:
+        shares: Complex = fft.rfft(power(self._leaks).astype(np.float64))
+        return shares
+
+    def _weighted(self, rows: Complex) -> Complex:
+        return rows if self._weighting is None else rows @ self._weighting
+
+    def _signals(self, symbols: Complex) -> Complex:
+        signals = self.band.model.time_signal(symbols)
+        signals *= self._rotations
+        return signals
+
+    def _symbols(self, signals: Complex) -> Complex:
+        signals *= self._rotations.conj()
+        return self.band.model.subcarriers(signals)
+
+
+def inner(first: Complex, second: Complex) -> Real:
+    """Return each block's real inner product of arrays [S, *, n]."""
+    sums: Real = np.vecdot(first.view(np.float32), second.view(np.float32)).sum(axis=1, dtype=np.float64)
+    return sums

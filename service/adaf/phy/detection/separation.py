@@ -1,0 +1,81 @@
+"""Separates the users in some blocks of a known channel: linearly, and then further where they are alike."""
+
+import numpy as np
+
+from adaf.phy.detection.channel import Channel, Residual, inner
+from adaf.phy.detection.decisions import Decisions
+from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
+from adaf.phy.detection.tree_search import search_trees
+from adaf.phy.numerics.arrays import Complex, Integer, Real
+
+# Decisions are sure once their mean posterior variance is under this share of a squared half gap.
+SURE = 2e-3
+MISJUDGED = 3  # Blocks are equalised again if their noise is this factor from what was assumed.
+_ACCURACY = 0.02  # The error variance that the equaliser's short cut may add, in squared half gaps.
+_LOUD = 4  # A block with this many times the power that its pilots promise gets a wider prior.
+_TRADED = 1e-3  # Under this error variance, the equaliser trades no noise against the other users.
+# Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
+_ALIKE, _PROPAGATIONS = 1.4, 6
+# A search takes over where each user alone would have an error variance under this many squared half gaps.
+_SEARCHABLE, _SEARCHES = 0.05, 2
+
+
+def equalize_afresh(
+    decisions: Decisions, channel: Channel, blocks: Integer, spectra: Complex, powers: Real
+) -> tuple[Equalizer, Equalized]:
+    """Equalise blocks of which nothing is decided, from users whose pilots had `powers` [K] at an antenna."""
+    prior = decisions.prior(blocks, pilots_known=False)
+    # Data far louder than their pilots would otherwise be taken for noise.
+    heard = inner(spectra[:1], spectra[:1])[0] / spectra.shape[1]
+    if (excess := heard / (powers @ prior.variances[:, 0].sum(axis=1) + 1e-30)) > _LOUD:
+        prior = decisions.prior(blocks, pilots_known=False, scale=excess)
+    for tries_left in (2, 1, 0):
+        equalizer = Equalizer(channel, prior)
+        start = equalizer.estimate(spectra, _ACCURACY * decisions.gaps.min())
+        found = equalizer.equalize(channel.residual(spectra, start))
+        misjudged = max(float(found.noise[0]), QUIETEST) / channel.noise
+        if (
+            not tries_left
+            or 1 / MISJUDGED < misjudged < MISJUDGED
+            or found.variances[:, 0].mean() < _TRADED * misjudged
+        ):
+            break
+        channel.noise *= misjudged
+    return equalizer, found
+
+
+def propagate(
+    decisions: Decisions, linear: Equalizer, blocks: Integer, spectra: Complex, boosts: Real | None = None
+) -> Equalized | None:
+    """Go past the `linear` equaliser, if users are so alike that it leaves decisions in doubt."""
+    channel, found = linear.channel, None
+    if linear.noise_gains.max() < _ALIKE or decisions.uncertainty(blocks) < SURE:
+        return None
+    prior = decisions.prior(blocks, pilots_known=True)
+    # Where only the other users keep decisions from being sure, a search does far better.
+    alone = decisions.expected[:, blocks].mean(axis=1) / linear.noise_gains + decisions.excess
+    searching = (
+        prior.variances.shape[1] == 1
+        and not decisions.precoded.any()
+        and (alone < _SEARCHABLE * decisions.gaps).all()
+    )
+    linear = Equalizer(channel, prior) if searching else linear
+    for _ in range(_SEARCHES if searching else _PROPAGATIONS):
+        residual = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
+        prior = (
+            search_trees(decisions, linear, blocks, residual)
+            if searching
+            else decisions.propagate(blocks, prior)
+        )
+        found = Equalizer(channel, decisions.blurred(blocks, prior)).equalize(residual, measure_noise=False)
+        found = found if boosts is None else boosted(found, residual, boosts)
+        decisions.update(blocks, found, align=False)
+        if decisions.uncertainty(blocks) < SURE:
+            break
+    return found
+
+
+def boosted(found: Equalized, residual: Residual, boosts: Real) -> Equalized:
+    """Multiply each user's errors about the `residual`'s symbols by `boosts` [K]."""
+    factors, start = boosts.astype(np.float32)[:, None, None], residual.symbols
+    return Equalized(start + factors * (found.values - start), factors * found.variances, found.noise)

@@ -1,0 +1,115 @@
+"""A value for kernels that holds eight complex64 numbers, in one or a few vector registers.
+
+Left to itself, the compiler keeps the sums of short loops in memory. `+`, `-`, `*` and `/` work on the
+sixteen floats, and so a complex product is `a * reals(b) + times_j(a) * imags(b)`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import ConcreteTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+LANES = 8
+Lanes = Any
+
+_VECTOR = ir.VectorType(ir.FloatType(), 2 * LANES)
+_FLAGS = ("contract",)
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_LANES = _LanesType("lanes")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+@infer_global(operator.add)
+@infer_global(operator.sub)
+@infer_global(operator.mul)
+@infer_global(operator.truediv)
+class _Arithmetic(ConcreteTemplate):  # type: ignore[misc]
+    cases = (_LANES(_LANES, _LANES),)
+
+
+for _operator, _name in zip(
+    (operator.add, operator.sub, operator.mul, operator.truediv),
+    ("fadd", "fsub", "fmul", "fdiv"),
+    strict=True,
+):
+    lower_builtin(_operator, _LANES, _LANES)(
+        lambda _context, builder, _signature, values, name=_name: getattr(builder, name)(
+            *values, flags=_FLAGS
+        )
+    )
+
+
+def _shuffled(builder: Any, first: Any, second: Any, source: Callable[[int], int]) -> Any:
+    order = [source(i) for i in range(2 * LANES)]
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), 2 * LANES)(order))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, index = signature.args[:2]
+    array = context.make_array(kind)(context, builder, values[0])
+    pairs = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
+    place = [context.cast(builder, value, own, types.intp) for value, own in pairs]
+    return builder.bitcast(
+        cgutils.get_item_pointer(context, builder, kind, array, place), _VECTOR.as_pointer()
+    )
+
+
+def _load(_context: Any, array: Any, index: Any) -> Any:
+    """Return the values from array[index] on, along the last axis of a C-contiguous complex64 array."""
+    return _LANES(array, index), lambda *call: call[1].load(_address(*call), align=4)
+
+
+def _store(_context: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+
+    return types.void(array, index, value), generate
+
+
+def _filled(_context: Any, _real: Any, _imag: Any) -> Any:
+    """Return one number in every lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        pair = _VECTOR(None)
+        for place, value in enumerate(values):
+            pair = builder.insert_element(pair, value, ir.IntType(32)(place))
+        return _shuffled(builder, pair, pair, lambda i: i % 2)
+
+    return _LANES(types.float32, types.float32), generate
+
+
+def _maximum(_context: Any, _first: Any, _second: Any) -> Any:
+    """Return the larger of each two floats, and the second for a NaN."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values), *values)
+
+    return _LANES(_LANES, _LANES), generate
+
+
+def _rearranging(source: Callable[[int], int]) -> Any:
+    """Float i of the result is float source(i) of the value, followed by its negative."""
+
+    def rearranged(_context: Any, _value: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            return _shuffled(builder, values[0], builder.fneg(values[0]), source)
+
+        return _LANES(_LANES), generate
+
+    return intrinsic(rearranged)
+
+
+load, store, filled, maximum = map(intrinsic, (_load, _store, _filled, _maximum))
+# Each number's real or imaginary part, in both of its floats.
+reals, imags = _rearranging(lambda i: i & ~1), _rearranging(lambda i: i | 1)
+times_j = _rearranging(lambda i: i - 1 if i % 2 else i + 1 + 2 * LANES)

@@ -1,0 +1,135 @@
+"""Products and inverses of one small matrix an FFT bin, worked on several bins at once.
+
+Arrays are C-contiguous complex64, [rows, columns, bins], with a multiple of `LANES` bins.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaf.phy.numerics.arrays import Complex
+from adaf.phy.numerics.blas import H, N
+from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.lanes import LANES, filled, imags, load, maximum, reals, store, times_j
+
+RESOLVED = 1e-6  # Single precision resolves no more than this of a Gram matrix.
+_LEAST_GAIN = 1e-12
+
+
+class Form(NamedTuple):
+    """How a product's operands are taken (N or H), its scale, and whether it is known to be Hermitian."""
+
+    first: int = N
+    second: int = N
+    scale: float = 1.0
+    hermitian: bool = False
+
+
+class Solved(NamedTuple):
+    """For rows u = z G + noise with z of variance V: W = (V G + noise)⁻¹, and u W's gains and errors.
+
+    `inverses` is [P, K, K, bins]. The others are [P, K, bins], and real though their type is complex.
+    """
+
+    inverses: Complex
+    gains: Complex
+    errors: Complex
+
+
+def product(first: Complex, second: Complex, form: Form = Form(), base: Complex | None = None) -> Complex:  # noqa: B008
+    """Return `base` plus the product."""
+    out = np.empty(
+        (first.shape[form.first != N], second.shape[form.second == N], first.shape[2]), np.complex64
+    )
+    _multiply(first, second, form, out[:0] if base is None else base, out)
+    return out
+
+
+def solve(grams: Complex, variances: Complex, noise: float) -> Solved:
+    """Solve for `grams` [K, K, bins], under each of P sets of `variances` [P, K, bins]."""
+    inverses = np.empty((len(variances), *grams.shape), np.complex64)
+    solved = Solved(inverses, np.empty_like(variances), np.empty_like(variances))
+    _invert(grams, variances, noise, solved)
+    return solved
+
+
+@kernel
+def _pack(matrices: Complex, start: int, transposed: bool, conjugated: bool, out: Complex) -> None:
+    """Copy some bins to `out` [rows, columns, LANES]. In place, their strides would thrash the cache."""
+    sign = filled(1, -1 if conjugated else 1)
+    for i in range(matrices.shape[0]):
+        for j in range(matrices.shape[1]):
+            store(out, (j, i, 0) if transposed else (i, j, 0), sign * load(matrices, (i, j, start)))
+
+
+@kernel
+def _multiply(first: Complex, second: Complex, form: Form, base: Complex, out: Complex) -> None:
+    (rows, columns, bins), inner = out.shape, first.shape[1 if form.first == N else 0]
+    left, right = (
+        np.empty((rows, inner, LANES), np.complex64),
+        np.empty((columns, inner, LANES), np.complex64),
+    )
+    zero, scale, mirror = filled(0, 0), filled(form.scale, form.scale), filled(1, -1)
+    for n in range(0, bins, LANES):
+        _pack(first, n, form.first != N, form.first == H, left)
+        _pack(second, n, form.second == N, form.second == H, right)
+        for i in range(rows):
+            # Two columns at a time keep enough sums going to hide each one's latency.
+            for j in range(i if form.hermitian else 0, columns, 2):
+                other, a, b, c, d = min(j + 1, columns - 1), zero, zero, zero, zero
+                for k in range(inner):
+                    x, y, z = load(left, (i, k, 0)), load(right, (j, k, 0)), load(right, (other, k, 0))
+                    a, b, c, d = a + y * reals(x), b + y * imags(x), c + z * reals(x), d + z * imags(x)
+                a, c = scale * (a + times_j(b)), scale * (c + times_j(d))
+                if len(base):
+                    a, c = a + load(base, (i, j, n)), c + load(base, (i, other, n))
+                if form.hermitian:
+                    store(out, (j, i, n), mirror * a)
+                    store(out, (other, i, n), mirror * c)
+                store(out, (i, j, n), a)
+                store(out, (i, other, n), c)
+
+
+@kernel
+def _invert(grams: Complex, variances: Complex, noise: float, solved: Solved) -> None:
+    """Gauss-Jordan elimination. V G has real pivots of 0 or more, so none is sought, and none is lost."""
+    size, zero, one = len(grams), filled(0, 0), filled(1, 0)
+    work, floors = np.empty((size, size, LANES), np.complex64), np.empty((size, LANES), np.complex64)
+    inverses, gains, errors = solved
+    for n in range(0, grams.shape[2], LANES):
+        for p in range(len(variances)):
+            for i in range(size):
+                for j in range(size):
+                    store(work, (i, j, 0), reals(load(variances, (p, i, n))) * load(grams, (i, j, n)))
+                own = reals(load(work, (i, i, 0)))
+                floor = filled(noise, noise) + filled(RESOLVED, RESOLVED) * own
+                store(floors, (i, 0), floor)
+                store(work, (i, i, 0), one * (own + floor))
+            for k in range(size):
+                scale = filled(1, 1) / maximum(reals(load(work, (k, k, 0))), load(floors, (k, 0)))
+                store(work, (k, k, 0), one)
+                for j in range(size):
+                    store(work, (k, j, 0), scale * load(work, (k, j, 0)))
+                for i in range(size):
+                    if i != k:
+                        factor = load(work, (i, k, 0))
+                        turned = times_j(factor)
+                        store(work, (i, k, 0), zero)
+                        for j in range(size):
+                            x = load(work, (k, j, 0))
+                            store(
+                                work, (i, j, 0), load(work, (i, j, 0)) - factor * reals(x) - turned * imags(x)
+                            )
+            for k in range(size):
+                gain = zero
+                for j in range(size):
+                    x = load(work, (j, k, 0))
+                    store(inverses, (p, j, k, n), x)
+                    gain = gain + x * load(grams, (j, k, n))
+                gain = maximum(reals(gain) + imags(gain), filled(_LEAST_GAIN, _LEAST_GAIN))
+                store(gains, (p, k, n), one * gain)
+                store(
+                    errors,
+                    (p, k, n),
+                    one * maximum(load(floors, (k, 0)) * load(work, (k, k, 0)), zero) / gain,
+                )
