@@ -43,7 +43,7 @@ def test_the_equaliser_solves_the_plain_equations(seed, monkeypatch):
     band = Band(CellModel(cell), truth.cfo)
     taps = truth.channels.astype(np.complex64)
     each_tap = np.tile(np.eye(taps.shape[1], dtype=np.complex64), (len(taps), 1, 1))
-    channel = Channel(Paths(band, each_tap, [taps.shape[1]] * len(taps), taps), truth.cfo, taps, noise)
+    channel = Channel(Paths(band, each_tap, np.full(len(taps), taps.shape[1]), taps), truth.cfo, taps, noise)
     spectra = band.spectra(made.frame, np.arange(len(made.frame)))
     # Each block has the phase that its CFO has reached by its middle.
     turns = np.exp(2j * np.pi * np.outer(truth.cfo, grid.starts + (size - 1) / 2) / size)[..., None]

@@ -8,6 +8,8 @@ from adaf.phy.numerics.arrays import Array, Complex, Integer, Real, Selection, p
 from adaf.phy.numerics.lanes import LANES
 
 _MARGIN = 3  # Bins beside the active ones that are kept.
+_CACHED = 1 << 15  # So many samples, or one block, are transformed at a time, and stay in the cache.
+_SAME_LEAKAGE = 0.005  # A change of CFO that moves under 1% of any power to another bin.
 _STALE = 0.01  # Responses are worked out again once a change of CFO has put this share of the noise in them.
 
 
@@ -39,10 +41,13 @@ class Band:
     def spectra(self, frame: Complex, blocks: Integer) -> Complex:
         """Return the spectra [S, M, n] of some `blocks` of a frame [B, N, M]."""
         spectra = np.empty((len(blocks), frame.shape[2], self._width), np.complex64)
-        # One block at a time stays in the cache.
-        for spectrum, block in zip(spectra, blocks.tolist(), strict=True):
-            whole = fft.fft((frame[block] * self._rotation).T, norm="ortho")
-            spectrum[:] = self._selection.take(whole, width=self._width)
+        step = max(_CACHED // frame[0].size, 1)
+        for first in range(0, len(blocks), step):
+            some = frame[blocks[first : first + step]]
+            some *= self._rotation
+            spectra[first : first + step] = self._selection.take(
+                fft.fft(some.mT, norm="ortho"), width=self._width
+            )
         return spectra
 
     def gather(self, spectra: Array) -> Array:
@@ -65,20 +70,62 @@ class Paths:
     A tap at another delay, its `lags` [K, L] later, is turned by the CFO in between.
     """
 
-    def __init__(self, band: Band, modes: Complex, ranks: list[int], taps: Complex) -> None:
+    def __init__(self, band: Band, modes: Complex, ranks: Integer, taps: Complex) -> None:
         """`taps` [K, L, M] are the channels as the pilots showed them."""
         self.band, self.ranks, self._modes = band, ranks, modes
+        self.used = np.arange(modes.shape[1]) < ranks[:, None]
         profiles, delays = power(taps).sum(axis=2), band.model.delays
         self.centres = np.rint(profiles @ delays / (profiles.sum(axis=1) + 1e-30)).astype(int)
         self.lags = delays - self.centres[:, None]
         self.times = (np.arange(band.size) + self.centres[:, None]) % band.size - (band.size - 1) / 2
         self._inertia = np.vecdot(profiles, self.lags**2)
-        self._turned: tuple[Real, Complex, list[Complex]] | None = None
+        self._leakage: Leakage | None = None
+        self._turned: tuple[Real, Complex, Complex] | None = None
 
-    def turned(self, rates: Real, noise: float) -> tuple[Complex, list[Complex]]:
-        """Return the modes, and each user's responses [R, n], for CFOs of `rates` [K] radians a sample."""
+    def turned(self, rates: Real, noise: float) -> tuple[Complex, Complex]:
+        """Return the modes, and their responses [K, R, n], for CFOs of `rates` [K] radians a sample."""
         if self._turned is None or ((rates - self._turned[0]) ** 2 * self._inertia).max() > _STALE * noise:
-            modes = self._modes * phasors(rates[:, None] * self.lags)[:, None]
-            pairs = zip(modes, self.ranks, strict=True)
-            self._turned = rates, modes, [own[:rank] @ self.band.tap_responses for own, rank in pairs]
+            modes, responses = (
+                self._modes * phasors(rates[:, None] * self.lags)[:, None],
+                self.band.tap_responses,
+            )
+            self._turned = rates, modes, np.zeros((*modes.shape[:2], responses.shape[1]), np.complex64)
+            self._turned[2][self.used] = modes[self.used] @ responses
         return self._turned[1:]
+
+    def leakage(self, offsets: Real) -> "Leakage":
+        """Return how CFOs of about `offsets` [K] spread power over the bins."""
+        if self._leakage is None or np.abs(offsets - self._leakage.offsets).max() > _SAME_LEAKAGE:
+            self._leakage = Leakage(self.band, offsets)
+        return self._leakage
+
+
+class Leakage:
+    """How the users' CFOs, at `offsets` [K] from the band's, share each subcarrier's power among the bins."""
+
+    def __init__(self, band: Band, offsets: Real) -> None:
+        self._band, self.offsets = band, offsets
+        leaks = fft.fft(
+            phasors(2 * np.pi / band.size * np.outer(offsets, np.arange(band.size))), norm="forward"
+        )
+        self._shares = fft.rfft(power(leaks).astype(np.float64))[:, None]
+        self._last: tuple[Real, Real] | None = None
+
+    def spread(self, powers: Real) -> Real:
+        """Turn `powers` [K, S, A] into [S, K, n]."""
+        if self._last is None or not np.array_equal(powers, self._last[0]):
+            self._last = (
+                powers,
+                self._band.gather(self._convolve(self._band.model.place(powers), self._shares)),
+            )
+        return self._last[1]
+
+    def collect(self, powers: Real) -> Real:
+        """The adjoint of `spread`."""
+        return self._convolve(self._band.scatter(powers), self._shares.conj()).take(
+            self._band.model.cell.bins, axis=-1
+        )
+
+    def _convolve(self, powers: Real, shares: Complex) -> Real:
+        leaked: Real = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self._band.size)
+        return np.maximum(leaked.astype(np.float32), 0)

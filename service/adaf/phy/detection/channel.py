@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from adaf.phy.detection.band import Paths
-from adaf.phy.numerics.arrays import Array, Complex, Integer, Mask, Real, phasors, power
+from adaf.phy.detection.band import Leakage, Paths
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, phasors
 from adaf.phy.numerics.blas import H, N
-from adaf.phy.numerics.per_bin import Form, product, solve
+from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.per_bin import Form, mix, product, solve
 
 _NEGLIGIBLE = 1e-3  # Taps whose wrapping is this far under the noise get no correction.
 _COUPLED = 64  # Bins further than this from a symbol hold too little of it to couple it to its neighbours.
@@ -56,7 +57,7 @@ class Channel:
     ) -> None:
         band, size = paths.band, paths.band.size
         self.band, self.cfos, self.noise, self._weighting, self._gains = band, cfos, noise, weighting, gains
-        offsets = cfos - band.common_cfo
+        self._paths, offsets = paths, cfos - band.common_cfo
         self._rotations = phasors(2 * np.pi / size * offsets[:, None] * paths.times)[:, None]
         modes, self._mode_responses = paths.turned(2 * np.pi / size * offsets, noise)
 
@@ -99,7 +100,7 @@ class Channel:
             edge = self._weighted(wrapping.responses.conj() @ spectra.mT)
             delayed = (edge.reshape(-1, edge.shape[2]) @ wrapping.taps.conj().T).reshape(*edge.shape[:2], -1)
             delayed *= wrapping.factors.conj()
-            np.add.at(signals.reshape(-1), wrapping.places(*signals.shape[1:]).ravel(), delayed.ravel())
+            _add_at(signals.reshape(-1), wrapping.places(*signals.shape[1:]).ravel(), delayed.ravel())
         return self._symbols(signals)
 
     def matched(self, spectra: Complex, base: Complex | None = None) -> Complex:
@@ -109,20 +110,16 @@ class Channel:
     def correlate(self, residual: Residual, chosen: Mask) -> Complex:
         """Correlate a residual with its symbols in the `chosen` blocks [K, S], to gains [K, R, M]."""
         in_bins = residual.in_bins if chosen.all() else residual.in_bins * chosen.T[..., None]
-        sums = np.zeros_like(self._gains)
-        if len(in_bins) == 1:
+        sums, used, left = np.zeros_like(self._gains), self._paths.used, residual.left
+        if len(left) == 1:
             # One block's products with the antennas would be larger than the block.
-            weighted = [
-                responses * own for responses, own in zip(self._mode_responses, in_bins[0], strict=True)
-            ]
-            ranks = np.array([len(each) for each in weighted])
-            sums[np.arange(sums.shape[1]) < ranks[:, None]] = (
-                np.concatenate(weighted).conj() @ residual.left[0].T
-            )
+            weighted = self._mode_responses[used]
+            weighted *= in_bins[0].repeat(self._paths.ranks, axis=0)
+            sums[used] = (weighted @ left[0].conj().T).conj()
         else:
-            products = product(in_bins, residual.left, Form(H))
-            for own, responses, out in zip(products, self._mode_responses, sums, strict=True):
-                out[: len(responses)] = responses.conj() @ own.T
+            products = product(left, in_bins, Form(H))
+            for k, rank in enumerate(self._paths.ranks.tolist()):
+                sums[k, :rank] = (self._mode_responses[k, :rank] @ products[:, k].T).conj()
         return self._weighted(sums)
 
     def energies(self, spectra: Complex) -> Real:
@@ -155,11 +152,9 @@ class Channel:
         """The adjoint of `to_bins`."""
         return self._symbols(fft.ifft(self.band.scatter(values), norm="ortho", overwrite_x=True))
 
-    def leak(self, powers: Array, *, back: bool = False) -> Real:
-        """Spread `powers` [K, *, N] over the bins as each user's CFO does, or gather them `back`."""
-        shares = self._leakage.conj() if back else self._leakage
-        leaked: Real = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self.band.size)
-        return np.maximum(leaked, 0).astype(np.float32)
+    @property
+    def leakage(self) -> Leakage:
+        return self._paths.leakage(self.cfos - self.band.common_cfo)
 
     @cached_property
     def grams(self) -> Complex:
@@ -175,20 +170,12 @@ class Channel:
         return self._responses if self._weighting is None else self._responses_of(self._weighted(self._gains))
 
     def _responses_of(self, gains: Complex) -> Complex:
-        out = np.empty((len(gains), gains.shape[2], self._mode_responses[0].shape[1]), np.complex64)
-        for own, responses, target in zip(gains, self._mode_responses, out, strict=True):
-            np.matmul(own[: len(responses)].T, responses, out=target)
-        return out
+        return mix(gains, self._mode_responses, self._paths.ranks)
 
     @cached_property
     def _leaks(self) -> Complex:
         leaks: Complex = fft.fft(self._rotations, norm="forward")
         return leaks
-
-    @cached_property
-    def _leakage(self) -> Complex:
-        shares: Complex = fft.rfft(power(self._leaks).astype(np.float64))
-        return shares
 
     def _weighted(self, rows: Complex) -> Complex:
         return rows if self._weighting is None else rows @ self._weighting
@@ -207,3 +194,10 @@ def inner(first: Complex, second: Complex) -> Real:
     """Return each block's real inner product of arrays [S, *, n]."""
     sums: Real = np.vecdot(first.view(np.float32), second.view(np.float32)).sum(axis=1, dtype=np.float64)
     return sums
+
+
+@kernel
+def _add_at(target: Complex, places: Integer, values: Complex) -> None:
+    """NumPy's `add.at`, which takes thirty times as long."""
+    for i in range(len(places)):
+        target[places[i]] += values[i]

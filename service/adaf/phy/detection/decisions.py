@@ -15,6 +15,8 @@ from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along, power
 
 _DISTORTED, _DISTORTION_ROUNDS = 1.5, 2  # Errors this many times the expected may be the transmitter's.
+_UNFORESEEN = 0.5  # The share of a channel's movement that its prediction may miss.
+_POWER_STEP = 0.05  # Priors' powers are rounded to this many nepers, so that the same ones recur.
 _SURE_SHARE = 0.75  # Decisions are sure enough to measure by while their doubt is this share of the error.
 _DISTURBED = 3.0  # A block with this many times its user's usual errors has been hit by something.
 _UNHEARD = np.float32(1e12)  # The error variance of a symbol that no antenna has heard.
@@ -106,7 +108,13 @@ class Decisions:
 
     def _undistort(self, blocks: Integer, values: Complex) -> bool:
         """Refit the distortion of the users whose symbols are worse than the antennas show."""
-        excess = (self._scales[:, blocks] * (self.counts[:, blocks] > 0)).max(axis=1) > _DISTORTED
+        # A moving channel that has only been predicted leaves such errors too.
+        unforeseen = (
+            _UNFORESEEN * self.poses.movement[:, None] * ~self.visited[blocks] / self.expected[:, blocks]
+        )
+        excess = ((self._scales[:, blocks] - unforeseen) * (self.counts[:, blocks] > 0)).max(
+            axis=1
+        ) > _DISTORTED
         users = np.flatnonzero((excess | self.distortion.found) & ~self.precoded)
         if not len(users):
             return False
@@ -172,7 +180,7 @@ class Decisions:
         """Return the prior that owes nothing to decisions. Pilots of unknown phase count as data."""
         occupied = _shared(self.occupied[:, blocks])
         unknown = _shared(self.grid.data[:, blocks]) if pilots_known else occupied
-        powers = (scale * self._powers(blocks).mean(axis=1)).astype(np.float32)
+        powers = _rounded(scale * self._powers(blocks).mean(axis=1))
         means: Complex = np.zeros((len(powers), len(blocks), occupied.shape[2]), np.complex64)
         if pilots_known and self.piloted[:, blocks].any():
             means = self.grid.pilots[:, blocks] * self.poses.factors(blocks)
@@ -181,6 +189,8 @@ class Decisions:
 
     def blurred(self, blocks: Integer, prior: Prior) -> Prior:
         """Allow for what each transmitter adds, which knowing its symbols does not cancel."""
+        if not self.excess.any():
+            return prior
         floors = (self.excess * self._powers(blocks).mean(axis=1)).astype(np.float32)[:, None, None]
         return prior._replace(variances=np.maximum(prior.variances, floors * prior.occupied))
 
@@ -214,6 +224,11 @@ class Decisions:
             symbols += self.distortion.added[:, blocks]
         symbols *= self.poses.factors(blocks)
         return symbols
+
+
+def _rounded(powers: Real) -> Real:
+    rounded: Real = np.exp(_POWER_STEP * np.rint(np.log(powers) / _POWER_STEP)).astype(np.float32)
+    return rounded
 
 
 def _shared(marks: Mask) -> Mask:

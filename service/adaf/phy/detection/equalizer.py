@@ -12,6 +12,7 @@ from adaf.phy.numerics.solver import conjugate_gradients
 QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
 _LEAKED = 0.02  # The least share of a symbol for which a bin is worth solving.
 _UNSOLVED = 0.04  # The error at which conjugate gradients stop, as a share of what the noise causes.
+_SOLVER_SHARE = 0.3  # Or as a share of the accuracy asked for, since their errors gather in few users.
 _STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
 _LEAST_ERROR = 1e-12
 
@@ -44,15 +45,14 @@ class Equalizer:
 
     def __init__(self, channel: Channel, prior: Prior) -> None:
         self.channel, self.prior, self._noise = channel, prior, channel.noise
-        band, count = channel.band, prior.variances.shape[1]
-        both = band.gather(channel.leak(band.model.place(np.hstack([prior.variances, prior.occupied]))))
+        leakage, count = channel.leakage, prior.variances.shape[1]
+        both = leakage.spread(np.hstack([prior.variances, prior.occupied]))
         self._variances, reached = both[:count].astype(np.complex64), both[count:] > _LEAKED
         self._inverses, gains, errors = solve(channel.grams, self._variances, channel.noise)
         gains, errors = gains.real, errors.real * reached
         self._reached, self._unbias = reached.astype(np.complex64), (reached / gains).astype(np.complex64)
         self._spent = np.vecdot(both[:count], gains).sum(axis=1)
-        mixed = channel.leak(band.scatter(errors), back=True).take(band.model.cell.bins, axis=-1)
-        self.errors: Real = np.maximum(mixed, _LEAST_ERROR)
+        self.errors: Real = np.maximum(leakage.collect(errors), _LEAST_ERROR)
         alone = np.vecdot(np.einsum("kkn->kn", channel.grams).real, errors).sum(axis=0)
         self.noise_gains: Real = alone / (channel.noise * reached.sum(axis=(0, 2)) + 1e-30)
 
@@ -78,7 +78,8 @@ class Equalizer:
             return inverse_scale * channel.from_bins(solved)
 
         target = scale * channel.adjoint(channel.residual(spectra, prior.means).left)
-        solved = conjugate_gradients(normal, precondition, target, _UNSOLVED * self._noise * target.size)
+        share = max(_UNSOLVED, _SOLVER_SHARE * accuracy / float(self.errors.mean(axis=(1, 2)).max()))
+        solved = conjugate_gradients(normal, precondition, target, share * self._noise * target.size)
         return prior.means + scale * solved
 
     def equalize(self, residual: Residual, *, measure_noise: bool = True) -> Equalized:

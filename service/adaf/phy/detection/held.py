@@ -36,7 +36,9 @@ def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalize
     link = decisions.link
     band = Band(link.model, link.cfos)
     users, taps, _ = link.taps.shape
-    paths = Paths(band, np.tile(np.eye(taps, dtype=np.complex64), (users, 1, 1)), [taps] * users, link.taps)
+    paths = Paths(
+        band, np.tile(np.eye(taps, dtype=np.complex64), (users, 1, 1)), np.full(users, taps), link.taps
+    )
     channel = Channel(paths, link.cfos, link.taps.astype(np.complex64), max(link.noise.mean(), QUIETEST))
     spectra = band.spectra(frame if link.combiner is None else frame @ link.combiner, np.arange(len(frame)))
     equalizer = Equalizer(channel, decisions.prior(blocks, pilots_known=False))

@@ -1,5 +1,6 @@
 """The few unknowns in which the users' channels are kept: mixtures of delays, by directions."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -9,9 +10,10 @@ import numpy as np
 from adaf.phy.detection.alignment import GAIN, PHASE, TIMING
 from adaf.phy.detection.links import ChannelPrior, Link
 from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Complex, Mask, Real, phasors, power, stack_padded
+from adaf.phy.numerics.arrays import Complex, Mask, Real, power, stack_padded
 
 _WEAKEST_MODE = 1e-6  # Of the strongest's power.
+_STEP = 0.2  # In radians, at the edge of the band.
 
 
 class _DelayBasis(NamedTuple):
@@ -54,7 +56,7 @@ class Modes:
             _delay_basis(model, model.profiles[k], own) for k, own in zip(link.users, bands, strict=True)
         ]
         rows, duals, shares = (stack_padded(each, each[0].dtype.type) for each in zip(*bases, strict=True))
-        self.ranks = [len(basis.rows) for basis in bases]
+        self.ranks = np.array([len(basis.rows) for basis in bases])
         fitted = duals @ link.taps
         # The pilots have shown which mixtures of delays matter, but not those hidden in their noise.
         sounded = power(model.pilots[link.users]).sum(axis=(1, 2))[:, None]
@@ -83,17 +85,24 @@ class Modes:
 
     def posed(self, coefficients: Complex, poses: Real) -> Complex:
         """Return the channels turned, delayed and scaled by `poses` [3, K]."""
-        factors = np.exp(poses[GAIN] + 1j * poses[PHASE]).astype(np.complex64)[:, None, None]
-        if not poses[TIMING].any():
-            return factors * coefficients
-        values, vectors = self._delaying
-        delayed = phasors(-poses[TIMING, :, None] * values)[..., None] * (vectors.conj().mT @ coefficients)
-        return factors * (vectors @ delayed)
+        # The exponential's series, in steps over which three terms are right to -80 dB.
+        steps = math.ceil(np.pi * np.abs(poses[TIMING]).max() / _STEP)
+        for _ in range(steps):
+            turns, moved = (
+                (-1j / steps * poses[TIMING]).astype(np.complex64)[:, None, None] * self._tilting,
+                coefficients,
+            )
+            for order in (3, 2, 1):
+                moved = coefficients + turns @ moved * np.float32(1 / order)
+            coefficients = moved
+        posed: Complex = (
+            np.exp(poses[GAIN] + 1j * poses[PHASE]).astype(np.complex64)[:, None, None] * coefficients
+        )
+        return posed
 
     @cached_property
-    def _delaying(self) -> tuple[Real, Complex]:
-        """The eigenvalues and vectors of multiplying by frequency, among the modes."""
+    def _tilting(self) -> Complex:
+        """Multiplying by frequency, among the modes, [K, R, R]."""
         weights = self._bands * self._frequencies / self._bands.sum(axis=1)[:, None]
-        grams = np.stack([self._model.tap_gram(each) for each in weights])
-        values, vectors = np.linalg.eigh(self.taps.conj() @ grams @ self.taps.mT)
-        return values, vectors.astype(np.complex64)
+        grams = np.stack([self._model.tap_gram(each) for each in weights]).astype(np.complex64)
+        return self.taps.conj() @ grams @ self.taps.mT

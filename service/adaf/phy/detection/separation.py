@@ -46,9 +46,9 @@ def equalize_afresh(
 
 def propagate(
     decisions: Decisions, linear: Equalizer, blocks: Integer, spectra: Complex, boosts: Real | None = None
-) -> Equalized | None:
+) -> tuple[Equalizer, Equalized] | None:
     """Go past the `linear` equaliser, if users are so alike that it leaves decisions in doubt."""
-    channel, found = linear.channel, None
+    channel = linear.channel
     if linear.noise_gains.max() < _ALIKE or decisions.uncertainty(blocks) < SURE:
         return None
     prior = decisions.prior(blocks, pilots_known=True)
@@ -67,12 +67,13 @@ def propagate(
             if searching
             else decisions.propagate(blocks, prior)
         )
-        found = Equalizer(channel, decisions.blurred(blocks, prior)).equalize(residual, measure_noise=False)
+        equalizer = Equalizer(channel, decisions.blurred(blocks, prior))
+        found = equalizer.equalize(residual, measure_noise=False)
         found = found if boosts is None else boosted(found, residual, boosts)
         decisions.update(blocks, found, align=False)
         if decisions.uncertainty(blocks) < SURE:
             break
-    return found
+    return equalizer, found
 
 
 def boosted(found: Equalized, residual: Residual, boosts: Real) -> Equalized:

@@ -131,7 +131,7 @@ class Tracker:
         count = self._steady(found.noise, self._places - len(decisions.bands) * len(self._band.bins))
         blocks, spectra, found = blocks[:count], spectra[:count], found.first(count)
         decisions.update(blocks, found)
-        found = propagate(decisions, equalizer, blocks, spectra) or found
+        equalizer, found = propagate(decisions, equalizer, blocks, spectra) or (equalizer, found)
         residual = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
         if first and self._too_alike(equalizer, blocks, found):
             self._held = True

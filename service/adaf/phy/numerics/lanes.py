@@ -15,9 +15,8 @@ from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 LANES = 8
-Lanes = Any
 
-_VECTOR = ir.VectorType(ir.FloatType(), 2 * LANES)
+_VECTOR, _INDEX = ir.VectorType(ir.FloatType(), 2 * LANES), ir.IntType(32)
 _FLAGS = ("contract",)
 
 
@@ -51,27 +50,31 @@ for _operator, _name in zip(
 
 def _shuffled(builder: Any, first: Any, second: Any, source: Callable[[int], int]) -> Any:
     order = [source(i) for i in range(2 * LANES)]
-    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), 2 * LANES)(order))
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, 2 * LANES)(order))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, index = signature.args[:2]
+def _address(context: Any, builder: Any, kinds: Any, values: Any, target: Any = _VECTOR) -> Any:
+    kind, index = kinds[:2]
     array = context.make_array(kind)(context, builder, values[0])
     pairs = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
     place = [context.cast(builder, value, own, types.intp) for value, own in pairs]
     return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kind, array, place), _VECTOR.as_pointer()
+        cgutils.get_item_pointer(context, builder, kind, array, place), target.as_pointer()
     )
 
 
 def _load(_context: Any, array: Any, index: Any) -> Any:
     """Return the values from array[index] on, along the last axis of a C-contiguous complex64 array."""
-    return _LANES(array, index), lambda *call: call[1].load(_address(*call), align=4)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature.args, values), align=4)
+
+    return _LANES(array, index), generate
 
 
 def _store(_context: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        builder.store(values[2], _address(context, builder, signature.args, values), align=4)
 
     return types.void(array, index, value), generate
 
@@ -82,10 +85,26 @@ def _filled(_context: Any, _real: Any, _imag: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         pair = _VECTOR(None)
         for place, value in enumerate(values):
-            pair = builder.insert_element(pair, value, ir.IntType(32)(place))
+            pair = builder.insert_element(pair, value, _INDEX(place))
         return _shuffled(builder, pair, pair, lambda i: i % 2)
 
     return _LANES(types.float32, types.float32), generate
+
+
+def _add_times(_context: Any, _total: Any, _value: Any, _turned: Any, array: Any, index: Any) -> Any:
+    """Return total + value · array[index], given `turned`, which is times_j(value)."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total = values[0]
+        start = _address(context, builder, signature.args[3:], values[3:], ir.FloatType())
+        for place, factor in enumerate(values[1:3]):
+            part = builder.load(builder.gep(start, [_INDEX(place)]))
+            single = builder.insert_element(_VECTOR(None), part, _INDEX(0))
+            term = builder.fmul(factor, _shuffled(builder, single, single, lambda _: 0), flags=_FLAGS)
+            total = builder.fadd(total, term, flags=_FLAGS)
+        return total
+
+    return _LANES(_LANES, _LANES, _LANES, array, index), generate
 
 
 def _maximum(_context: Any, _first: Any, _second: Any) -> Any:
@@ -109,7 +128,7 @@ def _rearranging(source: Callable[[int], int]) -> Any:
     return intrinsic(rearranged)
 
 
-load, store, filled, maximum = map(intrinsic, (_load, _store, _filled, _maximum))
+load, store, filled, add_times, maximum = map(intrinsic, (_load, _store, _filled, _add_times, _maximum))
 # Each number's real or imaginary part, in both of its floats.
 reals, imags = _rearranging(lambda i: i & ~1), _rearranging(lambda i: i | 1)
 times_j = _rearranging(lambda i: i - 1 if i % 2 else i + 1 + 2 * LANES)

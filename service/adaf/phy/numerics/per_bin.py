@@ -1,16 +1,17 @@
 """Products and inverses of one small matrix an FFT bin, worked on several bins at once.
 
-Arrays are C-contiguous complex64, [rows, columns, bins], with a multiple of `LANES` bins.
+Arrays are C-contiguous complex64, [rows, columns, bins], with a multiple of `LANES` bins. Large operands
+are read far faster in the tiles that `mix` makes, [bins / LANES, rows, columns, LANES].
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.numerics.arrays import Complex
+from adaf.phy.numerics.arrays import Complex, Integer
 from adaf.phy.numerics.blas import H, N
 from adaf.phy.numerics.jit import kernel
-from adaf.phy.numerics.lanes import LANES, filled, imags, load, maximum, reals, store, times_j
+from adaf.phy.numerics.lanes import LANES, add_times, filled, imags, load, maximum, reals, store, times_j
 
 RESOLVED = 1e-6  # Single precision resolves no more than this of a Gram matrix.
 _LEAST_GAIN = 1e-12
@@ -38,11 +39,21 @@ class Solved(NamedTuple):
 
 def product(first: Complex, second: Complex, form: Form = Form(), base: Complex | None = None) -> Complex:  # noqa: B008
     """Return `base` plus the product."""
-    out = np.empty(
-        (first.shape[form.first != N], second.shape[form.second == N], first.shape[2]), np.complex64
-    )
+    first, second = first.reshape(-1, *first.shape[-3:]), second.reshape(-1, *second.shape[-3:])
+    shape = first.shape[1 if form.first == N else 2], second.shape[2 if form.second == N else 1]
+    out = np.empty((*shape, len(first) * first.shape[3]), np.complex64)
     _multiply(first, second, form, out[:0] if base is None else base, out)
     return out
+
+
+def mix(gains: Complex, curves: Complex, ranks: Integer) -> Complex:
+    """Return gains[k].T @ curves[k], in tiles. Only the first `ranks` [K] rows of either are read.
+
+    `gains` is [K, R, M], and `curves` [K, R, bins].
+    """
+    tiles = np.empty((curves.shape[2] // LANES, len(gains), gains.shape[2], LANES), np.complex64)
+    _mix(np.ascontiguousarray(gains), curves, ranks, tiles)
+    return tiles
 
 
 def solve(grams: Complex, variances: Complex, noise: float) -> Solved:
@@ -54,21 +65,46 @@ def solve(grams: Complex, variances: Complex, noise: float) -> Solved:
 
 
 @kernel
+def _mix(gains: Complex, curves: Complex, ranks: Integer, tiles: Complex) -> None:
+    own, last = np.empty((gains.shape[1], 2, LANES), np.complex64), gains.shape[2] - 1
+    for t in range(len(tiles)):
+        for k in range(len(gains)):
+            for r in range(ranks[k]):
+                curve = load(curves, (k, r, t * LANES))
+                store(own, (r, 0, 0), curve)
+                store(own, (r, 1, 0), times_j(curve))
+            for m in range(0, last + 1, 4):
+                n, p, q = min(m + 1, last), min(m + 2, last), min(m + 3, last)
+                a = b = c = d = filled(0, 0)
+                for r in range(ranks[k]):
+                    x, y = load(own, (r, 0, 0)), load(own, (r, 1, 0))
+                    a, b = add_times(a, x, y, gains, (k, r, m)), add_times(b, x, y, gains, (k, r, n))
+                    c, d = add_times(c, x, y, gains, (k, r, p)), add_times(d, x, y, gains, (k, r, q))
+                store(tiles, (t, k, m, 0), a)
+                store(tiles, (t, k, n, 0), b)
+                store(tiles, (t, k, p, 0), c)
+                store(tiles, (t, k, q, 0), d)
+
+
+@kernel
 def _pack(matrices: Complex, start: int, transposed: bool, conjugated: bool, out: Complex) -> None:
     """Copy some bins to `out` [rows, columns, LANES]. In place, their strides would thrash the cache."""
-    sign = filled(1, -1 if conjugated else 1)
-    for i in range(matrices.shape[0]):
-        for j in range(matrices.shape[1]):
-            store(out, (j, i, 0) if transposed else (i, j, 0), sign * load(matrices, (i, j, start)))
+    sign, tile, offset = (
+        filled(1, -1 if conjugated else 1),
+        start // matrices.shape[3],
+        start % matrices.shape[3],
+    )
+    for i in range(matrices.shape[1]):
+        for j in range(matrices.shape[2]):
+            store(out, (j, i, 0) if transposed else (i, j, 0), sign * load(matrices, (tile, i, j, offset)))
 
 
 @kernel
 def _multiply(first: Complex, second: Complex, form: Form, base: Complex, out: Complex) -> None:
-    (rows, columns, bins), inner = out.shape, first.shape[1 if form.first == N else 0]
-    left, right = (
-        np.empty((rows, inner, LANES), np.complex64),
-        np.empty((columns, inner, LANES), np.complex64),
-    )
+    (rows, columns, bins), inner = out.shape, first.shape[2 if form.first == N else 1]
+    # A spare place in each row keeps rows of a power of two from sharing their place in the cache.
+    left = np.empty((rows, inner + 1, LANES), np.complex64)
+    right = np.empty((columns, inner + 1, LANES), np.complex64)
     zero, scale, mirror = filled(0, 0), filled(form.scale, form.scale), filled(1, -1)
     for n in range(0, bins, LANES):
         _pack(first, n, form.first != N, form.first == H, left)
