@@ -96,7 +96,12 @@ def test_a_line_is_the_gaussian_posterior(wander, drift):
     )
     expected = prior @ np.linalg.solve(prior + np.diag(variances), values)
     series = Series(
-        times, values[None, :, None], variances[None, :, None], np.zeros(1), np.full((1, 12), 50.0)
+        times,
+        values[None, :, None],
+        variances[None, :, None],
+        np.zeros(1),
+        np.full((1, 12), 50.0),
+        np.zeros((1, 12, 1)),
     )
     lines = follow(series, np.zeros(1), Motions(*np.array([wander, drift, 0.01, 0])[:, None, None]))
     np.testing.assert_allclose(lines.levels[0], expected, atol=1e-5)

@@ -72,7 +72,7 @@ class Paths:
 
     def __init__(self, band: Band, modes: Complex, ranks: Integer, taps: Complex) -> None:
         """`taps` [K, L, M] are the channels as the pilots showed them."""
-        self.band, self.ranks, self._modes = band, ranks, modes
+        self.band, self.ranks, self.modes = band, ranks, modes
         self.used = np.arange(modes.shape[1]) < ranks[:, None]
         profiles, delays = power(taps).sum(axis=2), band.model.delays
         self.centres = np.rint(profiles @ delays / (profiles.sum(axis=1) + 1e-30)).astype(int)
@@ -86,7 +86,7 @@ class Paths:
         """Return the modes, and their responses [K, R, n], for CFOs of `rates` [K] radians a sample."""
         if self._turned is None or ((rates - self._turned[0]) ** 2 * self._inertia).max() > _STALE * noise:
             modes, responses = (
-                self._modes * phasors(rates[:, None] * self.lags)[:, None],
+                self.modes * phasors(rates[:, None] * self.lags)[:, None],
                 self.band.tap_responses,
             )
             self._turned = rates, modes, np.zeros((*modes.shape[:2], responses.shape[1]), np.complex64)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adaf.phy.detection.alignment import FROM_DATA, GAIN
+from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE
 from adaf.phy.detection.distortion import Distortion
 from adaf.phy.detection.equalizer import Equalized, Prior
 from adaf.phy.detection.links import Link
@@ -10,6 +10,7 @@ from adaf.phy.detection.misfit import alphabets
 from adaf.phy.detection.poses import Poses
 from adaf.phy.detection.posteriors import Soft, Verdicts, weigh
 from adaf.phy.detection.precoding import Precoding
+from adaf.phy.detection.slicing import pose_factors
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along, power
@@ -53,6 +54,7 @@ class Decisions:
         self.verdicts = Verdicts(self.expected, self._scales, self.lost, *sums)
         self.visited, self.excess = np.zeros(shape[1], bool), np.zeros(len(users))
         self.distortion = Distortion(link.model, shape)
+        self._aligned_at = self.poses.current.copy()  # The poses, as they were when each block was decided.
 
     def update(self, blocks: Integer, found: Equalized, *, align: bool = True) -> None:
         """Take in equalised `blocks` [S]. Without `align`, the poses stay as they are."""
@@ -85,6 +87,15 @@ class Decisions:
             self.poses.follow()
             change = before * self.poses.factors(blocks, undo=True)
             self._decide(blocks, values * change, variances * power(change))
+
+    def conclude(self) -> None:
+        """Fit the poses once more, and turn the blocks that prove to have been decided on another turn."""
+        self.poses.follow()
+        turns = np.rint((self.poses.current[PHASE] - self._aligned_at[PHASE]) / (np.pi / 2)) * self.visited
+        for k, block in np.argwhere(turns % 4):
+            for symbols in (self.values, self.means):
+                symbols[k, block] *= (-1j) ** int(turns[k, block] % 4)
+        self._aligned_at[PHASE] += np.pi / 2 * turns
 
     def forget(self, blocks: Integer) -> None:
         """Undo `update`."""
@@ -133,6 +144,7 @@ class Decisions:
         if self.distortion.found.any():
             values = values - self.distortion.added[:, blocks]
         aligned = np.ascontiguousarray(values), np.ascontiguousarray(variances)
+        self._aligned_at[:, :, blocks] = self.poses.current[:, :, blocks]
         weigh(aligned, blocks, self.grid.data, self.alphabets, self._soft, self.verdicts)
 
     def uncertainty(self, blocks: Integer) -> float:
@@ -222,7 +234,11 @@ class Decisions:
             symbols += self.grid.pilots[:, blocks]
         if self.distortion.found.any():
             symbols += self.distortion.added[:, blocks]
-        symbols *= self.poses.factors(blocks)
+        decided = self.visited[blocks] & (self.counts[:, blocks] > 0)
+        poses = np.where(
+            decided, self._aligned_at.take(blocks, axis=2), self.poses.current.take(blocks, axis=2)
+        )
+        symbols *= pose_factors(poses, self.poses.frequencies)
         return symbols
 
 

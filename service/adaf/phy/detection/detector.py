@@ -52,8 +52,15 @@ class Detected:
         return "blocks_lost" if "blocks_lost" in codes else "not_detected"
 
 
-def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: Integer) -> Detected:
-    """Detect `blocks` of the frame [B, N, M], which `grid` describes."""
+def detect(
+    cell: Cell,
+    grid: Grid,
+    links: list[Link],
+    frame: Complex,
+    blocks: Integer,
+    prefixes: Complex | None = None,
+) -> Detected:
+    """Detect `blocks` of the frame [B, N, M], which `grid` describes. `prefixes` [B, P, M] precede them."""
     detected = Detected()
     for link in links:
         decisions, tracker = Decisions(cell, grid, link), None
@@ -63,7 +70,9 @@ def detect(cell: Cell, grid: Grid, links: list[Link], frame: Complex, blocks: In
             tracker = Tracker(
                 decisions, link.prior, frame if link.combiner is None else frame @ link.combiner, blocks
             )
-        decisions.poses.follow()
+            if prefixes is not None:
+                tracker.hear_prefixes(prefixes if link.combiner is None else prefixes @ link.combiner)
+        decisions.conclude()
         detected.troubles += review(decisions, tracker)
         detected.users |= zip(decisions.link.users, _followed(decisions, tracker, blocks), strict=True)
     return detected

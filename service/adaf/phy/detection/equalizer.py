@@ -11,8 +11,9 @@ from adaf.phy.numerics.solver import conjugate_gradients
 
 QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
 _LEAKED = 0.02  # The least share of a symbol for which a bin is worth solving.
-_UNSOLVED = 0.04  # The error at which conjugate gradients stop, as a share of what the noise causes.
-_SOLVER_SHARE = 0.3  # Or as a share of the accuracy asked for, since their errors gather in few users.
+# Conjugate gradients stop at this share of the accuracy asked for, since their errors gather in few users;
+# but within these shares of the errors that noise causes.
+_SOLVER_SHARE, _UNSOLVED, _LOOSEST = 0.3, 0.04, 1.0
 _STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
 _LEAST_ERROR = 1e-12
 
@@ -78,7 +79,7 @@ class Equalizer:
             return inverse_scale * channel.from_bins(solved)
 
         target = scale * channel.adjoint(channel.residual(spectra, prior.means).left)
-        share = max(_UNSOLVED, _SOLVER_SHARE * accuracy / float(self.errors.mean(axis=(1, 2)).max()))
+        share = np.clip(_SOLVER_SHARE * accuracy / self.errors.mean(axis=(1, 2)).max(), _UNSOLVED, _LOOSEST)
         solved = conjugate_gradients(normal, precondition, target, share * self._noise * target.size)
         return prior.means + scale * solved
 

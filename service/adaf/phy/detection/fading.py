@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.detection.alignment import TIMING
+from adaf.phy.detection.alignment import PHASE
 from adaf.phy.detection.modes import Modes
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
 
 @dataclass(eq=False)
 class Measurement:
-    """The channels' `coefficients`, each of variance 1 / `precisions` [K], with `poses` [3, K] taken off.
+    """The channels' `coefficients`, each of variance 1 / `precisions` [K], with `poses` [3, K, S] taken off.
 
     They are means over `blocks` [S], in the `shares` [K, S].
     """
@@ -98,7 +98,7 @@ class Fading:
         known = totals > 1e-6 * doubts + 1e-30
         steps *= (known / (totals + ~known)).astype(np.float32)[:, None, None]
         shares = (energies + ~known[:, None]) / (totals + len(blocks) * ~known)[:, None]
-        poses = np.vecdot(self._poses[:, :, blocks], shares)
+        poses = self._poses[:, :, blocks]
         self.measurements[slot : slot + 1] = [
             Measurement(used.coefficients + steps, totals * known / noise, blocks, shares, poses)
         ]
@@ -177,12 +177,13 @@ class Fading:
 
     def _refresh(self, measurement: Measurement) -> None:
         """Later blocks may have changed what the poses are thought to have been."""
-        change = measurement.poses - np.vecdot(self._poses[:, :, measurement.blocks], measurement.shares)
-        changed = np.abs(change).max(axis=1) > _SAME_POSE
-        if changed.any():
-            change[TIMING] *= changed[TIMING]
-            measurement.coefficients = self._modes.posed(measurement.coefficients, change)
-            measurement.poses -= change
+        changes = measurement.poses - self._poses[:, :, measurement.blocks]
+        # Another quarter turn renames the symbols, and leaves the channel as it was.
+        changes[PHASE] -= np.pi / 2 * np.rint(changes[PHASE] / (np.pi / 2))
+        change = np.vecdot(changes, measurement.shares)
+        if (changed := np.abs(change).max(axis=1) > _SAME_POSE).any():
+            measurement.coefficients = self._modes.posed(measurement.coefficients, change * changed[:, None])
+            measurement.poses -= changes * changed[:, None, None]
 
 
 def _decompose(spreads: Real, times: Real, roots: Real) -> tuple[Real, Real]:

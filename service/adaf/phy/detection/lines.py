@@ -26,7 +26,8 @@ class Series(NamedTuple):
     """Each block, at `times` [B], has S measurements: `values` and `variances` [K, B, S].
 
     A missing one's variance is infinite. They are known modulo `periods` [S], or 0 if they do not wrap.
-    A step into a block costs `step_costs` [K, B].
+    A step into a block costs `step_costs` [K, B], less its `step_evidence` [K, B, *] at angles evenly around
+    the circle.
     """
 
     times: Real
@@ -34,6 +35,7 @@ class Series(NamedTuple):
     variances: Real
     periods: Real
     step_costs: Real
+    step_evidence: Real
 
 
 class Motions(NamedTuple):
@@ -52,6 +54,7 @@ class Lines(NamedTuple):
     """Each user's smoothed `levels` [K, B], its mean rate and that rate's variance [K], and its `model` [K].
 
     `steps` [K, B] is the jump into each block, and `doubts` [K, B] the chance of being on another turn.
+    `fits` [K, models] is the log-likelihood of each model.
     """
 
     levels: Real
@@ -60,14 +63,14 @@ class Lines(NamedTuple):
     rates: Real
     rate_variances: Real
     model: Integer
+    fits: Real
 
 
 def follow(series: Series, rates: Real, motions: Motions) -> Lines:
     """Fit each user's measurements, given its prior rate in `rates` [K]."""
-    shape = series.step_costs.shape
-    lines = Lines(
-        np.zeros(shape), np.zeros(shape), np.zeros(shape), rates.copy(), rates.copy(), np.zeros(shape[0], int)
-    )
+    levels, steps, doubts = np.zeros((3, *series.step_costs.shape))
+    model, fits = np.zeros(len(rates), int), np.full(motions.cost.shape, -np.inf)
+    lines = Lines(levels, steps, doubts, rates.copy(), rates.copy(), model, fits)
     _follow(series, motions, lines)
     return lines
 
@@ -94,6 +97,7 @@ def _follow(series: Series, motions: Motions, lines: Lines) -> None:
             for h in range(kept[m]):
                 weight, drift = np.exp(ends[best, winner, 5] - ends[m, h, 5]), motions.drift[k, m]
                 total += weight
+                lines.fits[k, m] = max(lines.fits[k, m], motions.cost[k, m] - ends[m, h, 5])
                 # A rate that drifts has no one value, but its mean lies this near any of them.
                 spread += weight * (
                     drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2
@@ -130,6 +134,13 @@ def _update(state: State, value: float, variance: float, jump: float) -> State:
         ab * variance / total,
         max(bb - ab * ab / total, 0.0),
     )
+
+
+@kernel
+def _step_cost(series: Series, k: int, b: int, step: float) -> float:
+    angles = series.step_evidence.shape[2]
+    evidence = series.step_evidence[k, b, round(step / (2 * np.pi) * angles) % angles]
+    return float(series.step_costs[k, b] - evidence + _STEP_SLOPE * min(abs(step), _FAR_STEP))
 
 
 @kernel
@@ -171,9 +182,7 @@ def _search(
                     if last_measured == b:
                         continue
                     action, target = _STEPPED, nearest + ((option - 2) % turns - turns // 2) * period
-                    cost += _LOG_TURN + begun * (
-                        series.step_costs[k, b] + _STEP_SLOPE * min(abs(target - state[0]), _FAR_STEP)
-                    )
+                    cost += _LOG_TURN + (_step_cost(series, k, b, target - state[0]) if begun else 0.0)
                 if cost > lowest + _HOPELESS:
                     continue
                 lowest, slot = min(lowest, cost), born

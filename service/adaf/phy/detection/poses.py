@@ -1,7 +1,6 @@
 """Each user's phase, timing and gain through the frame, and the CFO and clock error that they imply."""
 
 import numpy as np
-from scipy import ndimage
 
 from adaf.phy.detection.alignment import (
     FROM_DATA,
@@ -19,6 +18,7 @@ from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import Alphabets
 from adaf.phy.detection.offsets import MOST_MISSTATED, Offsets, Reconciled
 from adaf.phy.detection.slicing import pose_factors
+from adaf.phy.detection.steps import ANY_TURN, carried, share_steps, shared_doubts, step_costs
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along
 
@@ -50,14 +50,10 @@ _MOVING = 1e-4  # The least movement that counts.
 # Its share in each quantity. That in the phase is taken to be less, so that phase noise still shows.
 _SHARES_OF_MOVEMENT = np.array([1 / 40, 1 / 8, 1 / 8])[:, None, None]
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
-# The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
-# or hits all users, and where nothing else fits.
-_STEP_POSSIBLE, _STEP_IN_TROUBLE, _STEP_FOR_SURE = 4.5, 0.7, -7.5
-_ANY_SIGN = 0.01  # As a chance of another turn.
+_UNLIKE = 0.1  # The chance that a user's oscillator is unlike the others'.
 _TORN = 0.06  # Pilots whose CFO is this far from the data's have been hit by a step of some 20°.
 _JUMP = 0.7  # In samples.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
-_SHARED_STEP = 0.3  # A step that more than this share of the users take at once is likely the receiver's.
 
 
 class Poses:
@@ -66,6 +62,7 @@ class Poses:
     `movement` [K] is the share by which each user's channel changes from one measurement of it to the next,
     and `doppler` [K] its spread in radians a block.
     `disturbances` [K, B] is the error variance of a block beyond its neighbours'; its pose is as unsure.
+    `step_evidence` [K, B, *] is what the prefixes have shown of steps of phase, as in `Series`.
     """
 
     def __init__(self, link: Link, grid: Grid, bands: Mask, tilted: Mask) -> None:
@@ -87,6 +84,7 @@ class Poses:
         self._measured = np.repeat(self.current[..., None], 2, axis=3)
         self._spreads = np.full(self._measured.shape, np.inf)
         self.offsets, self.disturbances = Offsets(link, len(self.times)), np.zeros(self.current.shape[1:])
+        self.step_evidence: Real = np.zeros((*self.disturbances.shape, 1))
         self.reconciled, self.lines = Reconciled(link.cfos, link.within_stds, None), list[Lines]()
 
         # The fit's own blocks lie on its line, until they are measured one by one.
@@ -94,6 +92,8 @@ class Poses:
         spread = own.sum(axis=1) * (_PHASE_PER_CFO * link.within_stds) ** 2
         self._widths = width = (bands * self.frequencies**2).sum(axis=1) / bands.sum(axis=1) + 1e-30
         self.movement, self.doppler = np.zeros((2, len(width)))
+        # A clock's error gives each subcarrier its own CFO. A band about the carrier reports the carrier's.
+        self._off_carrier = centres * (centres**2 < width / 4)
         # A variance in radians squared is that of each quantity [3, K, 1] times these.
         self._units = np.stack([np.ones_like(width), 1 / width, np.ones_like(width)])[..., None]
         self._phase_motions = _motions(_PHASE_MOTIONS, len(width))
@@ -162,9 +162,8 @@ class Poses:
         # A frame shows a moving user's mean shift to about half its spread.
         variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
         tilts = timing.rates * np.sqrt(self._widths) / self._turn
-        self.reconciled = self.offsets.reconcile(
-            self._mean_rates() / self._turn, variances, self.period, tilts
-        )
+        rates = self._mean_rates() + timing.rates * self._off_carrier
+        self.reconciled = self.offsets.reconcile(rates / self._turn, variances, self.period, tilts)
 
     def _follow_levels(self, variances: Real) -> tuple[Lines, Lines]:
         """Follow the timings and the gains, as one series of twice the users."""
@@ -174,10 +173,11 @@ class Poses:
         if (moving := self.movement > _MOVING).any():
             barred = np.tile(moving, 2)[:, None] & (motions.wander > 0)
             motions = motions._replace(cost=np.where(barred, _BARRED, motions.cost))
-        costs = np.full((2 * users, len(self.times)), STEP_COST)
-        series = Series(
-            self.times, self._measured[TIMING:].reshape(shape), variances.reshape(shape), _UNWRAPPED, costs
+        costs, values = (
+            np.full((2 * users, len(self.times)), STEP_COST),
+            self._measured[TIMING:].reshape(shape),
         )
+        series = Series(self.times, values, variances.reshape(shape), _UNWRAPPED, costs, 0 * costs[..., None])
         lines = follow(series, np.zeros(2 * users), motions)
         self.current[TIMING:] = lines.levels.reshape(2, users, -1)
         return Lines(*(each[:users] for each in lines)), Lines(*(each[users:] for each in lines))
@@ -191,26 +191,19 @@ class Poses:
         )
         # Samples that are lost turn the phase by what the user's frequency would have added in them.
         known = -timing_steps.cumsum(axis=1) * (self._centres + rates / self.period)[:, None]
-        costs = np.full(known.shape, STEP_COST)
-        series = Series(self.times, self._measured[PHASE] - known[..., None], variances, _TURNS, costs)
-        costs[gain_steps != 0] = _STEP_POSSIBLE
-        if (disturbed := self.disturbances > 0).any():
-            explained = ndimage.maximum_filter1d((timing_steps != 0) | (gain_steps != 0), 3, axis=1)
-            lost = disturbed & np.isinf(variances[..., FROM_DATA])
-            common = disturbed.all(axis=0) & (len(within) > 1)
-            costs[self._after(disturbed, series)] = _STEP_POSSIBLE
-            costs[self._after(lost | common, series)] = _STEP_IN_TROUBLE
-            # What hits all users inside a block, and leaves no other trace, can only be a step of phase.
-            hit = (lost.all(axis=0) | (common & lost.any(axis=0))) & ~explained
-            costs[self._after(hit, series) & ~hit] = _STEP_FOR_SURE
+        costs, evidence = (
+            step_costs(self.disturbances > 0, variances, timing_steps, gain_steps),
+            self.step_evidence,
+        )
+        if evidence.any():
+            evidence = carried(evidence, any_along(np.isfinite(variances), 2))
+        series = Series(
+            self.times, self._measured[PHASE] - known[..., None], variances, _TURNS, costs, evidence
+        )
+        if self.lines and len(rates) > 1:
+            motions = motions._replace(cost=_pooled(motions.cost, self.lines[PHASE].fits))
         lines = follow(series, rates, motions)
-        # One user's step may be the receiver's, and so everyone's.
-        if (
-            lines.steps.any()
-            and (unheeded := lines.steps.any(axis=0) & (costs > _STEP_POSSIBLE) & (lines.steps == 0)).any()
-        ):
-            shared = (lines.steps != 0).mean(axis=0).max() > _SHARED_STEP
-            costs[unheeded] = _STEP_IN_TROUBLE if shared else _STEP_POSSIBLE
+        if share_steps(lines.steps, costs):
             lines = follow(series, rates, motions)
         self.current[PHASE] = lines.levels + known
         return lines
@@ -218,22 +211,11 @@ class Poses:
     def turn_doubts(self) -> Real:
         """Return the chance [K, B] that a block's phase is wrong by quarter turns."""
         lines, pilots = self.lines[PHASE], np.isfinite(self._spreads[PHASE][..., FROM_PILOTS])
-        # A step that leaves several users in doubt is the receiver's, for all who show any sign of it.
-        stepped = (lines.doubts > 0.5) & (np.cumsum(lines.steps != 0, axis=1) > 0)
-        common = (stepped.mean(axis=0) > _SHARED_STEP) | (lines.doubts.mean(axis=0) > _SHARED_STEP)
-        shared = common & (lines.doubts > _ANY_SIGN)
         # A step inside the only pilots passes for their CFO, and leaves no phase to count the turns from.
         within, spreads = self.offsets.within()
         gaps = np.abs(within - self._link.within_cfos)
         unanchored = (pilots.sum(axis=1) < 2) & (gaps > _TORN + 3 * np.sqrt(spreads))
-        return np.where(shared | (unanchored[:, None] & ~pilots), 0.75, lines.doubts)
-
-    def _after(self, marks: Mask, series: Series) -> Mask:
-        """Extend `marks` [K, B] to the first undisturbed block that is measured after each."""
-        counts = np.cumsum(marks, axis=1)
-        sound = np.isfinite(series.variances).any(axis=2) & (self.disturbances == 0)
-        settled = np.maximum.accumulate(np.where(sound, counts, 0), axis=1)
-        return np.column_stack([marks[:, 0], counts[:, 1:] > settled[:, :-1]])
+        return np.where(unanchored[:, None] & ~pilots, ANY_TURN, shared_doubts(lines))
 
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
@@ -271,3 +253,17 @@ def _motions(tables: Real, users: int) -> Motions:
         np.repeat(tables.reshape(-1, *tables.shape[-2:]), users, axis=0).transpose(2, 0, 1).copy()
     )
     return Motions(wander**2, drift**2, rate_variance**2, cost)
+
+
+def _pooled(costs: Real, fits: Real) -> Real:
+    """Revise the `costs` [K, models] of each user's motions by how well they have fitted the other users.
+
+    The users of a cell tend to have like oscillators, and all share the receiver's.
+    """
+    prior, likelihoods = np.exp(-costs), np.exp(fits - fits.max(axis=1, keepdims=True))
+    prior /= prior.sum(axis=1, keepdims=True)
+    votes = np.log((1 - _UNLIKE) * likelihoods / np.vecdot(prior, likelihoods)[:, None] + _UNLIKE)
+    others = votes.sum(axis=0) - votes
+    common = prior * np.exp(others - others.max(axis=1, keepdims=True))
+    pooled: Real = -np.log((1 - _UNLIKE) * common / common.sum(axis=1, keepdims=True) + _UNLIKE * prior)
+    return pooled

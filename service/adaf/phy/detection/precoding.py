@@ -10,11 +10,12 @@ class Precoding:
     """The `users` [K] that precode their `data` [K, B, A]. Symbols are [K, S, A], in `blocks` [S]."""
 
     def __init__(self, users: Mask, data: Mask) -> None:
-        self._data, self._precoded = data, users[:, None] & data.any(axis=2)
+        self._data, self._users = data, np.flatnonzero(users).tolist()
 
     def places(self, blocks: Integer) -> list[tuple[int, int, Mask]]:
         """Return the user, the place in `blocks` and the data subcarriers of each precoded block."""
-        return [(k, s, self._data[k, blocks[s]]) for k, s in np.argwhere(self._precoded[:, blocks])]
+        every = ((k, s, self._data[k, block]) for k in self._users for s, block in enumerate(blocks))
+        return [place for place in every if place[2].any()]
 
     def spread(self, blocks: Integer, symbols: Complex) -> None:
         """Precode `symbols` in place."""
@@ -23,7 +24,7 @@ class Precoding:
 
     def despread(self, blocks: Integer, values: Complex, variances: Real) -> tuple[Complex, Real]:
         """Undo the precoding, with the MMSE weights that keep a faded subcarrier from spoiling all."""
-        if self._precoded.any():
+        if self._users:
             values, variances = values.copy(), variances.copy()
         for k, s, data in self.places(blocks):
             weights = 1 / (1 + variances[k, s, data])

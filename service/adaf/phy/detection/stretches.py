@@ -19,7 +19,7 @@ _LEAST_LIKENESS = 1e-3
 class Stretch:
     """Blocks with one channel, at one `time`. `slot` is their measurement's place in the `Fading`.
 
-    `strongest` holds the channels' strongest coefficients, once all measurements are in.
+    Once all measurements are in, it has the channels' `gains` and their `strongest` coefficients.
     """
 
     blocks: Integer
@@ -27,6 +27,7 @@ class Stretch:
     slot: int
     noise: float
     interference: Interference | None = None
+    gains: Complex | None = None
     strongest: Complex | None = None
 
 

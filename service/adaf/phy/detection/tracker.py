@@ -5,6 +5,8 @@ frame, or one a block for a fast user. Each is equalised with the channels that 
 decisions then measure them again. Later passes repeat that with all measurements in hand.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from adaf.phy.detection.band import Band, Paths
@@ -14,6 +16,7 @@ from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
 from adaf.phy.detection.fading import Estimate, Evidence, Fading
 from adaf.phy.detection.links import ChannelPrior
 from adaf.phy.detection.modes import Modes
+from adaf.phy.detection.prefixes import step_evidence
 from adaf.phy.detection.separation import MISJUDGED, SURE, boosted, equalize_afresh, propagate
 from adaf.phy.detection.sounding import distrust_pilots, hear_pilots
 from adaf.phy.detection.stretches import Stretch
@@ -70,6 +73,23 @@ class Tracker:
             if not any(measured):
                 break
             before = doubt
+
+    def hear_prefixes(self, prefixes: Complex) -> None:
+        """Let the samples [B, P, M] before each block say where the phase has stepped, and by how much."""
+        times = np.array([stretch.time for stretch in self.stretches])
+
+        @lru_cache(maxsize=1)
+        def taps(stretch: Stretch) -> Complex:
+            assert stretch.gains is not None
+            return self._paths.modes.mT @ stretch.gains
+
+        def taps_at(block: int) -> Complex:
+            return taps(self.stretches[np.abs(times - self._times[block]).argmin()])
+
+        if self.stretches:
+            self._decisions.poses.step_evidence = step_evidence(
+                self._decisions, taps_at, self._paths.centres, prefixes
+            )
 
     def _advance(self, waiting: Integer) -> None:
         """Make the first pass, which also cuts the stretches."""
@@ -152,10 +172,8 @@ class Tracker:
         decisions, blocks, spectra = self._decisions, stretch.blocks, self._spectra(stretch)
         self.fading.learn(stretch.time)
         estimate = self._estimate(stretch)
-        channel, stretch.strongest = (
-            self._channel(stretch, estimate),
-            self.fading.strongest(estimate.coefficients),
-        )
+        channel = self._channel(stretch, estimate)
+        stretch.gains, stretch.strongest = estimate.gains, self.fading.strongest(estimate.coefficients)
         # The refit has pulled each symbol towards its own decision; left in, that makes LLRs too sure.
         places = np.maximum(np.count_nonzero(decisions.occupied[:, blocks], axis=(1, 2)), 1)
         pulls = np.clip(estimate.leverages[:, stretch.slot] / places, 0, _MOST_PULL)
