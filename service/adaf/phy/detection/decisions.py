@@ -102,15 +102,17 @@ class Decisions:
         self.poses.forget(blocks)
         self.visited[blocks], self.lost[:, blocks], self.poses.disturbances[:, blocks] = False, False, 0
 
+    def usual_scales(self) -> Real:
+        """Return each user's median errors over those that the antennas show, [K, 1]."""
+        by_user = zip(self._scales, self.visited & (self.counts > 0) & ~self.lost, strict=True)
+        return np.array([[np.median(own[kept]) if kept.any() else 1.0] for own, kept in by_user])
+
     def _note_disturbances(self, blocks: Integer) -> bool:
         """Mark the blocks that are lost, or far worse than is usual for their user. Say if that is news."""
         scales, lost = self._scales[:, blocks], self.lost[:, blocks]
         if not lost.any() and scales.max() < _DISTURBED and not self.poses.disturbances[:, blocks].any():
             return False
-        known = self.visited & (self.counts > 0) & ~self.lost
-        by_user = zip(self._scales, known, strict=True)
-        usual = np.array([np.median(own[kept]) if kept.any() else 1.0 for own, kept in by_user])
-        disturbed = (lost | (scales > _DISTURBED * usual[:, None])) & (self.counts[:, blocks] > 0)
+        disturbed = (lost | (scales > _DISTURBED * self.usual_scales())) & (self.counts[:, blocks] > 0)
         news = (disturbed != (self.poses.disturbances[:, blocks] > 0)).any()
         self.poses.disturbances[:, blocks] = disturbed * scales * self.expected[:, blocks]
         self.poses.forget(blocks, lost & ~np.isin(blocks, self.link.blocks))

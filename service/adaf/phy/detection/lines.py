@@ -18,6 +18,9 @@ _STEP_SLOPE, _FAR_STEP = 0.02, 4.0  # Among equals, the smallest step is the lik
 _LOG_TURN = np.log(2 * np.pi)
 _HISTORIES = 16
 _HOPELESS = 9.0  # A history this many nats behind the best is dropped.
+# A variance that averages the histories hides an unlikely one that is far wider. So it is at least this share
+# of any one's, for each nat (up to so many) by which that is likelier than the last number.
+_TAIL_SHARE, _TAIL_NATS, _IMPLAUSIBLE = 0.04, 5.0, 2e-3
 _UNKNOWN = 1e4  # The variance of a level of which nothing is known.
 _SKIPPED, _FOLLOWED, _STEPPED = range(3)
 
@@ -92,23 +95,23 @@ def _follow(series: Series, motions: Motions, lines: Lines) -> None:
         motion = (motions.wander[k, best], motions.drift[k, best], motions.rate_variance[k, best])
         path = paths[best, winner]
         rate = _smooth(series.times, variances, motion, lines.rates[k], path, lines.levels[k], lines.steps[k])
-        total = spread = 0.0
+        total = spread = tail = 0.0
         for m in range(models):
             for h in range(kept[m]):
                 weight, drift = np.exp(ends[best, winner, 5] - ends[m, h, 5]), motions.drift[k, m]
                 total += weight
                 lines.fits[k, m] = max(lines.fits[k, m], motions.cost[k, m] - ends[m, h, 5])
                 # A rate that drifts has no one value, but its mean lies this near any of them.
-                spread += weight * (
-                    drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2
-                )
+                own = drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2
+                spread += weight * own
+                tail = max(tail, own * _TAIL_SHARE * min(np.log(weight / _IMPLAUSIBLE + 1e-30), _TAIL_NATS))
                 for b in range(blocks if period and weight > 1e-6 else 0):
                     gap = paths[m, h, b * kinds, 2] - path[b * kinds, 2]
                     if variances[b, 0] < np.inf and np.cos(gap) < np.cos(period / 2):
                         lines.doubts[k, b] += weight
         for b in range(blocks):
             lines.doubts[k, b] /= total
-        lines.rates[k], lines.rate_variances[k], lines.model[k] = rate, spread / total, best
+        lines.rates[k], lines.rate_variances[k], lines.model[k] = rate, max(spread / total, tail), best
 
 
 State = tuple[float, float, float, float, float]  # Level, rate, and their covariance's three entries.

@@ -50,7 +50,7 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
     # A lock on the wrong constellation may have bent the gains, so all start again from unit power.
     gains = np.exp(poses.current[GAIN, user, blocks, None])
     scale = np.maximum((power(values) * gains**2)[marks].mean() - (noise * gains**2).mean(), 1e-30) ** -0.5
-    expected = poses.current[:, user, None, blocks]
+    expected = poses.current[:, user : user + 1].take(blocks, axis=2)
     expected[GAIN] = -np.log(scale)
     values, noise = values * poses.factors(blocks)[user], noise * (gains * scale) ** 2
     variances = np.broadcast_to(noise / scale**2, values.shape).astype(np.float32, order="C")

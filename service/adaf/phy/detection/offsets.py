@@ -15,6 +15,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 # one user's does; and over the third, all users' together show that the blocks' spacing is misstated.
 _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
 _OUTVOTED = 3.0  # The pilots' CFO is dropped once it is this many deviations from the data's.
+_OUTLYING = 3.5  # A block's CFO that is this many deviations out has been hit by something else.
 _LOPSIDED = 0.3  # How far a channel's power may lie off the middle of its band, over the band's RMS width.
 MOST_MISSTATED = 0.4  # No wrong prefix changes the blocks' spacing by more than this share.
 _EXACT, _UNINFORMED = 1e-14, 1e-30
@@ -77,6 +78,16 @@ class Offsets:
         means = np.vecdot(weights, values) / total
         scatter = np.vecdot(weights, (values - means[:, None]) ** 2) / (count - 1 + np.sqrt(2 * count))
         return means, np.maximum(scatter, 1) / total
+
+    def scatter_costs(self, added: Real) -> Real:
+        """Return minus the log-likelihood [K, models] of the blocks' scatter, if each has a variance `added`."""
+        gaps, weights = self._cfos - self.within()[0][:, None], self._weights[:, None]
+        shares = 1 / (1 + weights * added[..., None])
+        totals = np.vecdot(weights, shares)
+        means = np.vecdot(weights * shares, gaps[:, None]) / totals
+        squares = np.minimum(weights * shares * (gaps[:, None] - means[..., None]) ** 2, _OUTLYING**2)
+        costs: Real = ((squares - np.log(shares)).sum(axis=2) + np.log(totals)) / 2
+        return costs
 
     def reconcile(self, between: Real, variances: Real, period: int, tilts: Real) -> Reconciled:
         """Choose between the two CFOs. Blocks are said to be `period` samples apart.

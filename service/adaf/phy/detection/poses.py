@@ -185,9 +185,10 @@ class Poses:
     def _follow_phase(self, variances: Real, timing_steps: Real, gain_steps: Real) -> Lines:
         within, spread = self.offsets.within()
         rates, motions = self._turn * within, self._phase_motions
-        tilts = spread[:, None] + _TILT_PER_WANDER / (2 * np.pi) ** 2 * motions.wander
+        tilts = _TILT_PER_WANDER / (2 * np.pi) ** 2 * motions.wander
         motions = motions._replace(
-            rate_variance=motions.rate_variance * rates[:, None] ** 2 + self._turn**2 * tilts
+            rate_variance=motions.rate_variance * rates[:, None] ** 2
+            + self._turn**2 * (spread[:, None] + tilts)
         )
         # Samples that are lost turn the phase by what the user's frequency would have added in them.
         known = -timing_steps.cumsum(axis=1) * (self._centres + rates / self.period)[:, None]
@@ -200,8 +201,10 @@ class Poses:
         series = Series(
             self.times, self._measured[PHASE] - known[..., None], variances, _TURNS, costs, evidence
         )
-        if self.lines and len(rates) > 1:
-            motions = motions._replace(cost=_pooled(motions.cost, self.lines[PHASE].fits))
+        # Phase noise tilts each block its own way. So does movement.
+        scatter = self.offsets.scatter_costs(tilts) * (self.movement <= _MOVING)[:, None]
+        priors = _pooled(motions.cost, self.lines[PHASE].fits - scatter) if self.lines else motions.cost
+        motions = motions._replace(cost=priors + scatter)
         lines = follow(series, rates, motions)
         if share_steps(lines.steps, costs):
             lines = follow(series, rates, motions)

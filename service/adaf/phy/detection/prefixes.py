@@ -8,7 +8,9 @@ out by θ from the earlier one. Neither depends on which turn the decisions took
 from collections.abc import Callable
 
 import numpy as np
+from scipy import ndimage
 
+from adaf.phy.detection.alignment import TIMING
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.numerics.arrays import Complex, Integer, Real, phasors, power
 
@@ -16,6 +18,7 @@ _ANGLES = 16  # The steps that are tried, evenly around the circle.
 _WINDOW, _LEAD = 24, 6  # The samples that are used, from so many before the earliest user's mean delay.
 # Taps fitted inside a band miss this share of a block's abrupt edge, and transmitters smooth it too.
 _MISMATCH = 0.1
+_STRAY = -4.0  # The log-likelihood of a sample that is not as modelled at all, over a perfect fit's.
 _ASKEW = 0.25  # Prefixes that are typically out by this many radians are not those that were received.
 _AT_ONCE = 32  # Blocks, which bounds the memory in use.
 
@@ -25,69 +28,66 @@ def step_evidence(
 ) -> Real:
     """Return the log-likelihood [K, B, _ANGLES] of each step into each block, over that of none.
 
-    `prefixes` [B, P, M] are the samples before each block, and `taps_at` gives its channels [K, L, M].
+    `prefixes` [B, P, M] are the samples before each block, and `taps_at` gives its channels [K, L, M], whose
+    mean delays are `centres` [K].
     """
-    model, (users, blocks) = decisions.link.model, decisions.lost.shape
+    model, poses, (users, blocks) = decisions.link.model, decisions.poses, decisions.lost.shape
     size, lengths = model.cell.num_subcarriers, model.cell.prefixes_of(blocks)
     window = max(int(centres.min()) - _LEAD, 0) + np.arange(min(_WINDOW, prefixes.shape[1]))
-    rates = 2 * np.pi / size * decisions.poses.reconciled.cfos[:, None, None]
-    arrived = window[:, None] >= model.delays
+    rates = 2 * np.pi / size * poses.reconciled.cfos[:, None, None]
+    doubts = decisions.verdicts.doubt / np.maximum(decisions.counts, 1) * ~decisions.lost
     evidence, skews = np.zeros((users, blocks, _ANGLES)), np.zeros((users, blocks))
     for first in range(1, blocks, _AT_ONCE):
         later = np.arange(first, min(first + _AT_ONCE, blocks))
         signals = model.time_signal(decisions.sent(np.r_[first - 1, later], lost_too=True))
-        taps, early = (
-            np.stack([taps_at(block) for block in later.tolist()], axis=1),
-            window - lengths[later, None],
-        )
-        parts, rows = [], np.arange(len(later))[:, None, None]
-        for row, times, paths in ((rows + 1, early, arrived), (rows, size + window[None], ~arrived)):
-            delayed = signals[:, row, (times[..., None] - model.delays) % size] * (
-                paths & (early < 0)[..., None]
+        taps = np.stack([taps_at(block) for block in later.tolist()], axis=1)
+        times, rows = window - lengths[later, None], np.arange(len(later))[:, None, None]
+        arrived = window[:, None] >= model.delays + np.rint(poses.current[TIMING][:, later, None, None])
+        parts = []
+        for row, own, paths in ((rows + 1, times, arrived), (rows, size + window[None], ~arrived)):
+            delayed = signals[:, row, (own[..., None] - model.delays) % size] * (
+                paths & (times < 0)[..., None]
             )
-            parts.append(delayed * phasors(rates * (times - (size - 1) / 2))[..., None] @ taps)
-        left = prefixes[later[:, None], np.minimum(early, -1)] * (early < 0)[..., None] - sum(parts).sum(
-            axis=0
+            parts.append(delayed * phasors(rates * (own - (size - 1) / 2))[..., None] @ taps)
+        both = np.stack(parts)
+        left = prefixes[later[:, None], np.minimum(times, -1)] * (times < 0)[..., None] - both.sum(
+            axis=(0, 1)
         )
-        doubts = (
-            decisions.verdicts.doubt[:, later]
-            / np.maximum(decisions.counts[:, later], 1)
-            * ~decisions.lost[:, later]
-        )
-        evidence[:, later], skews[:, later] = _weigh(parts[0], parts[1], left, np.minimum(doubts, 1))
-    trusted = (
-        np.abs(np.median(skews[:, 1:][:, lengths[1:] > 0], axis=1)) < _ASKEW
-        if lengths[1:].any()
-        else np.zeros(users, bool)
-    )
-    return evidence * trusted[:, None, None]
+        evidence[:, later], skews[:, later] = _weigh(both, left, np.minimum(doubts[:, later], 1))
+    # Where samples are lost, the prefix is no copy of the block's end.
+    shifted = ndimage.maximum_filter1d(poses.lines[TIMING].steps.any(axis=0), 3)
+    usable = (lengths > 0) & ~shifted & (np.arange(blocks) > 0)
+    if not usable.any():
+        return 0 * evidence
+    return evidence * (usable & (np.abs(np.median(skews[:, usable], axis=1)) < _ASKEW)[:, None])[..., None]
 
 
-def _weigh(starts: Complex, echoes: Complex, left: Complex, doubts: Real) -> tuple[Real, Real]:
-    """Judge the blocks' `starts` and the `echoes` [K, S, T, M], which leave `left` [S, T, M] unexplained.
+def _weigh(parts: Complex, left: Complex, doubts: Real) -> tuple[Real, Real]:
+    """Judge the blocks' starts and the echoes, `parts` [2, K, S, T, M], which leave `left` [S, T, M].
 
     Return the evidence, and the angle [K, S] by which each start is out.
     """
-    parts = np.stack([starts, echoes])
-    energies, along = (
-        np.vecdot(parts, parts).real.astype(np.float64),
-        np.vecdot(parts, left).astype(np.complex128),
-    )
-    levels = power(left).mean(axis=2)
-    noise = (
-        2 * np.maximum(levels, levels.mean(axis=1, keepdims=True))
-        + (_MISMATCH + doubts[..., None]) * energies.sum(axis=0)
-        + 1e-30
-    )
+    energies = np.vecdot(parts, parts).real.astype(np.float64) + 1e-30
+    along, levels = np.vecdot(parts, left).astype(np.complex128), power(left).mean(axis=2)
     changes = np.expm1(2j * np.pi / _ANGLES * np.outer([-1, 1], np.arange(_ANGLES)))[:, None, None, None]
-    gains = (2 * (changes.conj() * along[..., None]).real - power(changes) * energies[..., None]) / noise[
-        ..., None
-    ]
+    # What is left along the user's own signal, in each sample before the step and in each after it.
+    unturned = (power(along) / energies).sum(axis=0)[..., None]
+    misfits = unturned + power(changes) * energies[..., None] - 2 * (changes.conj() * along[..., None]).real
+    noise = 2 * np.maximum(levels, levels.mean(axis=1, keepdims=True))
+    noise = noise + (_MISMATCH + doubts[..., None]) * energies.sum(axis=0)
+    # Samples that no step fits are no evidence for the step that fits them best.
+    noise += np.maximum(_by_place(misfits).min(axis=(2, 3)), 0)[..., None] / len(left[0])
+    fits = np.logaddexp(-np.maximum(misfits, 0) / noise[..., None], _STRAY)
+    places = _by_place(fits - fits[..., :1])
     # The step comes before the window, after it, or inside it, with a third of the chance each.
-    after = gains[1].sum(axis=2, keepdims=True)
-    places = np.concatenate([after, after + np.cumsum(gains[0] - gains[1], axis=2)], axis=2)
-    chances = np.full(places.shape[2], 1 / (3 * max(places.shape[2] - 2, 1)))
-    chances[[0, -1]] = 1 / 3
+    chances = np.full(places.shape[2], 1 / max(places.shape[2] - 2, 1))
+    chances[[0, -1]] = 1
     best = places.max(axis=2)
     evidence = best + np.log(chances / chances.sum() @ np.exp(places - best[:, :, None]))
     return evidence, np.angle((along[0] + energies[0]).sum(axis=2))
+
+
+def _by_place(terms: Real) -> Real:
+    """Sum `terms` [2, K, S, T, *], the first kind before a step and the second after, for its T + 1 places."""
+    after = terms[1].sum(axis=2, keepdims=True)
+    return np.concatenate([after, after + np.cumsum(terms[0] - terms[1], axis=2)], axis=2)
