@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from adaf.phy.detection.alignment import PHASE, TIMING
+from adaf.phy.detection.calibration import calibrate_subcarriers
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.demapper import SoftSymbols
 from adaf.phy.detection.held import detect_held
@@ -74,6 +75,7 @@ def detect(
                 tracker.hear_prefixes(prefixes if link.combiner is None else prefixes @ link.combiner)
         decisions.conclude()
         detected.troubles += review(decisions, tracker)
+        calibrate_subcarriers(decisions)
         detected.users |= zip(decisions.link.users, _followed(decisions, tracker, blocks), strict=True)
     return detected
 

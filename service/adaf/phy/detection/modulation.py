@@ -19,6 +19,9 @@ _CONVINCING, _PER_SYMBOL = 12.0, 0.01
 _STRUCTURED = 0.25  # Nats a symbol over noise. A blurred constellation of any kind gains up to this.
 _NOISES = np.array([1, 2, 5, 15])  # Over what the antennas show, since transmitters add their own.
 _HOPELESS = 0.3  # No constellation shows through this much noise.
+_OWN_GAIN, _GAIN_ERROR = 0.2, 0.04  # In nepers: what chance does to a block's power, and to all the blocks'.
+_HIT = 3.0  # Times the errors of the user's best block.
+_STRAY = -8.0  # The log density of a value that may be anywhere, as one in a thousand is.
 _ONE_SIDED = 0.3  # Data with a mean this large are not random, and may fit anything.
 
 
@@ -40,6 +43,10 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
     """Return some data's log-likelihood under each constellation and under none, and their count."""
     poses, data, scores = decisions.poses, decisions.grid.data[user], np.zeros(len(BITS_PER_SYMBOL) + 1)
     blocks = np.flatnonzero(data.any(axis=1) & decisions.visited)
+    # Blocks that the antennas show to have been hit fit no constellation.
+    blocks = blocks[
+        decisions.expected[user, blocks] <= _HIT * decisions.expected[user, blocks].min(initial=np.inf)
+    ]
     blocks = blocks[: min(_BLOCKS, 1 + _SYMBOLS // data.shape[1])]
     if not len(blocks) or np.median(decisions.expected[user, blocks]) > _HOPELESS:
         return scores, 0
@@ -47,13 +54,12 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
     values = decisions.values[user, blocks]
     if abs(values[marks].mean()) ** 2 > _ONE_SIDED * power(values[marks]).mean():
         return scores, 0
-    # A lock on the wrong constellation may have bent the gains, so all start again from unit power.
-    gains = np.exp(poses.current[GAIN, user, blocks, None])
-    scale = np.maximum((power(values) * gains**2)[marks].mean() - (noise * gains**2).mean(), 1e-30) ** -0.5
-    expected = poses.current[:, user : user + 1].take(blocks, axis=2)
-    expected[GAIN] = -np.log(scale)
-    values, noise = values * poses.factors(blocks)[user], noise * (gains * scale) ** 2
-    variances = np.broadcast_to(noise / scale**2, values.shape).astype(np.float32, order="C")
+    # A lock on the wrong constellation may have bent the gains, so each block starts again from unit power.
+    powers = np.vecdot(power(values), marks)[:, None] / marks.sum(axis=1, keepdims=True)
+    scales = np.maximum(powers - noise, _HOPELESS * powers + 1e-30) ** -0.5
+    noise, expected = noise * scales**2, poses.current[:, user : user + 1].take(blocks, axis=2)
+    values = (values * poses.factors(blocks)[user] * scales / np.exp(expected[GAIN].T)).astype(np.complex64)
+    variances, expected[GAIN] = np.broadcast_to(noise, values.shape).astype(np.float32, order="C"), 0
     heard = Heard(values[None], variances[None], expected)
     for index, modulation in enumerate(BITS_PER_SYMBOL):
         levels = constellation(modulation).levels
@@ -61,10 +67,9 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
             :, 0, :, FROM_DATA
         ]
         # Each block may keep a gain of its own, but not one that turns a constellation into part of another.
-        found[GAIN] = (
-            -np.log(scale)
-            + np.clip(found[GAIN] - np.median(found[GAIN]), -1, 1)
-            + np.clip(np.median(found[GAIN]) + np.log(scale), -0.04, 0.04)
+        middle = np.median(found[GAIN])
+        found[GAIN] = np.clip(found[GAIN] - middle, -_OWN_GAIN, _OWN_GAIN) + np.clip(
+            middle, -_GAIN_ERROR, _GAIN_ERROR
         )
         aligned = values * pose_factors(np.ascontiguousarray(-found[:, None]), poses.frequencies[[user]])[0]
         parts = aligned[marks][:_SYMBOLS].view(np.float32)
@@ -72,8 +77,7 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
             _NOISES[:, None] * np.repeat(np.broadcast_to(noise, marks.shape)[marks][:_SYMBOLS], 2) + 1e-5
         )
         each = special.logsumexp(-((parts[:, None] - levels) ** 2) / spreads[..., None], axis=2)
-        # One symbol in a thousand may be anywhere.
-        each = np.logaddexp(each - np.log(len(levels) * np.sqrt(np.pi * spreads)), -8)
+        each = np.logaddexp(each - np.log(len(levels) * np.sqrt(np.pi * spreads)), _STRAY)
         scores[index] = each.sum(axis=1).max()
     scores[-1] = -len(parts) * (0.5 + 0.5 * np.log(2 * np.pi * np.mean(parts**2) + 1e-30))
     return scores, len(parts) // 2

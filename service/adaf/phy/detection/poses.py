@@ -52,6 +52,7 @@ _SHARES_OF_MOVEMENT = np.array([1 / 40, 1 / 8, 1 / 8])[:, None, None]
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
 _UNLIKE = 0.1  # The chance that a user's oscillator is unlike the others'.
 _TORN = 0.06  # Pilots whose CFO is this far from the data's have been hit by a step of some 20°.
+_UNLOCKED = np.radians(15)  # As a standard deviation.
 _JUMP = 0.7  # In samples.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
 
@@ -236,6 +237,11 @@ class Poses:
         """Return what the poses do to each symbol of `blocks`, or the inverse, [K, S, A]."""
         poses = self.current.take(blocks, axis=2)
         return pose_factors(-poses if undo else poses, self.frequencies)
+
+    def unlocked(self) -> Mask:
+        """Mark the blocks [K, B] whose data have shown next to nothing of their phase."""
+        spreads = self._spreads[PHASE, ..., FROM_DATA]
+        return np.isfinite(spreads) & (spreads > _UNLOCKED**2)
 
     def walks(self) -> Real:
         """Return the variance [K] that phase noise adds to each user's phase over a block."""

@@ -12,9 +12,11 @@ from adaf.phy.numerics.jit import kernel
 # A block is lost if its symbols fit no constellation, and have this many times the errors that the
 # antennas lead one to expect. Decisions may lower that expectation only to the second share.
 _UNEXPECTED, _FLATTERY = 2.0, 0.7
-_DEVIATIONS = 3.0  # A block that is this far from its user's usual scale keeps a scale of its own.
+# A block's misfit is known to 1/√count nepers. So many of those are allowed for in calling it lost, and set
+# it apart from its user's other blocks.
+_ALLOWED, _APART = 1.5, 3.0
+_BLATANT = 4.0  # With this many times the expected errors, a block gets no benefit of the doubt.
 _SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
-_NUDGE = 1.1  # The factor over which the table's slope is taken.
 _NEGLIGIBLE = 12.0  # A level this many nats less likely than the nearest is left out.
 _LEAST_VARIANCE = 1e-14
 
@@ -54,24 +56,25 @@ def weigh(
     verdicts: Verdicts,
 ) -> None:
     """Take the `aligned` values and variances [K, S, A] of `blocks` [S] into `soft` and `verdicts`."""
-    (values, variances), margins = aligned, np.empty(len(blocks))
+    (values, variances), notes = aligned, np.empty((3, len(blocks)))
     for k in range(len(values)):
         levels = alphabets.levels[k, : alphabets.sizes[k]]
         table, summed, sound = (alphabets.log_misfits[k], alphabets.log_variances[k]), 0.0, 1e-30
         for s, b in enumerate(blocks):
             count, expected, misfit, shown = _fit(values[k, s], variances[k, s], data[k, b], levels, table)
-            found = look_up(misfit, *table)
-            scale = found / (look_up(shown, *table) if shown else expected)
-            # One block measures its scale to this many nepers, and worse as its decisions fail.
-            slope = np.log(look_up(_NUDGE * misfit, *table) / found) / np.log(_NUDGE)
-            margins[s] = _DEVIATIONS * max(slope, 1.0) / np.sqrt(max(count, 1.0))
-            lost = count > 0 and misfit > alphabets.lost[k] and scale > _UNEXPECTED * np.exp(margins[s] / 2)
+            unit, deviation = look_up(shown, *table) if shown else expected, 1 / np.sqrt(max(count, 1.0))
+            scale, allowance = look_up(misfit, *table) / unit, np.exp(_ALLOWED * deviation)
+            least = look_up(misfit / allowance, *table) / unit
+            worst = misfit * allowance if least > _BLATANT else misfit
+            lost = count > 0 and worst > alphabets.lost[k] and least > _UNEXPECTED
+            notes[0, s], notes[1, s], notes[2, s] = misfit, unit, deviation
             verdicts.expected[k, b], verdicts.scales[k, b], verdicts.lost[k, b] = expected, scale, lost
             if not lost:
                 summed, sound = summed + count * scale, sound + count
         for s, b in enumerate(blocks):
-            scale, usual = verdicts.scales[k, b], summed / sound
-            scale = max(scale if abs(np.log(scale / usual + 1e-30)) > margins[s] else usual, _FLATTERY)
+            usual = summed / sound
+            gap = np.log(notes[0, s] / look_up(usual * notes[1, s], table[1], table[0]) + 1e-30)
+            scale = max(verdicts.scales[k, b] if abs(gap) > _APART * notes[2, s] else usual, _FLATTERY)
             own = Soft(soft.values[k, b], soft.variances[k, b], soft.means[k, b], soft.doubts[k, b])
             for a in range(values.shape[2]):
                 own.values[a] = values[k, s, a]

@@ -19,6 +19,7 @@ _WINDOW, _LEAD = 24, 6  # The samples that are used, from so many before the ear
 # Taps fitted inside a band miss this share of a block's abrupt edge, and transmitters smooth it too.
 _MISMATCH = 0.1
 _STRAY = -4.0  # The log-likelihood of a sample that is not as modelled at all, over a perfect fit's.
+_OWN = 0.3  # The chance that a step is one user's, and not the receiver's.
 _ASKEW = 0.25  # Prefixes that are typically out by this many radians are not those that were received.
 _AT_ONCE = 32  # Blocks, which bounds the memory in use.
 
@@ -59,7 +60,9 @@ def step_evidence(
     usable = (lengths > 0) & ~shifted & (np.arange(blocks) > 0)
     if not usable.any():
         return 0 * evidence
-    return evidence * (usable & (np.abs(np.median(skews[:, usable], axis=1)) < _ASKEW)[:, None])[..., None]
+    evidence *= (usable & (np.abs(np.median(skews[:, usable], axis=1)) < _ASKEW)[:, None])[..., None]
+    pooled: Real = np.logaddexp(evidence + np.log(_OWN), evidence.sum(axis=0) + np.log1p(-_OWN))
+    return pooled
 
 
 def _weigh(parts: Complex, left: Complex, doubts: Real) -> tuple[Real, Real]:
@@ -79,15 +82,20 @@ def _weigh(parts: Complex, left: Complex, doubts: Real) -> tuple[Real, Real]:
     noise += np.maximum(_by_place(misfits).min(axis=(2, 3)), 0)[..., None] / len(left[0])
     fits = np.logaddexp(-np.maximum(misfits, 0) / noise[..., None], _STRAY)
     places = _by_place(fits - fits[..., :1])
-    # The step comes before the window, after it, or inside it, with a third of the chance each.
+    # The step comes before the window, after it, or elsewhere, with a third of the chance each.
     chances = np.full(places.shape[2], 1 / max(places.shape[2] - 2, 1))
-    chances[[0, -1]] = 1
+    chances[[0, len(left[0])]] = 1
     best = places.max(axis=2)
     evidence = best + np.log(chances / chances.sum() @ np.exp(places - best[:, :, None]))
     return evidence, np.angle((along[0] + energies[0]).sum(axis=2))
 
 
 def _by_place(terms: Real) -> Real:
-    """Sum `terms` [2, K, S, T, *], the first kind before a step and the second after, for its T + 1 places."""
+    """Sum `terms` [2, K, S, T, *] for each place of a step: the first kind before it, and the second after.
+
+    A step inside the end of a block parts only the rest of it from its copy, and those places come last.
+    """
     after = terms[1].sum(axis=2, keepdims=True)
-    return np.concatenate([after, after + np.cumsum(terms[0] - terms[1], axis=2)], axis=2)
+    kept = np.cumsum(terms[0, ..., :1], axis=2)
+    parted = kept + terms[0].sum(axis=2, keepdims=True) - np.cumsum(terms[0], axis=2)
+    return np.concatenate([after, after + np.cumsum(terms[0] - terms[1], axis=2), parted[:, :, :-1]], axis=2)

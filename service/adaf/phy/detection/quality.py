@@ -22,7 +22,7 @@ _TIMING_STEP, _GAIN_STEP = 0.5, 0.2
 _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
-_STRUCK = 2.0  # Times a user's usual errors.
+_STRUCK = 1.5  # Times a user's usual errors.
 _STRAYS = 3  # So many blocks in a row may fit a constellation by chance.
 _NEARLY_ALL = 0.8
 _ONE_RING = 0.15  # Random 16-QAM's power has twice this variance, and denser constellations' more.
@@ -103,9 +103,11 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
     poses, sending = decisions.poses, (decisions.counts > 0) & decisions.visited
     (phase, timing, gain), doubts = poses.lines, poses.turn_doubts()
     silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
+    decisions.lost |= (poses.disturbances > 0) & poses.unlocked()
     # What has cost half the users a block has hit the others too, and its errors are not Gaussian.
     if (struck := 2 * (decisions.lost & ~silent).sum(axis=0) >= np.maximum(sending.sum(axis=0), 1)).any():
-        decisions.lost |= struck & sending & (decisions.verdicts.scales > _STRUCK * decisions.usual_scales())
+        worse = decisions.verdicts.scales > _STRUCK * decisions.usual_scales()
+        decisions.lost |= struck & sending & (worse | poses.unlocked())
     for own, used in zip(decisions.lost, sending, strict=True):
         # Where most blocks fit no constellation, a few strays that do have done so by chance.
         if 2 * own[used].sum() > used.sum() > _STRAYS:
