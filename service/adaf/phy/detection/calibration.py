@@ -1,4 +1,4 @@
-"""Widens the error variances on subcarriers whose symbols are worse, all through the frame, than their blocks'.
+"""Widens the error variances on subcarriers that are worse than their blocks all through the frame.
 
 A spur does that, and so does a moving channel that has lost its lock on a part of the band.
 """

@@ -49,8 +49,8 @@ class Equalizer:
         leakage, count = channel.leakage, prior.variances.shape[1]
         both = leakage.spread(np.hstack([prior.variances, prior.occupied]))
         self._variances, reached = both[:count].astype(np.complex64), both[count:] > _LEAKED
-        self._inverses, gains, errors = solve(channel.grams, self._variances, channel.noise)
-        gains, errors = gains.real, errors.real * reached
+        solved = solve(channel.grams, self._variances, channel.noise)
+        self._inverses, gains, errors = solved.inverses, solved.gains.real, solved.errors.real * reached
         self._reached, self._unbias = reached.astype(np.complex64), (reached / gains).astype(np.complex64)
         self._spent = np.vecdot(both[:count], gains).sum(axis=1)
         self.errors: Real = np.maximum(leakage.collect(errors), _LEAST_ERROR)

@@ -118,8 +118,8 @@ class Fading:
         window = [self.measurements[slot] for slot in chosen]
         if len(window) < 2 or window == self._learned_from:
             return
-        seen = np.stack([self.strongest(each.coefficients) for each in window], axis=1)
-        seen, self._learned_from = (roots.astype(np.float32)[..., None] * seen).view(np.float32), window
+        strongest = np.stack([self.strongest(each.coefficients) for each in window], axis=1)
+        seen, self._learned_from = (roots.astype(np.float32)[..., None] * strongest).view(np.float32), window
         every, users = np.arange(1, len(_SPREADS))[:, None].repeat(len(seen), axis=1), np.arange(len(seen))
         nearby = [] if self._likeliest is None else [np.clip(self._likeliest + _NEARBY, 1, len(_SPREADS) - 1)]
         for tried in (*nearby, every):

@@ -80,7 +80,7 @@ class Offsets:
         return means, np.maximum(scatter, 1) / total
 
     def scatter_costs(self, added: Real) -> Real:
-        """Return minus the log-likelihood [K, models] of the blocks' scatter, if each has a variance `added`."""
+        """Return the cost in nats [K, models] of the blocks' scatter, if each has a variance `added`."""
         gaps, weights = self._cfos - self.within()[0][:, None], self._weights[:, None]
         shares = 1 / (1 + weights * added[..., None])
         totals = np.vecdot(weights, shares)

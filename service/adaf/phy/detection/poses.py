@@ -33,7 +33,7 @@ _PHASE_MOTIONS = np.array(
         *((np.radians(degrees), 0, MOST_MISSTATED / 2, cost) for degrees, cost in ((0, 5), (0.8, 9), (5, 9))),
     ]
 )
-_WANDERS = _PHASE_MOTIONS[:, :2].any(axis=1)
+_WANDERS = any_along(_PHASE_MOTIONS[:, :2], 1)
 # Timing is in samples, and its rate in samples a sample: crystals are within 30 ppm, and some radios far out.
 _TIMING_MOTIONS = np.array([(0, 0, 3e-5, 0), (0, 0, 2e-3, 4), (0.01, 0, 2e-3, 8), (0.05, 0, 2e-3, 8)])
 _GAIN_MOTIONS = np.array([(0, 0, 0, 0), (0.003, 0, 0, 4), (0.015, 0, 0, 4), (0.05, 0, 0, 4)])
@@ -69,14 +69,13 @@ class Poses:
     def __init__(self, link: Link, grid: Grid, bands: Mask, tilted: Mask) -> None:
         """`grid` holds the link's users, in `bands` [K, A]. Only the `tilted` [K] can show a timing."""
         cell = link.model.cell
-        self._link = link
+        self._link, self._grid = link, grid
         self.period = cell.num_subcarriers + cell.cp_length
         self.times, self._turn = grid.starts / self.period, 2 * np.pi * self.period / cell.num_subcarriers
         signed = 2 * np.pi * np.fft.fftfreq(cell.num_subcarriers)[cell.bins]
         # About the middle of its own band, a user's timing says nothing of its phase.
         self._centres = centres = bands @ signed / bands.sum(axis=1)
         self.frequencies = ((signed - centres[:, None]) * tilted[:, None]).astype(np.float32)
-        self._sent = Sent(grid.pilots, grid.data, self.frequencies)
 
         self.current = np.zeros((3, *grid.data.shape[:2]))
         self.current[PHASE] = (
@@ -135,8 +134,8 @@ class Poses:
         measured = Measured(*np.empty((2, *heard.expected.shape, 2)))
         # A jump of a quarter block turns each subcarrier by quarter turns, so none so long can be told.
         reach = min(_FURTHEST_JUMP, self._link.model.cell.num_subcarriers / 8)
-        sent = Sent(*(each[users] for each in self._sent))
-        measure(Heard(*map(np.ascontiguousarray, heard)), blocks, sent, alphabets, reach, measured)
+        sent = Sent(self._grid.pilots[users], self._grid.data[users], self.frequencies[users])
+        measure(Heard._make(map(np.ascontiguousarray, heard)), blocks, sent, alphabets, reach, measured)
         return measured
 
     def forget(
@@ -181,7 +180,7 @@ class Poses:
         series = Series(self.times, values, variances.reshape(shape), _UNWRAPPED, costs, 0 * costs[..., None])
         lines = follow(series, np.zeros(2 * users), motions)
         self.current[TIMING:] = lines.levels.reshape(2, users, -1)
-        return Lines(*(each[:users] for each in lines)), Lines(*(each[users:] for each in lines))
+        return Lines._make(each[:users] for each in lines), Lines._make(each[users:] for each in lines)
 
     def _follow_phase(self, variances: Real, timing_steps: Real, gain_steps: Real) -> Lines:
         within, spread = self.offsets.within()
@@ -224,7 +223,7 @@ class Poses:
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
         lines, measured = self.lines[PHASE], np.isfinite(self._spreads[PHASE]).any(axis=2)
-        wandering = _WANDERS[lines.model]
+        wandering: Mask = _WANDERS[lines.model]
         if not wandering.any():
             return lines.rates
         middles = measured @ self.times / np.maximum(measured.sum(axis=1), 1)
@@ -241,7 +240,8 @@ class Poses:
     def unlocked(self) -> Mask:
         """Mark the blocks [K, B] whose data have shown next to nothing of their phase."""
         spreads = self._spreads[PHASE, ..., FROM_DATA]
-        return np.isfinite(spreads) & (spreads > _UNLOCKED**2)
+        unlocked: Mask = np.isfinite(spreads) & (spreads > _UNLOCKED**2)
+        return unlocked
 
     def walks(self) -> Real:
         """Return the variance [K] that phase noise adds to each user's phase over a block."""

@@ -20,7 +20,7 @@ from adaf.phy.detection.prefixes import step_evidence
 from adaf.phy.detection.separation import MISJUDGED, SURE, boosted, equalize_afresh, propagate
 from adaf.phy.detection.sounding import distrust_pilots, hear_pilots
 from adaf.phy.detection.stretches import Stretch
-from adaf.phy.numerics.arrays import Complex, Integer, Real, power
+from adaf.phy.numerics.arrays import Complex, Integer, Real, any_along, power
 from adaf.phy.numerics.interference import Interference
 
 _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
@@ -57,7 +57,7 @@ class Tracker:
         self._kept: dict[int, Complex] = {}
 
         hear_pilots(decisions, self.fading, self._paths, frame, prior.crowding)
-        waiting = decisions.piloted.any(axis=0)
+        waiting = any_along(decisions.piloted, 0)
         waiting[link.blocks] = False
         rest = blocks[(waiting | decisions.counts.any(axis=0))[blocks]]
         # A channel that moves is best known near any pilots. One that holds still is taken in one sweep.
