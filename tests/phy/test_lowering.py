@@ -57,8 +57,28 @@ def test_a_quotient_neither_overflows_nor_raises():
     assert not np.isfinite(divide(np.complex64(1), np.complex64(0)))
 
 
+def allocating(rows, like):
+    kept = np.zeros((rows, 2), like.dtype) if rows > 2 else np.zeros((rows, np.uint8(3)), np.complex64)
+    for step in range(rows):
+        latest = np.empty(step + 1)
+        latest[-1] = max(step, 1.5, -rows) + min(*(rows**2, 7))
+        kept[step, 0] = latest[step]
+    return kept, latest[-1]
+
+
+def test_new_arrays_and_extremes():
+    compiled, like = kernel(allocating), noise(1, dtype=np.complex64)
+    for rows in (1, 2, 4):
+        np.testing.assert_equal(compiled(rows, like), allocating(rows, like))
+    for rows, error in ((-1, ValueError), (2**62, ValueError), (2**57, MemoryError)):
+        with pytest.raises(error):
+            compiled(rows, like)
+
+
 def views(values, rows):
-    own = values.copy()
+    for _ in range(3):
+        own = np.zeros(values.shape, values.dtype)
+        own += values
     return own[-1].reshape(rows, -1), own.view(np.float32)[1], own.reshape(own.size)
 
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar, overload
 import numba
 from numba.core.registry import CPUDispatcher
 
+from adaf.phy.numerics.compiler.pipeline import EntryCompiler, KernelCompiler
 from adaf.phy.numerics.kernel_cache import KernelCache
-from adaf.phy.numerics.pipeline import EntryCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -1,4 +1,4 @@
-"""Numba's compiler, less the work that kernels do not need. It keeps a first start short."""
+"""The passes that a kernel goes through."""
 
 import gc
 from functools import cache
@@ -9,9 +9,10 @@ from numba import types
 from numba.core import typed_passes, untyped_passes
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
+from numba.core.typing import signature
 
+from adaf.phy.numerics.compiler.expressions import KernelLowering, own_result
 from adaf.phy.numerics.linking import LateLibrary
-from adaf.phy.numerics.lowering import KernelLowering
 
 
 class KernelCompiler(Compiler):  # type: ignore[misc]
@@ -54,7 +55,9 @@ class _RememberedTyping:
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
         key = (function, *arguments, *dict(keywords).items())
         if key not in self._calls:
-            self._calls[key] = self._context.resolve_function_type(function, arguments, keywords)
+            own = None if keywords else own_result(self._context, function, arguments)
+            usual = self._context.resolve_function_type
+            self._calls[key] = signature(own, *arguments) if own else usual(function, arguments, keywords)
         return self._calls[key]
 
 
