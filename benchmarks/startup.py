@@ -65,8 +65,12 @@ def _adaf(environment: dict[str, str], *arguments: str) -> None:
     subprocess.run(command, env=os.environ | environment, check=True, capture_output=True)
 
 
+def _children_cpu() -> float:
+    return sum(os.times()[2:4])
+
+
 def _waits(checkout: Path, folder: Path) -> dict[str, float]:
-    """Return seconds by the clock. A server's are counted from its launch."""
+    """Return seconds by the clock, from each launch, and the CPU time of all its processes."""
 
     def environment(cache: str) -> dict[str, str]:
         path = os.pathsep.join(str(checkout.resolve() / part) for part in ("service", "client"))
@@ -75,10 +79,11 @@ def _waits(checkout: Path, folder: Path) -> dict[str, float]:
     waits = {}
     _adaf(environment("simulate"), "simulate", f"{folder}/f.npy")
     for turn in ("first", "second"):
-        start = time.perf_counter()
+        start, before = time.perf_counter(), _children_cpu()
         _adaf(environment("estimate"), "estimate", f"{folder}/f.npy", "--cell", f"{folder}/f.cell.json")
         waits[f"{turn} estimate"] = time.perf_counter() - start
-        start = time.perf_counter()
+        waits[f"{turn} estimate: CPU"] = _children_cpu() - before
+        start, before = time.perf_counter(), _children_cpu()
         with local_server(env=environment("serve")) as server, Client(server.url) as client:
             waits[f"{turn} serve: ready"] = time.perf_counter() - start
             made = client.simulate("fig4", num_blocks=14)
@@ -88,6 +93,7 @@ def _waits(checkout: Path, folder: Path) -> dict[str, float]:
             while server.process.poll() is None and "kernels are warm" not in server.log.read_text():
                 time.sleep(0.1)
             waits[f"{turn} serve: all compiled"] = time.perf_counter() - start
+        waits[f"{turn} serve: CPU"] = _children_cpu() - before
     return waits
 
 
