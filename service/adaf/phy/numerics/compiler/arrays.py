@@ -69,7 +69,7 @@ class ArrayLowering(RegisterLowering):
         times, odd = divmod(self._width(source), self._width(kind))
         *sizes, last = self._shape(array)
         sizes.append(self.builder.mul(last, last.type(times)))
-        return None if odd else self._alias(array, kind, *self._fields(array, "data"), sizes)
+        return None if odd else self._alias(array, kind, self._fields(array, "data")[0], sizes)
 
     def _reshaped(self, array: Any, kind: Any, sizes: list[Any]) -> Any:
         build, (data, count) = self.builder, self._fields(array, "data", "nitems")
@@ -98,7 +98,7 @@ class ArrayLowering(RegisterLowering):
 
     def _alias(self, array: Any, kind: Any, data: Any, sizes: list[Any]) -> Any:
         """Return a new reference to a contiguous part of `array`."""
-        value = self._contiguous(kind, *self._fields(array, "meminfo"), data, sizes)
+        value = self._contiguous(kind, self._fields(array, "meminfo")[0], data, sizes)
         self.incref(kind, value)
         return value
 
