@@ -15,6 +15,7 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from adaf.phy.numerics.arrays import Array, Complex
 from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.row_operations import subtract_row
 
 # What to do to an operand: nothing, transpose, or conjugate transpose.
 N, T, H = b"NTC"
@@ -93,9 +94,7 @@ def whiten(gram: Complex) -> float:
         for j in range(k + one, size):
             gram[k, j], gram[j, k] = np.conj(gram[j, k]) * scale, 0
         for i in range(k + one, size):
-            factor = np.conj(gram[k, i])
-            for j in range(i + one):
-                gram[i, j] -= factor * gram[k, j]
+            subtract_row(gram, i, gram, k, 0, i + one, np.conj(gram[k, i]))
         for j in range(k + one, size):
             gram[k, j] = 0
     return log_det

@@ -8,8 +8,10 @@ import numpy as np
 
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.row_operations import row_product, subtract_row
 
 _MAX_SWEEPS = 40
+_ROUNDING = 1e-15  # Of the largest entry: a link that is smaller has converged.
 
 
 @kernel
@@ -32,7 +34,8 @@ def eigen_rows(matrix: Complex) -> tuple[Real, Complex]:
     """Return a Hermitian S's eigenvalues, descending, and rows U with U S Uᴴ diagonal. Overwrites S."""
     size = len(matrix)
     values, links, phases = np.empty(size), np.zeros(size), np.empty(size, np.complex128)
-    pulled, phases[0] = np.empty(size, np.complex128), 1
+    # Row 0 is w = S vᴴ for the mirror v, less its part along v, and row 1 its conjugate.
+    pulled, phases[0] = np.empty((2, size), np.complex128), 1
     # Householder's reduction to a tridiagonal matrix, which `phases` makes real.
     for i in range(size - 1):
         values[i], link = matrix[i, i].real, _make_mirror(matrix, i, i + 1)
@@ -40,16 +43,14 @@ def eigen_rows(matrix: Complex) -> tuple[Real, Complex]:
         phases[i + 1] = phases[i] * (link * (1 / links[i]) if links[i] > 0 else 1)
         first, end, half = np.uint64(i + 1), np.uint64(size), 0.0
         for a in range(first, end):
-            total = 0j
-            for b in range(first, end):
-                total += matrix[a, b] * np.conj(matrix[i, b])
-            pulled[a] = total
-            half += 0.5 * (matrix[i, a] * total).real
+            pulled[0, a] = row_product(matrix, a, matrix, i, first, end)
+            half += 0.5 * (matrix[i, a] * pulled[0, a]).real
         for a in range(first, end):
-            pulled[a] -= half * np.conj(matrix[i, a])
+            pulled[0, a] -= half * np.conj(matrix[i, a])
+            pulled[1, a] = np.conj(pulled[0, a])
         for a in range(first, end):
-            for b in range(first, end):
-                matrix[a, b] -= pulled[a] * matrix[i, b] + np.conj(matrix[i, a] * pulled[b])
+            subtract_row(matrix, a, matrix, i, first, end, pulled[0, a])
+            subtract_row(matrix, a, pulled, 1, first, end, np.conj(matrix[i, a]))
     values[-1] = matrix[-1, -1].real
 
     real, rows = _diagonalise(values, links), np.empty((size, size), np.complex128)
@@ -76,7 +77,7 @@ def _diagonalise(values: Real, links: Real) -> Real:
     for top in range(size):
         for _ in range(_MAX_SWEEPS):
             end = top
-            while end < size - 1 and abs(links[end]) > 1e-15 * scale:
+            while end < size - 1 and abs(links[end]) > _ROUNDING * scale:
                 end += 1
             if end == top:
                 break
@@ -107,10 +108,7 @@ def _make_mirror(rows: Complex, row: int, start: int) -> complex:
 
     A row x reflects to x - (x vᴴ) v.
     """
-    total = 0.0
-    for q in range(start, rows.shape[1]):
-        total += rows[row, q].real ** 2 + rows[row, q].imag ** 2
-    head = rows[row, start]
+    total, head = row_product(rows, row, rows, row, start, rows.shape[1]).real, rows[row, start]
     length, height = np.sqrt(total), np.sqrt(head.real**2 + head.imag**2)
     folded = -length * (head * (1 / height) if height > 0 else 1 + 0j)
     rows[row, start] -= folded
@@ -123,10 +121,6 @@ def _make_mirror(rows: Complex, row: int, start: int) -> complex:
 @kernel
 def _reflect(rows: Complex, first: int, last: int, mirrors: Complex, mirror: int, start: int) -> None:
     """Reflect rows[first:last, start:] in mirrors[mirror, start:]."""
-    i, begin, end = np.uint64(mirror), np.uint64(start), np.uint64(rows.shape[1])
-    for j in range(np.uint64(first), np.uint64(last)):
-        along = 0j
-        for q in range(begin, end):
-            along += rows[j, q] * np.conj(mirrors[i, q])
-        for q in range(begin, end):
-            rows[j, q] -= along * mirrors[i, q]
+    end = rows.shape[1]
+    for j in range(first, last):
+        subtract_row(rows, j, mirrors, mirror, start, end, row_product(rows, j, mirrors, mirror, start, end))
