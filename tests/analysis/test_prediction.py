@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from adaf import InputError, Receiver, Scenario, User, simulate, train
 from adaf.analysis import analytical_mse, operation_counts, predict
-from adaf.analysis.gathering import Gathering
+from adaf.analysis.schedule import Schedule
 from adaf.phy.frame.model import CellModel
 from tests.analysis.plain import beams, convolution, covariance
 
@@ -38,10 +38,10 @@ def test_table_ii():
 
 def test_the_full_form_is_the_papers_equation():
     cell, noise, taps = cell_of(70, 75, 95, num_antennas=64), 0.01, 10
-    gathering = Gathering(CellModel(cell), dict.fromkeys(range(3), 1.0))
+    schedule = Schedule(CellModel(cell), dict.fromkeys(range(3), 1.0))
     acm, own, d = beams(cell, [1]), covariance(cell, 1), papers_d(cell, 1)
     errors = []
-    for others in np.concatenate([gathering.channels[0], gathering.channels[2]], axis=1):
+    for others in np.concatenate([schedule.channels[0], schedule.channels[2]], axis=1):
         omega = 54 * (noise * np.eye(64) + others.conj().T @ others)
         r = acm @ np.linalg.inv(acm.conj().T @ omega @ acm) @ acm.conj().T
         g0, g1, g2 = (np.trace(matrix).real for matrix in (r, r @ own, r @ r @ own))

@@ -6,7 +6,7 @@ from scipy import optimize
 
 from adaf import Receiver, Scenario, simulate
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.rivals.least_squares import Solution, scan
+from adaf.phy.methods.rivals.least_squares import Solution, energy_curve
 from tests.analysis.plain import beams, convolution, rotation
 
 PAIRS = Scenario(aoa_deg=(60, 68, 115, 122), num_antennas=64)
@@ -83,7 +83,7 @@ def test_derivatives_match_finite_differences():
 def test_narrow_and_wide_scans_give_the_projected_energy(limit):
     simulation = simulate(PAIRS, seed=5)
     signals = simulation.frame[0, :, :4].astype(complex)
-    grid, energies = scan(CellModel(simulation.cell), 1, signals, limit)
+    grid, energies = energy_curve(CellModel(simulation.cell), 1, signals, limit)
     total = np.linalg.norm(signals) ** 2
     expected = [total - unexplained(simulation.cell, [1], [cfo], signals) for cfo in grid[::5]]
     np.testing.assert_allclose(energies[::5], expected, rtol=1e-4)

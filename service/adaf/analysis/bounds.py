@@ -14,6 +14,9 @@ from adaf.phy.numerics.arrays import Array, Complex, Integer, Real
 _MAX_UNKNOWNS = 8000
 # Guard bands leave combinations of taps that send almost nothing; below this amplitude they are dropped.
 _RANK_TOLERANCE = 1e-4
+_LEAST_INFORMATION = 1e-9  # Of what a CFO has alone. Any less is rounding error.
+_NEGLIGIBLE_MODE = 1e-4  # Modes that stay 40 dB under the noise change nothing.
+_LEAST_NOISE = 1e-12  # Of the strongest mode, to keep a noiseless bound's matrix invertible.
 
 
 def single_user_bound(
@@ -33,7 +36,7 @@ def single_user_bound(
     taps = _checked("channels", channels, (*lags.shape, cell.num_antennas), complex)
     check_number("noise_variance", noise_variance, 0)
     users = zip(cell.grid.pilots.astype(complex), lags, taps, strict=True)
-    energy = np.array([_unmimicked_energy(cell, cell.grid.starts, *user) for user in users])
+    energy = np.array([_sensitivity_energy(cell, cell.grid.starts, *user) for user in users])
     bound: Real = np.divide(noise_variance, 2 * energy, out=np.full(len(taps), np.inf), where=energy > 0)
     return bound
 
@@ -75,18 +78,18 @@ def joint_bound(
     if not present:
         return bound
     turns = model.rotation(offsets)[..., None]
-    # What the user's own taps could mimic is left out of each derivative, so no prior can claim it.
+    # What the user's own taps could absorb is left out of each derivative, so no prior can claim it.
     slopes = np.stack([turns[k] * cfo_sensitivity(model, k) @ taps[k] for k in present])
     signals = [turns[k] * model.pilot_bases[k].vectors.T for k in present]
     if spatial_prior:
-        mimicked = _mimicked_under_prior(model, present, signals, slopes, taps, noise_variance)
+        absorbed = _absorbed_under_prior(model, present, signals, slopes, taps, noise_variance)
     else:
-        mimicked = _mimicked_freely(cell, signals, slopes)
+        absorbed = _absorbed_freely(cell, signals, slopes)
     flat = slopes.reshape(len(present), -1)
-    information = (flat.conj() @ flat.T - mimicked).real
+    information = (flat.conj() @ flat.T - absorbed).real
     scale = np.linalg.norm(flat, axis=1)
     information /= np.outer(scale, scale)
-    if np.linalg.eigvalsh(information)[0] < 1e-9:
+    if np.linalg.eigvalsh(information)[0] < _LEAST_INFORMATION:
         raise InputError(
             "underdetermined", "the users' taps can mimic a change of CFO, so no finite joint bound exists"
         )
@@ -95,7 +98,7 @@ def joint_bound(
 
 
 def cfo_sensitivity(model: CellModel, user: int) -> Complex:
-    """Return P⊥DB [N, L]: what a change of CFO does to each tap's signal that other taps cannot."""
+    """Return P⊥DB [N, L], of energy d in Eq. (25): what a CFO does to each tap that others cannot."""
     size, vectors = model.cell.num_subcarriers, model.pilot_bases[user].vectors
     ramp = 2j * np.pi * np.arange(size) / size
     slope = ramp[:, None] * model.convolution_matrix(model.cell.users[user].known_symbols[0])
@@ -103,7 +106,7 @@ def cfo_sensitivity(model: CellModel, user: int) -> Complex:
     return sensitivity
 
 
-def _unmimicked_energy(cell: Cell, starts: Integer, pilots: Complex, delays: Real, taps: Complex) -> float:
+def _sensitivity_energy(cell: Cell, starts: Integer, pilots: Complex, delays: Real, taps: Complex) -> float:
     """Return ‖P⊥DBH‖² for `pilots` [B, A]. Taps act on each subcarrier alone, so P⊥ needs no stacked B."""
     size, power = cell.num_subcarriers, np.abs(pilots) ** 2
     responses = np.exp(-2j * np.pi / size * np.outer((cell.bins + size // 2) % size - size // 2, delays))
@@ -123,7 +126,7 @@ def _unmimicked_energy(cell: Cell, starts: Integer, pilots: Complex, delays: Rea
     return energy - float(np.linalg.norm(basis.conj().T @ (matched / np.where(gains, gains, 1)))) ** 2
 
 
-def _mimicked_freely(cell: Cell, signals: list[Complex], slopes: Complex) -> Complex:
+def _absorbed_freely(cell: Cell, signals: list[Complex], slopes: Complex) -> Complex:
     stacked = np.hstack(signals)
     unknowns = stacked.shape[1] + len(signals)
     if unknowns > len(cell.bins):
@@ -133,11 +136,11 @@ def _mimicked_freely(cell: Cell, signals: list[Complex], slopes: Complex) -> Com
             "expected no more unknowns than pilots, or spatial_prior",
         )
     inside = (linalg.orth(stacked).conj().T @ slopes).reshape(len(signals), -1)
-    mimicked: Complex = inside.conj() @ inside.T
-    return mimicked
+    absorbed: Complex = inside.conj() @ inside.T
+    return absorbed
 
 
-def _mimicked_under_prior(
+def _absorbed_under_prior(
     model: CellModel,
     users: list[int],
     signals: list[Complex],
@@ -150,9 +153,8 @@ def _mimicked_under_prior(
     for k, signal in zip(users, signals, strict=True):
         times.append(signal * model.pilot_bases[k].gains * np.sqrt(np.mean(np.abs(taps[k]) ** 2)))
         modes = channel_modes(model, k)
-        # Modes that stay 40 dB under the noise change nothing.
         strength = np.linalg.norm(modes, axis=1) * np.linalg.norm(times[-1][:, 0])
-        spaces.append(modes[strength**2 >= min(1e-4 * noise_variance, strength.max() ** 2)])
+        spaces.append(modes[strength**2 >= min(_NEGLIGIBLE_MODE * noise_variance, strength.max() ** 2)])
     pairs = list(zip(times, spaces, strict=True))
     unknowns = sum(time.shape[1] * len(space) for time, space in pairs)
     if unknowns > _MAX_UNKNOWNS:
@@ -162,12 +164,12 @@ def _mimicked_under_prior(
             "(`predict` gives its large-array form at any size)",
         )
     gram = np.block([[np.kron(t.conj().T @ u, s.conj() @ v.T) for u, v in pairs] for t, s in pairs])
-    gram[np.diag_indices(unknowns)] += max(noise_variance, 1e-12 * gram.diagonal().real.max())
+    gram[np.diag_indices(unknowns)] += max(noise_variance, _LEAST_NOISE * gram.diagonal().real.max())
     matched = np.hstack([(t.conj().T @ slopes @ s.conj().T).reshape(len(users), -1) for t, s in pairs])
-    mimicked: Complex = matched.conj() @ linalg.cho_solve(
+    absorbed: Complex = matched.conj() @ linalg.cho_solve(
         linalg.cho_factor(gram, overwrite_a=True), matched.T
     )
-    return mimicked
+    return absorbed
 
 
 def _checked(field: str, values: ArrayLike, shape: tuple[int, ...], kind: type) -> Array:

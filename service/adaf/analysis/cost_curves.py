@@ -3,7 +3,7 @@
 With V an orthonormal basis of the user's pilot matrix, every cost is a function of C(φ) = Vᴴ Eᴴ(φ) S,
 for some signals S [N, Q] taken from the training block Y:
 
-- `adaf`: S is an orthonormal basis of the user's beams. The paper's G, less its constant, is
+- `adaf`: S is an orthonormal basis of the user's beams. G of Eq. (13), less its constant, is
   Σ s²/(1 - s²) over the singular values of C.
 - `jsfa`: S is the user's beams, and the cost is ‖C‖².
 - `beamformed`: S is Y through the user's weights, and the cost is ‖C‖² over the rest of ‖S‖². It stands
@@ -26,6 +26,10 @@ WIDEST = 16.0
 MOST_POINTS = 560
 # What is left of a noiseless block: 90 dB down, as in the methods.
 _FLOOR = 1e-9
+# Points on each side of 0: the least, and for each subcarrier spacing. More close in on the peak from both
+# sides, geometrically, down to a noiseless one's width.
+_LEAST_POINTS, _POINTS_PER_SPACING = 80, 16
+_NEAR_PEAK = np.geomspace(1e-4, 0.08, 20)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -84,11 +88,10 @@ def _signals(
 
 def _grid(reach: float, peak: float | None) -> Real:
     """Cover ±`reach` evenly, and close in on the `peak`, which narrows as the SNR grows."""
-    even = np.linspace(-reach, reach, 2 * max(80, math.ceil(16 * reach)) + 1)
+    even = np.linspace(-reach, reach, 2 * max(_LEAST_POINTS, math.ceil(_POINTS_PER_SPACING * reach)) + 1)
     if peak is None:
         return even
-    near = np.geomspace(1e-4, 0.08, 20)
-    points = np.concatenate([even, peak - near, [peak], peak + near]).astype(np.float32)
+    points = np.concatenate([even, peak - _NEAR_PEAK, [peak], peak + _NEAR_PEAK]).astype(np.float32)
     return np.unique(points[np.abs(points) <= np.float32(reach)]).astype(np.float64)
 
 
@@ -99,6 +102,7 @@ def _expand(pilot: Complex, signals: Complex, cfos: Real) -> tuple[Complex, Comp
     """
     size = len(signals)
     turn = math.pi * float(np.abs(cfos).max())
+    # Bessel functions die away within a few times turn^⅓ orders past `turn`.
     orders = np.arange(math.ceil(turn + 8 * turn ** (1 / 3)) + 6)
     arcs = np.arccos((2 * np.arange(size) + 1) / size - 1)
     moments = np.stack([(pilot * np.cos(order * arcs)) @ signals for order in orders])

@@ -16,7 +16,6 @@ from adaf.phy.results import UserDetection
 # A picture of the grid has at most so many tiles each way.
 MOST_TILES = 128
 PILOTS, DATA = 1, 2
-# Blocks as `name_runs` writes them.
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -75,7 +75,7 @@ class Inspection:
 
 def inspect(
     receiver: Receiver,
-    samples: ArrayLike,
+    samples: ArrayLike | Framed,
     *,
     method: str = DEFAULT_METHOD,
     user_ids: Sequence[str] | None = None,
@@ -83,24 +83,14 @@ def inspect(
     ignore_antennas: Sequence[int] = (),
     layout: Layout | None = None,
 ) -> Inspection:
-    """Run `method` on a block [N, M], a frame [B, N, M] or a stream. Raises `InputError` on bad input."""
+    """Run `method` on a block [N, M], a frame [B, N, M], a stream, or blocks that are already cut.
+
+    Raises `InputError` on bad input.
+    """
     receiver.cell.check_search(max_cfo)
-    framed = to_frame(samples, receiver.cell, layout, field="frame", max_cfo=max_cfo)
-    return inspect_framed(
-        receiver, framed, method=method, user_ids=user_ids, max_cfo=max_cfo, ignore_antennas=ignore_antennas
-    )
-
-
-def inspect_framed(
-    receiver: Receiver,
-    framed: Framed,
-    *,
-    method: str = DEFAULT_METHOD,
-    user_ids: Sequence[str] | None = None,
-    max_cfo: float = 0.5,
-    ignore_antennas: Sequence[int] = (),
-) -> Inspection:
-    """As `inspect`, on blocks that are already cut."""
+    if not isinstance(samples, Framed):
+        samples = to_frame(samples, receiver.cell, layout, field="frame", max_cfo=max_cfo)
+    framed = samples
     cell, frame = receiver.cell, framed.frame
     clean, layout = screen(frame, cell, ignore_antennas, field="frame"), Layout(num_blocks=len(frame))
     estimate = receiver.estimate(

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 from adaf.analysis.bounds import check_papers_frame
 from adaf.analysis.closed_forms import ClosedForms
-from adaf.analysis.crowding import retained_information
-from adaf.analysis.gathering import Gathering
+from adaf.analysis.large_array import retained_information
+from adaf.analysis.schedule import Schedule
 from adaf.phy.errors import InputError, Notice, check_number
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
 
-_LOW_BEAM_SNR = 10
-_SMALL_ERROR = 1e-3
-_FLOOR = 20
+# Eq. (23) treats G as a parabola about the truth, which takes this SNR in a beam and an error this small.
+_LOW_BEAM_SNR, _SMALL_ERROR = 10, 1e-3
+_FLOOR = 20  # An error so many times the bound comes from the other users, and not from noise.
 
 FORMS: dict[str, Callable[[ClosedForms, float], float]] = {
     "finite-sample": ClosedForms.finite_sample,
@@ -30,8 +30,8 @@ class UserPrediction:
     """One user's CFO mean squared errors, in subcarrier spacings squared. None: the form does not hold.
 
     `mse` predicts method "adaf": it is the paper's derivation without its large-sample shortcuts.
-    `mse_full` is the paper's full form, and `mse_separate`, `mse_overlapping` and `mse_large_array` are
-    its simplifications. `joint_bound` is the Cramér-Rao bound among the other users, which method
+    `mse_full` is its Eq. (24), and `mse_separate`, `mse_overlapping` and `mse_large_array` are its
+    Eqs. (29), (39) and (40). `joint_bound` is the Cramér-Rao bound among the other users, which method
     "joint" approaches, and `single_user_bound` is that without them.
     `num_beams` is the paper's Q, and `overlaps` names the users whose sectors overlap this one's.
     """
@@ -72,22 +72,22 @@ def predict(
     """
     noise_variance, powers = _conditions(cell, snr_db, user_ids, power_db)
     placed = {k: power for k, power in powers.items() if cell.users[k].sector or cell.users[k].training}
-    gathering, doubts = Gathering(CellModel(cell), placed), _Doubts(cell)
+    schedule, warnings = Schedule(CellModel(cell), placed), _Warnings(cell)
     retained = {}
     try:
-        retained = retained_information(gathering, noise_variance) if placed else {}
+        retained = retained_information(schedule, noise_variance) if placed else {}
     except InputError as refusal:
-        doubts.add(refusal.code, f"joint_bound is null: {refusal.detail}", *placed)
+        warnings.add(refusal.code, f"joint_bound is null: {refusal.detail}", *placed)
     users = []
     for k in powers:
         if k in placed:
-            users.append(_predict_user(ClosedForms(gathering, k), noise_variance, retained.get(k), doubts))
+            users.append(_predict_user(ClosedForms(schedule, k), noise_variance, retained.get(k), warnings))
         else:
-            doubts.add(
+            warnings.add(
                 "untrained", "no angles, so no prediction, and the others' ignore this interference", k
             )
             users.append(UserPrediction(cell.users[k].user_id, "untrained"))
-    return Prediction(tuple(users), doubts.notices())
+    return Prediction(tuple(users), warnings.notices())
 
 
 def analytical_mse(cell: Cell, snr_db: float, user_id: str, *, form: str = "full") -> float:
@@ -99,11 +99,11 @@ def analytical_mse(cell: Cell, snr_db: float, user_id: str, *, form: str = "full
     if form not in FORMS:
         raise InputError("invalid_value", f"form is {form!r}; expected one of {[*FORMS]}")
     noise_variance, powers = _conditions(cell, snr_db, None, None)
-    forms = ClosedForms(Gathering(CellModel(cell), powers), cell.user_indices([user_id])[0])
+    forms = ClosedForms(Schedule(CellModel(cell), powers), cell.user_indices([user_id])[0])
     return FORMS[form](forms, noise_variance)
 
 
-class _Doubts:
+class _Warnings:
     """Warnings, each said once with all the users that it concerns."""
 
     def __init__(self, cell: Cell) -> None:
@@ -134,29 +134,29 @@ def _conditions(
 
 
 def _predict_user(
-    forms: ClosedForms, noise_variance: float, retained: float | None, doubts: _Doubts
+    forms: ClosedForms, noise_variance: float, retained: float | None, warnings: _Warnings
 ) -> UserPrediction:
-    cell, k = forms.gathering.model.cell, forms.user
+    cell, k = forms.schedule.model.cell, forms.user
 
     def attempt(form: str) -> float | None:
         try:
             return FORMS[form](forms, noise_variance)
         except InputError as refusal:
-            doubts.add(refusal.code, refusal.detail, k)
+            warnings.add(refusal.code, refusal.detail, k)
             return None
 
     best, full, limit = attempt("finite-sample"), attempt("full"), attempt("large-array")
     # Each user falls under one of the two simplified forms, so the other's absence is no news.
     simplified = attempt("overlapping" if forms.overlaps else "separate")
     bound = forms.single_user_bound(noise_variance)
-    if forms.gathering.subspaces[k].beams is None:
-        doubts.add("sector_mismatch", "no sector explains the trained channel, so the figures are rough", k)
+    if forms.schedule.subspaces[k].beams is None:
+        warnings.add("sector_mismatch", "no sector explains the trained channel, so the figures are rough", k)
     if forms.beam_snr(noise_variance) < _LOW_BEAM_SNR or (best or 0) > _SMALL_ERROR:
-        doubts.add(
+        warnings.add(
             "low_snr", "the forms assume a high SINR, so the figures are rough; expect missed users", k
         )
     elif best is not None and best > _FLOOR * bound:
-        doubts.add(
+        warnings.add(
             "interference_limited",
             f"method 'adaf' cannot null the other users, and is over {_FLOOR} times the bound",
             k,

@@ -6,7 +6,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from adaf.analysis.inspection import Inspection, inspect_framed
+from adaf.analysis.inspection import Inspection, inspect
 from adaf.nr import Carrier, Grant, decode_pusch
 from adaf.nr.cell import layer_ids, slot_cell
 from adaf.nr.samples import as_stream, cut_slot, window_advance
@@ -31,7 +31,7 @@ def inspect_slot(
     """
     decoded = decode_pusch(samples, carrier, grants, start=start, cell=cell, max_cfo=max_cfo)
     stream = as_stream(samples, cell.num_antennas if cell else None)
-    found = inspect_framed(
+    found = inspect(
         Receiver(slot_cell(carrier, grants, stream.shape[1], cell)),
         Framed(cut_slot(stream, carrier, decoded.start), advance=window_advance(carrier)),
         max_cfo=max_cfo,

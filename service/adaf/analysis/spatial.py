@@ -8,6 +8,8 @@ from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import Subspace, sector_explains, trained_covariance, user_subspace
 from adaf.phy.numerics.arrays import Complex
 
+_RANK_TOLERANCE = 1e-6  # Modes over 120 dB down are rounding error.
+
 
 def known_subspace(model: CellModel, index: int) -> Subspace:
     subspace = user_subspace(model, index)
@@ -20,7 +22,7 @@ def known_subspace(model: CellModel, index: int) -> Subspace:
 def channel_modes(model: CellModel, index: int) -> Complex:
     """Return orthogonal rows F [r, M] such that a white unit vector times F is a channel of unit power.
 
-    They come from the user's sector, or from its trained covariance where the sector does not explain that.
+    FᴴF is the sector's R of Eq. (59), or the trained covariance where the sector does not explain that.
     """
     cell, user = model.cell, model.cell.users[index]
     if user.sector is not None and sector_explains(model, user):
@@ -31,5 +33,5 @@ def channel_modes(model: CellModel, index: int) -> Complex:
         known_subspace(model, index)
         powers, vectors = np.linalg.eigh(np.asarray(trained_covariance(model, user)))
         gains, rows = np.sqrt(powers.clip(0)), vectors.conj().T
-    modes: Complex = (gains[:, None] * rows)[gains > 1e-6 * gains.max()]
+    modes: Complex = (gains[:, None] * rows)[gains > _RANK_TOLERANCE * gains.max()]
     return modes

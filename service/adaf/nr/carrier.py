@@ -8,6 +8,7 @@ import numpy as np
 from adaf.phy.errors import InputError, check_integer, check_number
 from adaf.phy.numerics.arrays import Complex, Integer
 
+# TS 38.211 table 4.3.2-1, section 4.4.4.1 and table 4.2-1. TS 38.331 bounds the PRBs.
 SYMBOLS_PER_SLOT, SUBCARRIERS_PER_PRB, MAX_PRBS = 14, 12, 275
 _SPACINGS_HZ = (15_000, 30_000, 60_000, 120_000)
 
@@ -68,11 +69,12 @@ class Carrier:
 
     @property
     def slots_per_frame(self) -> int:
+        """TS 38.211 table 4.3.2-1."""
         return 10 * self._slots_per_subframe
 
     @property
     def prefixes(self) -> tuple[int, ...]:
-        """Each symbol's prefix in this slot, in samples."""
+        """Each symbol's prefix in this slot, in samples: TS 38.211 section 5.3.1."""
         return tuple(self._prefixes_so_far[-SYMBOLS_PER_SLOT:].tolist())
 
     @property
@@ -112,5 +114,6 @@ class Carrier:
         """The subframe's prefixes up to this slot's end. Section 5.3.1 lengthens one in each half."""
         slots = self._slots_per_subframe
         symbols = np.arange(SYMBOLS_PER_SLOT * (self.slot_number % slots + 1))
+        # 144 and 16·2^μ samples in 2048.
         prefixes: Integer = self.fft_size // 128 * (9 + slots * (symbols % (7 * slots) == 0))
         return prefixes

@@ -13,7 +13,8 @@ from adaf.nr.coding.transport import TransportFormat
 from adaf.phy.errors import InputError, check_integer
 from adaf.phy.frame.qam import BITS_PER_SYMBOL
 
-MAX_LAYERS = 4
+MAX_LAYERS = 4  # Of one codeword: TS 38.211 table 7.3.1.3-1, which section 6.3.1.3 applies.
+_MOST_ELEMENTS = 156  # Of a PRB, that count towards the block's size: TS 38.214 section 6.1.4.2.
 _RANGES = {
     "rnti": (0, 65535),
     "data_scrambling_id": (0, 1023),
@@ -126,6 +127,7 @@ class Grant:
 
     @property
     def num_cdm_groups(self) -> int:
+        """TS 38.211 tables 6.4.1.1.3-1 and -2."""
         return self.dmrs_type + 1
 
     def cdm_group(self, port: int) -> int:
@@ -139,7 +141,7 @@ class Grant:
         reserved = SUBCARRIERS_PER_PRB * self.dmrs_cdm_groups_without_data // self.num_cdm_groups
         elements = SUBCARRIERS_PER_PRB * self.num_symbols - reserved * len(self.dmrs_symbols)
         bits = self.num_prb * width * self.num_layers
-        size = mcs.transport_block_size(min(elements, 156) * bits * rate, rate)
+        size = mcs.transport_block_size(min(elements, _MOST_ELEMENTS) * bits * rate, rate)
         return TransportFormat(size, rate, elements * bits, width, self.num_layers, self.redundancy_version)
 
     def _refuse(self, field: str, expected: str, *given: str) -> NoReturn:
@@ -185,6 +187,7 @@ class Grant:
                 self._refuse("num_symbols", "at least 5", "dmrs_type_a_position", "dmrs_length")
 
     def _check_ports(self) -> None:
+        """TS 38.211 table 6.4.1.1.3-5, and TS 38.214 section 6.2.2."""
         if self.dmrs_cdm_groups_without_data > self.num_cdm_groups:
             self._refuse("dmrs_cdm_groups_without_data", f"at most {self.num_cdm_groups}", "dmrs_type")
         if len(set(self.dmrs_ports)) < self.num_layers:
@@ -202,6 +205,7 @@ class Grant:
         for field, value in (("dmrs_type", 1), ("dmrs_cdm_groups_without_data", 2)):
             if getattr(self, field) != value:
                 self._refuse(field, str(value), "transform_precoding")
+        # Only a product of 2s, 3s and 5s divides a power of 30.
         if 30**8 % self.num_prb:
             self._refuse("num_prb", "a product of 2s, 3s and 5s", "transform_precoding")
 

@@ -21,7 +21,7 @@ def check_fit(carrier: Carrier, grant: Grant) -> None:
 
 
 def scrambling_bits(grant: Grant) -> Integer:
-    """Section 6.3.1.1."""
+    """Return the sequence that scrambles the coded bits: section 6.3.1.1."""
     return gold_sequence(grant.num_coded_bits, (grant.rnti << 15) + grant.data_scrambling_id)
 
 
@@ -50,7 +50,7 @@ def dmrs_grid(carrier: Carrier, grant: Grant) -> Complex:
 
 
 def _cdm_groups(grant: Grant) -> Integer:
-    """Return the CDM group of each allocated subcarrier. Type 1 deals them out singly, type 2 in pairs."""
+    """Return the CDM group of each allocated subcarrier. Section 6.4.1.1.3 deals them singly or in pairs."""
     return np.arange(SUBCARRIERS_PER_PRB * grant.num_prb) // grant.dmrs_type % grant.num_cdm_groups
 
 

@@ -47,7 +47,7 @@ def low_papr_sequence(length: int, group: int) -> Complex:
     n = np.arange(length)
     if length in _SHORT:
         half_turns = (2 * np.array([*_SHORT[length].split()[group]], int) - 3) / 4
-    elif length == 30:
+    elif length == 30:  # section 5.2.2.2
         half_turns = -(group + 1) * (n + 1) * (n + 2) / 31
     else:  # section 5.2.2.1: a Zadoff-Chu sequence of the next prime length down, extended cyclically
         prime = next(p for p in range(length - 1, 1, -1) if all(p % d for d in range(2, math.isqrt(p) + 1)))

@@ -22,7 +22,7 @@ _RATES: dict[tuple[str, bool], tuple[tuple[float, ...], ...]] = {
     ("qam64LowSE", True): (_LOW_QPSK + _QPSK, (*_16QAM[1:], 699, 772), (567, 616, 666, 772)),
 }
 
-# Table 5.1.3.2-1.
+# Table 5.1.3.2-1. Its last size is the largest that step 3 gives.
 _SMALL_SIZES = (
     *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32),
     808, 848, 888, 928, 984, 1032, 1064, *range(1128, 1353, 32), *range(1416, 1929, 64),
@@ -38,9 +38,10 @@ def schemes(table: str, transform_precoding: bool) -> list[tuple[int, float]]:
 
 def transport_block_size(information_bits: float, rate: float) -> int:
     """Quantise N_info, by steps 3 and 4 of section 5.1.3.2."""
-    if information_bits <= 3824:
+    if information_bits <= _SMALL_SIZES[-1]:
         step = 1 << max(3, int(information_bits).bit_length() - 7)
         return next(size for size in _SMALL_SIZES if size >= information_bits // step * step)
+    # Step 4: a CRC of 24 bits, and whole bytes in each code block of TS 38.212 section 5.2.2.
     step = 1 << (int(information_bits - 24).bit_length() - 6)
     total = max(3840, step * math.floor((information_bits - 24) / step + 0.5)) + 24
     blocks = math.ceil(total / 3816) if rate <= 0.25 else math.ceil(total / 8424) if total > 8448 else 1

@@ -11,13 +11,16 @@ from adaf.nr.grant import Grant
 from adaf.nr.grid import dmrs_grid
 from adaf.nr.transmitter import symbol_waveforms
 from adaf.phy.errors import InputError
+from adaf.phy.intake.pilot_search import block_energies, normalised
 from adaf.phy.numerics.arrays import Complex, Real
 
 # The search transforms at most this many values, which takes some seconds, unless two slots need more.
 _MAX_SEARCH_WORK = 1 << 28
 _MAX_SEARCH_SAMPLES = 1 << 22
 _MAX_SEARCH_CFO = 4.0
-_DIRECTIONS = 4
+_DIRECTIONS = 4  # The principal components that stand for the array.
+_CFO_STEP = 0.5  # A CFO midway between two loses a fifth of the DM-RS's energy.
+_ADVANCE_PARTS = 8  # The FFT window opens an eighth of a prefix early.
 # Of the best match's height: a slot that counts as a match too, and a path that counts as an arrival.
 # A slot that is misplaced by the distance between two DM-RS can reach 3/4, if they are all alike.
 _SAME_SLOT, _SAME_PATH = 0.85, 0.4
@@ -55,7 +58,7 @@ def check_length(stream: Sized, carrier: Carrier, start: int, name: str = "sampl
 
 def window_advance(carrier: Carrier) -> int:
     """Return the samples by which the FFT window is early, so that a user may be early too."""
-    return min(carrier.prefixes) // 8
+    return min(carrier.prefixes) // _ADVANCE_PARTS
 
 
 def cut_slot(stream: Complex, carrier: Carrier, start: int) -> Complex:
@@ -104,15 +107,14 @@ def search_transforms(grants: Sequence[Grant], antennas: int, max_cfo: float) ->
 
 def _search_cfos(max_cfo: float) -> Real:
     reach = min(max_cfo, _MAX_SEARCH_CFO)
-    return np.linspace(-reach, reach, 2 * round(2 * reach) + 1) if reach > 0.25 else np.zeros(1)
+    return (
+        np.linspace(-reach, reach, 2 * round(reach / _CFO_STEP) + 1) if reach > _CFO_STEP / 2 else np.zeros(1)
+    )
 
 
 def _strongest_directions(stream: Complex) -> Complex:
     """Return the stream's principal components [R, T], with no fault of one antenna among them."""
-    values = np.nan_to_num(stream.T.astype(np.complex128), nan=0, posinf=0, neginf=0)
-    values /= np.maximum(np.abs(values.real), np.abs(values.imag)).max(axis=1, keepdims=True) + 1e-300
-    values -= values.mean(axis=1, keepdims=True)
-    values /= values.std(axis=1, keepdims=True) + 1e-12
+    values = normalised(stream).T.astype(np.complex128)
     directions = linalg.eigh(values @ values.conj().T)[1][:, -_DIRECTIONS:]
     components: Complex = (directions.conj().T @ values).astype(np.complex64)
     return components
@@ -122,11 +124,8 @@ def _match(components: Complex, carrier: Carrier, grants: Sequence[Grant], cfos:
     """For a slot that starts at each sample, sum the shares of its symbols' energy that the DM-RS gather."""
     size, length = carrier.fft_size, fft.next_fast_len(components.shape[1])
     spectra = fft.fft(components, length)
-    power = np.pad((np.abs(components) ** 2).sum(axis=0), (1, length - components.shape[1]))
-    running = np.cumsum(np.concatenate([power, power[1:size]]), dtype=np.float64)
-    energy = running[size:] - running[:-size]
-    # The quiet between bursts must not be raised to their level.
-    energy += 0.01 * energy.max() + 1e-30
+    power = np.pad((np.abs(components) ** 2).sum(axis=0), (0, length - components.shape[1]))
+    energy = block_energies(np.concatenate([power, power[: size - 1]]), size)
     turns = np.exp(2j * np.pi * np.outer(cfos, np.arange(size)) / size).astype(np.complex64)
     total = np.zeros(length)
     for grant in grants:

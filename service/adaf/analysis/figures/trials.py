@@ -9,10 +9,10 @@ import numpy as np
 
 from adaf.analysis.bounds import single_user_bound
 from adaf.analysis.closed_forms import ClosedForms
-from adaf.analysis.crowding import retained_information
 from adaf.analysis.figures.catalogue import MSE, SER, Sweep
-from adaf.analysis.gathering import Gathering
+from adaf.analysis.large_array import retained_information
 from adaf.analysis.prediction import FORMS
+from adaf.analysis.schedule import Schedule
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
@@ -79,8 +79,8 @@ def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
         frame = clean.frame + variance**0.5 * noise
         samples[MSE, BOUND, snr_db] = Sample(variance * float(bounds.mean()), len(present))
         if sweep.joint_bound:
-            gathering = Gathering(CellModel(clean.cell), dict.fromkeys(present, 1.0))
-            shares = list(retained_information(gathering, variance).values())
+            schedule = Schedule(CellModel(clean.cell), dict.fromkeys(present, 1.0))
+            shares = list(retained_information(schedule, variance).values())
             samples[MSE, JOINT_BOUND, snr_db] = Sample(
                 variance * float(np.mean(bounds / shares)), len(present)
             )
@@ -98,8 +98,8 @@ def run_theory(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
     """Evaluate the sweep's closed forms for one draw of pilots. One that fails any user is left out."""
     _prepare_process()
     model = CellModel(simulate(scenario, snr_db=None, num_blocks=1, seed=seed).cell)
-    gathering = Gathering(model, dict.fromkeys(_present_users(scenario), 1.0), seed)
-    users = [ClosedForms(gathering, k) for k in gathering.powers]
+    schedule = Schedule(model, dict.fromkeys(_present_users(scenario), 1.0), seed)
+    users = [ClosedForms(schedule, k) for k in schedule.powers]
     samples: Samples = {}
     for snr_db in sweep.snrs_db:
         variance = 10 ** (-snr_db / 10)

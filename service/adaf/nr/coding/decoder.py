@@ -1,4 +1,4 @@
-"""A layered sum-product decoder for the LDPC codes.
+"""A layered sum-product decoder for the LDPC codes of TS 38.212 section 5.3.2.
 
 Beliefs are likelihood ratios x = e^LLR, in which the exact rule needs no exponential or logarithm:
 tanh(LLR / 2) is (x - 1) / (x + 1), and a check whose other edges' tanh multiply to p sends

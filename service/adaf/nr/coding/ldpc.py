@@ -36,6 +36,7 @@ class Code(NamedTuple):
 
 @cache
 def lifted_code(base_graph: int, lifting: int) -> Code:
+    """Lift table 5.3.2-2 or -3."""
     text = files(__package__).joinpath("base_graphs.txt").read_text().split("\n\n")[base_graph - 1]
     rows = [line.split() for line in text.splitlines() if not line.startswith("#")]
     edges = np.array([entry.replace(":", ",").split(",") for row in rows for entry in row], np.int64)

@@ -12,7 +12,7 @@ from adaf.phy.numerics.arrays import Integer, Real
 # By base graph: section 5.2.2's largest code block, and table 5.4.2.1-2's k0 / Z for each version.
 _LARGEST_BLOCK = {1: 8448, 2: 3840}
 _VERSION_STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
-_PUNCTURED_COLUMNS = 2
+_PUNCTURED_COLUMNS = 2  # Section 5.3.2: the first 2·Z bits of a codeword are never sent.
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class TransportFormat:
 
     @property
     def block_crc(self) -> Crc:
+        """Section 5.2.2."""
         return CRC24B if self.num_blocks > 1 else NO_CRC
 
     @cached_property
@@ -56,13 +57,14 @@ class TransportFormat:
     def code(self) -> ldpc.Code:
         """The code of the least lifting size that holds a block: section 5.2.2."""
         total = self.size + self.crc.length
+        # K_b, the columns that the message fills.
         short = 10 if total > 640 else 9 if total > 560 else 8 if total > 192 else 6
         columns = 22 if self.base_graph == 1 else short
         lifting = min(size for size in ldpc.LIFTING_SETS if columns * size >= self.block_bits)
         return ldpc.lifted_code(self.base_graph, lifting)
 
     def encode(self, transport_block: Integer) -> Integer:
-        """Return the coded bits [G] of a block [A], before scrambling."""
+        """Return the coded bits [G] of a block [A], before scrambling: sections 6.2.1 to 6.2.6."""
         code = self.code
         messages = np.zeros((self.num_blocks, code.message_columns * code.lifting), np.uint8)
         parts = self.crc.attach(transport_block).reshape(self.num_blocks, -1)

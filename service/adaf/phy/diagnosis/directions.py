@@ -1,4 +1,4 @@
-"""Slips that leave the pilots whole, but put the users in other directions than the cell says."""
+"""Causes that leave the pilots whole, but put the users in other directions than the cell says."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from adaf.phy.diagnosis.case import Case, Slip
+from adaf.phy.diagnosis.suspect import Cause, Suspect
 from adaf.phy.errors import InputError
 from adaf.phy.frame.geometry import sector_beams
 from adaf.phy.frame.model import CellModel
@@ -19,7 +19,15 @@ from adaf.phy.methods.protocol import Search, UserFit
 from adaf.phy.numerics.arrays import Complex
 
 Sector = tuple[float, float]
+Conversion = Callable[[float, float], Sector]
 
+_PRESENT = 8.0  # In nats: chance gives an absent user as much 3 times in 10,000.
+# Shares of the pilots' energy within the users' sectors. Over the first, the stated ones stand. Others must
+# hold the second, gain the third on the stated ones, and gain the fourth on a likelier mistake.
+_STATED_STANDS, _LEAST_SHARE, _OVER_STATED, _OVER_LIKELIER = 0.45, 0.6, 0.4, 0.1
+_MARGIN_DEG = 2.0  # Added to a converted sector, for the rounding of angles in other units.
+# A result is withdrawn if it is so many standard deviations, and subcarrier spacings, from the right one.
+_DEVIATIONS, _LEAST_ERROR = 5, 1e-3
 # An angle that moves less than this may be merely inaccurate.
 _LEAST_MOVE_DEG = 15.0
 _REVERSED = (
@@ -44,39 +52,43 @@ def _from_broadside(sign: int, aoa: float, spread: float) -> Sector:
     return 90 + sign * aoa, spread
 
 
-def wrong_directions(case: Case) -> Slip | None:
-    heard = [k for k in np.flatnonzero(case.evidence > 8).tolist() if case.rows(k) is not None]
-    if not heard or case.stated.joint_evidence(0) < STRONG_EVIDENCE:
+def wrong_directions(suspect: Suspect) -> Cause | None:
+    present = [k for k in np.flatnonzero(suspect.evidence > _PRESENT).tolist() if suspect.rows(k) is not None]
+    if not present or suspect.stated.joint_evidence(0) < STRONG_EVIDENCE:
         return None
-    cfos = case.stated.cfos[case.stated.shares[..., 0].argmax(axis=1)]
-    taps = [case.taps(k, cfos[k]) for k in heard]
+    cfos = suspect.stated.cfos[suspect.stated.shares[..., 0].argmax(axis=1)]
+    taps = [suspect.taps(k, cfos[k]) for k in present]
 
-    def held(rows: list[Complex | None]) -> float:
-        return float(np.mean([_held(case.block, *pair) for pair in zip(taps, rows, strict=True)]))
+    def within(rows: list[Complex | None]) -> float:
+        return float(np.mean([_share_within(suspect.block, *pair) for pair in zip(taps, rows, strict=True)]))
 
-    stated = held([case.rows(k) for k in heard])
-    if stated > 0.45:
+    stated = within([suspect.rows(k) for k in present])
+    if stated > _STATED_STANDS:
         return None
-    least, found = max(0.6, stated + 0.4), None
-    users = [case.cell.users[k] for k in heard]
+    least = max(_LEAST_SHARE, stated + _OVER_STATED)
+    better: tuple[str, str, Conversion | None] | None = None
+    users = [suspect.cell.users[k] for k in present]
     if _moves(users, lambda aoa, spread: (180 - aoa, spread)) or any(user.training for user in users):
-        mirrored = [_reversed(case.model, rows) for k in heard if (rows := case.rows(k)) is not None]
-        if (share := held([*mirrored])) > least:
-            least, found = share + 0.1, ("antennas_reversed", _REVERSED, None)
-    better: tuple[str, str, Callable[[float, float], Sector] | None] | None = found
-    for code, detail, convert in _conventions(case):
+        mirrored = [_reversed(suspect.model, rows) for k in present if (rows := suspect.rows(k)) is not None]
+        if (share := within([*mirrored])) > least:
+            least, better = share + _OVER_LIKELIER, ("antennas_reversed", _REVERSED, None)
+    for code, detail, convert in _conventions(suspect):
         if (
             _moves(users, convert)
-            and (share := held([_sector_rows(case, u, convert) for u in users])) > least
+            and (share := within([_sector_rows(suspect, u, convert) for u in users])) > least
         ):
-            least, better = share + 0.1, (code, detail + _ADVICE, convert)
+            least, better = share + _OVER_LIKELIER, (code, detail + _ADVICE, convert)
     if better is not None:
-        return Slip(better[0], better[1], _spoiled(case, better[2]))
-    return Slip("direction_mismatch", _ELSEWHERE, heard) if stated < _BY_CHANCE and case.directed else None
+        return Cause(better[0], better[1], _spoiled(suspect, better[2]))
+    return (
+        Cause("direction_mismatch", _ELSEWHERE, present) if stated < _BY_CHANCE and suspect.directed else None
+    )
 
 
-def _conventions(case: Case) -> Iterator[tuple[str, str, Callable[[float, float], Sector]]]:
-    angles = [user.aoa_deg for user in case.cell.users if user.aoa_deg is not None and user.training is None]
+def _conventions(suspect: Suspect) -> Iterator[tuple[str, str, Conversion]]:
+    angles = [
+        user.aoa_deg for user in suspect.cell.users if user.aoa_deg is not None and user.training is None
+    ]
     if not angles:
         return
     if max(angles) <= math.pi:
@@ -93,24 +105,26 @@ def _conventions(case: Case) -> Iterator[tuple[str, str, Callable[[float, float]
             yield "angles_from_broadside", _BROADSIDE.format(symbol), partial(_from_broadside, sign)
 
 
-def _converted(user: User, convert: Callable[[float, float], Sector]) -> Sector | None:
+def _converted(user: User, convert: Conversion) -> Sector | None:
     """Angles that training found are right as they are."""
     return user.sector if user.sector is None or user.training else convert(*user.sector)
 
 
-def _moves(users: list[User], convert: Callable[[float, float], Sector]) -> bool:
+def _moves(users: list[User], convert: Conversion) -> bool:
     pairs = [(user.sector, _converted(user, convert)) for user in users]
     return any(old and new and abs(new[0] - old[0]) > _LEAST_MOVE_DEG for old, new in pairs)
 
 
-def _sector_rows(case: Case, user: User, convert: Callable[[float, float], Sector]) -> Complex | None:
+def _sector_rows(suspect: Suspect, user: User, convert: Conversion) -> Complex | None:
     if (sector := _converted(user, convert)) is None:
         return None
-    beams = sector_beams(case.cell.num_antennas, case.cell.antenna_spacing, sector[0], sector[1] + 2)
-    return beam_subspace(case.model, beams).rows
+    beams = sector_beams(
+        suspect.cell.num_antennas, suspect.cell.antenna_spacing, sector[0], sector[1] + _MARGIN_DEG
+    )
+    return beam_subspace(suspect.model, beams).rows
 
 
-def _held(block: Complex, taps: Complex, rows: Complex | None) -> float:
+def _share_within(block: Complex, taps: Complex, rows: Complex | None) -> float:
     """Return the part of a pilot's energy, above what others leak into its `taps`, that lies in `rows`."""
     if rows is None:
         return 0.0
@@ -130,23 +144,27 @@ def _reversed(model: CellModel, values: Complex) -> Complex:
     return np.ascontiguousarray(full[:, ::-1][:, model.antennas])
 
 
-def _spoiled(case: Case, convert: Callable[[float, float], Sector] | None) -> list[int]:
-    """Undo the slip and estimate again. A method that found the same CFO in spite of it keeps its result."""
-    model, block = case.model, case.block
+def _spoiled(suspect: Suspect, convert: Conversion | None) -> list[int]:
+    """Undo the cause and estimate again. A method that found the same CFO in spite of it keeps its result."""
+    model, block = suspect.model, suspect.block
     if convert is None:
         block = _reversed(model, block)
     else:
-        sectors = [_converted(user, convert) or (None, None) for user in case.cell.users]
+        sectors = [_converted(user, convert) or (None, None) for user in suspect.cell.users]
         users = [
             replace(user, aoa_deg=aoa, angular_spread_deg=spread)
-            for user, (aoa, spread) in zip(case.cell.users, sectors, strict=True)
+            for user, (aoa, spread) in zip(suspect.cell.users, sectors, strict=True)
         ]
         try:
-            model = CellModel(replace(case.cell, users=users), model.dropped)
+            model = CellModel(replace(suspect.cell, users=users), model.dropped)
         except InputError:
-            return list(case.results)
-    again = build_method("adaf", model).fit(block[None], Search(list(case.results), case.max_cfo))
-    return [k for k, right in zip(case.results, again.users, strict=True) if _differs(case.results[k], right)]
+            return list(suspect.results)
+    again = build_method("adaf", model).fit(block[None], Search(list(suspect.results), suspect.max_cfo))
+    return [
+        k
+        for k, right in zip(suspect.results, again.users, strict=True)
+        if _differs(suspect.results[k], right)
+    ]
 
 
 def _differs(result: UserFit, right: UserFit) -> bool:
@@ -155,4 +173,4 @@ def _differs(result: UserFit, right: UserFit) -> bool:
     if result.cfo is None:
         return result.status != "underdetermined"
     own = min(result.cfo_std or 0, 2 * right.cfo_std)
-    return abs(result.cfo - right.cfo) > 5 * math.hypot(right.cfo_std, own) + 1e-3
+    return abs(result.cfo - right.cfo) > _DEVIATIONS * math.hypot(right.cfo_std, own) + _LEAST_ERROR

@@ -14,6 +14,10 @@ from adaf.phy.frame.qam import BIT_MAPPINGS, check_modulation
 from adaf.phy.frame.users import User
 from adaf.phy.numerics.arrays import Integer
 
+# Data lie within N / L subcarriers of a pilot, which is as far as L taps stay coherent. Where L is not stated
+# it is taken as 8, and half a 3GPP resource block is always allowed.
+_ASSUMED_TAPS, _LEAST_REACH = 8, 6
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cell:
@@ -163,7 +167,9 @@ class Cell:
     def _check_users(self) -> None:
         _refuse_repeats("users", [user.user_id for user in self.users])
         grid, size = self.grid, self.num_subcarriers
-        check_placement(grid, self.users, self.bins, size, max(size / (self.num_taps or 8), 6))
+        check_placement(
+            grid, self.users, self.bins, size, max(size / (self.num_taps or _ASSUMED_TAPS), _LEAST_REACH)
+        )
         for user, present, blocks in zip(self.users, grid.has_pilot, grid.pilot_blocks, strict=True):
             name, subcarriers = f"user {user.user_id!r}", int(present.any(axis=0).sum())
             self._check_taps(f"{name} sends", subcarriers, min(subcarriers, most_taps(present[blocks].sum())))

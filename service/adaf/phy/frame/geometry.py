@@ -11,9 +11,12 @@ from scipy import special
 
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
+# Gauss-Legendre needs half a node for each radian that the phase turns to either side, and some to spare.
+_NODES_PER_RADIAN, _SPARE_NODES = 0.55, 16
+
 
 def steering(antennas: Integer, frequencies: Real) -> Complex:
-    """Return the rows a(u) [..., M] for spatial frequencies [...] at the given antenna indices."""
+    """Return a of Eq. (2) as rows [..., M], for spatial frequencies [...] at the given antenna indices."""
     rows: Complex = np.exp(-2j * np.pi * np.multiply.outer(frequencies, antennas))
     return rows
 
@@ -29,7 +32,7 @@ def beam_frequencies(num_antennas: int) -> Real:
 
 
 def sector_beams(num_antennas: int, spacing: float, aoa_deg: float, spread_deg: float) -> Integer:
-    """Return the DFT beams inside a sector: the columns of the paper's angle-constraining matrix.
+    """Return the DFT beams inside a sector: the columns of the angle-constraining matrix, Eq. (6).
 
     A beam has no real angle below half a wavelength of spacing, and several above. A sector that crosses
     the array axis folds back into itself. One too narrow for two beams gets the nearest two.
@@ -50,12 +53,12 @@ def sector_rays(num_antennas: int, spacing: float, aoa_deg: float, spread_deg: f
     """Return spatial frequencies and weights (sum 1) that integrate a uniform sector to rounding error."""
     steepest = np.sin(np.radians(np.clip(90.0, aoa_deg - spread_deg, aoa_deg + spread_deg)))
     phase_range = 2 * np.pi * spacing * num_antennas * np.radians(spread_deg) * steepest
-    nodes, weights = _legendre(int(0.55 * phase_range) + 16)
+    nodes, weights = _legendre(int(_NODES_PER_RADIAN * phase_range) + _SPARE_NODES)
     return spatial_frequency(aoa_deg + spread_deg * nodes, spacing), weights / 2
 
 
 def sector_covariance(num_antennas: int, spacing: float, aoa_deg: float, spread_deg: float) -> Complex:
-    """Return the paper's R = E[hᴴh] [M, M] for a row h of unit power per antenna."""
+    """Return R = E[hᴴh] [M, M] of Eq. (59), for a row h of unit power per antenna."""
     frequencies, weights = sector_rays(num_antennas, spacing, aoa_deg, spread_deg)
     rays = steering(np.arange(num_antennas), frequencies)
     covariance: Complex = (rays.conj().T * weights) @ rays

@@ -13,7 +13,8 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, any_along
 # A user's channel is taken to hold still over the blocks that it is acquired from, so they are few:
 # at most the first number, or the second if each holds only a few tones.
 _FULL_BLOCKS, _SPARSE_BLOCKS = 4, 16
-_FEWEST_PILOTS = 4
+_FEWEST_PILOTS = 4  # One tap's worth: see `cell.most_taps`.
+_RICH = 1 / 4  # A block with less than this share of the pilots of a user's richest holds only a few tones.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +58,11 @@ class Grid:
             clean = present[~busy].any(axis=0).sum() >= max(band / 2, _FEWEST_PILOTS)
             offered = np.flatnonzero((own > 0) & ~(busy & clean))
             # Among equals, blocks that others use too keep the joint fit small.
-            shared = popularity[offered] * (own[offered] > own[offered].max() / 4)
+            shared = popularity[offered] * (own[offered] > own[offered].max() * _RICH)
             offered = offered[np.lexsort((offered, -own[offered], -shared))]
             covered = np.logical_or.accumulate(present[offered]).sum(axis=1)
             enough = 1 + int(np.argmax(covered == covered[-1]))
-            rich = int((own[offered] > own.max() / 4).sum())
+            rich = int((own[offered] > own.max() * _RICH).sum())
             chosen.append(np.sort(offered[: min(max(enough, min(rich, _FULL_BLOCKS)), _SPARSE_BLOCKS)]))
         return chosen
 

@@ -9,14 +9,15 @@ from scipy import fft
 from adaf.phy.errors import InputError, check_integer
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
-_GOLD_OFFSET = 1600
+_GOLD_OFFSET = 1600  # N_C of TS 38.211 section 5.2.1.
+_ALIKE = 0.99  # Pilots this well correlated differ by under -17 dB, which no fit can rely on.
 
 
 def qpsk_pilot(length: int, seed: int) -> Complex:
     """Return `length` unit-power QPSK symbols.
 
-    Bit i is the low bit of byte i of SHAKE-128 over the seed in decimal, mapped as in TS 38.211.
-    A hash keeps the values the same in every release and every language.
+    Bit i is the low bit of byte i of SHAKE-128 over the seed in decimal, mapped as in TS 38.211
+    section 5.1.3. A hash keeps the values the same in every release and every language.
     """
     check_integer("length", length, 1)
     check_integer("seed", seed, 0)
@@ -81,5 +82,5 @@ def lookalike_pairs(
     pairs = []
     for first in range(len(pilots) - 1):
         alike = likeness(pilots[first], pilots[first + 1 :], bins, num_subcarriers)[:, lags].max(axis=1)
-        pairs += [(first, first + 1 + int(other)) for other in np.flatnonzero(alike > 0.99)]
+        pairs += [(first, first + 1 + int(other)) for other in np.flatnonzero(alike > _ALIKE)]
     return pairs

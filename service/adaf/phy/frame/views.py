@@ -1,6 +1,7 @@
 """A grid's pilot blocks, each seen as the paper's training block, for what works on one block alone."""
 
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,7 +12,9 @@ from adaf.phy.frame.pilots import lookalike_pairs
 from adaf.phy.frame.users import User
 from adaf.phy.numerics.arrays import Complex
 
-_FEWEST_PILOTS = 8
+_FEWEST_PILOTS = 8  # For a view whose taps are not stated: enough for five.
+# Of the delays searched, which span 7/4 of a prefix: an eighth of a prefix early, and two thirds of one late.
+_EARLY, _LATE = Fraction(1, 14), Fraction(3, 8)
 
 
 class View(NamedTuple):
@@ -32,7 +35,7 @@ _VIEWS: WeakKeyDictionary[Cell, list[View]] = WeakKeyDictionary()
 def block_views(cell: Cell, taps: range | None = None) -> list[View]:
     """Return a view for each user that has a block of its own pilots and no data, unlike all others' there.
 
-    `taps` are the delays that were found, if the cell states none. By default half the prefix is taken.
+    `taps` are the delays that were found, if the cell states none. By default they are `likely_taps`.
     """
     everyone = list(range(len(cell.users)))
     if cell.num_blocks is None and cell.num_taps is not None:
@@ -57,10 +60,10 @@ def block_views(cell: Cell, taps: range | None = None) -> list[View]:
         pairs = lookalike_pairs(
             grid.pilots[users, block][:, None], cell.bins, cell.num_subcarriers, len(delays)
         )
-        twins = {
+        alike = {
             users[i] for pair in pairs if not _apart(*(cell.users[users[i]] for i in pair)) for i in pair
         }
-        users = [k for k in users if k not in twins]
+        users = [k for k in users if k not in alike]
         if own := [k for k in users if k not in placed]:
             alone = [_with_pilot(cell.users[k], grid.pilots[k, block]) for k in users]
             narrowed = replace(cell, users=alone, num_taps=len(delays), first_tap=delays[0], prefixes=None)
@@ -92,7 +95,7 @@ def likely_taps(cell: Cell) -> range:
     if cell.num_taps is not None:
         return range(cell.first_tap, cell.first_tap + cell.num_taps)
     reach = len(cell.delays)
-    return range(cell.first_tap - reach // 14, cell.first_tap + max(reach * 3 // 8, 1))
+    return range(cell.first_tap - int(reach * _EARLY), cell.first_tap + max(int(reach * _LATE), 1))
 
 
 def _delays(cell: Cell, taps: range | None, pilots: int) -> range:

@@ -12,6 +12,20 @@ from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids,
 from adaf.phy.intake.rough_fit import rough_fit
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
+# The limits are empirical: tests/slips holds faulty frames that must pass them, and sound ones that must not.
+# An outlier in power lies this far from the median: in dB, and in median deviations (5.4 standard ones).
+_OUTLIER_DB, _OUTLIER_DEVIATIONS = 5.0, 8
+_ABRUPT = 0.35  # A fade deepens from antenna to antenna, whereas a fault's neighbour strays under this share.
+# The other antennas' covariance in time: over so many samples, and loaded for what those few do not show.
+_COMPARED_SAMPLES, _LOADING = 128, 0.2
+_HEARS_PILOTS = 0.25  # An antenna of whose energy the pilots explain this share is no mere noise.
+# DC against the strongest other bin: on one antenna; and summed over antennas, where it must also stand so
+# many times as far above the mean bin.
+_DC_ALONE, _DC_SUMMED, _DC_EXCESS = 5, 1.8, 3
+_CONSTANT_MODULUS = 1e-3  # The most that a noiseless envelope varies by.
+# A clipped level holds this many values, and so many more for each at the next level, as integers have.
+_CLIPPED_VALUES, _PER_NEXT_VALUE = 6, 5
+
 CARRIER_LEAK = Notice(
     "carrier_leak",
     "the users' transmitters leak their carriers, which harms the subcarriers nearest DC; calibrate their "
@@ -24,7 +38,7 @@ class Signs(IntFlag):
 
     NONE = 0
     OFFSET = 1
-    PILE = 2
+    CLIPPING = 2
     OUTLIER = 4
 
 
@@ -41,7 +55,7 @@ def repair(
             Notice("dead_antennas", f"{name_runs('antenna', antennas[dead])} left out: zero or constant")
         )
         frame, antennas = frame[..., ~dead], antennas[~dead]
-    if Signs.PILE in signs:
+    if Signs.CLIPPING in signs:
         found += _clipping(frame, antennas)
     if Signs.OFFSET in signs and (offset := _with_offset(frame)).any():
         mean, leaked = _offset(frame, cell)
@@ -65,11 +79,10 @@ def power_outliers(powers: Real) -> Mask:
     levels = 10 * np.log10(powers + 1e-300)
     middle = len(levels) // 2
     distance = np.abs(levels - np.sort(levels)[middle])
-    outliers: Mask = distance > max(5.0, 8 * np.sort(distance)[middle])
-    # A fade deepens from antenna to antenna, whereas a fault sets in at once.
+    outliers: Mask = distance > max(_OUTLIER_DB, _OUTLIER_DEVIATIONS * np.sort(distance)[middle])
     for run in _runs(np.flatnonzero(outliers)) if outliers.any() else ():
         beside = [distance[index] for index in (run[0] - 1, run[-1] + 1) if 0 <= index < len(levels)]
-        outliers[run] = min(beside) < 0.35 * distance[run].max()
+        outliers[run] = min(beside) < _ABRUPT * distance[run].max()
     return outliers
 
 
@@ -78,7 +91,7 @@ def _runs(indices: Integer) -> list[Integer]:
 
 
 def _powers(frame: Complex) -> Real:
-    powers: Real = np.mean(frame.real**2 + frame.imag**2, axis=(0, 1), dtype=np.float64)
+    powers: Real = np.mean(power(frame), axis=(0, 1), dtype=np.float64)
     return powers
 
 
@@ -88,35 +101,36 @@ def _noise_only(frame: Complex, cell: Cell) -> Mask:
     odd = power_outliers(powers)
     if not odd.any():
         return odd
-    head = frame.reshape(-1, len(powers))[:128].astype(np.complex128)
+    head = frame.reshape(-1, len(powers))[:_COMPARED_SAMPLES].astype(np.complex128)
     head /= np.sqrt(np.mean(np.abs(head) ** 2, axis=0)) + 1e-300
     others = head[:, ~odd]
-    # The loading allows for what the others, being few, do not show.
-    factor = linalg.cholesky(0.8 * others @ others.conj().T / others.shape[1] + 0.2 * np.eye(len(head)), True)
-    surprise = np.mean(np.abs(linalg.solve_triangular(factor, head[:, odd], lower=True)) ** 2, axis=0)
-    odd[odd] = np.log(surprise + 1e-300) + 2 * np.log(factor.diagonal().real).mean() > 0
-    # A loud antenna may be the only one to hear a user, or to rise above the noise at all.
+    covariance = (1 - _LOADING) * others @ others.conj().T / others.shape[1] + _LOADING * np.eye(len(head))
+    factor = linalg.cholesky(covariance, True)
+    whitened = np.mean(np.abs(linalg.solve_triangular(factor, head[:, odd], lower=True)) ** 2, axis=0)
+    # White noise is the likelier source where the log-likelihood ratio is positive.
+    odd[odd] = np.log(whitened + 1e-300) + 2 * np.log(factor.diagonal().real).mean() > 0
+    # A strong antenna may be the only one to hear a user, or to rise above the noise at all.
     for antenna in np.flatnonzero(odd & (powers > np.median(powers))):
         if not (views := block_views(cell)):
             odd[antenna] = False
             continue
         block, seen = views[0][:2]
-        heard = scan(frame[block][:, [antenna]], pilot_grids(seen), seen, cfo_grid(0.25))
-        gain = (heard.shares[..., 0].mean(axis=1) - heard.chance).sum() / (1 - heard.chance)
-        odd[antenna] = gain < 0.25 and heard.joint_evidence(0) < STRONG_EVIDENCE / 2
+        found = scan(frame[block][:, [antenna]], pilot_grids(seen), seen, cfo_grid(0.25))
+        gain = (found.shares[..., 0].mean(axis=1) - found.chance).sum() / (1 - found.chance)
+        odd[antenna] = gain < _HEARS_PILOTS and found.joint_evidence(0) < STRONG_EVIDENCE / 2
     return odd
 
 
 def _with_offset(frame: Complex) -> Mask:
     """Mark the antennas whose DC bin stands far above every other bin: all, if their sum does."""
     spectrum = np.abs(fft.fft(frame.mean(axis=0), axis=0)) ** 2
-    own: Mask = spectrum[0] > 5 * spectrum[1:].max(axis=0)
+    own: Mask = spectrum[0] > _DC_ALONE * spectrum[1:].max(axis=0)
     if own.sum() > max(len(own) // 4, 1):
         own[:] = True
     elif not own.all():
         rest = spectrum[:, ~own].sum(axis=1)
         typical = rest[1:].mean()
-        if rest[0] > max(typical + 3 * (rest[1:].max() - typical), 1.8 * rest[1:].max()):
+        if rest[0] > max(typical + _DC_EXCESS * (rest[1:].max() - typical), _DC_SUMMED * rest[1:].max()):
             own[:] = True
     return own
 
@@ -148,10 +162,12 @@ def _clipping(frame: Complex, antennas: Integer) -> list[Notice]:
     values = np.concatenate([rows.real, rows.imag])
     size = np.abs(rows)
     # A noiseless signal of constant modulus also returns to its extremes again and again.
-    varying = (size.std(axis=0) > 1e-3 * size.mean(axis=0)) | (np.abs(values).std(axis=0) < 1e-3)
+    varying = (size.std(axis=0) > _CONSTANT_MODULUS * size.mean(axis=0)) | (
+        np.abs(values).std(axis=0) < _CONSTANT_MODULUS
+    )
     clipped = np.zeros(len(antennas), np.int64)
     for side in (values, -values):
-        own, shared = _piled(side, 0), _piled(side, None)
+        own, shared = _at_limit(side, 0), _at_limit(side, None)
         clipped += np.maximum(own, shared) * varying
     if not clipped.any():
         return []
@@ -161,10 +177,11 @@ def _clipping(frame: Complex, antennas: Integer) -> list[Notice]:
     return [Notice("clipping", f"{detail}; lower the receive gain")]
 
 
-def _piled(values: Real, axis: int | None) -> Integer:
+def _at_limit(values: Real, axis: int | None) -> Integer:
     """Count each column's values at the top, if that level holds far more than the next one down."""
     at_top = values == values.max(axis=axis)
     below = np.where(at_top, -np.inf, values)
     at_next = (below == below.max(axis=axis)) & ~at_top
-    counts: Integer = at_top.sum(axis=0) * (at_top.sum(axis=axis) >= 6 + 5 * at_next.sum(axis=axis))
+    least = _CLIPPED_VALUES + _PER_NEXT_VALUE * at_next.sum(axis=axis)
+    counts: Integer = at_top.sum(axis=0) * (at_top.sum(axis=axis) >= least)
     return counts

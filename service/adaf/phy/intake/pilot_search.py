@@ -10,10 +10,18 @@ import numpy as np
 from scipy import fft, linalg
 
 from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.users import NO_PILOT
 from adaf.phy.numerics.arrays import Complex, Real
 
 # In nats: chance reaches it about once in 1e9 tries.
 STRONG_EVIDENCE = 21.0
+# The quiet between bursts must not be raised to their level, so no block counts as over 20 dB weaker.
+_QUIET = 0.01
+_FULLEST_SHARE = 1 - 1e-4  # Keeps the evidence of a noiseless pilot finite.
+_ABOUT_BEST = 0.98  # Of the best gain.
+# Guard bands blur each tap into its neighbours: by so many taps at most, once 5% of the band is empty.
+_MOST_BLUR, _GUARDED = 3, 1.05
+_SAMPLED_DISTANCES = 6
 # Complex values in one batch of transforms, which bounds the memory in use.
 _BATCH = 1 << 20
 _MOST_SHARES = 1 << 20
@@ -35,7 +43,7 @@ class Scan:
 
     def evidence(self, shares: Real | float) -> Real:
         """Return about -ln of the probability that the wrong pilot gets such shares."""
-        seen, chance = np.clip(shares, self.chance, 1 - 1e-4), self.chance
+        seen, chance = np.clip(shares, self.chance, _FULLEST_SHARE), self.chance
         divergence = chance * np.log(chance / seen) + (1 - chance) * np.log((1 - chance) / (1 - seen))
         evidence: Real = self.freedom * divergence
         return evidence
@@ -53,7 +61,7 @@ class Scan:
 
 def best_delays(gains: Real) -> range:
     """Return the run of delays nearest 0 at which `gains` [N], by cyclic delay, are about at their best."""
-    size, level = len(gains), gains >= 0.98 * gains.max()
+    size, level = len(gains), gains >= _ABOUT_BEST * gains.max()
     first = last = min(
         ((int(d) + size // 2) % size - size // 2 for d in np.flatnonzero(level)), key=abs, default=0
     )
@@ -83,6 +91,23 @@ def pilot_grids(cell: Cell, block: int = 0) -> Complex:
     return grids
 
 
+def normalised(samples: Complex) -> Complex:
+    """Give each antenna of [T, M] zero mean and unit power, so that a faulty one cannot hide the pilots."""
+    values = np.nan_to_num(np.asarray(samples, np.complex128), nan=0, posinf=0, neginf=0)
+    values /= np.maximum(np.abs(values.real), np.abs(values.imag)).max(axis=0) + 1e-300
+    values -= values.mean(axis=0)
+    values /= np.sqrt(np.mean(np.abs(values) ** 2, axis=0)) + 1e-12
+    return values.astype(np.complex64)
+
+
+def block_energies(powers: Real, size: int) -> Real:
+    """Return the energy in the `size` samples from each of `powers` [T] on, by which to divide a match."""
+    running = np.cumsum(np.concatenate([[0], powers]), dtype=np.float64)
+    energies = running[size:] - running[:-size]
+    floored: Real = energies + (_QUIET * energies.max() + 1e-30)
+    return floored
+
+
 def strongest_directions(samples: Complex, count: int) -> Complex:
     """Reduce samples [T, M] to their `count` principal components, [T, count]."""
     columns = samples.shape[1]
@@ -100,7 +125,7 @@ def scan(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
     """Match a block [N, R] against pilots [K, N] at every cyclic delay and each of the `cfos`."""
     size = len(block)
     # Phase alone keeps the filter unitary on the pilot's subcarriers, so that shares sum to 1.
-    used = np.abs(grids) > 1e-3 * np.abs(grids).max(axis=1, keepdims=True)
+    used = np.abs(grids) > NO_PILOT * np.abs(grids).max(axis=1, keepdims=True)
     filters = (np.exp(-1j * np.angle(grids)) * used).astype(np.complex64)
     rows = np.ascontiguousarray(block.T, np.complex64)
     profiles = np.empty((len(grids), len(cfos), size), np.float32)
@@ -113,9 +138,8 @@ def scan(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
             profiles[user, first : first + step] = _energy(taps)
     profiles /= float(np.vdot(rows, rows).real) + 1e-30
 
-    # Guard bands blur each tap into its neighbours, which the window must allow for.
     span = size / used.sum(axis=1).min()
-    blur = min(math.ceil(span), 3, (size - len(cell.delays)) // 4) if span > 1.05 else 0
+    blur = min(math.ceil(span), _MOST_BLUR, (size - len(cell.delays)) // 4) if span > _GUARDED else 0
     width = len(cell.delays) + 2 * blur
     rolled = np.roll(profiles, blur - cell.first_tap, axis=2)
     running = np.cumsum(np.concatenate([rolled, rolled[..., :width]], axis=2), axis=2, dtype=np.float64)
@@ -139,7 +163,7 @@ def _freedom(spectra: Complex, width: int) -> float:
     """
     size = spectra.shape[1]
     reach = min(size // 2, 2 * size // width)
-    distances = np.unique(np.linspace(1, reach, 6).round().astype(int))
+    distances = np.unique(np.linspace(1, reach, _SAMPLED_DISTANCES).round().astype(int))
     conjugate = spectra.conj() / (np.vdot(spectra, spectra).real + 1e-30)
     products = [np.einsum("rn,rn->n", np.roll(spectra, gap, axis=1), conjugate) for gap in distances]
     gaps = np.arange(1, size // 2 + 1)
@@ -156,10 +180,7 @@ def linear_shares(stream: Complex, grids: Complex, cell: Cell, cfos: Real) -> Re
     padded = np.pad(stream.T.astype(np.complex64), ((0, 0), (before, max(cell.first_tap + taps, 0))))
     length, lags = fft.next_fast_len(padded.shape[1]), padded.shape[1] - size + 1
     spectra = fft.fft(padded, length)
-    running = np.cumsum(np.concatenate([[0], _energy(np.ascontiguousarray(padded))]), dtype=np.float64)
-    energy = running[size:] - running[:-size]
-    # The quiet between bursts must not be raised to their level.
-    energy += 0.01 * energy.max() + 1e-30
+    energy = block_energies(_energy(np.ascontiguousarray(padded)), size)
     signals = fft.ifft(grids / np.linalg.norm(grids, axis=1, keepdims=True), norm="ortho")
     turns = np.exp(2j * np.pi * np.outer(cfos, np.arange(size)) / size)
     count, first = len(stream) - size + 1, before + cell.first_tap

@@ -11,7 +11,9 @@ from adaf.phy.frame.model import CellModel
 from adaf.phy.intake.pilot_search import pilot_grids, scan, search_grid, strongest_directions
 from adaf.phy.numerics.arrays import Complex, Real
 
-_SWEEPS = 8
+_SWEEPS, _DIRECTIONS = 8, 24
+_CFO_STEP, _LONGEST_STEP = 0.125, 0.1  # Of the first grid, and of a sweep's move, in subcarrier spacings.
+_OVERSUBTRACTION = 1.5  # A beam is fitted only where it holds this many times what its noise would give.
 
 
 class RoughFit(NamedTuple):
@@ -33,8 +35,8 @@ def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> RoughFit:
     """
     size = len(block)
     offset = block.mean(axis=0)
-    grid = search_grid(cell, max_cfo, 0.125)
-    found = scan(strongest_directions(block - offset, 24), pilot_grids(cell), cell, grid)
+    grid = search_grid(cell, max_cfo, _CFO_STEP)
+    found = scan(strongest_directions(block - offset, _DIRECTIONS), pilot_grids(cell), cell, grid)
     cfos = found.cfos[found.shares[..., 0].argmax(axis=1)]
     residual = fft.fft((block - offset).astype(np.complex64), axis=1, norm="ortho")
     ramp = (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)[:, None]
@@ -48,13 +50,13 @@ def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> RoughFit:
             if sweep:
                 slope = ramp * part
                 step = np.vdot(slope, residual).real / (np.vdot(slope, slope).real + 1e-20)
-                cfos[user] += np.clip(step, -0.1, 0.1)
+                cfos[user] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
                 turned = np.exp(np.float32(cfos[user]) * ramp) * basis
             residual += part
             taps = turned.conj().T @ residual
             inside = _energies(taps)
             noise = np.maximum(_energies(residual) - inside, 0) * len(taps) / (size - len(taps))
-            fitted[user] = taps * np.maximum(1 - 1.5 * noise / (inside + 1e-20), 0)
+            fitted[user] = taps * np.maximum(1 - _OVERSUBTRACTION * noise / (inside + 1e-20), 0)
             residual -= turned @ fitted[user]
         mean = residual.mean(axis=0)
         shift += mean
@@ -65,6 +67,7 @@ def rough_fit(cell: Cell, block: Complex, max_cfo: float = 0.5) -> RoughFit:
     ]
     span = linalg.orth(fft.ifft(np.array(at_dc), norm="ortho").T + 1e-30)
     share = _energies(span.conj().T @ offset) / (_energies(offset) + 1e-30)
+    # Nearer to all of it than to chance's share, where the users span at most half the array.
     leaked = bool(share > (1 + span.shape[1] / len(span)) / 2 and 2 * span.shape[1] <= len(span))
     return RoughFit(offset, fft.ifft(residual, axis=1, norm="ortho"), cfos, leaked)
 

@@ -17,7 +17,14 @@ from adaf.phy.numerics.arrays import Complex, Integer
 # Powers that single precision sums safely, and amplitudes for which it can hold the weights.
 _SAFE_POWER = (1e-24, 1e24)
 _AMPLITUDE_RANGE = (1e-30, 1e30)
-_BRIEF_VALUES = 50_000
+_BRIEF_VALUES = 50_000  # Up to this many, the survey is over sooner than the GIL could be won back.
+
+# What calls for a closer look; a false alarm costs only that. An active subcarrier at DC puts a known share
+# of the power into an antenna's mean. All antennas together stray to twice that, and one alone to 14 times
+# once in a million (e⁻¹⁴).
+_ARRAY_OFFSET, _ANTENNA_OFFSET, _MOST_OFFSET = 2, 14, 0.9
+_CLIPPED_VALUES = 4  # Unclipped values seldom reach one peak level even twice.
+_POWER_RATIO = 3  # Between two antennas. Below it, none can be `faults.power_outliers`' 5 dB from the median.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -71,18 +78,17 @@ def _scale(frame: Complex, cell: Cell) -> tuple[Complex, float | None, faults.Si
     values.flags.writeable = False
     scaled, powers = np.empty(values.shape, np.float32), np.empty(frame.shape[2])
     measure = survey_briefly if values.size < _BRIEF_VALUES else survey
-    power, offset, worst_offset, pile, weakest, strongest = measure(values, scaled, powers)
+    power, offset, worst_offset, at_peak, weakest, strongest = measure(values, scaled, powers)
     result = scaled.view(np.complex64).reshape(frame.shape)
     if not _SAFE_POWER[0] < power < _SAFE_POWER[1]:
         return result, None, faults.Signs.NONE
     signs = faults.Signs.NONE
-    # An active subcarrier at DC puts this share of the power into the mean.
     share = cell.num_subcarriers / (len(cell.bins) * rows)
-    if offset > 2 * share or worst_offset > min(14 * share, 0.9):
+    if offset > _ARRAY_OFFSET * share or worst_offset > min(_ANTENNA_OFFSET * share, _MOST_OFFSET):
         signs |= faults.Signs.OFFSET
-    if pile >= 4:
-        signs |= faults.Signs.PILE
-    if weakest == 0 or (strongest > 3 * weakest and faults.power_outliers(powers).any()):
+    if at_peak >= _CLIPPED_VALUES:
+        signs |= faults.Signs.CLIPPING
+    if weakest == 0 or (strongest > _POWER_RATIO * weakest and faults.power_outliers(powers).any()):
         signs |= faults.Signs.OUTLIER
     return result, power**-0.5, signs
 

@@ -37,10 +37,10 @@ def survey(values: Real, scaled: Real, powers: Real) -> tuple[float, float, floa
             out[column] = line[column] * gain
             hits[column] += np.float32(1) if abs(line[column]) == peaks[column] else np.float32(0)
 
-    offset, worst, pooled, pile, weakest, strongest = 0.0, 0.0, 0.0, 0.0, np.inf, 0.0
+    offset, worst, at_top, at_peak, weakest, strongest = 0.0, 0.0, 0.0, 0.0, np.inf, 0.0
     for column in range(columns):
-        pooled += hits[column] if peaks[column] == top else 0.0
-        pile = hits[column] if hits[column] > pile else pile
+        at_top += hits[column] if peaks[column] == top else 0.0
+        at_peak = hits[column] if hits[column] > at_peak else at_peak
     for antenna in range(columns // 2):
         i, q = 2 * antenna, 2 * antenna + 1
         own = (np.float64(squares[i]) + squares[q]) / rows
@@ -50,8 +50,8 @@ def survey(values: Real, scaled: Real, powers: Real) -> tuple[float, float, floa
         worst = steady / own if steady > worst * own else worst
         weakest = own if own < weakest else weakest
         strongest = own if own > strongest else strongest
-    pile = pooled if pooled > pile else pile
-    return power, 2 * offset / (columns * power), worst, pile, weakest / power, strongest / power
+    at_peak = at_top if at_top > at_peak else at_peak
+    return power, 2 * offset / (columns * power), worst, at_peak, weakest / power, strongest / power
 
 
 @kernel(nogil=False)

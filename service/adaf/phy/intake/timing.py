@@ -3,39 +3,39 @@
 import sys
 from dataclasses import replace
 from functools import cache
-from typing import Any, Protocol
 
 import numpy as np
 from scipy import ndimage
 
 from adaf.phy.frame.cell import Cell, most_taps
 from adaf.phy.frame.views import likely_taps
+from adaf.phy.intake.fine_timing import FineTiming
 from adaf.phy.intake.pilot_search import (
     STRONG_EVIDENCE,
     Scan,
     cfo_grid,
     linear_shares,
+    normalised,
     pilot_grids,
     scan,
     search_grid,
     strongest_directions,
 )
+from adaf.phy.intake.prefixes import Stream, prefix_correlation
 from adaf.phy.intake.rough_fit import rough_fit
-from adaf.phy.intake.sighting import Sighter
-from adaf.phy.numerics.arrays import Complex, Real, power
+from adaf.phy.numerics.arrays import Complex, Real
 
-_DIRECTIONS = 12
-_MOST_BLOCKS, _FOLLOWING = 16, 4
+# Principal components that stand for the array: in the search, and in the closer look at what it finds.
+_DIRECTIONS, _FINE_DIRECTIONS = 12, 64
+_MOST_BLOCKS, _FOLLOWING = 16, 4  # Pilot blocks to match, and blocks after them whose power is compared.
+_CFO_STEP = 0.5  # A CFO midway between two loses a fifth of the pilot's energy.
+_SHORTEST_HOP = 1024  # Samples. Shorter pieces would cost more in calls than in transforms.
+_NEAR_HIGHEST = 0.7  # A peak this far from chance towards the highest may be an earlier frame.
+# Delays fit alike if they lose less than this share of one tap's energy. Each is then tried by a full fit,
+# unless the second best holds under _CLEAR_BEST of the best, and wins if it leaves under _BETTER_FIT as much.
+_TAP_SHARE, _CLEAR_BEST, _BETTER_FIT = 0.3, 0.94, 0.9
 _PREFIX_WEIGHT = 0.5  # What a block's prefix counts for, beside a share of its pilots.
-_RIVALS = 6  # The most starts that are looked at closely for one frame.
-
-
-class Stream(Protocol):
-    """Samples [T, M] that are only ever sliced, a few blocks at a time: an array, or a lazy file."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, rows: slice, /) -> Any: ...
+_CANDIDATES = 6  # The most starts that are looked at closely for one frame.
 
 
 class _Pilots:
@@ -65,39 +65,39 @@ class _Pilots:
 def search_work(cell: Cell, max_cfo: float) -> int:
     """Return the values that `find_block` transforms for each sample that it passes."""
     pilots = sum(map(len, _Pilots(cell, True, sys.maxsize).grids))
-    return pilots * len(cfo_grid(max_cfo, 0.5)) * min(cell.num_antennas, _DIRECTIONS)
+    return pilots * len(cfo_grid(max_cfo, _CFO_STEP)) * min(cell.num_antennas, _DIRECTIONS)
 
 
 def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True) -> int | None:
     """Return the first sample, after its prefix, of the first frame in `stream` [T, M]."""
     size, pilots = cell.num_subcarriers, _Pilots(cell, prefixed, len(stream))
-    hop, span = max(4 * size, 1024, pilots.span), pilots.span
+    hop, span = max(4 * size, _SHORTEST_HOP, pilots.span), pilots.span
     chance = sum(map(len, pilots.grids)) * len(pilots.cell.delays) / size
-    sighter = None if cell.num_blocks is None and cell.num_taps else Sighter(cell, max_cfo)
+    fine = None if cell.num_blocks is None and cell.num_taps else FineTiming(cell, max_cfo)
     for first in range(0, len(stream) - span + 1, hop):
-        piece = strongest_directions(_tamed(stream[first : first + hop + 2 * span + size]), _DIRECTIONS)
+        piece = strongest_directions(normalised(stream[first : first + hop + 2 * span + size]), _DIRECTIONS)
         count = len(piece) - span + 1
         shares = np.zeros(count)
         for offset, grids in zip(pilots.offsets, pilots.grids, strict=False):
-            shares += linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, 0.5))[
+            shares += linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, _CFO_STEP))[
                 offset : offset + count
             ]
         if pilots.faint and prefixed:
-            repeats = _repeats(piece, size, cell.cp_length)
+            repeats = prefix_correlation(piece, size, cell.cp_length)
             shares += _PREFIX_WEIGHT * sum(repeats[offset : offset + count] for offset in pilots.offsets)
         # Several frames may lie in one piece, so the first peaks that come near the highest go first.
-        high = shares >= min(chance + 0.7 * (shares.max() - chance), shares.max())
+        high = shares >= min(chance + _NEAR_HIGHEST * (shares.max() - chance), shares.max())
         rise = int(np.argmax(high))
         peaks = np.flatnonzero(high & (shares >= ndimage.maximum_filter1d(shares, max(size // 8, 3))))
         peaks = peaks[np.argsort(-shares[peaks], kind="stable")]
-        early = peaks[peaks < rise + span + (span > size) * size][:_RIVALS]
-        for rivals in [early] + [peaks[:1]] * (peaks[0] not in early):
-            if not len(rivals) or rivals[0] >= hop + size // 2:
+        early = peaks[peaks < rise + span + (span > size) * size][:_CANDIDATES]
+        for candidates in [early] + [peaks[:1]] * (peaks[0] not in early):
+            if not len(candidates) or candidates[0] >= hop + size // 2:
                 continue
-            if sighter is None:
-                body = _in_stated_taps(stream, first + int(rivals[0]), cell, max_cfo)
+            if fine is None:
+                body = _in_stated_taps(stream, first + int(candidates[0]), cell, max_cfo)
             else:
-                body = _best_sighted(stream, (first + rivals).tolist(), pilots, sighter)
+                body = _best_start(stream, (first + candidates).tolist(), pilots, fine)
             if body is not None:
                 return body
     return None
@@ -110,50 +110,23 @@ def pilot_gain(block: Complex, cell: Cell, max_cfo: float) -> float:
     return float(found.gains()[:, 0].sum()) if found.joint_evidence(0) > STRONG_EVIDENCE / 2 else 0.0
 
 
-def prefix_evidence(stream: Stream, cell: Cell, body: int) -> float:
-    """Return about -ln of the chance that the blocks from sample `body` on repeat their tails by accident."""
-    size, prefix = cell.num_subcarriers, cell.cp_length
-    samples = np.asarray(stream[body - prefix : body - prefix + 8 * (size + prefix)], np.complex128)
-    whole = len(samples) // (size + prefix)
-    blocks = samples[: whole * (size + prefix)].reshape(whole, size + prefix, samples.shape[1])
-    with np.errstate(all="ignore"):
-        heads, tails = (
-            part - part.mean(axis=1, keepdims=True) for part in (blocks[:, :prefix], blocks[:, size:])
-        )
-        products = np.nan_to_num(heads.conj() * tails).sum(axis=2)
-        # Echoes make the first samples after a prefix repeat too, but they die away.
-        if abs(products[:, prefix // 2 :].sum()) < 0.7 * abs(products[:, : prefix // 2].sum()):
-            return 0.0
-        return float(abs(products.sum()) ** 2 / (np.vdot(products, products).real + 1e-300))
-
-
-def _repeats(samples: Complex, size: int, prefix: int) -> Real:
-    """Return how well, from 0 to 1, the block at each sample of [T, M] ends as its `prefix` does."""
-    padded = np.pad(samples, ((prefix, 0), (0, 0)))
-    levels = power(padded).sum(axis=1)
-    products, energies = (
-        np.convolve(each, np.ones(prefix + 1))[prefix:]
-        for each in (np.vecdot(padded[:-size], padded[size:]), (levels[:-size] + levels[size:]) / 2)
-    )
-    likeness: Real = np.abs(products) / (energies + 1e-30)
-    return np.pad(likeness, (0, 1))
-
-
 def _scan_block(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
-    return scan(strongest_directions(_tamed(block), 64), grids, cell, cfos)
+    return scan(strongest_directions(normalised(block), _FINE_DIRECTIONS), grids, cell, cfos)
 
 
-def _best_sighted(stream: Stream, rivals: list[int], pilots: _Pilots, sighter: Sighter) -> int | None:
-    """Return the exact start of the frame that begins about one of the `rivals`, if any does."""
+def _best_start(stream: Stream, candidates: list[int], pilots: _Pilots, fine: FineTiming) -> int | None:
+    """Return the exact start of the frame that begins about one of the `candidates`, if any does."""
     size, found = pilots.cell.num_subcarriers, []
     # One scale for all, so that their energies compare.
-    low = min(rivals)
-    samples = strongest_directions(_tamed(stream[low : max(rivals) + pilots.starts[-1] + size]), 64)
+    low = min(candidates)
+    samples = strongest_directions(
+        normalised(stream[low : max(candidates) + pilots.starts[-1] + size]), _FINE_DIRECTIONS
+    )
     samples = np.pad(samples, ((0, pilots.starts[-1]), (0, 0)))
-    for near in rivals:
+    for near in candidates:
         blocks = np.stack([samples[near - low + offset :][:size] for offset in pilots.starts])
-        if (sighting := sighter.sight(blocks)) is not None:
-            found.append((sighting.merit, near + sighting.delay))
+        if (timing := fine.measure(blocks)) is not None:
+            found.append((timing.energy, near + timing.delay))
     return int(np.clip(max(found)[1], 0, len(stream) - pilots.span)) if found else None
 
 
@@ -166,33 +139,24 @@ def _in_stated_taps(stream: Stream, near: int, cell: Cell, max_cfo: float) -> in
     gains = np.maximum(found.gains()[:, delays], 0).sum(axis=0)
     # A channel shorter than L fits at several delays. The latest puts its first path on the first tap,
     # and that path belongs at delay 0.
-    level = delays[gains >= (1 - 0.3 / max(taps, 3)) * gains.max()]
+    level = delays[gains >= (1 - _TAP_SHARE / max(taps, 3)) * gains.max()]
     delay = int(max(level[-1] - found.blur + min(cell.first_tap, 0), level[0]))
     if found.joint_evidence(delay) < STRONG_EVIDENCE:
         return None
     body = int(np.clip(near + delay, 0, len(stream) - size))
-    if np.sort(gains)[-2] < 0.94 * gains.max():
+    if np.sort(gains)[-2] < _CLEAR_BEST * gains.max():
         return body
 
     @cache
     def misfit(start: int) -> float:
         if not 0 <= start <= len(stream) - size:
             return np.inf
-        return float(np.var(rough_fit(cell, _tamed(stream[start : start + size]), max_cfo)[1]))
+        return float(np.var(rough_fit(cell, normalised(stream[start : start + size]), max_cfo).residual))
 
     # A faint tap at either end hardly changes the shares, but it does change what a fit leaves over.
     for step in (-1, 1):
         for _ in range(reach):
-            if misfit(body + step) > 0.9 * misfit(body):
+            if misfit(body + step) > _BETTER_FIT * misfit(body):
                 break
             body += step
     return body
-
-
-def _tamed(samples: Complex) -> Complex:
-    """Give every antenna zero mean and equal weight, so that faults named later cannot hide the pilots."""
-    values = np.nan_to_num(np.asarray(samples, np.complex128), nan=0, posinf=0, neginf=0)
-    values /= np.maximum(np.abs(values.real), np.abs(values.imag)).max(axis=0) + 1e-300
-    values -= values.mean(axis=0)
-    tamed: Complex = values / (np.sqrt(np.mean(np.abs(values) ** 2, axis=0)) + 1e-12)
-    return tamed.astype(np.complex64)

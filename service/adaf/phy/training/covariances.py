@@ -19,15 +19,14 @@ from adaf.phy.frame.users import Training, User
 from adaf.phy.frame.views import lone_view
 from adaf.phy.intake.framing import Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import screen
-from adaf.phy.methods.adaf.beams import beam_subspace, sector_share
-from adaf.phy.methods.adaf.search import Acquisition
-from adaf.phy.methods.joint.estimator import Joint
-from adaf.phy.methods.protocol import Fit, Search, UserFit
-from adaf.phy.methods.verdicts import status_notices
+from adaf.phy.methods.adaf.beams import sector_share
+from adaf.phy.methods.protocol import Search
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.training.angles import fit_sector
+from adaf.phy.training.channels import covariance_of, from_frame, from_sounding
 
 DEFAULT_FORGETTING = 0.8
+_MEANINGFUL_SHARE = 0.5  # Angles say little of a user if their sector holds under this share of its power.
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +107,13 @@ def observe(
         clean = screen(framed.frame, heard, ignore_antennas, field=field)
         model = CellModel(heard, clean.dropped)
         search = Search(range(len(heard.users)), max_cfo)
-        fit, channels = (_hear_all if soundings is None else _hear_one)(model, clean.frame, search)
+        fit, channels = (from_frame if soundings is None else from_sounding)(model, clean.frame, search)
         if fit.suspect or any(result.status != "ok" for result in fit.users):
             diagnose(model, clean.frame, search, fit)
         warnings += [*framed.warnings, *clean.warnings, *fit.warnings]
         for index, (user, result) in enumerate(zip(heard.users, fit.users, strict=True)):
             if result.status == "ok":
-                covariances[user.user_id] = _covariance(model, channels[index])
+                covariances[user.user_id] = covariance_of(model, channels[index])
             else:
                 unheard[user.user_id] = result.status
     warnings = list(dict.fromkeys(warnings))
@@ -180,52 +179,14 @@ def _alone(cell: Cell, user: User) -> Cell:
     return replace(alone, users=[User(user.user_id, alone.users[0].pilot)])
 
 
-def _hear_all(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
-    """Return the joint fit's verdicts, and each found user's channel rows."""
-    joint = Joint(model)
-    outcome = joint.search.run(model.stack(frame), search.max_cfo)
-    channels, fits = {}, {}
-    if fit := outcome.fit:
-        channels = dict(zip(fit.roster.users, fit.plain_channels(), strict=True))
-        fits = {user: UserFit("ok", float(cfo)) for user, cfo in zip(fit.roster.users, fit.cfos, strict=True)}
-    verdicts = joint.report(outcome, fits, search)
-    # Both are what training is there to mend.
-    verdicts.warnings = [
-        each for each in verdicts.warnings if each.code not in ("untrained", "direction_mismatch")
-    ]
-    return verdicts, channels
-
-
-def _hear_one(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
-    """Return the verdict on a lone user, and its channel rows from every block, with the noise taken out."""
-    acquisition = Acquisition(model, {0: beam_subspace(model, np.arange(model.cell.num_antennas))})
-    peaks = [acquisition.find(block, [0], search.max_cfo, weights=False)[0] for block in frame]
-    best = max(peaks, key=lambda peak: (peak.status == "ok", peak.score))
-    verdict = UserFit("ok", best.cfo, best.cfo_std) if best.status == "ok" else UserFit(best.status)
-    fit = Fit([verdict], status_notices(model.cell, search, [verdict]), best.weak)
-    pilot = (model.pilot_bases[0].vectors * model.rotation(best.cfo)).conj()
-    blocks = frame[[peak.status == "ok" or peak is best for peak in peaks]].astype(np.complex128)
-    rows = (pilot @ blocks).reshape(-1, frame.shape[2])
-    noise = max(np.linalg.norm(blocks) ** 2 - np.linalg.norm(rows) ** 2, 0) / (blocks.size - rows.size)
-    _, values, directions = np.linalg.svd(rows, full_matrices=False)
-    clear = values**2 > noise * np.sum(np.sqrt(rows.shape)) ** 2
-    clear[0] = True
-    energies = np.maximum(values**2 - noise * sum(rows.shape), 0.1 * values**2)
-    return fit, {0: np.sqrt(energies[clear, None]) * directions[clear]}
-
-
-def _covariance(model: CellModel, rows: Complex) -> Complex:
-    size = model.cell.num_antennas
-    full = np.zeros((len(rows), size), np.complex128)
-    full[:, model.antennas] = rows * (np.sqrt(size) / np.linalg.norm(rows))
-    covariance: Complex = (full.conj().T @ full).astype(np.complex64)
-    return covariance
-
-
 def _angle_notices(cell: Cell, heard: Mapping[str, Complex]) -> list[Notice]:
     """Say where the reported angles mean less than they seem to."""
     model, notices = CellModel(cell), []
-    vague = [user.user_id for user in cell.users if user.user_id in heard and sector_share(model, user) < 0.5]
+    vague = [
+        user.user_id
+        for user in cell.users
+        if user.user_id in heard and sector_share(model, user) < _MEANINGFUL_SHARE
+    ]
     if vague:
         detail = (
             f"one sector does not hold the energy of users {vague} (several clusters, or an array that "

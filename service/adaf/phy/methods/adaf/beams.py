@@ -1,4 +1,4 @@
-"""Where ADAF looks for each user: the paper's angle-constraining matrix, or what replaces it."""
+"""Where ADAF looks for each user: the angle-constraining matrix of Eq. (6), or what replaces it."""
 
 from dataclasses import dataclass
 
@@ -10,8 +10,14 @@ from adaf.phy.frame.users import User
 from adaf.phy.frame.views import likely_taps
 from adaf.phy.numerics.arrays import Complex, Integer
 
+# A sector explains a trained channel if its beams hold this share of it. Side lobes leak about a tenth.
 _EXPLAINED = 0.85
-_WIDEST_SECTOR_DEG = 30.0
+_WIDEST_SECTOR_DEG = 30.0  # A wider half-width holds much of any channel, and explains nothing.
+_TRAINED_SHARE = 0.995  # Of a trained channel's power, which its own directions must hold.
+# Of the N - L dimensions that the pilot leaves. Ξ of Eq. (10) is singular past them all, and G's error grows
+# with Q past about half.
+_ADAPTABLE = 0.55
+_LEAST_TRACE = 1e-9  # Of a covariance whose trace was M before antennas were left out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +29,7 @@ class Subspace:
 
 
 def beam_subspace(model: CellModel, beams: Integer) -> Subspace:
+    """Return the rows Uᴴ of Eq. (6), for the given DFT beams."""
     size = model.cell.num_antennas
     return Subspace(steering(model.antennas, beam_frequencies(size)[beams]).conj() / np.sqrt(size), beams)
 
@@ -36,9 +43,11 @@ def user_subspace(model: CellModel, index: int) -> Subspace | None:
     if covariance is None:
         return None
     values, vectors = np.linalg.eigh(covariance)
-    strong = 1 + int(np.searchsorted(np.cumsum(values[::-1]), 0.995 * values.sum()))
+    strong = 1 + int(np.searchsorted(np.cumsum(values[::-1]), _TRAINED_SHARE * values.sum()))
     # Directions beyond the user's own are what ADAF nulls the others with.
-    count = max(strong, min(2 * _rank(model, index), (model.dimensions - _rank(model, index)) * 11 // 20))
+    count = max(
+        strong, min(2 * _rank(model, index), int(_ADAPTABLE * (model.dimensions - _rank(model, index))))
+    )
     return Subspace(np.ascontiguousarray(vectors[:, ::-1][:, :count].T))
 
 
@@ -52,7 +61,7 @@ def trained_covariance(model: CellModel, user: User) -> Complex | None:
     if user.training is None:
         return None
     covariance = user.training.covariance[np.ix_(model.antennas, model.antennas)].astype(np.complex128)
-    return covariance if np.trace(covariance).real > 1e-9 else None
+    return covariance if np.trace(covariance).real > _LEAST_TRACE else None
 
 
 def sector_share(model: CellModel, user: User) -> float:
@@ -70,8 +79,8 @@ def sector_explains(model: CellModel, user: User) -> bool:
 
 
 def most_branches(model: CellModel, index: int) -> int:
-    """Return how many directions one block can adapt. Ξ is singular past N - L, and poor well before."""
-    return max(1, int(0.55 * (len(model.cell.bins) - len(model.pilot_bases[index].gains))))
+    """Return how many directions one block can adapt."""
+    return max(1, int(_ADAPTABLE * (len(model.cell.bins) - len(model.pilot_bases[index].gains))))
 
 
 def _sector_subspace(model: CellModel, sector: tuple[float, float]) -> Subspace:

@@ -1,4 +1,4 @@
-"""The channel behind each user's beamformers, from which the detector combines them by maximum ratio."""
+"""The channel behind each user's beamformers, H ω of Eq. (21), which the detector combines by MRC."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,6 +8,9 @@ import numpy as np
 from adaf.phy.detection.links import Link
 from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Complex, power, stack_padded
+
+_ROUNDING = 1e-7  # Of the explained energy: what single precision leaves of a noiseless block.
+_LEAST_SHRINKAGE = 0.25  # A weak user's taps are shrunk no further, since the noise in them is only a guess.
 
 
 class Branches(NamedTuple):
@@ -33,10 +36,12 @@ def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> 
     signals *= model.centred_rotation(-np.array(cfos)).astype(np.complex64)[:, None]
     coefficients = model.single_vectors[list(users), : ranks.max()].conj() @ signals.transpose(0, 2, 1)
     explained = power(coefficients).sum(axis=(1, 2), dtype=np.float64)
-    left = np.maximum(power(signals).sum(axis=(1, 2), dtype=np.float64) - explained, 1e-7 * explained)
+    left = np.maximum(power(signals).sum(axis=(1, 2), dtype=np.float64) - explained, _ROUNDING * explained)
     noise = left / ((len(block) - ranks) * counts)
     # The estimate's own noise adds to its power, but not to what it collects from the data.
-    coefficients *= np.maximum(1 - noise * ranks * counts / explained, 0.25).astype(np.float32)[:, None, None]
+    coefficients *= np.maximum(1 - noise * ranks * counts / explained, _LEAST_SHRINKAGE).astype(np.float32)[
+        :, None, None
+    ]
     to_taps = stack_padded([basis.to_taps.T for basis in bases], np.complex64).transpose(0, 2, 1)
     return Link(
         model=model,

@@ -141,7 +141,7 @@ def _extrapolate(correlations: Complex, step: float) -> None:
 
 
 @kernel
-def scan(signals: Signals, goal: Goal) -> tuple[Maximum, Complex]:
+def grid_search(signals: Signals, goal: Goal) -> tuple[Maximum, Complex]:
     """Find the best peak of the evidence on a grid, and climb G from there; return its maximum, and C."""
     points = max(3, int(np.ceil(2 * goal.limit / _GRID_STEP)))
     step, levels, top, bottom = 2 * goal.limit / points, np.empty(points), -np.inf, np.inf

@@ -22,6 +22,7 @@ EDGE_MARGIN = 0.05
 # Evidence, in standard deviations of what white noise gives by chance. Other users' pilots give more: at
 # DETECTED, about one silent user in a thousand passes among them, and at DETECTED_IN_NOISE among noise.
 DETECTED, DETECTED_IN_NOISE = 8.5, 5.5
+_PER_LOG_WIDTH = 0.5  # A wider search gives chance more tries. This offsets them for a tail of exp(-2·score).
 _DISTINCT = 3.0  # Peaks whose scores differ by less are equally good.
 _WIDEST_SINGLE_PEAK = 0.75  # A wider search can hold several good peaks, so it tries them all.
 _ALIAS_REACH = 4.0  # How far past `max_cfo` to look for the truth behind a pilot's delay-CFO alias.
@@ -95,8 +96,7 @@ class Acquisition:
         """
         outputs, goal = self._outputs(block), Goal(max_cfo + EDGE_MARGIN, tolerance)
         peaks = self._search(outputs, users, goal, gain if weights else None)
-        # A wider search gives chance more tries.
-        threshold += 0.5 * math.log(max(2 * max_cfo, 1))
+        threshold += _PER_LOG_WIDTH * math.log(max(2 * max_cfo, 1))
         for index, user in enumerate(users):
             if not peaks[index].score > threshold:
                 peaks[index].status = "not_detected"
@@ -112,8 +112,8 @@ class Acquisition:
         if goal.limit >= _WIDEST_SINGLE_PEAK:
             known = known._replace(convincing=known.convincing + np.inf)
         wanted, peaks = np.array(users, np.int64), []
-        verdicts, whiteners, correlations = solve(outputs, known, wanted, goal)
-        for cfo, cfo_std, score, lead, weak, energy in verdicts.tolist():
+        table, whiteners, correlations = solve(outputs, known, wanted, goal)
+        for cfo, cfo_std, score, lead, weak, energy in table.tolist():
             status = "ambiguous_cfo" if lead < _DISTINCT else "ok"
             status = "cfo_out_of_range" if abs(cfo) >= goal.limit else status
             peaks.append(Peak(status, cfo, cfo_std, score, weak > 0, energy))

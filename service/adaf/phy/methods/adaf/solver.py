@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from adaf.phy.methods.adaf.cost import Signals, correlate, whitener
-from adaf.phy.methods.adaf.newton import Goal, Maximum, climb, coarse, scan
-from adaf.phy.methods.adaf.statistics import Statistics, Verdict, judge
+from adaf.phy.methods.adaf.newton import Goal, Maximum, climb, coarse, grid_search
+from adaf.phy.methods.adaf.statistics import Assessment, Statistics, assess
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.blas import H, N, energy
 from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.small_products import LOWER_FACTOR, narrowed, product, write_product
 
-_SUBSPACE_ITERATIONS = 2
-_FIELDS = len(Verdict._fields)
+_SUBSPACE_ITERATIONS = 2  # The directions need only hold the strong signals, not be their eigenvectors.
+_FIELDS = len(Assessment._fields)
 
 
 class Users(NamedTuple):
@@ -36,13 +36,13 @@ class Users(NamedTuple):
 def solve(outputs: Complex, users: Users, wanted: Integer, goal: Goal) -> tuple[Real, Complex, Complex]:
     """Search the block's beam `outputs` [*, N] for the `wanted` users. Return three arrays, by user.
 
-    The first holds a `Verdict` a row. The others are padded: the matrix [Q, beams] that turns the user's beam
-    outputs into W, and C at the maximum.
+    The first holds an `Assessment` a row. The others are padded: the matrix [Q, beams] that turns the user's
+    beam outputs into W, and C at the maximum.
     """
     ranks, branches, widest, most = users.statistics.ranks, users.statistics.branches, 0, 0
     for k in wanted:
         widest, most = max(widest, users.starts[k + 1] - users.starts[k]), max(most, branches[k])
-    verdicts, whiteners = (
+    table, whiteners = (
         np.empty((len(wanted), _FIELDS)),
         np.empty((len(wanted), most, widest), np.complex128),
     )
@@ -58,12 +58,12 @@ def solve(outputs: Complex, users: Users, wanted: Integer, goal: Goal) -> tuple[
         write_product(to_white, N, beams, N, white, LOWER_FACTOR)
         signals = Signals(white, users.single[k, : ranks[k]], users.double[k, : ranks[k]])
         peak, correlation = _maximum(signals, beams, goal, users.convincing[k])
-        verdict = judge(users.statistics, k, peak)
+        assessment = assess(users.statistics, k, peak)
         for field in range(_FIELDS):
-            verdicts[slot, field] = verdict[field]
+            table[slot, field] = assessment[field]
         _copy(product(to_white, N, reduction, N) if len(reduction) else to_white, whiteners[slot])
         _copy(correlation, correlations[slot])
-    return verdicts, whiteners, correlations
+    return table, whiteners, correlations
 
 
 @kernel
@@ -76,7 +76,7 @@ def _maximum(signals: Signals, beams: Complex, goal: Goal, convincing: float) ->
         convinced = peak.evidence > convincing and abs(peak.cfo) < goal.limit and peak.curvature > 0
     # A strong neighbour can mislead JSFA, and a wide search can hold several peaks.
     if not convinced:
-        peak, correlation = scan(signals, goal)
+        peak, correlation = grid_search(signals, goal)
         explained = energy(correlate(Signals(beams, signals.single, signals.double), peak.cfo, 1, True))
     return Maximum(peak.cfo, peak.evidence, peak.curvature, peak.offset, peak.rival, explained), correlation
 

@@ -15,7 +15,7 @@ from adaf.phy.numerics.jit import kernel
 
 CONVINCING = 12.0  # A score that no silent user reaches, even among other users' pilots.
 _SIDE_LOBE = 0.07  # The evidence of a branch at the pilot's first side lobe, which holds 5% of its energy.
-_OFFSET_SHARE = 0.6  # Of the squared distance between the peaks of G and of the evidence; set by simulation.
+_OFFSET_SHARE = 0.6  # Of the squared distance between the peaks of G and of the evidence; empirical.
 _ALIASED = 0.35  # A Zadoff-Chu pilot keeps up to all of its span a subcarrier off, and a random one L / N.
 _LEAST = 1e-9
 
@@ -34,7 +34,7 @@ class Statistics(NamedTuple):
     spread: Real
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """`score` is a peak's evidence over chance, and `lead` over the next peak's, in units of `spread`.
 
     `weak` is 1 if the peak could be chance or a side lobe, or has a rival of half its height.
@@ -61,7 +61,7 @@ def statistics_of(model: CellModel, branches: Sequence[int]) -> Statistics:
 
 
 @kernel
-def judge(statistics: Statistics, user: int, peak: Maximum) -> Verdict:
+def assess(statistics: Statistics, user: int, peak: Maximum) -> Assessment:
     chance, spread = statistics.chance[user], statistics.spread[user]
     excess = peak.evidence - chance
     # G's peak errs as the likelihood's does, and by the distance between the two.
@@ -71,7 +71,7 @@ def judge(statistics: Statistics, user: int, peak: Maximum) -> Verdict:
     side_lobe = _SIDE_LOBE * min(statistics.ranks[user], statistics.branches[user])
     weak = excess < max(max(CONVINCING * spread, side_lobe), 2 * (peak.rival - chance))
     lead = (peak.evidence - peak.rival) / spread if peak.curvature > 0 else 0.0
-    return Verdict(peak.cfo, np.sqrt(variance), excess / spread, lead, 1.0 * weak, peak.energy)
+    return Assessment(peak.cfo, np.sqrt(variance), excess / spread, lead, 1.0 * weak, peak.energy)
 
 
 @kernel

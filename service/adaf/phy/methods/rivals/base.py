@@ -18,8 +18,8 @@ from adaf.phy.methods.rivals.channels import (
     mean_delay,
     nulling_weights,
 )
-from adaf.phy.methods.rivals.evidence import Verdict, cfo_deviations, disturbance, pilot_bins, settle
 from adaf.phy.methods.rivals.least_squares import Solution, energy, refine
+from adaf.phy.methods.rivals.significance import GroupFit, cfo_deviations, disturbance, pilot_bins, settle
 from adaf.phy.methods.verdicts import status_notices
 from adaf.phy.numerics.arrays import Complex, Real
 
@@ -27,6 +27,7 @@ from adaf.phy.numerics.arrays import Complex, Real
 _FORCED_CFO_STD = 0.02
 # The share of a user's energy that can leak into another sector's beams.
 _LEAKAGE = 0.03
+_ROUNDING = 1e-6  # Of the strongest branch: what single precision leaves of a noiseless one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +86,19 @@ class Rival(ABC):
         for group in self._groups:
             if set(group.users).isdisjoint(search.users):
                 continue
-            verdict = self._fit(group, frame[0], search.max_cfo + EDGE_MARGIN, fit)
-            found |= {user: UserFit(status) for user, status in verdict.statuses.items()}
-            if verdict.solution is not None:
-                fit.links += self._describe(group, frame[0], verdict.solution, search, found)
+            result = self._fit(group, frame[0], search.max_cfo + EDGE_MARGIN, fit)
+            found |= {user: UserFit(status) for user, status in result.statuses.items()}
+            if result.solution is not None:
+                fit.links += self._describe(group, frame[0], result.solution, search, found)
         fit.users = [found.get(user) or UserFit("untrained") for user in search.users]
         fit.warnings += status_notices(self._model.cell, search, fit.users)
         return fit
 
-    def _fit(self, group: Group, block: Complex, limit: float, fit: Fit) -> Verdict:
+    def _fit(self, group: Group, block: Complex, limit: float, fit: Fit) -> GroupFit:
         cell, users = self._model.cell, group.users
         names = [cell.users[k].user_id for k in users]
         unknowns, pilots = len(users) * (len(cell.delays) + 1), len(pilot_bins(self._model, users))
-        refused = Verdict(None, dict.fromkeys(users, "underdetermined"))
+        refused = GroupFit(None, dict.fromkeys(users, "underdetermined"))
         if unknowns > pilots:
             detail = (
                 f"users {names} are fitted together, which takes {unknowns} unknowns ({cell.num_taps} taps "
@@ -112,30 +113,30 @@ class Rival(ABC):
             # Once the taps alone fill the pilots, every CFO fits perfectly and there is no way downhill.
             refused.solution = refine(start, limit)[0] if len(start.gram) < pilots else start
             return refused
-        verdict = settle(start, limit)
-        self._doubt_shared_pilots(verdict, block)
-        if not verdict.converged:
+        result = settle(start, limit)
+        self._doubt_shared_pilots(result, block)
+        if not result.converged:
             fit.warnings.append(
                 Notice("not_converged", f"the fit of users {names} was still moving when it ended")
             )
-        fit.suspect |= verdict.weak or any(status != "ok" for status in verdict.statuses.values())
-        return verdict
+        fit.suspect |= result.weak or any(status != "ok" for status in result.statuses.values())
+        return result
 
-    def _doubt_shared_pilots(self, verdict: Verdict, block: Complex) -> None:
+    def _doubt_shared_pilots(self, result: GroupFit, block: Complex) -> None:
         """A pilot cannot say which of its two users sent it; only separate directions can."""
-        solution = verdict.solution
+        solution = result.solution
         if solution is None:
             return
         for pair in self._model.cell.lookalikes:
             fitted = [index for index, user in enumerate(solution.users) if user in pair]
-            if fitted and all(user in verdict.statuses for user in pair):
-                verdict.statuses |= dict.fromkeys(pair, "ambiguous_cfo")
+            if fitted and all(user in result.statuses for user in pair):
+                result.statuses |= dict.fromkeys(pair, "ambiguous_cfo")
             elif fitted:
                 span = solution.spans[fitted[0]]
                 if energy(solution.matched[span]) < _LEAKAGE * energy(
                     solution.columns[:, span].conj().T @ block
                 ):
-                    verdict.statuses[solution.users[fitted[0]]] = "not_detected"
+                    result.statuses[solution.users[fitted[0]]] = "not_detected"
 
     def _describe(
         self, group: Group, block: Complex, solution: Solution, search: Search, found: dict[int, UserFit]
@@ -164,5 +165,5 @@ def _noise_equalised(weights: Complex, block: Complex, pilot_basis: Complex) -> 
     branches = block @ weights
     explained = pilot_basis @ (pilot_basis.conj().T @ branches)
     signal = np.linalg.norm(explained, axis=0)
-    left = np.maximum(np.linalg.norm(branches - explained, axis=0), 1e-6 * signal.max())
+    left = np.maximum(np.linalg.norm(branches - explained, axis=0), _ROUNDING * signal.max())
     return np.ascontiguousarray((weights / left)[:, np.argsort(-signal / left)], np.complex64)

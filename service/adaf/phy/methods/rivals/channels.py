@@ -12,6 +12,9 @@ from adaf.phy.numerics.arrays import Complex, Real
 
 # With no pilots to spare the noise cannot be measured, and is taken to be this share of the power.
 _ASSUMED_NOISE = 1e-2
+# Of the power: the least noise and the least prior, which keep a noiseless block's matrices invertible.
+_LEAST_NOISE, _LEAST_PRIOR = 1e-8, 1e-12
+_PRIOR_ROUNDS = 3  # Of MacKay's update of each user's power.
 _SAMPLED_SUBCARRIERS = 64
 
 
@@ -29,13 +32,15 @@ def estimate_channels(solution: Solution) -> Channels:
     model, (size, width) = solution.model, solution.signals.shape
     bases = [model.pilot_bases[k] for k in solution.users]
     spare, power = size - len(solution.gram), energy(solution.signals) / solution.signals.size
-    noise = max(solution.cost / (spare * width), 1e-8 * power) if spare > 0 else _ASSUMED_NOISE * power
+    noise = (
+        max(solution.cost / (spare * width), _LEAST_NOISE * power) if spare > 0 else _ASSUMED_NOISE * power
+    )
     gains = np.concatenate([basis.gains for basis in bases])
     prior = np.empty(len(gains))
     for span in solution.spans:
         prior[span] = energy(solution.matched[span]) / (width * np.sum(gains[span] ** 2))
-    for _ in range(3):
-        prior = prior.clip(1e-12 * power)
+    for _ in range(_PRIOR_ROUNDS):
+        prior = prior.clip(_LEAST_PRIOR * power)
         posterior = np.linalg.inv(solution.gram * np.outer(gains, gains) / noise + np.diag(1 / prior))
         mixed = posterior @ (gains[:, None] * solution.matched) / noise
         learned = 1 - posterior.diagonal().real / prior

@@ -1,4 +1,4 @@
-"""Minimises ‖Z - Σₖ E(φₖ) Bₖ Hₖ‖² over CFOs and free taps, for signals Z [N, Q]."""
+"""Minimises ‖Z - Σₖ E(φₖ) Bₖ Hₖ‖² over CFOs and free taps, for signals Z [N, Q]: a fit of Eq. (4)."""
 
 import math
 from collections.abc import Sequence
@@ -11,10 +11,16 @@ from scipy import fft, linalg
 from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Complex, Real
 
+# CFOs are in subcarrier spacings, in which a pilot's main lobe is ±1 wide.
 _POINTS_PER_SPACING = 8
+_MOST_DIRECT_POINTS = 64  # On each side of 0. Past this, transforms cost less than products.
 _LONGEST_STEP = 0.25
 _TOLERANCE = 1e-8
 _MAX_STEPS = 60
+# The noise alone moves the cost by about cost / (N·Q) across one standard deviation of a CFO. A step that
+# gains this share of that has moved by 3% of one.
+_SETTLED = 1e-3
+_FLATTEST = 1e-3  # The least curvature that a step trusts, against the Gauss-Newton one.
 # Keeps the fit defined where users' pilots span common directions, as at the edges of a band.
 _RIDGE = 1e-11
 
@@ -72,8 +78,8 @@ class Solution:
 
     @cached_property
     def slopes(self) -> Complex:
-        """What each CFO does to the fitted block, less what the taps can mimic: [K, N, Q]."""
-        slopes: Complex = self._raw_slopes - self.columns @ self._mimicry
+        """What each CFO does to the fitted block, less what the taps can absorb: [K, N, Q]."""
+        slopes: Complex = self._raw_slopes - self.columns @ self._absorbed
         return slopes
 
     @cached_property
@@ -86,7 +92,7 @@ class Solution:
         pull = (ramp * self.columns).conj().T @ self.residual
         hessian = gauss - np.diag((raw @ (ramp * self.residual.conj()).ravel()).real)
         for i, mine in enumerate(self.spans):
-            cross = (self._mimicry[:, mine].reshape(count, -1) @ pull[mine].conj().ravel()).real
+            cross = (self._absorbed[:, mine].reshape(count, -1) @ pull[mine].conj().ravel()).real
             hessian[i] += cross
             hessian[:, i] += cross
             hessian[i] -= [
@@ -114,9 +120,9 @@ class Solution:
         return np.stack([turning[:, span] @ self.coefficients[span] for span in self.spans])
 
     @cached_property
-    def _mimicry(self) -> Complex:
-        mimicry: Complex = self.inverse @ (self.columns.conj().T @ self._raw_slopes)
-        return mimicry
+    def _absorbed(self) -> Complex:
+        absorbed: Complex = self.inverse @ (self.columns.conj().T @ self._raw_slopes)
+        return absorbed
 
 
 def refine(solution: Solution, limit: float) -> tuple[Solution, bool]:
@@ -130,19 +136,18 @@ def refine(solution: Solution, limit: float) -> tuple[Solution, bool]:
             if trial.cost < solution.cost:
                 break
             step /= 4
-        # The noise alone moves the cost by about cost / (N·Q) across one standard deviation of a CFO.
-        settled = solution.cost - trial.cost < 1e-3 * trial.cost / trial.signals.size
+        settled = solution.cost - trial.cost < _SETTLED * trial.cost / trial.signals.size
         solution = trial
         if settled:
             return solution, True
     return solution, False
 
 
-def scan(model: CellModel, user: int, signals: Complex, limit: float) -> tuple[Real, Real]:
+def energy_curve(model: CellModel, user: int, signals: Complex, limit: float) -> tuple[Real, Real]:
     """Return a grid of CFOs over ±`limit`, and the energy ‖P_B Eᴴ(φ) Z‖² at each."""
     size, vectors = len(signals), model.pilot_bases[user].vectors
     half = math.ceil(limit * _POINTS_PER_SPACING)
-    if half <= 64:
+    if half <= _MOST_DIRECT_POINTS:
         grid = np.linspace(-limit, limit, 2 * half + 1)
         turned = (model.rotation(grid)[:, None] * vectors).conj().astype(np.complex64)
         fits = turned.reshape(-1, size) @ signals.astype(np.complex64)
@@ -155,9 +160,9 @@ def scan(model: CellModel, user: int, signals: Complex, limit: float) -> tuple[R
     return steps / _POINTS_PER_SPACING, energies[steps]
 
 
-def search(model: CellModel, user: int, signals: Complex, limit: float) -> float:
+def jsfa_estimate(model: CellModel, user: int, signals: Complex, limit: float) -> float:
     """Return the CFO at which one user alone explains the most, to about 0.001."""
-    grid, energies = scan(model, user, signals, limit)
+    grid, energies = energy_curve(model, user, signals, limit)
     best = int(energies.argmax())
     if best in (0, len(grid) - 1):
         return float(grid[best])
@@ -178,11 +183,13 @@ def _newton_step(solution: Solution, limit: float) -> Real:
         # Scaling evens out users of very different power; a saddle is left along its downhill side.
         scale = np.sqrt(gauss.diagonal()[free])
         values, vectors = linalg.eigh(hessian[np.ix_(free, free)] / np.outer(scale, scale))
-        step[free] = -vectors @ (vectors.T @ (gradient[free] / scale) / np.abs(values).clip(1e-3)) / scale
+        step[free] = (
+            -vectors @ (vectors.T @ (gradient[free] / scale) / np.abs(values).clip(_FLATTEST)) / scale
+        )
     shortened: Real = step * (_LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP))
     return shortened
 
 
 def _ramp(size: int) -> Complex:
-    """The diagonal of the paper's D, as a column, about the block's middle."""
+    """The diagonal of D in Eq. (15), as a column, about the block's middle."""
     return (np.arange(size, dtype=np.complex128)[:, None] - (size - 1) / 2) * (2j * np.pi / size)

@@ -5,10 +5,10 @@ from scipy import linalg
 
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.rivals.base import Group, Rival
-from adaf.phy.methods.rivals.least_squares import search
+from adaf.phy.methods.rivals.least_squares import jsfa_estimate
 from adaf.phy.numerics.arrays import Complex, Real
 
-_SETTLED = 1e-3
+_SETTLED = 1e-3  # Subcarrier spacings: as fine as `jsfa_estimate` is.
 _MAX_ROUNDS = 20
 
 
@@ -31,7 +31,7 @@ class RmceIic(Rival):
             before = cfos.copy()
             for user in group.users:
                 residual += parts[user]
-                cfos[user] = search(self._model, user, residual, limit)
+                cfos[user] = jsfa_estimate(self._model, user, residual, limit)
                 rows = (self._model.pilot_bases[user].vectors * self._model.rotation(cfos[user])).astype(
                     block.dtype
                 )

@@ -9,11 +9,12 @@ from scipy.sparse import csgraph
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import Subspace, beam_subspace, user_subspace
 from adaf.phy.methods.rivals.base import Group, Rival
-from adaf.phy.methods.rivals.least_squares import search
+from adaf.phy.methods.rivals.least_squares import jsfa_estimate
 from adaf.phy.methods.rivals.sectors import overlap
 from adaf.phy.numerics.arrays import Complex, Real
 
-_TOUCHING_DEG = 1e-9
+_TOUCHING_DEG = 1e-9  # Sectors that share an edge touch, however it is rounded.
+_RANK_TOLERANCE = 1e-3  # A direction that adds under -60 dB to the others is left out.
 
 
 class UserGrouping(Rival):
@@ -36,7 +37,7 @@ class UserGrouping(Rival):
 
     def _start(self, group: Group, block: Complex, limit: float) -> Real:
         return np.array(
-            [search(self._model, k, block @ self._subspaces[k].rows.T, limit) for k in group.users]
+            [jsfa_estimate(self._model, k, block @ self._subspaces[k].rows.T, limit) for k in group.users]
         )
 
 
@@ -45,5 +46,5 @@ def _union(model: CellModel, subspaces: Sequence[Subspace]) -> Complex:
     beams = [subspace.beams for subspace in subspaces if subspace.beams is not None]
     if len(beams) == len(subspaces) and len(model.antennas) == model.cell.num_antennas:
         return beam_subspace(model, np.unique(np.concatenate(beams))).rows.T
-    directions: Complex = linalg.orth(np.vstack([subspace.rows for subspace in subspaces]).T, 1e-3)
+    directions: Complex = linalg.orth(np.vstack([subspace.rows for subspace in subspaces]).T, _RANK_TOLERANCE)
     return directions

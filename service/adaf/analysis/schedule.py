@@ -17,7 +17,7 @@ _DRAWS = (2, 128)
 _DRAW_BUDGET = 3e8
 
 
-class Gathering:
+class Schedule:
     """`powers` holds the users' linear powers, by index into the cell."""
 
     def __init__(self, model: CellModel, powers: Mapping[int, float], seed: int = 0) -> None:

@@ -14,17 +14,19 @@ from adaf.phy.numerics.arrays import Complex, Real, power
 
 _SURE = PRESENT + 2  # A search tries many starts, and chance must pass at none.
 _FIRST_PATH = 0.1  # The first path is the earliest with this share of the strongest's power.
-_MOST = 0.97  # Stated taps are well placed if they hold this share of what they can.
+_WELL_PLACED = 0.97  # Stated taps are well placed if they hold this share of what they can.
 
 
-class Sighting(NamedTuple):
-    """The frame begins `delay` samples later. Among rival starts, the true one has the most `merit`."""
+class Timing(NamedTuple):
+    """The frame begins `delay` samples later. Of several starts, the true one explains the most `energy`."""
 
     delay: int
-    merit: float
+    energy: float
 
 
-class Sighter:
+class FineTiming:
+    """Finds the users' pilots, and reads the timing off their delay profiles."""
+
     def __init__(self, cell: Cell, max_cfo: float) -> None:
         self._cell, self._max_cfo, taps = cell, max_cfo, np.array(likely_taps(cell))
         self._scan = PilotScan(
@@ -33,7 +35,7 @@ class Sighter:
         free = replace(cell, num_taps=None)
         self._search, self._delays = DelaySearch(CellModel(free)), free.delays
 
-    def sight(self, blocks: Complex) -> Sighting | None:
+    def measure(self, blocks: Complex) -> Timing | None:
         """Judge the samples [B, N, M] where a frame would begin, to its last pilots or beyond."""
         cell, samples = self._cell, blocks[self._cell.pilot_blocks].reshape(-1, blocks.shape[2])
         peaks = self._scan.find(samples, range(len(cell.users)), self._max_cfo)
@@ -46,7 +48,7 @@ class Sighter:
         grid, levels = cell.grid, power(blocks).sum(axis=(1, 2))
         busy = (grid.has_pilot | grid.data)[list(found), : len(blocks)].any(axis=(0, 2))
         levels = np.where(busy, np.minimum(levels, levels[cell.pilot_blocks].max()), -levels)
-        return Sighting(self._timing(profile), sum(peak.energy for peak in found.values()) + levels.sum())
+        return Timing(self._timing(profile), sum(peak.energy for peak in found.values()) + levels.sum())
 
     def _timing(self, profile: Real) -> int:
         """Return the delay that puts all paths in the stated taps, or else well inside the prefix."""
@@ -57,4 +59,4 @@ class Sighter:
         if cell.num_taps is None:
             return int(paths[0] - cell.first_tap - max(cell.cp_length - np.ptp(paths), 0) // 4)
         held = np.convolve(profile, np.ones(cell.num_taps))[cell.num_taps - 1 :]
-        return int(delays[held >= _MOST * held.max()][-1] - cell.first_tap + min(cell.first_tap, 0))
+        return int(delays[held >= _WELL_PLACED * held.max()][-1] - cell.first_tap + min(cell.first_tap, 0))

@@ -1,4 +1,4 @@
-"""What the searches for a slip share, and what they report."""
+"""What the searches for a cause share, and what they report."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -13,21 +13,21 @@ from adaf.phy.methods.adaf.beams import user_subspace
 from adaf.phy.methods.protocol import UserFit
 from adaf.phy.numerics.arrays import Complex, Real
 
-DIRECTIONS = 24
+DIRECTIONS = 24  # The principal components that stand for the array.
 
 _ROWS: WeakKeyDictionary[CellModel, dict[int, Complex | None]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, slots=True)
-class Slip:
-    """A cause, and the users (by index in the cell) whose results it makes wrong."""
+class Cause:
+    """A warning, and the users (by index in the cell) whose results it makes wrong."""
 
     code: str
     detail: str
     spoiled: Collection[int] = ()
 
 
-class Case:
+class Suspect:
     """A block that does not fit, and the method's `results` by user index.
 
     A `directed` method trusts the angles.

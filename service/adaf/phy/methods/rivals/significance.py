@@ -3,26 +3,33 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.rivals.least_squares import Solution, energy, refine, scan
+from adaf.phy.frame.users import NO_PILOT
+from adaf.phy.methods.rivals.least_squares import Solution, energy, energy_curve, refine
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS = 1e-3  # How often a silent user may pass for one that sends.
+_TRIES_PER_SPACING = 2  # Independent tries that a search over CFOs gives chance.
 # An interferer meets a pilot through 2L - 1 unequal cross-correlations, however many antennas see it.
 _INTERFERER_DIMENSIONS = 1.5
 # Below this share of the block's power, a residual is rounding error.
 _NOISE_FLOOR = 1e-10
-# The pilot's first side lobe holds 5% of its energy.
-_SIDE_LOBE = 0.15
-_LOBE_WIDTH = 0.7
+# A fit is weak within this factor of chance, or under this share of what is left: thrice the 5% of its energy
+# that a pilot's first side lobe holds.
+_WEAK_MARGIN, _SIDE_LOBE = 1.5, 0.15
+# Another peak lies this many subcarrier spacings away, and is tried if it has this share of the best energy.
+_LOBE_WIDTH, _WORTH_TRYING = 0.7, 0.6
+_DISTINCT = 2  # Standard deviations by which two peaks' costs must differ for one to be the better.
+_SPARE_DIRECTIONS = 1.5  # With this many directions a tap, an interferer's share of the power can be told.
 
 
 @dataclass(eq=False)
-class Verdict:
+class GroupFit:
     """A fit of the users who were found (None if nobody was), and the status of every user tried."""
 
     solution: Solution | None
@@ -50,7 +57,7 @@ class Disturbance:
 
     def chance_energy(self, limit: float) -> float:
         """Return the energy that a silent user's best fit within ±`limit` rarely exceeds: an F test."""
-        freedom, level = 2 * self.dimensions, 1 - _FALSE_ALARMS / (1 + 4 * limit)
+        freedom, level = 2 * self.dimensions, 1 - _FALSE_ALARMS / (1 + _TRIES_PER_SPACING * 2 * limit)
         return (
             self.rank
             * self.power
@@ -58,28 +65,31 @@ class Disturbance:
         )
 
 
-def settle(start: Solution, limit: float) -> Verdict:
+def settle(start: Solution, limit: float) -> GroupFit:
     """Refine `start`, move users to better peaks, and drop those that chance explains, weakest first."""
-    verdict, remaining = Verdict(None), start
+    result, remaining = GroupFit(None), start
     while True:
-        solution, verdict.converged = refine(remaining, limit)
+        solution, result.converged = refine(remaining, limit)
         solution, ambiguous = _try_other_peaks(solution, limit)
         remaining = solution
-        while (evidence := _evidence(remaining, limit))[0].min() <= 1:
-            weakest = int(evidence[0].argmin())
-            verdict.statuses[remaining.users[weakest]] = "not_detected"
+        while (found := _significance(remaining, limit)).margins.min() <= 1:
+            weakest = int(found.margins.argmin())
+            result.statuses[remaining.users[weakest]] = "not_detected"
             if len(remaining.users) == 1:
-                return verdict
+                return result
             remaining = remaining.without(weakest)
         if remaining is solution:
             break
     for user, cfo in zip(solution.users, solution.cfos, strict=True):
         outside = abs(cfo) >= limit
-        verdict.statuses[user] = (
+        result.statuses[user] = (
             "cfo_out_of_range" if outside else "ambiguous_cfo" if user in ambiguous else "ok"
         )
-    verdict.solution, verdict.weak = solution, bool(evidence[0].min() < 1.5 or evidence[1].min() < _SIDE_LOBE)
-    return verdict
+    result.solution, result.weak = (
+        solution,
+        bool(found.margins.min() < _WEAK_MARGIN or found.shares.min() < _SIDE_LOBE),
+    )
+    return result
 
 
 def cfo_deviations(solution: Solution) -> Real:
@@ -103,7 +113,7 @@ def disturbance(solution: Solution, index: int) -> Disturbance:
     # Sampling spreads the eigenvalues even of white noise; this takes that part out.
     unevenness = max(energy(covariance) / covariance.trace().real ** 2 - 1 / samples, 1 / width)
     taps = len(model.delays)
-    if width > 1.5 * taps:
+    if width > _SPARE_DIRECTIONS * taps:
         # An interferer fills at most L directions, so the unevenness bounds its share of the power.
         interference = min((unevenness - 1 / width) / (1 / taps - 1 / width), 1.0)
     else:
@@ -115,18 +125,24 @@ def disturbance(solution: Solution, index: int) -> Disturbance:
 def pilot_bins(model: CellModel, users: Sequence[int]) -> Integer:
     """Return the FFT bins on which any of `users` sends a pilot."""
     sizes = np.abs(model.pilots[list(users), 0])
-    bins: Integer = model.cell.bins[(sizes > 1e-3 * sizes.max(axis=1, keepdims=True)).any(axis=0)]
+    bins: Integer = model.cell.bins[(sizes > NO_PILOT * sizes.max(axis=1, keepdims=True)).any(axis=0)]
     return bins
 
 
-def _evidence(solution: Solution, limit: float) -> tuple[Real, Real]:
-    """Return each user's own energy over what chance could give, and over what is left unexplained."""
+class _Significance(NamedTuple):
+    """Each user's own energy: over what chance could give, and over what is left unexplained."""
+
+    margins: Real
+    shares: Real
+
+
+def _significance(solution: Solution, limit: float) -> _Significance:
     margins, shares = np.empty((2, len(solution.users)))
     for index in range(len(solution.users)):
         noise, explained = disturbance(solution, index), energy(solution.own_part(index))
         margins[index] = explained / noise.chance_energy(limit)
         shares[index] = explained / (noise.power * noise.samples)
-    return margins, shares
+    return _Significance(margins, shares)
 
 
 def _try_other_peaks(solution: Solution, limit: float) -> tuple[Solution, set[int]]:
@@ -135,9 +151,11 @@ def _try_other_peaks(solution: Solution, limit: float) -> tuple[Solution, set[in
     if 2 * limit <= _LOBE_WIDTH:
         return solution, ambiguous
     for index, user in enumerate(solution.users):
-        grid, energies = scan(solution.model, user, solution.residual + solution.own_part(index), limit)
+        grid, energies = energy_curve(
+            solution.model, user, solution.residual + solution.own_part(index), limit
+        )
         far = np.abs(grid - solution.cfos[index]) > _LOBE_WIDTH
-        if not far.any() or energies[far].max() < 0.6 * energies.max():
+        if not far.any() or energies[far].max() < _WORTH_TRYING * energies.max():
             continue
         if energies[far].max() < disturbance(solution, index).chance_energy(limit):
             continue
@@ -148,6 +166,6 @@ def _try_other_peaks(solution: Solution, limit: float) -> tuple[Solution, set[in
         gap = abs(other.cost - solution.cost)
         solution = min(solution, other, key=lambda candidate: candidate.cost)
         noise = disturbance(solution, index)
-        if distinct and gap < 2 * noise.power * math.sqrt(2 * noise.rank / noise.dimensions):
+        if distinct and gap < _DISTINCT * noise.power * math.sqrt(2 * noise.rank / noise.dimensions):
             ambiguous.add(user)
     return solution, ambiguous

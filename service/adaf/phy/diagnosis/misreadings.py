@@ -1,4 +1,4 @@
-"""Slips that touch the whole block: its sign, order or domain, the pilots' order, and its timing."""
+"""Causes that touch the whole block: its sign, order or domain, the pilots' order, and its timing."""
 
 import math
 from collections.abc import Iterator
@@ -6,9 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from adaf.phy.diagnosis.case import DIRECTIONS, Case, Slip
+from adaf.phy.diagnosis.suspect import DIRECTIONS, Cause, Suspect
 from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, Scan, best_delays, scan, strongest_directions
 from adaf.phy.numerics.arrays import Complex
+
+# Of the block's energy. Pilots that explain this share as stated are read rightly. Another reading must
+# explain so many times as much as they do, and as the best delay or a likelier reading does.
+_READ_RIGHTLY, _OVER_STATED, _OVER_LIKELIER = 0.5, 2, 1.15
+# A delay is named if it gains this share, and so many standard deviations of chance (3 in 100,000). It spoils
+# the results if the stated taps hold under the last share of what it does.
+_LEAST_GAIN, _DEVIATIONS, _SPOILING = 0.06, 4, 0.6
 
 _INVERTED = (
     "spectrum_inverted",
@@ -34,50 +41,50 @@ _FREQUENCY_DOMAIN = (
 _TRANSPOSED = ("axes_swapped", 'the block fits the pilots only when transposed; state axes ("MN" or "BMN")')
 
 
-def misreading(case: Case) -> Slip | None:
+def misreading(suspect: Suspect) -> Cause | None:
     """Try the block and the pilots in the other ways in which they are commonly written."""
-    stated = np.maximum(case.gains, 0).sum()
-    if stated > 0.5 and case.stated.joint_evidence(0) > STRONG_EVIDENCE:
+    stated = np.maximum(suspect.gains, 0).sum()
+    if stated > _READ_RIGHTLY and suspect.stated.joint_evidence(0) > STRONG_EVIDENCE:
         return None
     # A timing offset is the plainer cause, so another must fit better than that does.
-    least, found = max(2 * stated, 1.15 * _best_delay(case.stated)[1]), None
-    for (code, detail), block, grids in _readings(case):
-        tried = scan(block, grids, case.cell, case.search_cfos)
+    least, found = max(_OVER_STATED * stated, _OVER_LIKELIER * _best_delay(suspect.stated)[1]), None
+    for (code, detail), block, grids in _readings(suspect):
+        tried = scan(block, grids, suspect.cell, suspect.search_cfos)
         delays, gain = _best_delay(tried)
         if gain > least and _beyond_chance(tried, delays):
-            least, found = 1.15 * gain, Slip(code, detail, case.results)
+            least, found = _OVER_LIKELIER * gain, Cause(code, detail, suspect.results)
     return found
 
 
-def timing_offset(case: Case) -> Slip | None:
+def timing_offset(suspect: Suspect) -> Cause | None:
     """Look for one delay, common to all users, at which the taps hold clearly more of the pilots."""
-    found, cell = case.stated, case.cell
+    found, cell = suspect.stated, suspect.cell
     delays, gain = _best_delay(found)
     delay = delays[len(delays) // 2]
-    stated = np.maximum(case.gains, 0).sum()
+    stated = np.maximum(suspect.gains, 0).sum()
     moved = min(abs(delay) / (found.chance * cell.num_subcarriers), 1)
-    spread = math.sqrt(2 * moved * len(case.gains) * found.chance / (1 - found.chance) / found.freedom)
-    if gain - stated <= max(0.06 * gain, 4 * spread) or not _beyond_chance(found, delays):
+    spread = math.sqrt(2 * moved * len(suspect.gains) * found.chance / (1 - found.chance) / found.freedom)
+    if gain - stated <= max(_LEAST_GAIN * gain, _DEVIATIONS * spread) or not _beyond_chance(found, delays):
         return None
-    detail = f"the pilots arrive {offset_advice(delay, case)}"
+    detail = f"the pilots arrive {offset_advice(delay, suspect)}"
     if cell.cp_length in delays:
         detail += ". The block may begin with its prefix, and lack its end"
     if cell.num_subcarriers // 2 in map(abs, delays):
         detail += ". Zadoff-Chu pilots in the other FFT order look the same"
-    return Slip("timing_offset", detail, case.results if stated < 0.6 * gain else ())
+    return Cause("timing_offset", detail, suspect.results if stated < _SPOILING * gain else ())
 
 
-def offset_advice(delay: int, case: Case) -> str:
-    first, way = case.cell.first_tap, "later" if delay > 0 else "earlier"
+def offset_advice(delay: int, suspect: Suspect) -> str:
+    first, way = suspect.cell.first_tap, "later" if delay > 0 else "earlier"
     return (
-        f"about {abs(delay)} sample(s) {way} than the taps at {first} to {case.cell.delays[-1]} "
+        f"about {abs(delay)} sample(s) {way} than the taps at {first} to {suspect.cell.delays[-1]} "
         f'allow; start the block that much {way} (start="auto" finds it), or set first_tap to {first + delay}'
     )
 
 
-def _readings(case: Case) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
-    """Yield each slip with the block and the pilots that undo it, the likeliest first."""
-    block, grids, bins = case.strongest, case.grids, case.cell.bins
+def _readings(suspect: Suspect) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
+    """Yield each cause with the block and the pilots that undo it, the likeliest first."""
+    block, grids, bins = suspect.strongest, suspect.grids, suspect.cell.bins
 
     def listed(pilots: Complex) -> Complex:
         placed = np.zeros_like(grids)
@@ -86,8 +93,8 @@ def _readings(case: Case) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
 
     yield _INVERTED, block.conj(), grids
     yield _FFT_ORDER, block, fft.fftshift(grids, axes=1)
-    for slip in (1, -1):
-        shift = len(block) // 2 + slip
+    for off in (1, -1):
+        shift = len(block) // 2 + off
         code, detail = _FROM_THE_EDGE
         yield (code, detail.format(f"subtract {shift} from")), block, np.roll(grids, -shift, axis=1)
     if len(bins) < len(block) or len(bins) % 2:
@@ -100,9 +107,9 @@ def _readings(case: Case) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
     yield (code, detail.format(" and ifftshift")), fft.ifft(fft.ifftshift(block, axes=0), axis=0), grids
     yield _CONJUGATED, block, grids.conj()
     yield _BACKWARDS, block, listed(grids[:, bins[::-1]])
-    if case.cell.num_antennas == len(block):
+    if suspect.cell.num_antennas == len(block):
         square = np.zeros((len(block), len(block)), np.complex64)
-        square[case.model.antennas] = case.block.T
+        square[suspect.model.antennas] = suspect.block.T
         yield _TRANSPOSED, strongest_directions(square, DIRECTIONS), grids
 
 
