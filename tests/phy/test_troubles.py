@@ -76,7 +76,7 @@ def test_a_longer_prefix_in_mid_frame_is_followed():
 def test_a_wrong_prefix_is_named_and_the_cfos_are_right(stated):
     made = scene()
     detection = detect(made, made.frame[:14], replace(made.cell, cp_length=stated), None)
-    assert ("further apart" if stated < 16 else "closer together") in detail(detection, "cfo_inconsistent")
+    assert "about 80 samples apart" in detail(detection, "cfo_inconsistent")
     assert not wrong_bits(detection, made).any()
     assert_honest_cfos(detection, made)
 

@@ -29,6 +29,7 @@ _MARKS = {
     "phase_ambiguous": (_AMBER, 1),
     "interference": ("#8a63d2", 1),
     "timing_step": (_ORANGE, 0.15),
+    "phase_step": ("#8a63d2", 0.15),
     "gain_step": ("#08756a", 0.15),
 }
 

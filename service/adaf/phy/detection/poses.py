@@ -18,7 +18,7 @@ from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import Alphabets
 from adaf.phy.detection.offsets import MOST_MISSTATED, Offsets, Reconciled
 from adaf.phy.detection.slicing import pose_factors
-from adaf.phy.detection.steps import ANY_TURN, carried, share_steps, shared_doubts, step_costs
+from adaf.phy.detection.steps import ANY_TURN, carried, share_steps, shared_doubts, step_costs, torn_blocks
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along
 
@@ -85,6 +85,7 @@ class Poses:
         self._spreads = np.full(self._measured.shape, np.inf)
         self.offsets, self.disturbances = Offsets(link, len(self.times)), np.zeros(self.current.shape[1:])
         self.step_evidence: Real = np.zeros((*self.disturbances.shape, 1))
+        self._torn: Mask = np.zeros(len(self.times), bool)
         self.reconciled, self.lines = Reconciled(link.cfos, link.within_stds, None), list[Lines]()
 
         # The fit's own blocks lie on its line, until they are measured one by one.
@@ -107,17 +108,22 @@ class Poses:
         """Note what equalised `values` [K, S, A] show of `blocks` [S], given each user's constellation."""
         heard = Heard(values, variances, self.current[:, :, blocks])
         measured, spreads = self.trial(heard, blocks, alphabets)
-        # Samples are lost for all users alike, so a jump that one has found is tried for the others.
+        # Samples are lost for all users alike, so a jump that one has found is tried for the others. One that
+        # was found in a later block may have come sooner.
         jumps = measured[TIMING, ..., FROM_DATA] - heard.expected[TIMING]
-        jumped = np.abs(jumps) > _JUMP
-        if jumped.any() and (missed := any_along(jumped.any(axis=0) & ~jumped, 1)).any():
-            heard.expected[TIMING] += jumps[
-                np.abs(jumps).argmax(axis=0), np.arange(len(blocks))
-            ] * jumped.any(axis=0)
-            again = self.trial(heard, blocks, alphabets)
-            better = missed[:, None] & (
-                again.variances[PHASE, ..., FROM_DATA] < spreads[PHASE, ..., FROM_DATA] / 2
+        jumped, shifts = np.abs(jumps) > _JUMP, _largest(jumps)
+        if (
+            self.lines
+            and self.lines[TIMING].steps.any()
+            and len(later := np.flatnonzero(steps := _largest(self.lines[TIMING].steps)))
+        ):
+            shifts = np.where(
+                shifts, shifts, np.append(steps[later], 0)[np.searchsorted(later, blocks, "right")]
             )
+        if (missed := (shifts != 0) & ~jumped).any():
+            heard.expected[TIMING] += shifts
+            again = self.trial(heard, blocks, alphabets)
+            better = missed & (again.variances[PHASE, ..., FROM_DATA] < spreads[PHASE, ..., FROM_DATA] / 2)
             measured[:, better], spreads[:, better] = again.poses[:, better], again.variances[:, better]
         # Once a moving user's channel is fitted to a gain and a timing, they would only show themselves.
         index = np.s_[:, :, blocks]
@@ -197,6 +203,8 @@ class Poses:
             self.step_evidence,
         )
         if evidence.any():
+            self._torn = torn_blocks(evidence, (self.disturbances > 0) & np.isinf(variances[..., FROM_DATA]))
+            variances[:, self._torn, FROM_DATA] = np.inf
             evidence = carried(evidence, any_along(np.isfinite(variances), 2))
         series = Series(
             self.times, self._measured[PHASE] - known[..., None], variances, _TURNS, costs, evidence
@@ -218,7 +226,7 @@ class Poses:
         within, spreads = self.offsets.within()
         gaps = np.abs(within - self._link.within_cfos)
         unanchored = (pilots.sum(axis=1) < 2) & (gaps > _TORN + 3 * np.sqrt(spreads))
-        return np.where(unanchored[:, None] & ~pilots, ANY_TURN, shared_doubts(lines))
+        return np.where((unanchored[:, None] | self._torn) & ~pilots, ANY_TURN, shared_doubts(lines))
 
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
@@ -254,6 +262,12 @@ class Poses:
         shown |= self.lines[TIMING].rates ** 2 > 9 * self.lines[TIMING].rate_variances
         rates = -1e6 * self.lines[TIMING].rates / self.period
         return [float(rate) if known else None for rate, known in zip(rates, shown, strict=True)]
+
+
+def _largest(jumps: Real) -> Real:
+    """Return each block's largest jump of timing among the users' [K, S], or 0 if none is a jump."""
+    largest = jumps[np.abs(jumps).argmax(axis=0), np.arange(jumps.shape[1])]
+    return np.where(np.abs(largest) > _JUMP, largest, 0)
 
 
 def _motions(tables: Real, users: int) -> Motions:

@@ -20,7 +20,9 @@ _WINDOW, _LEAD = 24, 6  # The samples that are used, from so many before the ear
 _MISMATCH = 0.1
 _STRAY = -4.0  # The log-likelihood of a sample that is not as modelled at all, over a perfect fit's.
 _OWN = 0.3  # The chance that a step is one user's, and not the receiver's.
-_ASKEW = 0.25  # Prefixes that are typically out by this many radians are not those that were received.
+# Prefixes are not those that were received if they are typically out by so many radians, or lack this share
+# of their echoes, unless those are this faint.
+_ASKEW, _MISSING, _FAINT = 0.2, 0.6, 0.005
 _AT_ONCE = 32  # Blocks, which bounds the memory in use.
 
 
@@ -37,7 +39,7 @@ def step_evidence(
     window = max(int(centres.min()) - _LEAD, 0) + np.arange(min(_WINDOW, prefixes.shape[1]))
     rates = 2 * np.pi / size * poses.reconciled.cfos[:, None, None]
     doubts = decisions.verdicts.doubt / np.maximum(decisions.counts, 1) * ~decisions.lost
-    evidence, skews = np.zeros((users, blocks, _ANGLES)), np.zeros((users, blocks))
+    evidence, (found, foreseen) = np.zeros((users, blocks, _ANGLES)), np.zeros((2, 2, users, blocks), complex)
     for first in range(1, blocks, _AT_ONCE):
         later = np.arange(first, min(first + _AT_ONCE, blocks))
         signals = model.time_signal(decisions.sent(np.r_[first - 1, later], lost_too=True))
@@ -54,24 +56,37 @@ def step_evidence(
         left = prefixes[later[:, None], np.minimum(times, -1)] * (times < 0)[..., None] - both.sum(
             axis=(0, 1)
         )
-        evidence[:, later], skews[:, later] = _weigh(both, left, np.minimum(doubts[:, later], 1))
+        energies, along = np.vecdot(both, both).real.astype(np.float64) + 1e-30, np.vecdot(both, left)
+        evidence[:, later] = _weigh(
+            energies, along, power(left).mean(axis=2), np.minimum(doubts[:, later], 1)
+        )
+        found[..., later], foreseen[..., later] = along.sum(axis=3), energies.sum(axis=3)
     # Where samples are lost, the prefix is no copy of the block's end.
     shifted = ndimage.maximum_filter1d(poses.lines[TIMING].steps.any(axis=0), 3)
     usable = (lengths > 0) & ~shifted & (np.arange(blocks) > 0)
-    if not usable.any():
+    if not usable.any() or not _genuine(found[..., usable], foreseen[..., usable].real):
         return 0 * evidence
-    evidence *= (usable & (np.abs(np.median(skews[:, usable], axis=1)) < _ASKEW)[:, None])[..., None]
+    evidence *= usable[:, None]
     pooled: Real = np.logaddexp(evidence + np.log(_OWN), evidence.sum(axis=0) + np.log1p(-_OWN))
     return pooled
 
 
-def _weigh(parts: Complex, left: Complex, doubts: Real) -> tuple[Real, Real]:
-    """Judge the blocks' starts and the echoes, `parts` [2, K, S, T, M], which leave `left` [S, T, M].
+def _genuine(errors: Complex, energies: Real) -> bool:
+    """Say whether most prefixes hold the starts and the echoes that they should.
 
-    Return the evidence, and the angle [K, S] by which each start is out.
+    Those that were made up from the blocks do not. `errors` [2, K, S] correlate what is left with each part.
     """
-    energies = np.vecdot(parts, parts).real.astype(np.float64) + 1e-30
-    along, levels = np.vecdot(parts, left).astype(np.complex128), power(left).mean(axis=2)
+    starts, echoes = errors[0] / energies[0], errors[1].sum(axis=0) / energies[1].sum(axis=0)
+    skews = np.abs(np.median(np.angle(1 + starts), axis=1))
+    faint = energies[1].sum() < _FAINT * energies[0].sum()
+    return bool(np.median(skews) < _ASKEW and (faint or np.median(echoes.real) > -_MISSING))
+
+
+def _weigh(energies: Real, along: Complex, levels: Real, doubts: Real) -> Real:
+    """Judge the blocks' starts and the echoes, of `energies` [2, K, S, T].
+
+    What they leave has the `levels` [S, T] at an antenna, and correlates with them as `along` does.
+    """
     changes = np.expm1(2j * np.pi / _ANGLES * np.outer([-1, 1], np.arange(_ANGLES)))[:, None, None, None]
     # What is left along the user's own signal, in each sample before the step and in each after it.
     unturned = (power(along) / energies).sum(axis=0)[..., None]
@@ -79,15 +94,15 @@ def _weigh(parts: Complex, left: Complex, doubts: Real) -> tuple[Real, Real]:
     noise = 2 * np.maximum(levels, levels.mean(axis=1, keepdims=True))
     noise = noise + (_MISMATCH + doubts[..., None]) * energies.sum(axis=0)
     # Samples that no step fits are no evidence for the step that fits them best.
-    noise += np.maximum(_by_place(misfits).min(axis=(2, 3)), 0)[..., None] / len(left[0])
+    noise += np.maximum(_by_place(misfits).min(axis=(2, 3)), 0)[..., None] / levels.shape[1]
     fits = np.logaddexp(-np.maximum(misfits, 0) / noise[..., None], _STRAY)
     places = _by_place(fits - fits[..., :1])
     # The step comes before the window, after it, or elsewhere, with a third of the chance each.
     chances = np.full(places.shape[2], 1 / max(places.shape[2] - 2, 1))
-    chances[[0, len(left[0])]] = 1
+    chances[[0, levels.shape[1]]] = 1
     best = places.max(axis=2)
-    evidence = best + np.log(chances / chances.sum() @ np.exp(places - best[:, :, None]))
-    return evidence, np.angle((along[0] + energies[0]).sum(axis=2))
+    evidence: Real = best + np.log(chances / chances.sum() @ np.exp(places - best[:, :, None]))
+    return evidence
 
 
 def _by_place(terms: Real) -> Real:

@@ -16,13 +16,13 @@ from adaf.phy.numerics.arrays import Mask, Real
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
 _NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
-# Steps worth a warning: in samples, and in nepers (under 2 dB, which a compressing amplifier can give).
-_TIMING_STEP, _GAIN_STEP = 0.5, 0.2
+# Steps worth a warning: in radians, in samples, and in nepers (a compressing amplifier gives under 2 dB).
+_PHASE_STEP, _TIMING_STEP, _GAIN_STEP = np.pi / 8, 0.5, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
 _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
-_STRUCK = 1.5  # Times a user's usual errors.
+_WORSE = 1.5  # Times a user's usual errors.
 _STRAYS = 3  # So many blocks in a row may fit a constellation by chance.
 _NEARLY_ALL = 0.8
 _ONE_RING = 0.15  # Random 16-QAM's power has twice this variance, and denser constellations' more.
@@ -71,6 +71,7 @@ _ADVICE = {
     "blocks_lost": ". Their LLRs are 0 there",
     "phase_ambiguous": ". Data show a phase only within a quarter turn, so the bits may be wrong there, and "
     "the LLRs say so. Pilots in later blocks would settle it",
+    "phase_step": ", as when a radio retunes. Pilots or the prefixes showed by how much, and it was followed",
     "timing_step": ", as when a radio drops or repeats samples, or a prefix is not as stated. "
     "This was followed",
     "gain_step": ", as when a radio's gain changes, or pilots are sent at another scale than the cell's. "
@@ -103,11 +104,12 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
     poses, sending = decisions.poses, (decisions.counts > 0) & decisions.visited
     (phase, timing, gain), doubts = poses.lines, poses.turn_doubts()
     silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
-    decisions.lost |= (poses.disturbances > 0) & poses.unlocked()
+    unlocked = poses.unlocked()
     # What has cost half the users a block has hit the others too, and its errors are not Gaussian.
-    if (struck := 2 * (decisions.lost & ~silent).sum(axis=0) >= np.maximum(sending.sum(axis=0), 1)).any():
-        worse = decisions.verdicts.scales > _STRUCK * decisions.usual_scales()
-        decisions.lost |= struck & sending & (worse | poses.unlocked())
+    struck = 2 * (decisions.lost & ~silent).sum(axis=0) >= np.maximum(sending.sum(axis=0), 1)
+    if unlocked.any() or struck.any():
+        worse = decisions.verdicts.scales > _WORSE * decisions.usual_scales(~unlocked)
+        decisions.lost |= sending & ((struck & (worse | unlocked)) | (worse & unlocked))
     for own, used in zip(decisions.lost, sending, strict=True):
         # Where most blocks fit no constellation, a few strays that do have done so by chance.
         if 2 * own[used].sum() > used.sum() > _STRAYS:
@@ -125,6 +127,14 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             jumps = np.flatnonzero(phase.steps[k])
             how = f"steps at block {jumps[0]}" if len(jumps) else "is too faint or unsteady to follow"
             yield _in_blocks("phase_ambiguous", k, f"the phase {how}, which leaves {{}} in doubt", turned)
+        elif len(jumps := np.flatnonzero(np.abs(phase.steps[k]) > _PHASE_STEP)) and not timing.steps[k].any():
+            degrees = np.degrees(np.angle(np.exp(1j * phase.steps[k, jumps[0]])))
+            yield Trouble(
+                "phase_step",
+                k,
+                f"the phase steps by {10 * round(degrees / 10):+d}° at block {jumps[0]}",
+                (int(jumps[0]),),
+            )
         for block in np.flatnonzero((np.abs(timing.steps[k]) > _TIMING_STEP) & ~silent[k]).tolist():
             step = timing.steps[k, block]
             way = "later" if step > 0 else "earlier"
@@ -136,8 +146,8 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             detail = f"the gain changes by {20 * gain.steps[k, block] / np.log(10):+.0f} dB at block {block}"
             yield Trouble("gain_step", k, detail, (block,))
         if (stretch := poses.reconciled.stretch) is not None:
-            way = "further apart" if stretch > 1 else "closer together"
-            yield Trouble("cfo_inconsistent", k, f"the phase turns as if blocks were {way} than stated")
+            apart = f"about {stretch * poses.period:.0f} samples apart, and not {poses.period}"
+            yield Trouble("cfo_inconsistent", k, f"the phase turns as if blocks were {apart}")
         if hit is not None and hit.any():
             yield _in_blocks("interference", k, "a signal that is no user's is in {}", hit)
 

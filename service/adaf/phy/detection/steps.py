@@ -11,6 +11,7 @@ from adaf.phy.numerics.arrays import Mask, Real, any_along
 # or hits all users, and where nothing else fits.
 _POSSIBLE, _IN_TROUBLE, _FOR_SURE = 4.5, 0.7, -7.5
 _SHARED = 0.3  # A step that more than this share of the users take at once is likely the receiver's.
+_STRONG = STEP_COST  # Evidence of a step that outweighs its rarity.
 _ANY_SIGN = 0.01  # As a chance of another turn.
 ANY_TURN = 0.75  # The chance of being wrong when all four turns are alike.
 
@@ -48,6 +49,16 @@ def shared_doubts(lines: Lines) -> Real:
     stepped = (lines.doubts > 1 / 2) & (np.cumsum(lines.steps != 0, axis=1) > 0)
     common = (stepped.mean(axis=0) > _SHARED) | (lines.doubts.mean(axis=0) > _SHARED)
     return np.where(common & (lines.doubts > _ANY_SIGN), ANY_TURN, lines.doubts)
+
+
+def torn_blocks(evidence: Real, lost: Mask) -> Mask:
+    """Mark the blocks [B] that half the users have `lost` [K, B], beside strong `evidence` [K, B, *] of a step.
+
+    A step inside a block shows on both sides of it. It counts once if no user measures that block.
+    """
+    strong = evidence.max(axis=(0, 2)) > _STRONG
+    torn: Mask = (2 * lost.sum(axis=0) >= len(lost)) & (strong | np.append(strong[1:], False))
+    return torn
 
 
 def carried(evidence: Real, measured: Mask) -> Real:
