@@ -32,13 +32,14 @@ def assert_decoded(result, truth, users, tolerance=0.02):
     [("jsfa", replace(APART, num_antennas=128), 5e-6), ("ug", PAIRS, 1e-5), ("rmce-iic", PAIRS, 2e-5)],
 )
 def test_accuracy_and_confidence_at_10_db(method, scenario, most):
-    errors, stds, wrong, claimed, seen = [], [], [], [], []
+    errors, stds, wrong, claimed, seen, deviations = [], [], [], [], [], []
     for seed in range(20):
         simulation = simulate(scenario, seed=seed)
         truth, users = simulation.truth, detect(simulation, method, include_equalized=True).users
         estimate = Receiver(simulation.cell).estimate(simulation.frame[0], method=method)
         errors += [user.cfo - cfo for user, cfo in zip(estimate.users, truth.cfo, strict=True)]
         stds += [user.cfo_std for user in estimate.users]
+        deviations += [(user.cfo - cfo) / user.cfo_std for user, cfo in zip(users, truth.cfo, strict=True)]
         wrong.append(np.abs(np.array([user.symbols for user in users]) - truth.symbols) > 1e-3)
         if seed < 4:
             claimed += [10 ** (-user.sinr_db / 10) for user in estimate.users]
@@ -46,6 +47,8 @@ def test_accuracy_and_confidence_at_10_db(method, scenario, most):
     assert np.mean(np.square(errors)) <= most
     assert np.mean(wrong) <= 1e-2
     assert 0.75 < np.std(np.divide(errors, stds)) < 1.3
+    # Two blocks cannot rule out a little phase noise, which the frame's cfo_std allows for.
+    assert 0.5 < np.std(deviations) < 1.3
     assert 0.7 < np.mean(seen) / np.mean(claimed) < 1.4
 
 

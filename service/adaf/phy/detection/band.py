@@ -30,13 +30,16 @@ class Band:
         samples = 2 * np.pi / self.size * np.arange(self.size)
         self._roots = phasors(-samples)
         self._rotation = phasors(self.common_cfo * (samples[-1] / 2 - samples))[:, None]
-        self.tap_responses = self.responses(model.delays)
+        self._responses_of: tuple[range | None, Complex] = None, self._roots
+        self.tap_responses = self.responses(range(model.delays[0], model.delays[-1] + 1))
 
-    def responses(self, delays: Integer) -> Complex:
+    def responses(self, delays: range) -> Complex:
         """Return each delay's response on the bins, [delays, n]."""
-        responses = np.zeros((len(delays), self._width), np.complex64)
-        responses[:, : len(self.bins)] = self._roots[np.outer(delays, self.bins) % self.size]
-        return responses
+        if self._responses_of[0] != delays:
+            responses = np.zeros((len(delays), self._width), np.complex64)
+            responses[:, : len(self.bins)] = self._roots[np.outer(delays, self.bins) % self.size]
+            self._responses_of = delays, responses
+        return self._responses_of[1]
 
     def spectra(self, frame: Complex, blocks: Integer) -> Complex:
         """Return the spectra [S, M, n] of some `blocks` of a frame [B, N, M]."""

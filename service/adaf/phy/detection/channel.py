@@ -69,14 +69,15 @@ class Channel:
         self._wrapping = None
         if len(users):
             lags = paths.lags[users, kept]
-            samples = np.arange(min(lags.min(), 0), max(lags.max(), 0))[:size, None] % size
+            edge = range(min(lags.min(), 0), max(lags.max(), 0))[:size]
+            samples = np.array(edge)[:, None] % size
             factors = phasors(2 * np.pi * offsets[users] * ((samples - lags) // size)) - 1
             self._wrapping = _Wrapping(
                 users,
                 (samples - band.model.delays[kept]) % size,
                 factors * size**-0.5,
                 taps[users, kept],
-                band.responses(samples),
+                band.responses(edge),
             )
 
     def residual(self, spectra: Complex, symbols: Complex) -> Residual:

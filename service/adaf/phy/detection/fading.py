@@ -114,6 +114,8 @@ class Fading:
 
     def learn(self, time: float) -> None:
         """Choose each user's spread, from the measurements nearest `time`."""
+        if len(self.measurements) < 2 or self.measurements == self._learned_from:
+            return
         chosen, times, roots = self._window(time)
         window = [self.measurements[slot] for slot in chosen]
         if len(window) < 2 or window == self._learned_from:
@@ -167,10 +169,12 @@ class Fading:
         """Return the measurements nearest `time`, with their times and root precisions, [K, S]."""
         times = np.array(self._middles).T
         precisions = np.array([each.precisions for each in self.measurements]).T
-        # A user that has been silent for long keeps its last measurements.
-        distances = np.where(precisions > 0, np.abs(times - time), np.inf)
-        nearest = np.argsort(distances, axis=1, kind="stable")[:, :_WINDOW]
-        chosen = np.unique(nearest[np.take_along_axis(distances, nearest, 1) < np.inf])
+        usable = precisions > 0
+        if len(self.measurements) > _WINDOW:
+            # A user that has been silent for long keeps its last measurements.
+            distances = np.where(usable, np.abs(times - time), np.inf)
+            usable &= distances.argsort(axis=1, kind="stable").argsort(axis=1) < _WINDOW
+        chosen = usable.any(axis=0).nonzero()[0]
         for slot in chosen:
             self._refresh(self.measurements[slot])
         return chosen, times[:, chosen], np.sqrt(precisions[:, chosen])
@@ -178,6 +182,8 @@ class Fading:
     def _refresh(self, measurement: Measurement) -> None:
         """Later blocks may have changed what the poses are thought to have been."""
         changes = measurement.poses - self._poses[:, :, measurement.blocks]
+        if np.abs(changes).max() < _SAME_POSE:
+            return
         # Another quarter turn renames the symbols, and leaves the channel as it was.
         changes[PHASE] -= np.pi / 2 * np.rint(changes[PHASE] / (np.pi / 2))
         change = np.vecdot(changes, measurement.shares)

@@ -30,6 +30,7 @@ def detect_held(decisions: Decisions, frame: Complex, blocks: Integer) -> None:
         *(np.concatenate(each, axis=-2 if each[0].ndim == 3 else 0) for each in zip(*parts, strict=True))
     )
     decisions.update(blocks, found)
+    decisions.measure_within(blocks, link.cfos, found)
 
 
 def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalized:

@@ -52,6 +52,7 @@ _SHARES_OF_MOVEMENT = np.array([1 / 40, 1 / 8, 1 / 8])[:, None, None]
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
 _UNLIKE = 0.1  # The chance that a user's oscillator is unlike the others'.
 _TORN = 0.06  # Pilots whose CFO is this far from the data's have been hit by a step of some 20°.
+_MOST_GAIN = 20.0  # In nepers, which keeps powers inside single precision.
 _UNLOCKED = np.radians(15)  # As a standard deviation.
 _JUMP = 0.7  # In samples.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
@@ -85,6 +86,7 @@ class Poses:
         self._spreads = np.full(self._measured.shape, np.inf)
         self.offsets, self.disturbances = Offsets(link, len(self.times)), np.zeros(self.current.shape[1:])
         self.step_evidence: Real = np.zeros((*self.disturbances.shape, 1))
+        self._levels_given = b""  # What the timings and the gains were last fitted to.
         self._torn: Mask = np.zeros(len(self.times), bool)
         self.reconciled, self.lines = Reconciled(link.cfos, link.within_stds, None), list[Lines]()
 
@@ -157,14 +159,18 @@ class Poses:
         """Put down to fading whatever gain and timing the pilots of `users` [K] have shown."""
         self._measured[TIMING, users] = self._measured[GAIN, users] = 0
         self.current[TIMING, users] = self.current[GAIN, users] = 0
+        self._levels_given = b""
 
     def follow(self) -> None:
         """Fit all measurements so far."""
         variances = self._spreads + (self.disturbances * self._units + _EXACT)[..., None]
         variances[..., FROM_DATA] += _SHARES_OF_MOVEMENT * self.movement[:, None] * self._units
-        timing, gain = self._follow_levels(variances[TIMING:])
+        given = self._measured[TIMING:].tobytes() + variances[TIMING:].tobytes()
+        timing, gain = (
+            self.lines[TIMING:] if given == self._levels_given else self._follow_levels(variances[TIMING:])
+        )
+        self._levels_given = given
         self.lines = [self._follow_phase(variances[PHASE], timing.steps, gain.steps), timing, gain]
-        np.clip(self.current[GAIN], -20, 20, out=self.current[GAIN])
         # A frame shows a moving user's mean shift to about half its spread.
         variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
         tilts = timing.rates * np.sqrt(self._widths) / self._turn
@@ -186,6 +192,7 @@ class Poses:
         series = Series(self.times, values, variances.reshape(shape), _UNWRAPPED, costs, 0 * costs[..., None])
         lines = follow(series, np.zeros(2 * users), motions)
         self.current[TIMING:] = lines.levels.reshape(2, users, -1)
+        self.current[GAIN].clip(-_MOST_GAIN, _MOST_GAIN, out=self.current[GAIN])
         return Lines._make(each[:users] for each in lines), Lines._make(each[users:] for each in lines)
 
     def _follow_phase(self, variances: Real, timing_steps: Real, gain_steps: Real) -> Lines:

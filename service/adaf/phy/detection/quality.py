@@ -116,6 +116,11 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             own[used] = ~ndimage.binary_opening(~own[used], np.ones(_STRAYS + 1, bool), border_value=0)
     lost, hit = decisions.lost & ~silent, None if tracker is None else _interfered(decisions, tracker)
     decisions.lost |= silent
+    marked = (
+        decisions.lost | (doubts > _DOUBTFUL) | (phase.steps != 0) | (timing.steps != 0) | (gain.steps != 0)
+    )
+    if not (marked.any() or poses.reconciled.stretch or (hit is not None and hit.any())):
+        return
     for k in sorted(set(range(len(sending))) - skipped):
         if silent[k].any():
             yield _in_blocks("fell_silent", k, "nothing is heard in {}", silent[k])

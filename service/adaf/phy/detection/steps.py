@@ -52,7 +52,7 @@ def shared_doubts(lines: Lines) -> Real:
 
 
 def torn_blocks(evidence: Real, lost: Mask) -> Mask:
-    """Mark the blocks [B] that half the users have `lost` [K, B], beside strong `evidence` [K, B, *] of a step.
+    """Mark the blocks that half the users have `lost` [K, B], beside strong `evidence` [K, B, *] of a step.
 
     A step inside a block shows on both sides of it. It counts once if no user measures that block.
     """
