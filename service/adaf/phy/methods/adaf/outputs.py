@@ -51,13 +51,13 @@ class BeamOutputs:
 def _dft_beams(block: Complex, first: Complex, second: Complex) -> Complex:
     """Form all M = P·R DFT beams by one Cooley-Tukey split, into `first` [P, P] and `second` [P, R, R].
 
-    Beam i comes out as row (i mod P)·R + i div P. On the paper's block, a library's FFT takes twice as long.
+    Beam i comes out as row (i mod P)·R + i div P. On the paper's block, NumPy's FFT takes 1.7 times as long.
     """
     groups, stride = second.shape[:2]
-    partial = np.empty((stride, groups, len(block)), np.complex64)
+    partial = np.empty((len(block), groups, stride), np.complex64)
     outputs = np.empty((groups * stride, len(block)), np.complex64)
-    for r in range(stride):
-        write_product(first, N, block[:, r::stride], T, partial[r], FULL)
+    for n in range(len(block)):
+        write_product(first, N, block[n].reshape(groups, stride), N, partial[n], FULL)
     for p in range(groups):
-        write_product(second[p], N, partial[:, p], N, outputs[p * stride : (p + 1) * stride], FULL)
+        write_product(second[p], N, partial[:, p], T, outputs[p * stride : (p + 1) * stride], FULL)
     return outputs
