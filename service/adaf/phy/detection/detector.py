@@ -61,7 +61,7 @@ def detect(
     blocks: Integer,
     prefixes: Complex | None = None,
 ) -> Detected:
-    """Detect `blocks` of the frame [B, N, M], which `grid` describes. `prefixes` [B, P, M] precede them."""
+    """Detect `blocks` of the frame [B, N, M], which `grid` describes. `prefixes` are as in `Framed`."""
     detected = Detected()
     for link in links:
         decisions, tracker = Decisions(cell, grid, link), None

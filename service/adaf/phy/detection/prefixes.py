@@ -31,8 +31,8 @@ def step_evidence(
 ) -> Real:
     """Return the log-likelihood [K, B, _ANGLES] of each step into each block, over that of none.
 
-    `prefixes` [B, P, M] are the samples before each block, and `taps_at` gives its channels [K, L, M], whose
-    mean delays are `centres` [K].
+    `prefixes` [B - 1, P, M] precede all blocks but the first. `taps_at` gives a block's channels [K, L, M],
+    whose mean delays are `centres` [K].
     """
     model, poses, (users, blocks) = decisions.link.model, decisions.poses, decisions.lost.shape
     size, lengths = model.cell.num_subcarriers, model.cell.prefixes_of(blocks)
@@ -53,7 +53,7 @@ def step_evidence(
             )
             parts.append(delayed * phasors(rates * (own - (size - 1) / 2))[..., None] @ taps)
         both = np.stack(parts)
-        left = prefixes[later[:, None], np.minimum(times, -1)] * (times < 0)[..., None] - both.sum(
+        left = prefixes[later[:, None] - 1, np.minimum(times, -1)] * (times < 0)[..., None] - both.sum(
             axis=(0, 1)
         )
         energies, along = np.vecdot(both, both).real.astype(np.float64) + 1e-30, np.vecdot(both, left)

@@ -44,7 +44,8 @@ def to_frame(
     if layout.num_blocks is not None:
         check_integer(f"num_blocks of {field}", layout.num_blocks, min_blocks, max_blocks or np.inf)
     if array.ndim == 3:
-        framed = Framed(array[: layout.num_blocks, array.shape[1] - cell.num_subcarriers :])
+        array, length = array[: layout.num_blocks], array.shape[1] - cell.num_subcarriers
+        framed = Framed(array[:, length:], prefixes=array[1:, :length] if length else None)
     else:
         framed = cut_stream(array, cell, layout, field, max_cfo, max_blocks)
     count, least = len(framed.frame), layout.num_blocks or min_blocks

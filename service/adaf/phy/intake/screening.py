@@ -26,6 +26,8 @@ _ARRAY_OFFSET, _ANTENNA_OFFSET, _MOST_OFFSET = 2, 14, 0.9
 _CLIPPED_VALUES = 4  # Unclipped values seldom reach one peak level even twice.
 _POWER_RATIO = 3  # Between two antennas. Below it, none can be `faults.power_outliers`' 5 dB from the median.
 
+_WILD = 1e4  # Times the frame's RMS.
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Screened:
@@ -38,6 +40,14 @@ class Screened:
     gain: float
     dropped: tuple[int, ...]
     warnings: tuple[Notice, ...]
+
+    def alike(self, samples: Complex | None) -> Complex | None:
+        """Bring other `samples` [..., M] to the frame's antennas and scale, or drop them if they are wild."""
+        if samples is None or not samples.size:
+            return None
+        with np.errstate(all="ignore"):
+            scaled = (np.delete(samples, self.dropped, axis=-1) * np.float64(self.gain)).astype(np.complex64)
+            return scaled if np.abs(scaled).max() < _WILD else None
 
 
 def screen(frame: Complex, cell: Cell, ignore_antennas: Sequence[int], *, field: str) -> Screened:

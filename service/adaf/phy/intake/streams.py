@@ -23,11 +23,15 @@ _OF_FIRST, _OF_SECOND = 0.05, 0.3
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Framed:
-    """Blocks [B, N, M], each cut `advance` samples before the stated timing."""
+    """Blocks [B, N, M], each cut `advance` samples before the stated timing.
+
+    `prefixes` [B - 1, P, M] are the samples before each block but the first, if they came too.
+    """
 
     frame: Complex
     warnings: tuple[Notice, ...] = ()
     advance: int = 0
+    prefixes: Complex | None = None
 
 
 def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: float) -> tuple[int, int]:
@@ -125,7 +129,10 @@ def cut_stream(
         detail = f"the last {len(frame) - count} block(s) of {field} are silent, and were ignored"
         warnings.append(Notice("trailing_samples", f"{detail}; state num_blocks to choose"))
         frame = frame[:count]
-    return Framed(frame, tuple(warnings), advance)
+    if period == size or len(frame) < 2:
+        return Framed(frame, tuple(warnings), advance)
+    starts = np.cumsum(cell.prefixes_of(len(frame))[1:] + size) + body - advance
+    return Framed(frame, tuple(warnings), advance, stream[starts[:, None] + np.arange(size - period, 0)])
 
 
 def _live_blocks(frame: Complex) -> int:
