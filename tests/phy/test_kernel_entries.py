@@ -86,3 +86,14 @@ def test_other_numba_code_can_use_what_a_kernel_compiled_first(tmp_path, monkeyp
     assert kernel(lambda size: len(inner(size)))(3) == 3
     assert numba.njit(lambda size: inner(size)[0] + np.ones(size, np.int16)[1])(3) == 2
     assert inner(2).tolist() == [1, 1]
+
+
+def test_kernels_do_not_share_a_helper_that_one_has_specialised(tmp_path):
+    program = """
+import numpy as np
+from adaf.phy.numerics.jit import kernel
+inner = kernel(lambda values: values[0] % 0.25)
+fixed, free = kernel(lambda values: inner(values)), kernel(lambda values: values[0] % values[1])
+print(fixed(np.array([5.625, 3])), free(np.array([5.625, 3])))
+"""
+    assert run(program, ADAF_KERNEL_CACHE=str(tmp_path)).split() == [b"0.125", b"2.625"]

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaf.phy.methods import method_names
 from adaf.simulation.scenario import Scenario
 
 MSE, SER = "mse", "ser"
-ALL_METHODS = ("joint", "adaf", "jsfa", "ug", "rmce-iic")
+ALL_METHODS = tuple(method_names())
 DEFAULT_SNRS_DB = (-10, -5, 0, 5, 10, 20, 30)
 
 

@@ -75,7 +75,7 @@ class Tracker:
             before = doubt
 
     def hear_prefixes(self, prefixes: Complex) -> None:
-        """Let the samples before each block but the first say where the phase has stepped, and by how much."""
+        """Let the `prefixes`, as in `Framed`, say where the phase has stepped, and by how much."""
         times = np.array([stretch.time for stretch in self.stretches])
 
         @lru_cache(maxsize=1)

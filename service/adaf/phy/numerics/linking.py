@@ -33,7 +33,9 @@ class LateLibrary(JITCodeLibrary):  # type: ignore[misc]
         takes_arrays = "NRT_decref" in ir_module.globals
         for function in ir_module.functions:
             if not function.is_declaration:
-                self._defined.add(function.name)
+                # Numba's shared helpers must stay private to each kernel, which may have built constants in.
+                if function.linkage != "linkonce_odr":
+                    self._defined.add(function.name)
                 if takes_arrays and "alwaysinline" not in function.attributes:
                     function.attributes.add("noinline")
                     # The wrapper for Python is long, and only calls other functions.
