@@ -53,7 +53,7 @@ def propagate(
         return None
     prior = decisions.prior(blocks, pilots_known=True)
     # Where only the other users keep decisions from being sure, a search does far better.
-    alone = decisions.expected[:, blocks].mean(axis=1) / linear.noise_gains + decisions.excess
+    alone = decisions.expected[:, blocks].mean(axis=1) / np.maximum(linear.noise_gains, 1) + decisions.excess
     searching = (
         prior.variances.shape[1] == 1
         and not decisions.precoded.any()

@@ -27,6 +27,7 @@ _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
 _KEPT = 1 << 22  # Spectra of this many values in all are kept for later passes.
 # Within a stretch the residual's level may differ by this share, and by so many deviations of chance.
 _UNEVEN, _DEVIATIONS = 0.25, 4
+_WRAPPED = 3  # The wrapped samples' share of a block's power varies by about this factor.
 _BLUR = 0.15  # Movement within a stretch may add this share to the noise.
 _FAR = 0.3  # A turn of this many radians over the frame is more than its first pilots can bridge.
 _MOVED = 0.4  # A residual of which errors of the channels explain this share is no interferer.
@@ -147,8 +148,9 @@ class Tracker:
         """Decide the stretch's blocks from nothing, and keep those that fit as the first does."""
         decisions, blocks, spectra = self._decisions, stretch.blocks, self._spectra(stretch)
         equalizer, found = equalize_afresh(decisions, channel, blocks, spectra, self.fading.powers)
-        # What no symbols explain shows most changes before anything is decided.
-        count = self._steady(found.noise, self._places - len(decisions.bands) * len(self._band.bins))
+        # What no symbols explain shows most changes before anything is decided. Wrapped samples blur it.
+        levels = found.noise + _WRAPPED * channel.wrapped_share * self.fading.powers.sum()
+        count = self._steady(levels, self._places - len(decisions.bands) * len(self._band.bins))
         blocks, spectra, found = blocks[:count], spectra[:count], found.first(count)
         decisions.update(blocks, found)
         equalizer, found = propagate(decisions, equalizer, blocks, spectra) or (equalizer, found)
