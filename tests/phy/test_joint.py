@@ -6,8 +6,10 @@ from scipy.linalg import block_diag
 
 from adaf import Receiver, Scenario, simulate
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.joint.priors import stated_priors
-from adaf.phy.methods.joint.refinement import POWER
+from adaf.phy.methods.joint.beliefs import stated_priors
+from adaf.phy.methods.joint.fit import PilotSet
+from adaf.phy.methods.joint.linearisation import grams
+from adaf.phy.methods.joint.priors import Aperture, Prior
 from adaf.phy.methods.joint.search import JointSearch
 from tests import oracle
 from tests.phy.trials import codes, run, sounded, symbol_error_rate, untrained
@@ -30,22 +32,51 @@ def test_the_banded_form_of_a_large_array_gives_the_same_fit(monkeypatch):
     made = simulate(scenario, snr_db=20, num_blocks=1)
     block = made.frame[0] / 2
     fast = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
-    assert list(fast.roster.factors.shapes[:, 2] > 0) == [True, True, True, False]
-    monkeypatch.setattr("adaf.phy.methods.joint.fit.FEWEST_ANTENNAS", 1000)
+    assert list(fast.priors.spatial.directions.shapes[:, 2] > 0) == [True, True, True, False]
+    monkeypatch.setattr("adaf.phy.methods.joint.prior_set.FEWEST_ANTENNAS", 1000)
     plain = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
     np.testing.assert_allclose(fast.cfos, plain.cfos, atol=1e-6)
     np.testing.assert_allclose(fast.channels, plain.channels, atol=2e-3)
 
 
-def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos():
-    made = simulate(SMALL, snr_db=15, num_blocks=1, seed=2)
+@pytest.mark.parametrize("dropped", [(), (2,)])
+def test_rays_by_fft_and_real_eigenvectors_equal_the_plain_products(dropped):
+    rng, model = np.random.default_rng(0), CellModel(simulate(SMALL).cell, dropped)
+    size = len(model.antennas)
+    rows, spectrum = rng.normal(size=(size + 1, 2 * size)).view(complex), rng.random(24) * (np.arange(24) < 7)
+    for aperture in (Aperture(model), Aperture(model, rows[0], rows[1:])):
+        rays, modes = aperture.rays, Prior(aperture, spectrum).modes
+        np.testing.assert_allclose(aperture.along_rays(rows), rows @ rays.conj().T, atol=1e-10)
+        covariance = modes.directions.conj().T * modes.powers @ modes.directions
+        np.testing.assert_allclose(covariance, rays.conj().T * spectrum @ rays, atol=1e-6 * modes.powers[0])
+
+
+def test_one_product_gives_the_gram_matrix_and_its_slopes():
+    made = simulate(replace(SMALL, num_subcarriers=64), num_blocks=1, seed=1)
+    model, rng = CellModel(made.cell), np.random.default_rng(0)
+    pilots = PilotSet(model, (0, 1, 2)).record
+    # Each user's times have a middle and a scale of their own, as when its pilots are in other blocks.
+    pilots = pilots._replace(times=pilots.times * [[1], [0.3], [2]] + [[0], [5], [-1]])
+    cfos, turned = rng.uniform(-0.2, 0.2, 3), np.empty((12, 64), np.complex64)
+    plain = (pilots.bases * np.exp(1j * cfos[:, None] * pilots.times)[:, None]).reshape(12, 64)
+    turned[:] = plain.conj()
+    gram, slope = getattr(grams, "py_func", grams)(pilots, turned)
+    np.testing.assert_allclose(gram, plain.conj() @ plain.T, atol=1e-5)
+    np.testing.assert_allclose(
+        slope, plain.conj() @ (1j * np.repeat(pilots.times, 4, 0) * plain).T, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("subcarriers", [32, 48], ids=["by the pilots", "by their Gram matrix"])
+def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos(subcarriers):
+    made = simulate(replace(SMALL, num_subcarriers=subcarriers), snr_db=15, num_blocks=1, seed=2)
     cell, block = made.cell, made.frame[0] / np.sqrt(np.mean(np.abs(made.frame[0]) ** 2))
     fit = JointSearch(CellModel(cell)).run(block, 0.5).fit
     size = cell.num_taps * cell.num_subcarriers * cell.num_antennas
     prior = block_diag(
         *(
             np.kron(np.eye(cell.num_taps), oracle.sector_covariance(cell, user).T * power / size)
-            for user, power in zip(cell.users, fit.table[:, POWER], strict=True)
+            for user, power in zip(cell.users, fit.known.energies, strict=True)
         )
     )
 
@@ -61,7 +92,7 @@ def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos():
         return prior @ model.conj().T @ weighted, np.vdot(block, weighted).real
 
     taps, cost = solve(fit.cfos)
-    centred = fit.taps() * np.exp(-1j * np.pi * fit.cfos * 31 / 32)[:, None, None]
+    centred = fit.taps() * np.exp(-1j * np.pi * fit.cfos * (1 - 1 / cell.num_subcarriers))[:, None, None]
     assert np.linalg.norm(centred.ravel() - taps) < 0.02 * np.linalg.norm(taps)
     for nudge in np.diag(fit.cfo_stds()):
         # One deviation either way costs half a nat, so the fit is at the minimum and knows its width.
@@ -148,6 +179,6 @@ def test_the_weights_pass_their_user_and_null_the_others():
 
 def test_a_fit_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr("adaf.phy.methods.joint.fit._ROUNDS", 1)
-    monkeypatch.setattr("adaf.phy.methods.joint.adaptation._LESSONS", 0)
+    monkeypatch.setattr("adaf.phy.methods.joint.adaptation._UPDATES", 0)
     made = simulate("fig3", snr_db=40, num_blocks=1)
     assert "not_converged" in codes(Receiver(made.cell).estimate(made.frame[0]))

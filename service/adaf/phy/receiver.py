@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -115,9 +116,10 @@ class Receiver:
         layout: Layout | None,
     ) -> tuple[Detection, Detected]:
         """Return the detector's own view too, for the plots."""
-        search = Search(self._users(user_ids, max_cfo), float(max_cfo), detecting=True)
+        search = Search(self._users(user_ids, max_cfo), float(max_cfo), detecting=True, with_data=True)
         framed = to_frame(frame, self._cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, self._cell, ignore_antennas, field="frame")
+        search = replace(search, gain=clean.gain)
         fit, detected = self._run(method, clean, search, framed.advance, pilots_only=False)
         users = tuple(
             self._detection_of(k, user, detected.users.get(k), include)
@@ -131,7 +133,7 @@ class Receiver:
         self, method: str, clean: Screened, search: Search, advance: int, *, pilots_only: bool
     ) -> tuple[Fit, Detected]:
         cell, detected = self._cell, Detected()
-        fit = self._method(method, clean.dropped).fit(clean.frame, search)
+        fit = self._fit(method, clean, search)
         for user in fit.users:
             user.delay = None if user.delay is None else user.delay - advance
         if fit.links:
@@ -152,6 +154,9 @@ class Receiver:
                 fit.users[standing[k]] = UserFit(status)
         fit.warnings += summarise(cell, [each for each in detected.troubles if each.user in standing])
         return fit, detected
+
+    def _fit(self, method: str, clean: Screened, search: Search) -> Fit:
+        return self._method(method, clean.dropped).fit(clean.frame, search)
 
     def _users(self, user_ids: Sequence[str] | None, max_cfo: float) -> list[int]:
         self.cell.check_search(max_cfo)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, linalg
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from adaf.phy.frame.cell import Cell, most_taps
 from adaf.phy.numerics.arrays import Array, Complex, Integer, Real, Selection, power, stack_padded
@@ -17,6 +18,16 @@ from adaf.phy.numerics.arrays import Array, Complex, Integer, Real, Selection, p
 # Guard bands leave tap combinations that send almost nothing. They are dropped below this share of the
 # strongest's power: among stated taps, and among taps whose powers were measured.
 _WEAKEST_STATED, _WEAKEST_FOUND = 1e-8, 1e-6
+_DAMPED = 1e-3  # Taps are not recovered from modes whose gain is under this share of the strongest's.
+_FEWEST_RESPONSES = 21  # The subcarriers over which an SINR is averaged.
+
+
+def phasors(angles: Real) -> Complex:
+    """Return exp(j·angles) in single precision, whose sines NumPy vectorises."""
+    single = angles.astype(np.float32)
+    values = np.empty(angles.shape, np.complex64)
+    values.real, values.imag = np.cos(single), np.sin(single)
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +52,14 @@ class PilotBasis:
     mixing: Complex
     scale: Real
 
-    @cached_property
+    @property
     def vectors(self) -> Complex:
-        return self.signals(np.complex128)
-
-    def signals(self, dtype: type) -> Complex:
-        """Compute `vectors` in the given precision."""
-        taps = (self.mixing.conj() * self.scale / self.gains[:, None]) @ self.model.tap_responses
-        symbols = taps.astype(dtype)[:, None] * self.model.pilots[self.user]
-        return self.model.time_signal(symbols).reshape(len(taps), -1)
+        return self.model.pilot_vectors[self.user, : len(self.gains)]
 
     @cached_property
     def to_taps(self) -> Complex:
         """The map [L, L'] from coefficients of `vectors` to taps, damped where the gain is tiny."""
-        damped = self.gains / (self.gains**2 + (1e-3 * self.gains[0]) ** 2)
+        damped = self.gains / (self.gains**2 + (_DAMPED * self.gains[0]) ** 2)
         inverse: Complex = self.scale[:, None] * self.mixing.conj().T * damped
         return inverse
 
@@ -73,6 +78,13 @@ class CellModel:
         self.delays = cell.delays if profiles is None else profiles.delays
         self.profiles = np.ones((len(cell.users), len(self.delays))) if profiles is None else profiles.powers
         self._weakest = _WEAKEST_STATED if profiles is None else _WEAKEST_FOUND
+
+    def with_profiles(self, profiles: DelayProfiles) -> "CellModel":
+        """Return the model at other delays. It shares what does not depend on them."""
+        model = CellModel(self.cell, self.dropped, profiles)
+        shared = ("pilots", "beside_data", "origins", "times", "spans", "_active", "_signals", "_lags")
+        vars(model).update({name: getattr(self, name) for name in shared})
+        return model
 
     @cached_property
     def pilots(self) -> Complex:
@@ -124,31 +136,46 @@ class CellModel:
 
     @cached_property
     def pilot_bases(self) -> list[PilotBasis]:
-        bases, counts = [], self.cell.grid.has_pilot[:, self.cell.pilot_blocks].sum(axis=(1, 2))
-        for user, (pilots, profile) in enumerate(zip(self.pilots, self.profiles, strict=True)):
-            powers, mixing = self.delay_modes(power(pilots.astype(np.complex128)).sum(axis=0), profile)
-            rank = min(int((powers > self._weakest * powers[0]).sum()), max(most_taps(counts[user]), 1))
+        bases = []
+        for user, (pilots, lags, profile) in enumerate(
+            zip(self.pilots, self._lags, self.profiles, strict=True)
+        ):
+            powers, mixing = self._modes(lags, profile)
+            rank = min(
+                int((powers > self._weakest * powers[0]).sum()), max(most_taps(np.count_nonzero(pilots)), 1)
+            )
             bases.append(PilotBasis(self, user, np.sqrt(powers[:rank]), mixing[:rank], np.sqrt(profile)))
         return bases
 
     def tap_gram(self, weights: Real) -> Complex:
         """Return the inner products [L, L] of the taps' responses, under `weights` [A] on the subcarriers."""
-        lags = fft.ifft(self.place(weights.astype(np.float64)), norm="forward")
-        gram: Complex = lags[np.subtract.outer(self.delays, self.delays) % len(lags)]
-        return gram
+        return _toeplitz(self._correlation(weights), self.delays)
 
     def delay_modes(self, weights: Real, profile: Real) -> tuple[Real, Complex]:
         """Decompose `tap_gram`, scaled by the root of a `profile` [L], into descending powers and rows."""
+        return self._modes(self._correlation(weights), profile)
+
+    def _correlation(self, weights: Real) -> Complex:
+        lags: Complex = fft.ifft(self.place(weights.astype(np.float64)), norm="forward")
+        return lags
+
+    def _modes(self, lags: Complex, profile: Real) -> tuple[Real, Complex]:
         used = np.flatnonzero(profile)
         scale = np.sqrt(profile[used])
-        powers, vectors = linalg.eigh(
-            self.tap_gram(weights)[np.ix_(used, used)] * np.outer(scale, scale),
-            check_finite=False,
-            driver="evd",
-        )
+        powers, vectors = np.linalg.eigh(_toeplitz(lags, self.delays[used]) * scale * scale[:, None])
         rows = np.zeros((len(used), len(profile)), np.complex128)
         rows[:, used] = vectors[:, ::-1].conj().T
         return powers[::-1], rows
+
+    @cached_property
+    def _lags(self) -> Complex:
+        """The autocorrelations [K, N] of the users' pilots."""
+        return self._correlation(power(self.pilots.astype(np.complex128)).sum(axis=1))
+
+    @cached_property
+    def _signals(self) -> Complex:
+        """The pilots' time signals [K, P, N]."""
+        return self.time_signal(self.pilots.astype(np.complex128))
 
     @cached_property
     def tap_responses(self) -> Complex:
@@ -161,17 +188,37 @@ class CellModel:
     @cached_property
     def pilot_vectors(self) -> Complex:
         """Every user's V, padded with zero rows to [K, L', S]."""
-        return stack_padded([basis.vectors for basis in self.pilot_bases], np.complex128)
+        return self._vectors(np.complex128)
 
     @cached_property
     def single_vectors(self) -> Complex:
         """`pilot_vectors` in single precision."""
-        return stack_padded([basis.signals(np.complex64) for basis in self.pilot_bases], np.complex64)
+        return self._vectors(np.complex64)
+
+    def _vectors(self, dtype: type) -> Complex:
+        users, blocks, size = self._signals.shape
+        out: Complex = np.zeros((users, max(len(b.gains) for b in self.pilot_bases), blocks * size), dtype)
+        # Window i of this is the signal at the delay that is i before the last.
+        places = np.arange(-self.delays[-1], size - self.delays[0])
+        windows = sliding_window_view(self._signals.take(places, 2, mode="wrap").astype(dtype), size, axis=2)
+        for rows, basis, own in zip(out, self.pilot_bases, windows, strict=True):
+            used = np.flatnonzero(basis.scale)
+            mixtures = (basis.mixing[:, used].conj() * basis.scale[used] / basis.gains[:, None]).astype(dtype)
+            delayed = own.transpose(1, 0, 2)[len(self.delays) - 1 - used]
+            np.matmul(mixtures, delayed.reshape(len(used), -1), out=rows[: len(mixtures)])
+        return out
+
+    @cached_property
+    def to_taps(self) -> Complex:
+        """Every user's `PilotBasis.to_taps` in single precision, padded to [K, L, L']."""
+        return stack_padded([basis.to_taps.T for basis in self.pilot_bases], np.complex64).transpose(0, 2, 1)
 
     @cached_property
     def pilot_responses(self) -> Complex:
         """The channel response that each row of `pilot_vectors` stands for, on some subcarriers."""
-        responses = self.tap_responses[:, :: max(1, len(self.cell.bins) // max(21, len(self.delays)))]
+        responses = self.tap_responses[
+            :, :: max(1, len(self.cell.bins) // max(_FEWEST_RESPONSES, len(self.delays)))
+        ]
         return stack_padded([basis.to_taps.T @ responses for basis in self.pilot_bases], np.complex128)
 
     @cached_property
@@ -180,8 +227,8 @@ class CellModel:
         forms = np.zeros(
             (len(self.pilots), *[max(len(b.gains) for b in self.pilot_bases)] * 2), np.complex128
         )
-        for form, basis, pilots in zip(forms, self.pilot_bases, self.pilots, strict=True):
-            gram = self.tap_gram(power(pilots).sum(axis=0)) * np.add.outer(self.delays, self.delays) / 2
+        for form, basis, lags in zip(forms, self.pilot_bases, self._lags, strict=True):
+            gram = _toeplitz(lags, self.delays) * np.add.outer(self.delays, self.delays) / 2
             form[: len(basis.gains), : len(basis.gains)] = (basis.to_taps.conj().T @ gram @ basis.to_taps).T
         return forms
 
@@ -222,3 +269,7 @@ class CellModel:
         size = self.cell.num_subcarriers
         centred: Complex = self.rotation(cfo) * np.exp(-1j * np.pi * cfo * (size - 1) / size)[..., None]
         return centred
+
+
+def _toeplitz(lags: Complex, delays: Integer) -> Complex:
+    return lags.take(delays[:, None] - delays, mode="wrap")

@@ -14,7 +14,8 @@ class Search:
     """Which users to report, as indices into the cell, and how far to look for their CFOs.
 
     Weights are multiplied by `gain`, which brought the samples to unit power, so that they suit the
-    originals. Links are made only when `detecting`.
+    originals. Links are made only when `detecting`, and `with_data` says that data will be detected through
+    them. `precedent` is that of the same method's fit of the frame before, in a recording.
     """
 
     users: Sequence[int]
@@ -22,6 +23,8 @@ class Search:
     include_weights: bool = False
     gain: float = 1.0
     detecting: bool = False
+    with_data: bool = False
+    precedent: object = None
 
 
 @dataclass(slots=True, eq=False)
@@ -43,6 +46,7 @@ class Fit:
     `suspect` says that the pilots do not fit the cell as described, so that a cause is worth looking
     for. A user that is not detected has the same effect. `taps` are the delays, if they were found.
     A `directed` method looks only where the cell says. `left_over` says that the fit left more than noise.
+    `precedent` is whatever the method can start the next frame from.
     """
 
     users: list[UserFit]
@@ -52,6 +56,7 @@ class Fit:
     taps: range | None = None
     directed: bool = False
     left_over: bool = False
+    precedent: object = None
 
 
 class Method(Protocol):

@@ -6,58 +6,59 @@ import numpy as np
 
 from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.methods.joint.learning import recalibrate, relearn, trim_gains
-from adaf.phy.methods.joint.refinement import LOUDNESS
 from adaf.phy.numerics.arrays import Real
 from adaf.phy.numerics.interference import Interference
 
-_LESSONS = 16
+_UPDATES = 16
 _WHITENINGS = 3
 # Levels of `JointFit.crowding`. Above the first, antenna errors may be the cause. Above the second,
 # tighter priors are worth learning. Above the third, too little is left to tell an interferer by.
 _SPREAD_THIN, _CROWDED, _SATURATED = 1.3, 2.0, 4.0
+# An update of the gains, or of the priors, is making progress if it leaves less than this share of the noise.
+_BY_GAINS, _BY_PRIORS = 0.8, 0.93
 
 
 def needs_adapting(fit: JointFit) -> bool:
     # Over several blocks, or beside data, the residual is coloured by the users themselves.
-    return fit.strained() or (fit.roster.model.lone_block and fit.coloured()) or fit.crowding() > _CROWDED
+    return fit.lacks_directions() or (fit.model.lone_block and fit.coloured()) or fit.crowding() > _CROWDED
 
 
 def adapt(fit: JointFit, adaf_cfos: Real) -> tuple[float, float]:
     """Improve the fit. Return the power that belongs to no user's pilots, over the noise's and as it is."""
-    _study(fit)
-    if not fit.roster.model.lone_block:
+    _learn(fit)
+    if not fit.model.lone_block:
         return 0.0, 0.0
     if fit.crowding() >= _SATURATED:
         return 0.0, 0.0
     found = Interference.of(fit.residual)
     if (foreign := found.over_noise) > 1:
         # The fit has bent towards the interferer, which ADAF nulled; so start again from ADAF.
-        cfos, loudest = adaf_cfos, np.argsort(-fit.table[:, LOUDNESS])
+        cfos, worst = adaf_cfos, np.argsort(-fit.known.residual_rise)
         for _ in range(_WHITENINGS):
-            interference = Interference.of(*fit.beside_pilots(loudest, cfos))
+            interference = Interference.of(*fit.beside_pilots(worst, cfos))
             fit.cfos[:], fit.nulled = cfos, len(interference.levels)
-            fit.see_through(replace(fit.roster.aperture, whitener=interference.weighting(0.5)))
+            fit.see_through(replace(fit.aperture, whitener=interference.weighting(0.5)))
             fit.refine()
             cfos = fit.cfos.copy()
-        _study(fit)
+        _learn(fit)
     return foreign, foreign * found.noise
 
 
-def _study(fit: JointFit) -> None:
+def _learn(fit: JointFit) -> None:
     calibrating = True
-    for _ in range(_LESSONS):
+    for _ in range(_UPDATES):
         before = fit.noise
         if trim_gains(fit):
             fit.refine(3)
             # While gains explain the misfit, rays added for it would only blur the priors.
-            if fit.noise < 0.8 * before:
+            if fit.noise < _BY_GAINS * before:
                 continue
         changed = relearn(fit)
         fit.refine(3)
         if calibrating and fit.crowding() > _SPREAD_THIN and (calibrating := recalibrate(fit)):
             fit.refine(4)
             continue
-        if not changed and fit.noise > 0.93 * before:
+        if not changed and fit.noise > _BY_PRIORS * before:
             break
     if not fit.settled:
         fit.refine()

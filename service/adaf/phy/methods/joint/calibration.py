@@ -15,7 +15,9 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real
 _ROUNDS = 8
 _FEWEST_ANTENNAS = 8  # Fewer resolve no spectrum to make sparse.
 # Progress, in nats per antenna and channel row, that is more than the gains' own freedom can fake.
-_WORTHWHILE = 0.12
+_WORTHWHILE, _BY_CHANCE = 0.12, 3  # The second is divided by the channel rows that count.
+_STALLED = 0.02  # In the same nats, for one round.
+_SPECTRUM_FLOOR = 1e-5  # Of its mean: about the taper's far side lobes.
 
 
 def estimate_gains(channels: Sequence[Complex], grid: Complex, antennas: Integer) -> Complex | None:
@@ -33,11 +35,11 @@ def estimate_gains(channels: Sequence[Complex], grid: Complex, antennas: Integer
     for _ in range(_ROUNDS):
         spectra = _spectra(rows, correction, grid)
         flatness = _flatness(spectra)
-        if flatness > last - 0.02:
+        if flatness > last - _STALLED:
             break
         last, correction = flatness, _most_likely(covariances, spectra, correction, grid)
     freedom = sum(1 / np.linalg.norm(covariance) ** 2 for covariance in covariances)
-    if not start - _flatness(_spectra(rows, correction, grid)) > _WORTHWHILE + 3 / freedom:
+    if not start - _flatness(_spectra(rows, correction, grid)) > _WORTHWHILE + _BY_CHANCE / freedom:
         return None
     gains = 1 / correction
     gains *= grid[np.argmax(np.abs(grid.conj() @ gains))].conj()
@@ -55,7 +57,7 @@ def tapered_spectrum(rows: Complex, grid: Complex) -> Real:
 
 def _spectra(rows: Sequence[Complex], correction: Complex, grid: Complex) -> Real:
     spectra = np.stack([tapered_spectrum(each * correction, grid) for each in rows])
-    floored: Real = spectra / spectra.mean(axis=1, keepdims=True) + 1e-5
+    floored: Real = spectra / spectra.mean(axis=1, keepdims=True) + _SPECTRUM_FLOOR
     return floored
 
 

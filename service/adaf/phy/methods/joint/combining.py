@@ -7,6 +7,8 @@ from adaf.phy.numerics.blas import H, N, T, gemm, product, whiten
 from adaf.phy.numerics.factorisations import eigen_rows
 from adaf.phy.numerics.jit import kernel
 
+_WEAKEST_BRANCH = 1e-4  # Of the strongest's share of the signal.
+
 
 @kernel
 def beamformers(channels: Complex, noise_energy: float, weight_scale: float, weights: Complex) -> Integer:
@@ -33,7 +35,7 @@ def beamformers(channels: Complex, noise_energy: float, weight_scale: float, wei
         branches = product(vectors, N, filters[own], N)
         for i in range(taps):
             share = shares[i]
-            if i == 0 or share > 1e-4 * shares[0]:
+            if i == 0 or share > _WEAKEST_BRANCH * shares[0]:
                 scale = weight_scale / np.sqrt(max(share * (1 - share), 1e-14))
                 for m in range(antennas):
                     weights[k, m, i] = scale * np.conj(branches[i, m])

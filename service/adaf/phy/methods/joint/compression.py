@@ -4,38 +4,27 @@ A sector holds a fixed share of all directions, so applying them as they are cos
 they fill a band of beams, and what leaks outside that band has a small rank whatever M is.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from adaf.phy.methods.joint.priors import Modes
-from adaf.phy.numerics.arrays import Complex, Integer, stack_padded
+from adaf.phy.methods.joint.records import Directions
+from adaf.phy.numerics.arrays import Complex, stack_padded
 
 # Below this, the extra products cost more than they save.
 FEWEST_ANTENNAS = 256
-_MARGIN = 8
+_MARGIN = 8  # Beams to either side of a band.
+_WORTHWHILE = 0.7  # The split form must take at most this share of the operations.
 
 
-class Factors(NamedTuple):
-    """Directions: inner[k, :, :w] in columns low to high, plus inner[k, :, w : w + t] @ outer[k, :t].
-
-    `shapes` [K, 3] holds low, high and t; w is high - low.
-    """
-
-    inner: Complex
-    outer: Complex
-    shapes: Integer
-
-
-def whole(directions: Complex) -> Factors:
+def whole(directions: Complex) -> Directions:
     """Wrap `directions` [K, R, M] as they are."""
     users, _, antennas = directions.shape
-    return Factors(
+    return Directions(
         directions, np.empty((users, 0, antennas), np.complex64), np.tile([0, antennas, 0], (users, 1))
     )
 
 
-def banded(beams: Complex) -> Factors:
+def banded(beams: Complex) -> Directions:
     """Split each user's beam-domain directions [K, R, M] into a band and a low-rank rest, where that pays."""
     _, width, antennas = beams.shape
     inner, outer, shapes = [], [], []
@@ -49,10 +38,10 @@ def banded(beams: Complex) -> Factors:
         rest = rows.astype(np.complex128)
         rest[:, low:high] = 0
         basis = Modes.of(rest).directions if rest.any() else rows[:0]
-        if width * (high - low) + len(basis) * (width + antennas) > 0.7 * width * antennas:
+        if width * (high - low) + len(basis) * (width + antennas) > _WORTHWHILE * width * antennas:
             low, high, basis = 0, antennas, rows[:0]
         inner.append(np.hstack([rows[:, low:high], rest @ basis.conj().T]).T)
         outer.append(basis)
         shapes.append((low, high, len(basis)))
     padded = np.ascontiguousarray(stack_padded(inner, np.complex64).transpose(0, 2, 1))
-    return Factors(padded, stack_padded(outer, np.complex64), np.array(shapes))
+    return Directions(padded, stack_padded(outer, np.complex64), np.array(shapes))

@@ -10,16 +10,18 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, special
 
-from adaf.phy.frame.model import CellModel, DelayProfiles
+from adaf.phy.frame.model import CellModel, DelayProfiles, phasors
 from adaf.phy.frame.pilots import likeness
 from adaf.phy.frame.views import likely_taps
-from adaf.phy.numerics.arrays import Complex, Mask, Real, power
+from adaf.phy.numerics.arrays import Complex, Mask, Real, any_along
 
 _FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
 _ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
 _CFO_STEP = 0.5
 _AS_GOOD = 0.8  # CFOs that give this share of the most power count as equals.
-_SKIRT = np.array([0.01, 0.05, 0, 0.05, 0.01])
+# So few columns choose the CFO, if their profile is so many times their floor. Chance gives about four.
+_FEW_COLUMNS, _CLEAR = 2, 30
+_SKIRT = np.array([0.01, 0.05, 0, 0.05, 0.01])  # About the sinc² of a path halfway between two delays.
 _FULL_BAND = 0.97  # Pilots that span this share of the FFT have no edges to taper.
 
 
@@ -37,38 +39,48 @@ class DelaySearch:
         cfos = _CFO_STEP * np.arange(-steps, steps + 1)
         # A pilot can show as well a subcarrier away, at another delay; so nearer CFOs go first among equals.
         cfos = cfos[np.argsort(np.abs(cfos), kind="stable")]
-        found = [self.measure(samples, user, cfo) for cfo in cfos]
-        totals = np.array([each.sum() for each in found])
-        return found[int(np.argmax(totals >= _AS_GOOD * totals.max()))]
+        if (stride := samples.shape[1] // _FEW_COLUMNS) > 1 and steps:
+            few = samples[:, stride // 2 :: stride][:, :_FEW_COLUMNS]
+            found, floors = self._measure(few, user, cfos, tapered=True)
+            if found[best := _first_among_best(found)].sum() > _CLEAR * floors[best]:
+                return self.measure(samples, user, cfos[best])
+        found = np.stack([self.measure(samples, user, cfo) for cfo in cfos])
+        profile: Real = found[_first_among_best(found)]
+        return profile
 
     def measure(self, samples: Complex, user: int, cfo: float, *, tapered: bool = True) -> Real:
-        """Return the power that stands clear of the floor at each delay, and 0 elsewhere."""
-        model, pilots = self._model, self._model.pilots[user]
-        own = pilots.any(axis=1)
-        blocks = samples.reshape(len(pilots), self._size, -1)[own]
-        turns = np.exp(-1j * cfo * model.times[user].reshape(len(pilots), -1, 1)[own])
-        spectra = fft.fft(blocks * turns.astype(np.complex64), axis=1, overwrite_x=True)
-        filters = model.place(pilots[own].conj() * (self._tapers[user] if tapered else 1))
-        spectra *= (filters / np.linalg.norm(filters)).astype(np.complex64)[..., None]
+        """Return the power that stands clear of the floor at each delay, and 0 elsewhere.
+
+        It is quickest if the columns of `samples` are contiguous.
+        """
+        profile: Real = self._measure(samples, user, np.array([cfo]), tapered=tapered)[0][0]
+        return profile
+
+    def _measure(self, samples: Complex, user: int, cfos: Real, *, tapered: bool) -> tuple[Real, Real]:
+        """Return the profiles [Φ, L] at some `cfos`, and their floors."""
+        model, size, own = self._model, self._size, self._blocks[user]
+        blocks = samples.T.reshape(samples.shape[1], -1, size)
+        turns = phasors(-cfos[:, None, None, None] * model.times[user].reshape(-1, size)[own])
+        turned = np.multiply(blocks if own.all() else blocks[:, own], turns, order="C", dtype=np.complex64)
+        spectra = fft.fft(turned, overwrite_x=True)
+        spectra *= self._filters[user][int(tapered)]
         if self._staggered[user]:
-            spectra = spectra.sum(axis=0, keepdims=True)
-        powers = power(fft.ifft(spectra, axis=1, overwrite_x=True)).sum(axis=(0, 2), dtype=np.float64)
-        # The floor is a gamma variable, whose shape its lower half shows.
-        ranks = [len(powers) // 6, len(powers) // 2]
-        low, floor = np.partition(powers, ranks)[ranks] + 1e-9 * powers.max() + 1e-300
-        shape = float(np.clip((floor / max(floor - low, 1e-3 * floor)) ** 2, 1, spectra[:, 0].size))
+            spectra = spectra.sum(axis=2, keepdims=True)
+        values = fft.ifft(spectra, overwrite_x=True).view(np.float32).reshape(len(cfos), -1, 2 * size)
+        squares = np.einsum("crn,crn->cn", values, values)
+        powers = np.add(squares[:, ::2], squares[:, 1::2], dtype=np.float64)
+        # The floor is a gamma variable, whose shape its lower half shows: a sixth lies one deviation down.
+        ordered = np.sort(powers)
+        low, floor = ordered[:, [size // 6, size // 2]].T + 1e-9 * ordered[:, -1] + 1e-300
+        shape = np.clip((floor / np.maximum(floor - low, 1e-3 * floor)) ** 2, 1, values.shape[1])
         allowed = self._allowed[user]
-        threshold = (
-            floor * special.gammainccinv(shape, _FALSE_TAP / allowed.sum()) / special.gammainccinv(shape, 0.5)
-        )
-        powers = powers[model.cell.delays % self._size]
-        profile: Real = np.where(allowed & (powers > threshold), powers - floor, 0)
+        rare, median = special.gammainccinv(shape, [[_FALSE_TAP / allowed.sum()], [0.5]])
+        powers = powers[:, model.cell.delays % size]
+        found = np.where(allowed & (powers > (floor * rare / median)[:, None]), powers - floor[:, None], 0)
         if tapered and (self._tapers[user] < 1).any():
             # A path between two delays needs taps to either side, to be right at the edges of the band.
-            profile = np.where(
-                profile > 0, profile, allowed * ndimage.convolve1d(profile, _SKIRT, mode="constant")
-            )
-        return profile
+            found = np.where(found > 0, found, allowed * ndimage.convolve1d(found, _SKIRT, mode="constant"))
+        return found, floor
 
     def profiles(self, found: Real) -> DelayProfiles:
         """Complete the users' profiles [K, L]: fill their gaps, and guess for those that showed nothing."""
@@ -87,6 +99,20 @@ class DelaySearch:
         used = np.flatnonzero(powers.any(axis=0))
         kept = slice(used[0], used[-1] + 1)
         return DelayProfiles(delays[kept], (powers / powers.max(axis=1, keepdims=True))[:, kept])
+
+    @cached_property
+    def _blocks(self) -> Mask:
+        return any_along(self._model.pilots, 2)
+
+    @cached_property
+    def _filters(self) -> list[Complex]:
+        """Each user's matched filters of unit energy in its own blocks, [2, P, N]: plain, and tapered."""
+        filters = []
+        for pilots, own, taper in zip(self._model.pilots, self._blocks, self._tapers, strict=True):
+            pair = np.stack([pilots[own].conj(), pilots[own].conj() * taper])
+            pair /= np.linalg.norm(pair, axis=(1, 2), keepdims=True)
+            filters.append(self._model.place(pair.astype(np.complex64)))
+        return filters
 
     @cached_property
     def _staggered(self) -> Mask:
@@ -127,3 +153,8 @@ class DelaySearch:
             delays = cell.delays - cell.first_tap
             allowed[user] = (delays >= -room / 4) & (delays < 3 * room / 4)
         return allowed
+
+
+def _first_among_best(profiles: Real) -> int:
+    totals = profiles.sum(axis=1)
+    return int(np.argmax(totals >= _AS_GOOD * totals.max()))

@@ -1,6 +1,8 @@
 """The default method: ADAF's estimate, refined by fitting all users together under a spatial prior."""
 
 import math
+from dataclasses import replace
+from statistics import median
 
 import numpy as np
 
@@ -13,19 +15,23 @@ from adaf.phy.methods.joint.admission import Outcome
 from adaf.phy.methods.joint.combining import beamformers, symbol_errors
 from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.methods.joint.phase_noise import WithinBlocks, within_blocks
-from adaf.phy.methods.joint.refinement import HINDRANCE, LOUDNESS
+from adaf.phy.methods.joint.precedent import Precedent
 from adaf.phy.methods.joint.search import JointSearch
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.verdicts import UNEXPLAINED_SHARE, status_notices
-from adaf.phy.numerics.arrays import Complex, power
+from adaf.phy.numerics.arrays import Complex, Real, power
 
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
 _MISPLACED = 0.1
 _DOUBTFUL = 0.35  # Fading can do this much, but so can a slip, which is then worth looking for.
 # Unexplained signal, over the noise: in the whole block, and along the users' channels.
-_MUCH_UNEXPLAINED, _LOUD = 0.5, 10.0
+_MUCH_UNEXPLAINED, _RESIDUAL_RISE = 0.5, 10.0
 _FAINT = 0.06  # Of the pilots' power. Real transmitters leave up to this much that no channel explains.
 _CROWDED = 2.0  # From this `JointFit.crowding`, the users' own fits take up most of any other signal.
+_MAIN = 1e-3  # A prior's directions with this share of its strongest's power are where it says the user is.
+# Detection refits the channels to its decisions. That removes all but the first share of the noise rise; or
+# less, from where the errors reach the second share of what can be decoded. Both follow simulated frames.
+_ALWAYS_LEFT, _DECISIONS_FAIL = 1 / 3, 0.75
 
 
 class Joint:
@@ -37,14 +43,24 @@ class Joint:
         self._model, self.search = model, JointSearch(model)
 
     def fit(self, frame: Complex, search: Search) -> Fit:
-        outcome = self.search.run(self._model.stack(frame), search.max_cfo)
+        outcome, precedent = self._outcome(self._model.stack(frame), search)
         if (fit := outcome.fit) is None:
             return self.report(outcome, {}, search)
         within = within_blocks(fit)
         result = self.report(outcome, self._user_fits(fit, within, search), search)
+        result.precedent = precedent
         if search.detecting:
             result.links.append(_link(fit, within))
         return result
+
+    def _outcome(self, block: Complex, search: Search) -> tuple[Outcome, Precedent | None]:
+        """Start from the frame before, if there is one. If this one does not bear it out, start afresh."""
+        if isinstance(earlier := search.precedent, Precedent):
+            outcome = self.search.resume(block, search.max_cfo, earlier)
+            if later := earlier.followed_by(_precedent(outcome, search), block.size):
+                return outcome, later
+        outcome = self.search.run(block, search.max_cfo, refit=search.with_data)
+        return outcome, _precedent(outcome, search)
 
     def report(self, outcome: Outcome, fits: dict[int, UserFit], search: Search) -> Fit:
         """Give each user its status, and say what casts doubt on the whole."""
@@ -81,57 +97,37 @@ class Joint:
         return UserFit("ambiguous_cfo") if outcome.peaks[user].status == "ambiguous_cfo" else fit
 
     def _user_fits(self, fit: JointFit, within: WithinBlocks, search: Search) -> dict[int, UserFit]:
-        model, (users, taps, antennas) = fit.roster.model, fit.channels.shape
-        responses = model.pilot_responses[list(fit.roster.users), :taps]
-        forms = model.delay_forms[list(fit.roster.users), :taps, :taps]
-        grams = fit.channels.conj() @ fit.channels.transpose(0, 2, 1)
-        delays = np.einsum("kij,kji->k", forms, grams).real / (np.einsum("kii->k", grams).real + 1e-30)
-        errors = symbol_errors(fit.channels, np.ascontiguousarray(responses), fit.noise)
-        # Detection refits the channels to its decisions. That removes most of the channels' own errors, but
-        # less the more of the decisions are wrong.
-        hindrance, cell = fit.table[:, HINDRANCE], model.cell
-        decodable = [
-            decodable_variance(cell.users[k].modulation or cell.modulation) for k in fit.roster.users
-        ]
-        kept = np.clip(errors * hindrance / decodable - 0.75, 0, 1)
-        errors *= np.maximum(1 + kept * (hindrance - 1), hindrance / 3)
-        # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
-        loudness, energies = fit.table[:, LOUDNESS], np.einsum("kii->k", grams).real + 1e-30
-        distortion = (
-            (loudness - 1)
-            * fit.noise
-            * power(model.pilots[list(fit.roster.users)]).sum(axis=(1, 2))
-            / energies
-        )
-        errors = np.maximum(errors * np.sqrt(loudness), errors + distortion)
+        model, users, channels = fit.model, list(fit.users), fit.channels
+        _, taps, antennas = channels.shape
+        grams = channels.conj() @ channels.transpose(0, 2, 1)
+        energies = np.einsum("kii->k", grams).real + 1e-30
+        delays = np.einsum("kij,kji->k", model.delay_forms[users, :taps, :taps], grams).real / energies
+        stds = within.stds / fit.pilots.spans
         fits = [
-            UserFit("ok", cfo, std, -10 * math.log10(error), delay=delay)
-            for cfo, std, error, delay in zip(
-                fit.cfos.tolist(),
-                (within.stds / fit.roster.spans).tolist(),
-                errors.tolist(),
-                delays.tolist(),
-                strict=True,
-            )
+            UserFit("ok", cfo, std, delay=delay)
+            for cfo, std, delay in zip(fit.cfos.tolist(), stds.tolist(), delays.tolist(), strict=True)
         ]
+        # Data give their own SINR.
+        for result, error in () if search.with_data else zip(fits, _errors(fit, energies), strict=True):
+            result.sinr_db = -10 * math.log10(error)
         if search.include_weights:
-            weights = np.zeros((users, antennas, taps), np.complex64)
+            weights = np.zeros((len(users), antennas, taps), np.complex64)
             counts = beamformers(
-                fit.channels, len(fit.block) * fit.noise * (1 + fit.crowding()), search.gain, weights
+                channels, len(fit.block) * fit.noise * (1 + fit.crowding()), search.gain, weights
             )
-            if (whitener := fit.roster.aperture.whitener) is not None:
+            if (whitener := fit.aperture.whitener) is not None:
                 weights = whitener @ weights
             for result, branches, count in zip(fits, weights, counts.tolist(), strict=True):
                 result.weights = branches[:, :count]
-        return dict(zip(fit.roster.users, fits, strict=True))
+        return dict(zip(fit.users, fits, strict=True))
 
     def _foreign(self, outcome: Outcome) -> float:
         """Return the signal that no pilot explains, over the noise."""
         if outcome.fit is None or not self._model.lone_block:
             return 0.0
         # Where users crowd, the little that is left along their channels tells more than the whole residual.
-        loudness = float(np.median(outcome.fit.table[:, LOUDNESS]))
-        return max(outcome.foreign, loudness if loudness > _LOUD else 0.0)
+        rise: float = median(outcome.fit.known.residual_rise.tolist())
+        return max(outcome.foreign, rise if rise > _RESIDUAL_RISE else 0.0)
 
     def _doubts(self, outcome: Outcome) -> list[Notice]:
         fit, doubts = outcome.fit, []
@@ -163,18 +159,48 @@ class Joint:
     def _misplaced(self, fit: JointFit, share: float) -> list[str]:
         """Name the users with less than `share` of their energy in the directions that the cell gives."""
         names = []
-        for user, rows in zip(fit.roster.users, fit.plain_channels(), strict=True):
+        for user, rows in zip(fit.users, fit.plain_channels(), strict=True):
             if prior := self.search.beliefs.stated.get(user):
-                main = prior.modes.directions[prior.modes.powers > 1e-3 * prior.modes.powers[0]]
+                main = prior.modes.directions[prior.modes.powers > _MAIN * prior.modes.powers[0]]
                 if np.linalg.norm(rows @ main.conj().T) ** 2 < share * np.linalg.norm(rows) ** 2:
                     names.append(self._model.cell.users[user].user_id)
         return names
 
 
+def _precedent(outcome: Outcome, search: Search) -> Precedent | None:
+    """Return what the next frame can start from, if this one is sure of more than the cell says."""
+    fit, peaks = outcome.fit, outcome.peaks
+    if fit is None or not search.with_data or not (outcome.learned or outcome.profiles is not None):
+        return None
+    sure = all(peak.status == "ok" and peak.score > 0 for peak in peaks.values())
+    if not (sure and fit.settled and fit.aperture.whitener is None):
+        return None
+    rows = zip(fit.users, fit.cfos.tolist(), fit.known.energies.tolist(), strict=True)
+    return Precedent(
+        peaks={user: replace(peaks[user], cfo=cfo, energy=energy) for user, cfo, energy in rows},
+        priors=fit.priors if outcome.learned else None,
+        profiles=outcome.profiles,
+        noise=fit.noise / search.gain**2,
+    )
+
+
+def _errors(fit: JointFit, energies: Real) -> Real:
+    """Predict each user's error variance after detection, from its channel of so much energy."""
+    model, users, channels, cell = fit.model, list(fit.users), fit.channels, fit.model.cell
+    responses = np.ascontiguousarray(model.pilot_responses[users, : channels.shape[1]])
+    errors, rise = symbol_errors(channels, responses, fit.noise), fit.known.noise_rise
+    decodable = [decodable_variance(cell.users[k].modulation or cell.modulation) for k in users]
+    kept = np.clip(errors * rise / decodable - _DECISIONS_FAIL, 0, 1)
+    errors *= np.maximum(1 + kept * (rise - 1), _ALWAYS_LEFT * rise)
+    # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
+    excess = fit.known.residual_rise
+    distortion = (excess - 1) * fit.noise * power(model.pilots[users]).sum(axis=(1, 2)) / energies
+    return np.maximum(errors * np.sqrt(excess), errors + distortion)
+
+
 def _link(fit: JointFit, within: WithinBlocks) -> Link:
-    roster, model = fit.roster, fit.roster.model
-    users = list(roster.users)
-    crowding = np.maximum(fit.table[:, HINDRANCE], 1) if model.lone_block else np.ones(len(users))
+    model, users = fit.model, list(fit.users)
+    crowding = np.maximum(fit.known.noise_rise, 1) if model.lone_block else np.ones(len(users))
     return Link(
         model=model,
         users=users,
@@ -185,6 +211,6 @@ def _link(fit: JointFit, within: WithinBlocks) -> Link:
         within_stds=within.stds,
         taps=fit.taps(),
         noise=np.full(len(users), fit.noise),
-        combiner=roster.aperture.whitener,
-        prior=ChannelPrior(roster.directions, roster.direction_powers, crowding),
+        combiner=fit.aperture.whitener,
+        prior=ChannelPrior(fit.priors.directions, fit.priors.powers, crowding),
     )

@@ -1,136 +1,99 @@
-"""The joint fit's linear step: conjugate gradients on all channels and CFOs together.
-
-`pilots` [S, K·L] holds the rotated bases side by side, and `parts` [K, S, M] each user's fitted signal.
-A change of CFO changes a part by j·t times itself, where t is the user's row of `times` [K, S].
-"""
+"""The joint fit's linear step: conjugate gradients on all channels and CFOs together."""
 
 import numpy as np
 
-from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.methods.joint.records import Basis, Linearised, Unknowns
+from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.numerics.blas import H, N, gemm, product
 from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.vectors import add_scaled, add_times, dot, floats
 
-# The users' Uₖ, as the fields of `compression.Factors`.
-Directions = tuple[Complex, Complex, Integer]
-
 _MAX_STEPS = 40
+# The problem changes between rounds, so a round ends at this share of its first error: before there is a
+# signal to turn, after, and where a Gram matrix makes steps nearly free.
+_COLD_SHARE, _WARM_SHARE, _GRAM_SHARE = 3e-3, 3e-4, 1e-6
 
 
 @kernel
 def step(
-    pilots: Complex,
-    parts: Complex,
-    times: Real,
-    directions: Directions,
-    ranks: Integer,
-    damping: Real,
-    bends: Real,
-    stiffness: float,
-    tolerance: float,
-    gradient: Complex,
-    slopes: Real,
-    x: Complex,
-) -> tuple[Real, int]:
-    """Add the step to `x` [K, L, R]; return the CFOs' part and the iterations taken.
+    model: Linearised, basis: Basis, damping: Real, gradient: Unknowns, tolerance: float, steps: Unknowns
+) -> int:
+    """Add the step to `steps`, and return the iterations taken. The `gradient` is used up.
 
-    `damping` is the noise over each unknown's prior variance. `bends` [K] is the curvature in each CFO
-    alone, and `stiffness` is added to it to keep steps short. With no `parts` the CFOs stay still. `gradient`
-    and `slopes` are used up.
+    `damping` [J, R] is the noise over each unknown's prior variance. With no tangents the CFOs stay still.
     """
-    users, size, antennas = len(x), len(pilots), directions[1].shape[2]
-    channels = np.empty((users, x.shape[1], antennas), np.complex64)
-    signal = np.empty((size, antennas), np.complex64)
-    heading, response = np.zeros(x.shape, np.complex64), np.zeros(x.shape, np.complex64)
-    cfo_heading, cfo_response, steps = np.zeros(users), np.zeros(users), np.zeros(users)
-    scaling, ones = np.zeros(x.shape, np.float32), np.zeros(x.shape, np.float32)
-    for i in range(damping.size):
-        scaling.flat[i], ones.flat[i] = np.float32(1) / (np.float32(1) + damping.flat[i]), 1
+    users, direct, curvatures = len(steps.cfos), len(model.gram) == 0, model.curvatures
+    channels = np.empty((len(damping), basis.directions.outer.shape[2]), np.complex64)
+    signal = np.empty((model.pilots.shape[1] if direct else len(channels), channels.shape[1]), np.complex64)
+    heading, response = np.zeros(damping.shape, np.complex64), np.zeros(damping.shape, np.complex64)
+    cfo_heading, cfo_response, scaling = np.zeros(users), np.zeros(users), np.empty_like(damping)
+    for row in range(len(damping)):
+        for i in range(damping.shape[1]):
+            scaling[row, i] = np.float32(1) / (np.float32(1) + damping[row, i])
+    share = (_WARM_SHARE if len(model.tangents) else _COLD_SHARE) if direct else _GRAM_SHARE
     previous, first = np.inf, 0.0
     for count in range(_MAX_STEPS):
-        norm = preconditioned_norm(gradient, damping)
+        norm = preconditioned_norm(gradient.x, damping)
         for k in range(users):
-            norm += slopes[k] ** 2 / (bends[k] + stiffness)
+            norm += gradient.cfos[k] ** 2 / curvatures[k]
         first = max(first, norm)
-        # The problem changes between rounds, so solving one far past its start wastes steps.
-        if not norm > 0 or (count > 1 and norm < max(tolerance, (3e-4 if len(parts) else 3e-3) * first)):
+        if not norm > 0 or (count > 1 and norm < max(tolerance, share * first)):
             break
-        add_scaled(heading, heading, ones, norm / previous - 1)
-        add_scaled(heading, gradient, scaling, 1.0)
-        for k in range(users):
-            cfo_heading[k] = slopes[k] / (bends[k] + stiffness) + norm / previous * cfo_heading[k]
-        floats(signal)[:] = 0
-        for k in range(len(parts)):
-            for n in range(size):
-                turn, source, target = np.float32(cfo_heading[k] * times[k, n]), parts[k, n], signal[n]
-                for m in range(antennas):
-                    target[m] += complex(-turn * source[m].imag, turn * source[m].real)
-        expand(heading, directions, ranks, channels)
-        gemm(pilots, N, channels.reshape(-1, antennas), N, signal, 1.0, 1.0)
-        adjoint(signal, pilots, parts, times, directions, ranks, channels, response, cfo_response)
+        add_times(heading, heading, norm / previous - 1)
+        add_scaled(heading, gradient.x, scaling, 1.0)
+        expand(heading, basis, channels)
+        gemm(model.pilots if direct else model.gram, H, channels, N, signal, 1.0, 0.0)
+        for k in range(len(model.tangents)):
+            cfo_heading[k] = gradient.cfos[k] / curvatures[k] + norm / previous * cfo_heading[k]
+            add_times(signal, model.tangents[k], cfo_heading[k])
+        # In the pilot bases, the CFOs' small effects on each other are left to the next round.
+        for k in range(len(model.tangents)):
+            own = model.stiffness if direct else curvatures[k]
+            cfo_response[k] = dot(floats(model.tangents[k]), floats(signal if direct else channels))
+            cfo_response[k] += own * cfo_heading[k]
+        if direct:
+            gemm(model.pilots, N, signal, N, channels, 1.0, 0.0)
+        project(channels if direct else signal, basis, response)
         add_scaled(response, heading, damping, 1.0)
         curvature = dot(floats(heading), floats(response))
         for k in range(users):
-            cfo_response[k] += stiffness * cfo_heading[k]
             curvature += cfo_heading[k] * cfo_response[k]
         if not curvature > 0:
             break
         length, previous = norm / curvature, norm
-        add_times(x, heading, length)
-        add_times(gradient, response, -length)
+        add_times(steps.x, heading, length)
+        add_times(gradient.x, response, -length)
         for k in range(users):
-            steps[k] += length * cfo_heading[k]
-            slopes[k] -= length * cfo_response[k]
-    return steps, count
+            steps.cfos[k] += length * cfo_heading[k]
+            gradient.cfos[k] -= length * cfo_response[k]
+    return count
 
 
 @kernel
-def adjoint(
-    signal: Complex,
-    pilots: Complex,
-    parts: Complex,
-    times: Real,
-    directions: Directions,
-    ranks: Integer,
-    channels: Complex,
-    x: Complex,
-    slopes: Real,
-) -> None:
-    """Correlate `signal` [N, M] with the pilots (to `channels`), the unknowns (to `x`) and the CFOs."""
-    gemm(pilots, H, signal, N, channels.reshape(-1, signal.shape[1]), 1.0, 0.0)
-    project(channels, directions, ranks, x)
-    slopes[:] = 0
-    for k in range(len(parts)):
-        for n in range(len(signal)):
-            across, part, row = np.float32(0), parts[k, n], signal[n]
-            for m in range(len(row)):
-                across += part[m].real * row[m].imag - part[m].imag * row[m].real
-            slopes[k] += times[k, n] * across
-
-
-@kernel
-def expand(x: Complex, directions: Directions, ranks: Integer, channels: Complex) -> None:
-    """channels[k] = x[k] @ Uₖ."""
-    inner, outer, shapes = directions
-    for k in range(len(x)):
-        low, high, rest = shapes[k, 0], shapes[k, 1], shapes[k, 2]
-        own, rows = x[k, :, : ranks[k]], inner[k, : ranks[k]]
+def expand(x: Complex, basis: Basis, channels: Complex) -> None:
+    """Hₖ = Xₖ Uₖ."""
+    inner, outer, shapes = basis.directions
+    for k in range(len(inner)):
+        low, high, rest, rank = shapes[k, 0], shapes[k, 1], shapes[k, 2], basis.ranks[k]
+        first, last = basis.starts[k], basis.starts[k + 1]
+        own, rows, out = x[first:last, :rank], inner[k, :rank], channels[first:last]
         if rest:
             leaked = product(own, N, rows[:, high - low : high - low + rest], N)
-            gemm(leaked, N, outer[k, :rest], N, channels[k], 1.0, 0.0)
-        gemm(own, N, rows[:, : high - low], N, channels[k, :, low:high], 1.0, 1.0 if rest else 0.0)
+            gemm(leaked, N, outer[k, :rest], N, out, 1.0, 0.0)
+        gemm(own, N, rows[:, : high - low], N, out[:, low:high], 1.0, 1.0 if rest else 0.0)
 
 
 @kernel
-def project(channels: Complex, directions: Directions, ranks: Integer, x: Complex) -> None:
-    """x[k] = channels[k] @ Uₖᴴ."""
-    inner, outer, shapes = directions
-    for k in range(len(x)):
-        low, high, rest = shapes[k, 0], shapes[k, 1], shapes[k, 2]
-        own, rows = x[k, :, : ranks[k]], inner[k, : ranks[k]]
-        gemm(channels[k, :, low:high], N, rows[:, : high - low], H, own, 1.0, 0.0)
+def project(channels: Complex, basis: Basis, x: Complex) -> None:
+    """Xₖ = Hₖ Uₖᴴ."""
+    inner, outer, shapes = basis.directions
+    for k in range(len(inner)):
+        low, high, rest, rank = shapes[k, 0], shapes[k, 1], shapes[k, 2], basis.ranks[k]
+        first, last = basis.starts[k], basis.starts[k + 1]
+        own, rows, source = x[first:last, :rank], inner[k, :rank], channels[first:last]
+        gemm(source[:, low:high], N, rows[:, : high - low], H, own, 1.0, 0.0)
         if rest:
-            leaked = product(channels[k], N, outer[k, :rest], H)
+            leaked = product(source, N, outer[k, :rest], H)
             gemm(leaked, N, rows[:, high - low : high - low + rest], H, own, 1.0, 1.0)
 
 

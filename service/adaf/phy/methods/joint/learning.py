@@ -9,78 +9,99 @@ lobes of a strong cluster add none, and the covariance keeps the low rank that s
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, ndimage, special
+from scipy import ndimage, special
+from scipy.linalg import lapack
 
-from adaf.phy.methods.joint import refinement as kernels
 from adaf.phy.methods.joint.calibration import estimate_gains, tapered_spectrum
-from adaf.phy.methods.joint.fit import JointFit, Roster
-from adaf.phy.methods.joint.priors import OVERSAMPLING
-from adaf.phy.numerics.arrays import Array, Complex, Real
+from adaf.phy.methods.joint.fit import JointFit
+from adaf.phy.methods.joint.prior_set import PriorSet
+from adaf.phy.methods.joint.priors import OVERSAMPLING, Prior
+from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 _FALSE_GROWTH = 0.03  # The chance, per user and width, that noise alone adds rays.
 _WORTH_A_ROUND = 4.0  # Growth, in units of the noise, that calls for another look.
 _IRRELEVANT = 0.03  # A ray that fits less than this share of one unknown is dropped.
+_STRONG_MODE = 0.2  # Delay modes with this share of the strongest's power count as its equals.
+# Limits on one update's factor, for a trained vector (a fade in one block should erase none) and for a ray.
+_TRAINED_STEP, _RAY_STEP = (0.2, 5.0), (0.02, 4.0)
+_RATIO_BIAS = 0.05  # The error allowed in the predicted power.
+_REGROWN = 0.8  # Growth aims this far below the predicted level, so that one update is enough.
+# A prior is far too wide if rays that hold this share of its unknowns are rescaled by less than this.
+_WIDE_SHARE, _WIDE_STEP = 0.15, 0.2
+_POOLED = 12  # Rays are rescaled by a ratio that is averaged over about twice as many samples.
+# Gain errors are believed at twice the energy that chance gives them, and this many of its deviations.
+_GAIN_DEVIATIONS = 8
+_GAIN_STEP = 1.3  # The channel fit absorbs about a third of any gain error, so a plain step would fall short.
+_OVER_FLOOR = 4  # A spectrum's clusters stand this many times above its median, or above its mean.
 
 
 def relearn(fit: JointFit) -> bool:
     """Update the fit's priors once, and say whether any had to grow or was far too wide."""
-    roster, aperture = fit.roster, fit.roster.aperture
-    delay_powers, directions = roster.delay_powers, roster.directions
+    aperture, known, pilots = fit.aperture, fit.known, fit.pilots.record
     size, antennas = fit.block.shape
     # What any one user sees as noise: the true noise, and all users' channel errors.
-    doubts = (np.sqrt(fit.errors / fit.noise)[..., None].astype(np.float32) * directions)[fit.errors > 0]
-    covariance = doubts.conj().T @ doubts + np.eye(antennas)
-    root = linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(antennas), lower=True).conj().T
-    rays = aperture.rays
-    columns, white_columns = rays.conj().T, (rays @ root).conj().T
+    erring = known.errors > 0
+    doubts = (
+        np.sqrt(known.errors[erring, None] / fit.noise).astype(np.float32) * fit.priors.directions[erring]
+    )
+    root = _inverse_root(doubts.conj().T @ doubts + np.eye(antennas))
+    inverse, unspanned = root.conj().T @ root, _power(aperture.along_rays(root), axis=0)
     # Another user's missing energy raises the residual for all. Only an excess over that is this user's.
-    loudness = _power(fit.residual @ columns, axis=0) / (size * fit.noise * _power(white_columns, axis=0))
+    common = _power(aperture.along_rays(fit.residual), axis=0) / (size * fit.noise * unspanned)
 
-    strong = delay_powers > 0.2 * delay_powers[:, :1]
-    rows = strong.sum(axis=1)
-    scales = fit.table[:, kernels.POWER] * np.sum(delay_powers * strong, axis=1) / (rows * fit.noise)
-    ratios, expected, vectors = np.empty((len(rows), len(rays))), np.empty((len(rows), len(rays))), []
-    for slot, (prior, scale) in enumerate(zip(roster.priors, scales, strict=True)):
-        leftovers = _settled_leftovers(fit, slot, strong[slot]) / np.sqrt(rows[slot] * fit.noise)
-        spanned = _spanned((np.sqrt(scale * prior.modes.powers)[:, None] * prior.modes.directions) @ root)
-        expected[slot] = _unexplained(white_columns, spanned)
-        ratios[slot] = _power(leftovers @ columns, axis=0) / expected[slot]
-        trained = aperture.seen(prior.trained).conj().T
-        change = _power(leftovers @ trained, axis=0) / _unexplained(root.conj().T @ trained, spanned)
-        # Trained vectors keep their directions; a fade in one block should not erase any.
-        vectors.append(prior.trained * np.sqrt(scale * np.clip(change, 0.2, 5))[:, None])
-    spectra = scales[:, None] * np.stack([prior.spectrum for prior in roster.priors])
-    spectra, changed = _update_spectra(spectra, ratios, expected, loudness, int(rows.min()))
+    ratios, expected, spectra = np.empty((3, len(fit.users), len(unspanned)))
+    scales, vectors, fewest = [], [], size
+    for slot, prior in enumerate(fit.priors.each):
+        own = fit.pilots.rows(slot)
+        rows = own.start + np.flatnonzero(pilots.powers[own] > _STRONG_MODE * pilots.powers[own.start])
+        scale, fewest = known.energies[slot] * pilots.powers[rows].mean() / fit.noise, min(fewest, len(rows))
+        leftovers = _settled_leftovers(fit, slot, rows) / np.sqrt(len(rows) * fit.noise)
+        # With C that covariance and F the prior's factor, (C + Fᴴ F)⁻¹ = C⁻¹ - spannedᴴ spanned.
+        factor = np.sqrt(scale * prior.modes.powers)[:, None] * prior.modes.directions
+        weighted = factor @ inverse
+        spanned = _inverse_root(weighted @ factor.conj().T + np.eye(len(factor))) @ weighted
+        expected[slot] = _unexplained(unspanned, aperture.along_rays(spanned))
+        ratios[slot] = _power(aperture.along_rays(leftovers), axis=0) / expected[slot]
+        spectra[slot], trained = scale * prior.spectrum, prior.trained
+        if trained is not None:
+            columns = aperture.seen(trained).conj().T
+            predicted = _unexplained(_power(root @ columns, axis=0), spanned @ columns)
+            change = np.clip(_power(leftovers @ columns, axis=0) / predicted, *_TRAINED_STEP)
+            trained = trained * np.sqrt(scale * change)[:, None]
+        scales.append(scale)
+        vectors.append(trained)
+    spectra, changed = _update_spectra(spectra, ratios, expected, common, fewest)
 
-    priors = list(roster.priors)
+    priors = list(fit.priors.each)
     for slot, (spectrum, trained) in enumerate(zip(spectra, vectors, strict=True)):
-        if (total := spectrum.sum() + _power(trained, axis=1).sum()) > 0:
-            priors[slot] = aperture.prior(spectrum / total, trained / np.sqrt(total))
-            fit.table[slot, kernels.POWER] *= total / scales[slot]
-    fit.roster = Roster(roster.model, aperture, roster.users, tuple(priors))
+        if (total := spectrum.sum() + (0 if trained is None else _power(trained, axis=1).sum())) > 0:
+            priors[slot] = Prior(
+                aperture, spectrum / total, None if trained is None else trained / np.sqrt(total)
+            )
+            known.energies[slot] *= total / scales[slot]
+    fit.priors = PriorSet(aperture, tuple(priors))
     return changed
 
 
 def trim_gains(fit: JointFit) -> bool:
     """Correct each antenna's gain by how its residual follows the fitted signal, if that is beyond chance."""
-    old = fit.roster.aperture
+    old = fit.aperture
     residual, fitted = old.plain(fit.residual), old.plain(fit.block - fit.residual)
     strength = _power(fitted, axis=0) + 1e-30
     errors = np.sum(fitted.conj() * residual, axis=0) / strength
     errors -= strength @ errors / strength.sum()
     chance = _power(residual, axis=0).sum() / len(residual)
-    if strength @ np.abs(errors) ** 2 < (2 + 8 / np.sqrt(len(errors))) * chance:
+    if strength @ np.abs(errors) ** 2 < (2 + _GAIN_DEVIATIONS / np.sqrt(len(errors))) * chance:
         return False
-    # The channel fit absorbs about a third of any gain error, so a plain step would fall short.
-    change = np.exp(1.3 * errors / np.maximum(np.abs(errors), 1))
-    fit.channels = old.seen(old.plain(fit.channels) * change).astype(np.complex64)
+    change = np.exp(_GAIN_STEP * errors / np.maximum(np.abs(errors), 1))
+    fit.signals.channels[:] = old.seen(old.plain(fit.signals.channels) * change)
     fit.see_through(replace(old, gains=change if old.gains is None else change * old.gains))
     return True
 
 
 def recalibrate(fit: JointFit) -> bool:
     """Look for large antenna errors, which blur every spectrum. If found, restart the priors without them."""
-    old, channels = fit.roster.aperture, fit.plain_channels().astype(np.complex128)
+    old, channels = fit.aperture, fit.plain_channels().astype(np.complex128)
     ideal = channels if old.gains is None else channels / old.gains
     gains = estimate_gains(list(ideal), old.ideal_rays, old.model.antennas)
     if gains is None:
@@ -90,42 +111,41 @@ def recalibrate(fit: JointFit) -> bool:
     for slot, rows in enumerate(ideal / gains):
         spectrum = tapered_spectrum(rows, old.ideal_rays)
         # What lies flat under the clusters is estimation error. Anything real that goes with it grows back.
-        spectrum[spectrum < min(4 * np.median(spectrum), spectrum.mean())] = 0
-        priors.append(aperture.prior(spectrum / spectrum.sum()))
-        fit.table[slot, kernels.POWER] = np.linalg.norm(channels[slot]) ** 2
+        spectrum[spectrum < min(_OVER_FLOOR * np.median(spectrum), spectrum.mean())] = 0
+        priors.append(Prior(aperture, spectrum / spectrum.sum()))
+        fit.known.energies[slot] = np.linalg.norm(channels[slot]) ** 2
     fit.see_through(aperture, priors)
     fit.noise *= 1 + fit.crowding()
     return True
 
 
-def _settled_leftovers(fit: JointFit, slot: int, rows: Array) -> Complex:
+def _settled_leftovers(fit: JointFit, slot: int, rows: Integer) -> Complex:
     """Return the residual in a user's pilot basis as a fully converged fit would leave it.
 
     Along a strong direction that is far smaller than the solver's tolerance, but follows from the channel.
     """
-    modes, leftovers = fit.roster.priors[slot].modes, fit.leftovers[slot, rows].astype(np.complex128)
-    variances = fit.table[slot, kernels.POWER] * np.outer(fit.roster.delay_powers[slot, rows], modes.powers)
-    inside = leftovers @ modes.directions.conj().T
-    settled = (inside + fit.channels[slot, rows] @ modes.directions.conj().T) / (1 + variances / fit.noise)
+    modes, leftovers = fit.priors.each[slot].modes, fit.signals.leftovers[rows]
+    snrs = fit.known.energies[slot] / fit.noise * np.outer(fit.pilots.record.powers[rows], modes.powers)
+    columns = modes.directions.conj().T
+    inside = leftovers @ columns
+    settled = (inside + fit.signals.channels[rows] @ columns) / (1 + snrs)
     corrected: Complex = leftovers + (settled - inside) @ modes.directions
     return corrected
 
 
-def _spanned(factor: Complex) -> Complex:
-    """Return S for which (I + factorᴴ factor)⁻¹ = I - Sᴴ S."""
-    lower = np.linalg.cholesky(factor @ factor.conj().T + np.eye(len(factor)))
-    rows: Complex = linalg.solve_triangular(lower, factor, lower=True, check_finite=False)
-    return rows
+def _inverse_root(covariance: Complex) -> Complex:
+    """Return the lower triangle T for which Tᴴ T is the inverse."""
+    root: Complex = lapack.ztrtri(np.linalg.cholesky(covariance), lower=True)[0]
+    return root
 
 
-def _unexplained(columns: Complex, spanned: Complex) -> Real:
-    """Return aᴴ (I - Sᴴ S) a for each of the `columns` a."""
-    total = _power(columns, axis=0)
-    return np.maximum(total - _power(spanned @ columns, axis=0), 1e-13 * total + 1e-300)
+def _unexplained(total: Real, spanned: Complex) -> Real:
+    """Return what the columns of `spanned` leave of each `total`, to the precision that it has."""
+    return np.maximum(total - _power(spanned, axis=0), 1e-13 * total + 1e-300)
 
 
 def _update_spectra(
-    spectra: Real, ratios: Real, expected: Real, loudness: Real, rows: int
+    spectra: Real, ratios: Real, expected: Real, common: Real, rows: int
 ) -> tuple[Real, bool]:
     """Return the new spectra [K, G], in units of the noise, and whether any moved significantly."""
     points, growth = spectra.shape[1], np.zeros_like(spectra)
@@ -134,16 +154,16 @@ def _update_spectra(
     while width <= points:
         samples = rows * (width + 1) / OVERSAMPLING
         threshold = special.gammainccinv(samples, _FALSE_GROWTH * OVERSAMPLING / points) / samples
-        level = np.maximum(_smooth(loudness, width), 1)
+        level = np.maximum(_smooth(common, width), 1)
         excess = _smooth(np.where(growth > 0, level, ratios), width)
-        significant = excess > (threshold + 0.05) * level
+        significant = excess > (threshold + _RATIO_BIAS) * level
         found = ndimage.maximum_filter1d(significant, min(width, 3), mode="wrap") & (growth == 0)
-        growth[found] = (np.maximum(excess - 0.8 * level, 0) / expected)[found] / OVERSAMPLING
+        growth[found] = (np.maximum(excess - _REGROWN * level, 0) / expected)[found] / OVERSAMPLING
         width = 3 if width == 1 else 4 * width + 1
     shares = spectra * expected
-    rescale = np.clip(_smooth(ratios, 3 if rows >= 6 else 2 * (12 // rows) + 1), 0.02, 4)
+    rescale = np.clip(_smooth(ratios, 3 if 2 * rows >= _POOLED else 2 * (_POOLED // rows) + 1), *_RAY_STEP)
     kept = np.where((shares * rescale < _IRRELEVANT) & (rescale < 1), 0, spectra * rescale)
-    too_wide = np.sum(shares * (rescale < 0.2), axis=1) > 0.15 * shares.sum(axis=1) + 0.5
+    too_wide = np.sum(shares * (rescale < _WIDE_STEP), axis=1) > _WIDE_SHARE * shares.sum(axis=1) + 0.5
     moved = too_wide | (np.sum(growth * expected, axis=1) > _WORTH_A_ROUND)
     return np.where(growth > 0, spectra + growth, kept), bool(moved.any())
 

@@ -5,10 +5,12 @@ blocks weighs them, and picks one.
 """
 
 import math
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import ndimage
 
+from adaf.phy.frame.model import phasors
 from adaf.phy.numerics.arrays import Complex, Real, power
 
 # Each block's C is computed this far apart, and is smooth enough in between to be interpolated to -70 dB.
@@ -18,23 +20,30 @@ _RAMP = np.linspace(-np.pi, np.pi, 32)
 _LOADING = 1e-3  # Keeps two users' pilots apart where one is the other's alias.
 
 
-def within_blocks(vectors: Complex, signals: Complex, cfo: float) -> Complex:
-    """Return each block's C [P, L, Q], for pilot `vectors` [P, L, N] and `signals` [P, N, Q]."""
-    size = vectors.shape[2]
-    turn = np.exp(2j * np.pi * cfo * (np.arange(size) - (size - 1) / 2) / size).astype(np.complex64)
-    overlaps: Complex = (vectors * turn).conj() @ signals
-    return overlaps
+def within_blocks(vectors: Complex, signals: Complex, cfos: Real) -> Complex:
+    """Return each block's C [P, Φ, L, Q], for pilot `vectors` [P, L, N] and `signals` [P, N, Q]."""
+    blocks, rank, size = vectors.shape
+    turns = phasors(np.outer(cfos, -2 * np.pi / size * (np.arange(size) - (size - 1) / 2)))
+    turned = np.multiply(vectors.conj()[:, None], turns[:, None], order="C")
+    overlaps: Complex = turned.reshape(blocks, -1, size) @ signals
+    return overlaps.reshape(blocks, len(cfos), rank, -1)
+
+
+@lru_cache(maxsize=32)
+def _interpolation(low: float, high: float) -> tuple[Real, Complex]:
+    """Return the nodes for a range of CFOs, and the map from a CFO's turn over `_RAMP` to their weights."""
+    count = math.ceil((high - low + 2 * _NODE_MARGIN) / _NODE_STEP) + 1
+    nodes = np.linspace(low - _NODE_MARGIN, high + _NODE_MARGIN, count)
+    return nodes, np.linalg.pinv(np.exp(-1j * np.outer(nodes, _RAMP)))
 
 
 class Overlaps:
     """C from `low` to `high`. The blocks' middles lie at `times` [P], in radians for a CFO of 1."""
 
     def __init__(self, vectors: Complex, signals: Complex, times: Real, low: float, high: float) -> None:
-        self._times, count = times, math.ceil((high - low + 2 * _NODE_MARGIN) / _NODE_STEP) + 1
-        nodes = np.linspace(low - _NODE_MARGIN, high + _NODE_MARGIN, count)
-        overlaps = np.stack([within_blocks(vectors, signals, node) for node in nodes], axis=1)
-        self._shape, self._flat = overlaps.shape[2:], overlaps.reshape(len(times) * count, -1)
-        self._interpolator = np.linalg.pinv(np.exp(-1j * np.outer(nodes, _RAMP)))
+        self._times, (nodes, self._interpolator) = times, _interpolation(low, high)
+        overlaps = within_blocks(vectors, signals, nodes)
+        self._shape, self._flat = overlaps.shape[2:], overlaps.reshape(len(times) * len(nodes), -1)
         turns = (high - low) * (1 + np.ptp(times) / (2 * np.pi))
         self.grid: Real = np.linspace(low, high, math.ceil(_POINTS_PER_TURN * turns) + 3)
 
@@ -45,8 +54,7 @@ class Overlaps:
     def energies(self, cfos: Real) -> Real:
         """Return ‖C‖² [Φ]."""
         weights = self._weights(cfos)
-        gram = self._flat.astype(np.complex128) @ self._flat.conj().T
-        energies: Real = np.vecdot(weights, weights @ gram).real
+        energies: Real = np.vecdot(weights, weights @ self._gram).real
         return energies
 
     def largest(self, cfos: Real) -> Real:
@@ -61,6 +69,10 @@ class Overlaps:
             grams = grams @ grams
         largest: Real = power(grams).sum(axis=(1, 2), dtype=np.float64) ** (1 / 8)
         return largest
+
+    @cached_property
+    def _gram(self) -> Complex:
+        return self._flat.astype(np.complex128) @ self._flat.conj().T
 
     def _weights(self, cfos: Real) -> Complex:
         shares = np.exp(-1j * np.outer(cfos, _RAMP)) @ self._interpolator

@@ -4,6 +4,7 @@ A random walk of phase tilts a block, which passes for a CFO. The tilt cannot be
 harmonics can, and they fall off as 1/k. A step of phase inside the block looks the same.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,17 +26,16 @@ class WithinBlocks(NamedTuple):
     stds: Real
 
 
-def within_blocks(fit: JointFit) -> WithinBlocks:
-    roster, size = fit.roster, fit.roster.model.cell.num_subcarriers
-    (users, taps, antennas), blocks = fit.channels.shape, len(fit.block) // size
-    pilots = fit.turned_pilots()
-    along = (fit.channels.reshape(-1, antennas).conj() @ fit.residual.T).reshape(users, taps, -1)
-    # Each sample's error of phase times its energy, and that energy.
-    turns = np.vecdot(pilots.mT, along.mT).imag.reshape(users, blocks, size)
-    grams = fit.channels.conj() @ fit.channels.transpose(0, 2, 1)
-    energies = np.vecdot(pilots.mT, (grams @ pilots).mT).real.reshape(turns.shape)
+@lru_cache(maxsize=4)
+def _shapes(size: int) -> Real:
+    return np.sqrt(2) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, _HARMONICS))
 
-    shapes = np.sqrt(2) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, _HARMONICS))
+
+def within_blocks(fit: JointFit) -> WithinBlocks:
+    size, users = fit.model.cell.num_subcarriers, len(fit.users)
+    turns = fit.signals.phase_errors.reshape(users, -1, size)
+    energies, blocks = fit.signals.sample_energies.reshape(turns.shape), turns.shape[1]
+    shapes = _shapes(size)
     weights = energies @ shapes**2 + 1e-30
     surprises = 2 * (turns @ shapes) ** 2 / (weights * fit.noise)
     counts = len(_HARMONICS) * np.count_nonzero(energies.any(axis=2), axis=1)
@@ -46,5 +46,5 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
     ramp = 2 * np.pi * (np.arange(size) - (size - 1) / 2) / size
     offsets = (turns @ ramp).sum(axis=1) / ((energies @ ramp**2).sum(axis=1) + 1e-30) if blocks > 1 else 0
     return WithinBlocks(
-        fit.cfos + offsets, np.sqrt((fit.cfo_stds() * roster.spans) ** 2 + _CFO_PER_WALK * walks)
+        fit.cfos + offsets, np.sqrt((fit.cfo_stds() * fit.pilots.spans) ** 2 + _CFO_PER_WALK * walks)
     )

@@ -4,17 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 
-from adaf.phy.frame.geometry import sector_rays, steering
+from adaf.phy.frame.geometry import steering
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.adaf.beams import trained_covariance, user_subspace
-from adaf.phy.methods.joint.calibration import estimate_gains, tapered_spectrum
-from adaf.phy.numerics.arrays import Complex, Real
-from adaf.phy.training.angles import strongest_cluster
+from adaf.phy.numerics.arrays import Array, Complex, Real
 
 # Grid points per DFT beam. One would not do: a ray between two beams leaks into all the others.
 OVERSAMPLING = 2
+_WEAKEST = 1e-9  # Of the strongest direction's power: 20 dB under the least noise that the fit believes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +23,11 @@ class Modes:
     powers: Real
 
     @classmethod
-    def of(cls, factor: Complex) -> "Modes":
+    def of(cls, factor: Array) -> "Modes":
         """Decompose factorᴴ @ factor, through whichever Gram matrix is smaller."""
         wide = len(factor) < factor.shape[1]
-        powers, vectors = linalg.eigh(
-            factor @ factor.conj().T if wide else factor.conj().T @ factor, check_finite=False, driver="evd"
-        )
-        keep = np.flatnonzero(powers > 1e-9 * powers[-1])[::-1]
+        powers, vectors = np.linalg.eigh(factor @ factor.conj().T if wide else factor.conj().T @ factor)
+        keep = np.flatnonzero(powers > _WEAKEST * powers[-1])[::-1]
         rows = vectors[:, keep].conj().T
         if wide:
             rows = (rows / np.sqrt(powers[keep, None])) @ factor
@@ -81,97 +77,59 @@ class Aperture:
             np.complex64
         )
 
-    def prior(self, spectrum: Real, trained: Complex | None = None) -> "Prior":
-        if trained is None:
-            trained = np.empty((0, len(self.model.antennas)), np.complex128)
+    def along_rays(self, rows: Complex) -> Complex:
+        """Return rows [..., M] @ `rays`ᴴ, by FFT."""
+        model = self.model
+        rows = rows if self.whitener is None else rows @ self.whitener.conj().T
+        rows = rows if self.gains is None else rows * self.gains.conj().astype(rows.dtype)
+        padded = np.zeros((*rows.shape[:-1], OVERSAMPLING * model.cell.num_antennas), rows.dtype)
+        places = model.antennas if model.dropped else slice(rows.shape[-1])
+        padded[..., places] = rows * len(model.antennas) ** -0.5
+        sums: Complex = fft.ifft(padded, norm="forward", overwrite_x=True)
+        return sums
+
+    def modes(self, spectrum: Real, trained: Complex | None) -> Modes:
+        """Decompose a `Prior`'s covariance."""
         used = np.flatnonzero(spectrum)
-        factor = np.concatenate([np.sqrt(spectrum[used, None]) * self.rays[used], self.seen(trained)])
-        return Prior(spectrum, trained, Modes.of(factor))
+        amplitudes = np.sqrt(spectrum[used, None])
+        if trained is not None:
+            return Modes.of(np.concatenate([amplitudes * self.rays[used], self.seen(trained)]))
+        if self.gains is not None or self.whitener is not None or self.model.dropped:
+            return Modes.of(amplitudes * self.rays[used])
+        real = Modes.of(amplitudes * self._real_rays[used])
+        rows = real.directions * np.complex64(0.5 + 0.5j)
+        return Modes(rows + rows[:, ::-1].conj(), real.powers)
+
+    @cached_property
+    def _real_rays(self) -> Real:
+        """About its middle a whole line's rays are conjugate symmetric, so Re + Im maps them unitarily.
+
+        A real eigenproblem takes a third of the time.
+        """
+        antennas, points = self.model.antennas, len(self.ideal_rays)
+        rays = self.ideal_rays * np.exp(2j * np.pi * antennas.mean() * np.arange(points) / points)[:, None]
+        real: Real = rays.real + rays.imag
+        return real
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A covariance as a sum of rays on a grid of directions, and of trained vectors that fit any array.
 
-    `spectrum` [G] is the power at each grid point, and `trained` [T, M] holds scaled rows.
-    `modes` is the same covariance, decomposed, as seen through one `Aperture`.
+    `spectrum` [G] is the power at each grid point, and `trained` [T, M] holds scaled rows. If the grid only
+    approximates the covariance, `exact` holds a factor of it. A `measured` prior covers the cluster in which
+    a search saw the user.
     """
 
+    aperture: Aperture
     spectrum: Real
-    trained: Complex
-    modes: Modes
-
-
-class Beliefs:
-    """All that the cell says of directions, which does not depend on the taps."""
-
-    def __init__(self, model: CellModel) -> None:
-        self.aperture, self.stated = stated_priors(model)
-        self.subspaces = {k: found for k in self.stated if (found := user_subspace(model, k))}
-        self.rows = {k: subspace.rows.astype(np.complex64) for k, subspace in self.subspaces.items()}
-        # Only direction tells apart users who share a pilot, so none of them can be looked for blindly.
-        self.sharing = {user for pair in model.cell.lookalikes for user in pair}
+    trained: Complex | None = None
+    exact: Complex | None = None
+    measured: bool = False
 
     @cached_property
-    def anywhere(self) -> Prior:
-        """The prior of a user that may come from any direction."""
-        points = len(self.aperture.ideal_rays)
-        return self.aperture.prior(np.full(points, 1 / points))
-
-
-def stated_priors(model: CellModel) -> tuple[Aperture, dict[int, Prior]]:
-    """Return what the cell says of its array, and of each user that it says anything of, at unit trace.
-
-    A trained user gets half its trained covariance, which is right for a fixed channel, and half the
-    cluster around it, which is right for one that fades.
-    """
-    users, aperture = model.cell.users, Aperture(model)
-    trained = {
-        index: _factor(covariance)
-        for index, user in enumerate(users)
-        if (covariance := trained_covariance(model, user)) is not None
-    }
-    if trained:
-        aperture = Aperture(
-            model, estimate_gains(list(trained.values()), aperture.ideal_rays, model.antennas)
+    def modes(self) -> Modes:
+        """The covariance as seen through the `aperture`."""
+        return (
+            self.aperture.modes(self.spectrum, self.trained) if self.exact is None else Modes.of(self.exact)
         )
-    priors = {}
-    for index, user in enumerate(users):
-        if index in trained:
-            spectrum = _cluster_spectrum(aperture, trained[index])
-            priors[index] = aperture.prior(spectrum, trained[index] * np.sqrt(1 - spectrum.sum()))
-        elif user.sector is not None:
-            priors[index] = _sector_prior(aperture, user.sector)
-    return aperture, priors
-
-
-def _factor(covariance: Complex) -> Complex:
-    powers, vectors = linalg.eigh(covariance, check_finite=False)
-    keep = powers > 1e-4 * powers[-1]
-    rows: Complex = np.sqrt(powers[keep] / powers[keep].sum())[:, None] * vectors[:, keep].conj().T
-    return rows
-
-
-def _cluster_spectrum(aperture: Aperture, rows: Complex) -> Real:
-    """Return half a unit of power spread over the cluster that holds `rows`, or none if no cluster does."""
-    model, points = aperture.model, len(aperture.ideal_rays)
-    full = np.zeros((len(rows), model.cell.num_antennas), np.complex128)
-    full[:, model.antennas] = rows if aperture.gains is None else rows / aperture.gains
-    low, high = strongest_cluster(full.conj().T @ full) * points
-    inside = np.unique(np.arange(np.floor(low), np.ceil(high) + 1).astype(int) % points)
-    measured, spectrum = tapered_spectrum(full[:, model.antennas], aperture.ideal_rays), np.zeros(points)
-    if len(inside) < 0.6 * points and measured[inside].sum() > 0.7 * measured.sum():
-        spectrum[inside] = 0.5 / len(inside)
-    return spectrum
-
-
-def _sector_prior(aperture: Aperture, sector: tuple[float, float]) -> Prior:
-    """Return the paper's covariance exactly, with its nearest form on the grid for learning to start from."""
-    model, spectrum = aperture.model, np.zeros(len(aperture.ideal_rays))
-    frequencies, weights = sector_rays(model.cell.num_antennas, model.cell.antenna_spacing, *sector)
-    rays = np.sqrt(weights / len(model.antennas))[:, None] * steering(model.antennas, frequencies)
-    # Each ray goes to the two grid points beside it; there are too few rays to round to the nearest.
-    below, fraction = np.divmod(frequencies * len(spectrum), 1)
-    for offset, part in ((0, 1 - fraction), (1, fraction)):
-        np.add.at(spectrum, (below.astype(int) + offset) % len(spectrum), weights * part)
-    return Prior(spectrum, rays[:0], Modes.of(rays if aperture.gains is None else rays * aperture.gains))

@@ -1,240 +1,194 @@
 """Fits all users' CFOs and channels to the pilot blocks, under a Gaussian prior on each channel.
 
-User k's coefficients in its pilot basis are Hₖ = Xₖ Uₖ, where the rows of Uₖ are its prior's directions
-and the entries of Xₖ are independent. Each round linearises in the CFOs, solves for all of X and the CFOs
-together by preconditioned conjugate gradients, and re-estimates the noise and the users' powers.
+Each round linearises in the CFOs, solves for all of X and the CFOs together, and estimates the noise and the
+users' energies again. `records` describes the arguments.
 """
 
 import numpy as np
 
-from adaf.phy.methods.joint.gauss_newton import (
-    Directions,
-    adjoint,
-    expand,
-    preconditioned_norm,
-    project,
-    step,
-)
+from adaf.phy.methods.joint.gauss_newton import expand, preconditioned_norm, project, step
+from adaf.phy.methods.joint.linearisation import basis_tangents, grams, subtract, turn_pilots
+from adaf.phy.methods.joint.records import Basis, Estimates, Linearised, Pilots, Signals, Spatial, Unknowns
 from adaf.phy.numerics.arrays import Complex, Integer, Real
-from adaf.phy.numerics.blas import H, N, gemm, product, unit_phasor
+from adaf.phy.numerics.blas import H, N, gemm, product
 from adaf.phy.numerics.interference import NOISE_FLOOR
 from adaf.phy.numerics.jit import kernel
-from adaf.phy.numerics.vectors import add_scaled, add_times, dot, floats
+from adaf.phy.numerics.vectors import add_scaled, dot, floats
 
-# The columns of the per-user table. INFORMATION is the inverse of the CFO's variance, and FREEDOM counts
-# the unknowns in effect. HINDRANCE is the noise that the user should meet, others' errors included, and
-# LOUDNESS the residual along its channel, both over the true noise.
-CFO, POWER, INFORMATION, FREEDOM, SIGNIFICANCE, HINDRANCE, LOUDNESS = range(7)
-COLUMNS = 7
+# Where the delay modes fill less than this share of the pilots' places, the pilots alone tell users apart.
+ROOMY = 0.3
+# There a Gram matrix takes the pilots' place in the steps. It costs J / M products with the pilots, and saves
+# about this many. It is formed once, so it serves for a few rounds, while no CFO has moved further than this.
+_GRAM_SAVES, _GRAM_ROUNDS, _GRAM_REACH = 8, 4, 0.05
 
 _WEAKEST = 0.02  # A direction whose prior is this far under the noise is left out.
-_LONGEST_STEP = 0.1
+_LONGEST_STEP = 0.1  # Of a CFO. The model is linear to 2% over it.
+_LEAST_SPARE = 0.02  # The share of the samples that is always counted as free, to keep the noise finite.
+_SHRINK, _GROW = 0.01, 4.0  # Limits on one step in a user's energy.
+# Noise leaves an error of one noise power for each unknown. Against that, the steps aim for the first share,
+# and a fit has settled at the second, if its last step was short and each CFO is within 0.45 deviations.
+_AIM, _SETTLED, _SHORT_STEP, _SETTLED_CFO = 0.006, 0.072, 0.03, 0.1
 
 
 @kernel
 def refine(
     block: Complex,
-    bases: Complex,
-    times: Real,
-    delay_powers: Real,
-    directions: Directions,
-    direction_powers: Real,
-    footprints: Real,
-    active: int,
-    rounds: int,
+    pilots: Pilots,
+    spatial: Spatial,
+    known: Estimates,
+    signals: Signals,
     noise: float,
-    table: Real,
-    channels: Complex,
-    residual: Complex,
-    leftovers: Complex,
-    errors: Real,
+    rounds: int,
 ) -> tuple[float, bool, int]:
-    """Improve `table` [K, COLUMNS] and `channels` [K, L, M] in place.
+    """Improve what is `known` and the channels in place, and fill in the other `signals`.
 
     Returns the noise, whether the fit settled, and how many times it applied the model and its adjoint.
-
-    Xₖ[l, i] has variance table[k, POWER] · delay_powers[k, l] · direction_powers[k, i], both descending.
-    `bases` is [K, L, S], and a CFO turns its samples by itself times `times` [K, S]. Each user has up to R
-    `directions`, and `footprints` give their overlaps. Also writes `residual` [S, M], its part in each pilot
-    basis, `leftovers` [K, L, M], and `errors` [K, R]: the noise that a user's uncertain
-    channel adds for the others, by direction.
     """
-    users, taps, size = bases.shape
-    antennas, width = block.shape[1], direction_powers.shape[1]
-    x, gradient = np.zeros((users, taps, width), np.complex64), np.zeros((users, taps, width), np.complex64)
-    prior, damping = np.zeros(x.shape, np.float32), np.zeros(x.shape, np.float32)
-    pilots = np.empty((size, users * taps), np.complex64)
-    parts = np.empty((users, size, antennas), np.complex64)
-    ranks, slopes, bends = np.zeros(users, np.int64), np.zeros(users), np.zeros(users)
-    hindrance = np.ones((users, width))
-    _set_prior(table, delay_powers, direction_powers, noise, prior, ranks)
+    (size, antennas), users, channels = block.shape, len(known.cfos), signals.channels
+    shape = len(channels), spatial.powers.shape[1]
+    x, gradient = np.zeros(shape, np.complex64), Unknowns(np.zeros(shape, np.complex64), np.zeros(users))
+    prior, damping = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    turned, rises = np.empty((len(x), size), np.complex64), np.ones(spatial.powers.shape)
+    basis, curvatures = Basis(spatial.directions, pilots.starts, np.zeros(users, np.int64)), np.zeros(users)
+    _set_prior(pilots, spatial.powers, known.energies, noise, basis.ranks, prior, damping)
+    project(channels, basis, x)
     # From a cold start there is no fitted signal yet, and the first round leaves the CFOs alone.
-    fitted = users if dot(floats(channels), floats(channels)) > 0 else 0
-    if fitted:
-        project(channels, directions, ranks, x)
-
-    settled, last_step, passes = False, np.inf, 0
+    fitted = dot(floats(x), floats(x)) > 0
+    by_gram = len(x) <= min(ROOMY * pilots.dimensions, _GRAM_SAVES * antennas)
+    gram = slope = empty = np.empty((0, 0), np.complex64)
+    settled, last_step, moved, passes = False, np.inf, 0.0, 0
     for count in range(rounds + 1):
-        _turn_pilots(bases, times, table, pilots)
+        turn_pilots(pilots, known.cfos, turned)
+        by_gram = by_gram and count < _GRAM_ROUNDS and moved < _GRAM_REACH
+        tangents = np.empty((users if fitted and not by_gram else 0, size, antennas), np.complex64)
         if fitted:
-            expand(x, directions, ranks, channels)
-        _subtract(block, pilots, channels, parts[:fitted], times, residual, bends)
+            expand(x, basis, channels)
+            subtract(block, pilots, turned, signals, tangents)
+        for k in range(users if fitted else 0):
+            gradient.cfos[k] = curvatures[k] = 0
+            for n in range(size):
+                gradient.cfos[k] += pilots.times[k, n] * signals.phase_errors[k, n]
+                curvatures[k] += pilots.times[k, n] ** 2 * signals.sample_energies[k, n]
         for _ in range(2 if count else 3):
-            _share_errors(prior, ranks, footprints, noise, active, hindrance, errors, table)
-        freedom = 1.0
-        for k in range(users):
-            freedom += table[k, FREEDOM]
+            freedom = _share_errors(prior, basis, spatial.beam_shares, noise, pilots.dimensions, rises, known)
         if count:
-            left = dot(floats(residual), floats(residual))
-            noise = max(left / max(block.size - freedom, 0.02 * block.size), NOISE_FLOOR)
-            _update_powers(x, prior, hindrance, noise, bends, table)
-            _set_prior(table, delay_powers, direction_powers, noise, prior, ranks)
+            left = dot(floats(signals.residual), floats(signals.residual))
+            noise = max(left / max(block.size - freedom, _LEAST_SPARE * block.size), NOISE_FLOOR)
+            _update_energies(x, prior, basis, rises, noise, curvatures, known)
+            _set_prior(pilots, spatial.powers, known.energies, noise, basis.ranks, prior, damping)
 
-        adjoint(residual, pilots, parts[:fitted], times, directions, ranks, leftovers, gradient, slopes)
-        for i in range(prior.size):
-            damping.flat[i] = np.float32(noise) / max(prior.flat[i], np.float32(1e-9 * noise))
-        add_scaled(gradient, x, damping, -1.0)
-        # An unconverged error this small is lost among the errors that noise causes.
-        tolerance, stiffness = 0.006 * freedom * noise, noise / _LONGEST_STEP**2
-        settled = count > 0 and last_step < 0.03 and preconditioned_norm(gradient, damping) < 12 * tolerance
+        gemm(turned, N, signals.residual if fitted else block, N, signals.leftovers, 1.0, 0.0)
+        project(signals.leftovers, basis, gradient.x)
+        add_scaled(gradient.x, x, damping, -1.0)
+        stiffness = noise / _LONGEST_STEP**2
+        settled = (
+            last_step < _SHORT_STEP and preconditioned_norm(gradient.x, damping) < _SETTLED * freedom * noise
+        )
         for k in range(users):
-            settled = settled and slopes[k] ** 2 < 0.1 * noise * (bends[k] + stiffness)
+            curvatures[k] += stiffness
+            settled = settled and gradient.cfos[k] ** 2 < _SETTLED_CFO * noise * curvatures[k]
         for k in range(users if settled else 0):
-            table[k, CFO] += slopes[k] / (bends[k] + stiffness)
+            known.cfos[k] += gradient.cfos[k] / curvatures[k]
         if settled or count == rounds:
             break
-        steps, iterations = step(
-            pilots,
-            parts[:fitted],
-            times,
-            directions,
-            ranks,
-            damping,
-            bends,
-            stiffness,
-            tolerance,
-            gradient,
-            slopes,
-            x,
-        )
-        fitted, last_step, passes = users, 0.0, passes + 1 + iterations
+        if by_gram and not count:
+            gram, slope = grams(pilots, turned)
+        if by_gram and fitted:
+            tangents = basis_tangents(slope, channels, pilots.starts)
+        model = Linearised(turned, gram if by_gram else empty, tangents, curvatures, stiffness)
+        steps = Unknowns(x, np.zeros(users))
+        passes += 1 + step(model, basis, damping, gradient, _AIM * freedom * noise, steps)
+        fitted, last_step = True, 0.0
         for k in range(users):
-            table[k, CFO] += min(max(steps[k], -_LONGEST_STEP), _LONGEST_STEP)
-            last_step = max(last_step, abs(steps[k]))
-
-    seen = product(channels.reshape(-1, antennas), N, residual, H).reshape(users, -1)
-    for k in range(users):
-        strength = dot(floats(channels[k]), floats(channels[k])) + 1e-30
-        heard = dot(floats(seen[k]), floats(seen[k])) / (strength * noise)
-        # Guard bands hold noise alone. Any more is in the active samples that the fit has left free.
-        free = (active - taps) / max(table[k, HINDRANCE], 1.0)
-        excess = heard - (size - active) - free
-        table[k, LOUDNESS] = 1 + max(excess - np.sqrt(size - active + free), 0.0) / free
+            known.cfos[k] += min(max(steps.cfos[k], -_LONGEST_STEP), _LONGEST_STEP)
+            last_step = max(last_step, abs(steps.cfos[k]))
+        moved += last_step
+    _measure_residual(pilots, signals, noise, known)
     return noise, settled, passes
 
 
 @kernel
-def _turn_pilots(bases: Complex, times: Real, table: Real, pilots: Complex) -> None:
-    users, taps, size = bases.shape
-    for k in range(users):
-        for n in range(size):
-            turn = np.complex64(unit_phasor(table[k, CFO] * times[k, n]))
-            for tap in range(taps):
-                pilots[n, k * taps + tap] = bases[k, tap, n] * turn
-
-
-@kernel
-def _subtract(
-    block: Complex,
-    pilots: Complex,
-    channels: Complex,
-    parts: Complex,
-    times: Real,
-    residual: Complex,
-    bends: Real,
-) -> None:
-    """Write each user's fitted signal to `parts`, what they leave to `residual`, and the CFOs' curvatures."""
-    size, taps = len(block), channels.shape[1]
-    floats(residual)[:] = 0
-    add_times(residual, block, 1.0)
-    for k in range(len(parts)):
-        gemm(pilots[:, k * taps : (k + 1) * taps], N, channels[k], N, parts[k], 1.0, 0.0)
-        add_times(residual, parts[k], -1.0)
-        rows, bends[k] = floats(parts[k]).reshape(size, -1), 0.0
-        for n in range(size):
-            bends[k] += times[k, n] ** 2 * dot(rows[n], rows[n])
-
-
-@kernel
 def _set_prior(
-    table: Real, delay_powers: Real, direction_powers: Real, noise: float, prior: Real, ranks: Integer
+    pilots: Pilots, shares: Real, energies: Real, noise: float, ranks: Integer, prior: Real, damping: Real
 ) -> None:
-    """Fill in the variances of X. Ranks only grow, so that no part of X is stranded."""
-    for k in range(len(prior)):
-        for i in range(prior.shape[2]):
-            if i == 0 or table[k, POWER] * delay_powers[k, 0] * direction_powers[k, i] > _WEAKEST * noise:
+    """Fill in the variances of X, and the noise over them. Ranks only grow, so no part of X is stranded."""
+    for k in range(len(ranks)):
+        for i in range(shares.shape[1]):
+            if i == 0 or energies[k] * pilots.powers[pilots.starts[k]] * shares[k, i] > _WEAKEST * noise:
                 ranks[k] = max(ranks[k], i + 1)
-        for tap in range(prior.shape[1]):
-            for i in range(ranks[k]):
-                prior[k, tap, i] = table[k, POWER] * delay_powers[k, tap] * direction_powers[k, i]
+        for row in range(pilots.starts[k], pilots.starts[k + 1]):
+            for i in range(shares.shape[1]):
+                prior[row, i] = energies[k] * pilots.powers[row] * shares[k, i] * (i < ranks[k])
+                damping[row, i] = np.float32(noise) / max(prior[row, i], np.float32(1e-9 * noise))
 
 
 @kernel
 def _share_errors(
-    prior: Real,
-    ranks: Integer,
-    footprints: Real,
-    noise: float,
-    active: int,
-    hindrance: Real,
-    errors: Real,
-    table: Real,
-) -> None:
-    """Take a step towards `hindrance`: the noise in each of a user's directions, over the true noise.
+    prior: Real, basis: Basis, beam_shares: Real, noise: float, dimensions: int, rises: Real, known: Estimates
+) -> float:
+    """Take a step towards the noise `rises` [K, R] in each user's directions; return the unknowns in effect.
 
-    The others' channel errors reach it through pilots that are nearly random to its own. In the limit
+    The others' channel errors reach a user through pilots that are nearly random to its own. In the limit
     of many samples this fixed point is exact, and it replaces the inverse of the whole system.
     """
-    users, taps, _ = prior.shape
-    loads = np.zeros((users + 1, 2, footprints.shape[3]), np.float32)
+    users, groups, unknowns = len(rises), beam_shares.shape[2] // 2, 1.0
+    loads, total = np.zeros((users, 2 * groups), np.float32), np.zeros(2 * groups, np.float32)
     for k in range(users):
-        table[k, FREEDOM] = 0
-        for i in range(ranks[k]):
-            level, freedom = noise * hindrance[k, i], 0.0
-            for tap in range(taps):
-                freedom += prior[k, tap, i] / (prior[k, tap, i] + level)
-            table[k, FREEDOM] += freedom
-            errors[k, i] = level * freedom / (active - freedom)
-            share = np.float32(errors[k, i] / noise)
-            for basis in range(2):
-                for m in range(loads.shape[2]):
-                    loads[k, basis, m] += share * footprints[k, i, basis, m]
-        for basis in range(2):
-            for m in range(loads.shape[2]):
-                loads[users, basis, m] += loads[k, basis, m]
+        known.freedom[k] = 0
+        for i in range(basis.ranks[k]):
+            level, freedom = noise * rises[k, i], 0.0
+            for row in range(basis.starts[k], basis.starts[k + 1]):
+                freedom += prior[row, i] / (prior[row, i] + level)
+            known.freedom[k] += freedom
+            known.errors[k, i] = level * freedom / (dimensions - freedom)
+            share = np.float32(known.errors[k, i] / noise)
+            for m in range(len(total)):
+                loads[k, m] += share * beam_shares[k, i, m]
+        unknowns += known.freedom[k]
+        for m in range(len(total)):
+            total[m] += loads[k, m]
     for k in range(users):
-        for basis in range(2):
-            for m in range(loads.shape[2]):
-                loads[k, basis, m] = loads[users, basis, m] - loads[k, basis, m]
-        for i in range(ranks[k]):
-            by_beams, by_common = dot(footprints[k, i, 0], loads[k, 0]), dot(footprints[k, i, 1], loads[k, 1])
-            hindrance[k, i] = 1 + max(by_beams, by_common, 0.0)
+        for m in range(len(total)):
+            loads[k, m] = total[m] - loads[k, m]
+        for i in range(basis.ranks[k]):
+            own, others = beam_shares[k, i], loads[k]
+            rises[k, i] = 1 + max(dot(own[:groups], others[:groups]), dot(own[groups:], others[groups:]), 0.0)
+    return unknowns
 
 
 @kernel
-def _update_powers(x: Complex, prior: Real, hindrance: Real, noise: float, bends: Real, table: Real) -> None:
-    """Take MacKay's step in each user's power, and note how well its CFO and its presence are known."""
-    for k in range(len(x)):
+def _update_energies(
+    x: Complex, prior: Real, basis: Basis, rises: Real, noise: float, curvatures: Real, known: Estimates
+) -> None:
+    """Take MacKay's step in each user's energy, and note how well its CFO and its presence are known."""
+    for k in range(len(rises)):
         surprise = total = clear = 1e-30
-        for tap in range(x.shape[1]):
-            for i in range(x.shape[2]):
-                if prior[k, tap, i] > 0:
-                    power = x[k, tap, i].real ** 2 + x[k, tap, i].imag ** 2
-                    surprise += power / prior[k, tap, i]
+        for row in range(basis.starts[k], basis.starts[k + 1]):
+            for i in range(basis.ranks[k]):
+                if prior[row, i] > 0:
+                    power = x[row, i].real ** 2 + x[row, i].imag ** 2
+                    surprise += power / prior[row, i]
                     total += power
-                    clear += power / (noise * hindrance[k, i])
-        freedom = max(table[k, FREEDOM], 1e-9)
-        table[k, POWER] *= min(max(surprise / freedom, 0.01), 4.0)
-        table[k, INFORMATION] = 2 * bends[k] * clear / total
-        table[k, HINDRANCE] = total / (clear * noise)
-        table[k, SIGNIFICANCE] = clear / np.sqrt(max(freedom, 1.0))
+                    clear += power / (noise * rises[k, i])
+        freedom = max(known.freedom[k], 1e-9)
+        known.energies[k] *= min(max(surprise / freedom, _SHRINK), _GROW)
+        known.information[k] = 2 * curvatures[k] * clear / total
+        known.noise_rise[k] = total / (clear * noise)
+        known.significance[k] = clear / np.sqrt(max(freedom, 1.0))
+
+
+@kernel
+def _measure_residual(pilots: Pilots, signals: Signals, noise: float, known: Estimates) -> None:
+    """Fill in each user's `residual_rise`, less one deviation of chance."""
+    channels, residual = signals.channels, signals.residual
+    # Both give the residual's energy along each row of the channels. A tall one is cheaper by its covariance.
+    tall = 2 * residual.shape[1] < len(channels)
+    seen = product(channels, N, product(residual, H, residual, N) if tall else residual, H)
+    guards = len(residual) - pilots.dimensions
+    for k in range(len(known.cfos)):
+        low, high = pilots.starts[k], pilots.starts[k + 1]
+        own, along = floats(channels[low:high]), floats(seen[low:high])
+        heard = dot(along, own if tall else along) / ((dot(own, own) + 1e-30) * noise)
+        # Guard bands hold noise alone. Any more is in the active samples that the fit has left free.
+        free = (pilots.dimensions - (high - low)) / max(known.noise_rise[k], 1.0)
+        known.residual_rise[k] = 1 + max(heard - guards - free - np.sqrt(guards + free), 0.0) / free

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.model import CellModel, phasors
 from adaf.phy.methods.adaf.search import EDGE_MARGIN, Peak
 from adaf.phy.methods.joint.overlaps import Overlaps, best_pair, peaks, within_blocks
 from adaf.phy.numerics.arrays import Complex, Real, any_along, power
@@ -16,6 +16,7 @@ from adaf.phy.numerics.arrays import Complex, Real, any_along, power
 _NEAR = 1.0  # A wider search first finds the CFO to within this.
 # Evidence in standard deviations: what admits a user to the fit, and what it must show once that is done.
 ADMITTED, PRESENT = 2.0, 5.0
+_CERTAIN = 2 * PRESENT  # No decision asks for more, so beyond this a lower bound will do.
 _WEAKEST_MODE = 0.01  # Of the strongest's power. Weaker ones add more chance than evidence.
 # Two users have found one source if its signals are this alike. A second fills this much of a direction.
 _SAME_SOURCE, _SECOND_SOURCE = 0.6, 0.25
@@ -38,6 +39,7 @@ class PilotScan:
     def __init__(self, model: CellModel, rows: Mapping[int, Complex]) -> None:
         self._model, self._rows, self._size = model, rows, model.cell.num_subcarriers
         self._blocks = any_along(model.pilots, 2)
+        self._places = np.count_nonzero(model.pilots, axis=(1, 2))
 
     def find(self, samples: Complex, users: Sequence[int], max_cfo: float) -> dict[int, Peak]:
         """Search the pilot blocks [S, M], nulling whoever else is in them, and return the users found."""
@@ -103,8 +105,8 @@ class PilotScan:
 
     def _turned(self, user: int, cfo: float) -> Complex:
         """Return those vectors at a CFO, as [L, P·N]."""
-        turns = np.exp(1j * cfo * self._model.times[user].reshape(-1, 1, self._size)[self._blocks[user]])
-        turned: Complex = (self._vectors(user) * turns.astype(np.complex64)).transpose(1, 0, 2)
+        turns = phasors(cfo * self._model.times[user].reshape(-1, 1, self._size)[self._blocks[user]])
+        turned: Complex = (self._vectors(user) * turns).transpose(1, 0, 2)
         return turned.reshape(len(turned), -1)
 
     def _best(self, signals: Complex, user: int, max_cfo: float, *, alone: bool) -> Source:
@@ -112,7 +114,9 @@ class PilotScan:
         pieces, low, high = signals.reshape(len(vectors), self._size, -1), -limit, limit
         if limit > _NEAR:
             tried = np.linspace(-limit, limit, 2 * math.ceil(2 * limit) + 1)
-            middle = tried[np.argmax([power(within_blocks(vectors, pieces, cfo)).sum() for cfo in tried])]
+            middle = tried[
+                np.argmax([power(within_blocks(vectors, pieces, cfo)).sum() for cfo in tried[:, None]])
+            ]
             low, high = max(middle - _NEAR, low), min(middle + _NEAR, high)
         overlaps = Overlaps(vectors, pieces, self._times(user), low, high)
         evidence, step = overlaps.energies if alone else overlaps.largest, overlaps.grid[1] - overlaps.grid[0]
@@ -127,7 +131,9 @@ class PilotScan:
         signal[np.repeat(self._blocks[user], self._size)] = strongest @ turned
         status = "ok" if abs(cfo) < limit - step / 4 else "cfo_out_of_range"
         energy = float(power(overlap).sum())
-        score = self._score(signals - turned.T @ overlap, user, cfo, energy, len(turned))
+        score = self._least_score(signals, user, energy, len(turned))
+        if score < _CERTAIN:
+            score = self._score(signals - turned.T @ overlap, user, cfo, energy, len(turned))
         return Source(
             Peak(status, cfo, step, score, False, energy),
             float(heights.max()),
@@ -135,6 +141,11 @@ class PilotScan:
             signals,
             overlaps.grid,
         )
+
+    def _least_score(self, signals: Complex, user: int, energy: float, rank: int) -> float:
+        """Bound `_score` from below: as if all the rest lay in the pilots' places, and in one direction."""
+        left = max(float(np.vdot(signals, signals).real) - energy, 1e-4 * energy) + 1e-30
+        return _deviations(max(self._places[user] - rank, 1), rank, left / (left + energy))
 
     def _score(self, rest: Complex, user: int, cfo: float, energy: float, rank: int) -> float:
         """Hold the pilots' `energy` against the `rest` in their places, and return an F-test's deviations."""
@@ -146,8 +157,12 @@ class PilotScan:
         left = float(np.trace(gram).real) + 1e-30
         # The antennas count for as many as are independent.
         width = np.clip(1 / max(float(power(gram / left).sum()) - 1 / spare, 1e-9), 1, len(gram))
-        chance = special.betainc(spare * width, rank * width, left / (left + energy))
-        return float(-special.ndtri(np.clip(chance, 1e-300, 0.5)))
+        return _deviations(spare * width, rank * width, left / (left + energy))
+
+
+def _deviations(spare: float, fitted: float, share: float) -> float:
+    """Return how unlikely noise is to leave so small a `share` in `spare` dimensions beside `fitted`."""
+    return float(-special.ndtri(min(max(special.betainc(spare, fitted, share), 1e-300), 0.5)))
 
 
 def _heard(signals: Complex, *vectors: Complex) -> Complex:
