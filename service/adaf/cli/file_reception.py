@@ -21,11 +21,22 @@ from adaf.captures.scoring import Scorer, open_sent
 from adaf.cli import file_reports
 from adaf.cli.endpoints import Local, Remote, Reply, reconnect
 from adaf.cli.file_jobs import Job, with_warnings
-from adaf.cli.parallel import spread
+from adaf.cli.parallel import run_length, spread_runs
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
 from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.results import UserDetection, UserEstimate
+from adaf.phy.runs import Memory, RunReceiver
+
+Work = Callable[[Part], Worked]
+
+
+class _LocalRun(Local):
+    """An endpoint for one run of frames."""
+
+    def __init__(self, endpoint: Local) -> None:
+        vars(self).update(vars(endpoint))
+        self._receiver = RunReceiver(self._receiver, Memory())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,10 +112,12 @@ class Reception(Job):
             if self.sent:
                 sent = stack.enter_context(open_sent(self.sent, self.sent_array))
                 scorer = Scorer(sent, cell, self.user_ids or None, recording.blocks_read[1])
-            work = self._work(endpoint, recording)
+            begin = partial(self._work, endpoint, recording)
             reopen = partial(self._reopened, endpoint.cell_id, cell)
-            worked = stack.enter_context(closing(self._worked(recording, work, reopen)))
-            outcomes = self.with_progress(join(recording, worked, work, self.max_frames))
+            worked = stack.enter_context(closing(self._worked(recording, begin, reopen)))
+            outcomes = self.with_progress(
+                join(recording, worked, lambda part: begin()(part), self.max_frames)
+            )
             for number, (result, start, progress, warnings) in enumerate(outcomes):
                 if isinstance(result, InputError):
                     if number == 0 and progress == 1:
@@ -116,20 +129,26 @@ class Reception(Job):
                 )
 
     def _worked(
-        self, recording: Recording, work: Callable[[Part], Worked], reopen: Any
+        self, recording: Recording, begin: Callable[[], Work], reopen: Any
     ) -> Generator[Worked, None, None]:
         # A service is shared, so it gets one request at a time unless more are asked for.
         parts, jobs = split(recording), self.jobs or (1 if self.url else None)
+        cell, length = recording.cell, 1
+        if self.operation == "detect" and not self.url:
+            values = (recording.frame_blocks or 1) * cell.num_subcarriers * cell.num_antennas
+            length = max(run_length(values) // frames_per_part(recording), 1)
         if self.max_frames:
             # Only the parts that are likely to be needed should decide whether workers are started.
             likely = islice(parts, self.max_frames // frames_per_part(recording) + 1)
-            yield from spread(work, likely, reopen, jobs=jobs, dask=self.dask)
-        yield from spread(work, parts, reopen, jobs=jobs, dask=self.dask)
+            yield from spread_runs(begin, likely, reopen, length, jobs=jobs, dask=self.dask)
+        yield from spread_runs(begin, parts, reopen, length, jobs=jobs, dask=self.dask)
 
     def _to_read(self, recording: Recording) -> Recording:
         return replace(recording, pilots_only=self.operation == "estimate")
 
-    def _work(self, endpoint: Local | Remote, recording: Recording) -> Callable[[Part], Worked]:
+    def _work(self, endpoint: Local | Remote, recording: Recording) -> Work:
+        """Begin a run: each frame that is detected here starts from the one before."""
+        endpoint = _LocalRun(endpoint) if isinstance(endpoint, Local) else endpoint
         options = self.options({**self.includes, "user_ids": self.user_ids or None})
         if self.plot and self.operation == "detect":
             options["include_equalized"] = True
@@ -137,9 +156,9 @@ class Reception(Job):
         return partial(work_on, recording, run, self.max_frames)
 
     @contextmanager
-    def _reopened(self, cell_id: str, cell: Cell) -> Iterator[Callable[[Part], Worked]]:
+    def _reopened(self, cell_id: str, cell: Cell) -> Iterator[Callable[[], Work]]:
         with reconnect(cell_id, cell, self.url) as endpoint, self.recording(cell) as recording:
-            yield self._work(endpoint, self._to_read(recording))
+            yield partial(self._work, endpoint, self._to_read(recording))
 
     def _blank(self, cell: Cell, error: InputError) -> Reply:
         kind = UserEstimate if self.operation == "estimate" else UserDetection

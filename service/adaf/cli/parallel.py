@@ -6,9 +6,10 @@ import pickle
 import tempfile
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from functools import partial
 from itertools import chain, islice
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
@@ -26,10 +27,12 @@ WORTH_SECONDS = 6.0
 # A batch is long beside the cost of sending it. A round is long beside the wait for its last batch.
 _BATCH_SECONDS, _ROUND_SECONDS, _LEAST_BATCHES = 0.1, 6.0, 12
 _SHORTEST_TASK = 1e-4
+# A run holds about so many sample values, within these numbers of frames. Its results are held together.
+_RUN_VALUES, _RUN_FRAMES = 1 << 23, (2, 8)
 
 
-class _Run(NamedTuple):
-    """What a worker needs to take part. No two runs have one `scratch` folder."""
+class _Share(NamedTuple):
+    """What a worker needs to take part. No two commands have one `scratch` folder."""
 
     reopen: bytes
     folder: str
@@ -43,7 +46,7 @@ def spread(
     *,
     jobs: int | None = None,
     dask: str | None = None,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield `work(task)` for each task, in order. An `InputError` is raised in its turn too.
 
     Tasks run in this process until those that are left prove worth `jobs` workers (None: one for each core),
@@ -71,6 +74,54 @@ def spread(
         done += 1
 
 
+def run_length(frame_values: int) -> int:
+    """Return how many frames of so many sample values make a run."""
+    return min(max(_RUN_VALUES // frame_values, _RUN_FRAMES[0]), _RUN_FRAMES[1])
+
+
+def spread_runs(
+    begin: Callable[[], Callable[[Task], Result]],
+    tasks: Iterable[Task],
+    reopen: Callable[[], AbstractContextManager[Callable[[], Callable[[Task], Result]]]],
+    length: int,
+    *,
+    jobs: int | None = None,
+    dask: str | None = None,
+) -> Iterator[Result]:
+    """Do as `spread` does, in runs of `length` tasks, each through a `work` that `begin` makes for it.
+
+    So a result may depend on the tasks before it in its run, and still not on the workers.
+    """
+    pending = iter(tasks)
+    runs = iter(lambda: [*islice(pending, length)], [])
+    worked = spread(partial(_in_turn, begin), runs, partial(_for_runs, reopen), jobs=jobs, dask=dask)
+    with closing(worked):
+        for result in chain.from_iterable(worked):
+            if isinstance(result, InputError):
+                raise result
+            yield result
+
+
+@contextmanager
+def _for_runs(
+    reopen: Callable[[], AbstractContextManager[Any]],
+) -> Iterator[Callable[[list[Any]], list[Any]]]:
+    with reopen() as begin:
+        yield partial(_in_turn, begin)
+
+
+def _in_turn(begin: Callable[[], Callable[[Any], Any]], tasks: list[Any]) -> list[Any]:
+    """Return the tasks' results as far as any `InputError`, which then ends the list."""
+    results = []
+    try:
+        work = begin()
+        for task in tasks:
+            results.append(work(task))
+    except InputError as error:
+        results.append(error)
+    return results
+
+
 def _in_workers(
     tasks: Iterator[Any], reopen: object, jobs: int, dask: str | None, seconds: float
 ) -> Iterator[Any]:
@@ -79,7 +130,7 @@ def _in_workers(
     batches = iter(lambda: [*islice(tasks, size)], [])
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="adaf-", ignore_cleanup_errors=True))
-        run = _Run(pickle.dumps(reopen), os.getcwd(), scratch)
+        begin = partial(_work_of, _Share(pickle.dumps(reopen), os.getcwd(), scratch))
         if dask:
             from adaf.analysis.figures.runner import dask_cluster
 
@@ -88,7 +139,7 @@ def _in_workers(
         count = joblib.effective_n_jobs(jobs) * max(round(_ROUND_SECONDS / (size * seconds)), _LEAST_BATCHES)
         parallel = joblib.Parallel(jobs, return_as="generator", batch_size=1)
         try:
-            while calls := [joblib.delayed(_run_batch)(run, batch) for batch in islice(batches, count)]:
+            while calls := [joblib.delayed(_in_turn)(begin, batch) for batch in islice(batches, count)]:
                 yield from _unpacked(parallel(calls))
         except (MemoryError, BrokenExecutor):
             raise InputError(
@@ -112,31 +163,23 @@ _opened: dict[str, tuple[Callable[[Any], Any], ExitStack]] = {}
 _opening = threading.Lock()
 
 
-def _run_batch(run: _Run, tasks: list[Any]) -> list[Any]:
-    results = []
-    try:
-        work = _work_of(run)
-        for task in tasks:
-            results.append(work(task))
-    except InputError as error:
-        results.append(error)
-    return results
-
-
-def _work_of(run: _Run) -> Callable[[Any], Any]:
-    """Open a run's files on first use, and close those of the run before."""
+def _work_of(share: _Share) -> Callable[[Any], Any]:
+    """Open a command's files on first use, and close those of the one before."""
     with _opening:
-        if run.scratch not in _opened:
+        if share.scratch not in _opened:
             while _opened:
                 _opened.popitem()[1][1].close()
             limit_blas_threads()
             with suppress(OSError):
-                os.chdir(run.folder)
+                os.chdir(share.folder)
             # What a worker unpacks there goes when the command ends, even if the worker is killed.
-            usual, tempfile.tempdir = tempfile.tempdir, run.scratch if os.path.isdir(run.scratch) else None
+            usual, tempfile.tempdir = (
+                tempfile.tempdir,
+                share.scratch if os.path.isdir(share.scratch) else None,
+            )
             try:
                 stack = ExitStack()
-                _opened[run.scratch] = stack.enter_context(pickle.loads(run.reopen)()), stack
+                _opened[share.scratch] = stack.enter_context(pickle.loads(share.reopen)()), stack
             finally:
                 tempfile.tempdir = usual
-        return _opened[run.scratch][0]
+        return _opened[share.scratch][0]

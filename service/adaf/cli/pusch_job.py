@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields
 from functools import partial
@@ -25,16 +25,18 @@ from adaf.captures.samples import Samples
 from adaf.captures.spellings import respell
 from adaf.cli.endpoints import Remote, Reply, load_cell
 from adaf.cli.file_reports import as_json
-from adaf.cli.parallel import spread
+from adaf.cli.parallel import run_length, spread_runs
 from adaf.cli.pusch_report import SlotResults
 from adaf.cli.pusch_walk import Decode, Place, find_first, walk
-from adaf.nr import Carrier, Grant, decode_pusch
+from adaf.nr import Carrier, Grant
 from adaf.nr.cell import check_grants
+from adaf.nr.receiver import decode_in_run
 from adaf.nr.results import PuschUser
 from adaf.nr.samples import check_length
 from adaf.phy.errors import InputError, Notice, check_integer, check_number
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.runs import Memory
 from adaf.store.grid_language import naming
 from adaf_client import Client, InvalidRequestError
 from adaf_client.models.pusch import Slot
@@ -77,10 +79,14 @@ class Decoder:
         self._cell = cell
         self.stream = job.open_stream(stack, job.antennas or (cell.num_antennas if cell else None))
 
-    def __call__(self, place: Place) -> Reply:
+    def begin(self) -> Decode:
+        """Begin a run: each slot that is decoded here starts from the one before."""
+        return partial(self, memory=Memory())
+
+    def __call__(self, place: Place, memory: Memory | None = None) -> Reply:
         carrier = self.carrier.after(place.slot)
         try:
-            reply = self._decode(carrier, place)
+            reply = self._decode(carrier, place, memory or Memory())
         except InputError as error:
             if place.search or error.code not in _SLOT_FAULTS:
                 raise
@@ -114,12 +120,12 @@ class Decoder:
                 slot | {"cell_id": self._options.get("cell_id")}, samples, max_cfo=self.max_cfo
             )
 
-    def _decode(self, carrier: Carrier, place: Place) -> Reply:
+    def _decode(self, carrier: Carrier, place: Place, memory: Memory) -> Reply:
         samples = np.asarray(self.stream[place.start : place.stop])
         options: dict[str, Any] = self._options | {"start": "auto" if place.search else None}
         result: Any
         if self._client is None:
-            result = decode_pusch(samples, carrier, self.grants, **options)
+            result = decode_in_run(memory, samples, carrier, self.grants, **options)
         else:
             with _as_input_error():
                 result = self._client.pusch(samples, asdict(carrier), [*map(asdict, self.grants)], **options)
@@ -224,7 +230,10 @@ class PuschJob:
         check_length(stream, carrier, start, stream.name)
         places = islice(walk(stream, carrier, start, self.every, decoder), self.max_slots)
         total = min((len(stream) - start) // (self.every * carrier.num_samples), self.max_slots or math.inf)
-        replies = spread(decoder, places, partial(_reopened, self), jobs=self.jobs, dask=self.dask)
+        length = 1 if self.url else run_length(carrier.num_samples * stream.shape[1])
+        replies = spread_runs(
+            decoder.begin, places, partial(_reopened, self), length, jobs=self.jobs, dask=self.dask
+        )
         yield from tqdm(replies, total=total, unit="slot", delay=1, disable=None, leave=False)
 
     def _hint(self) -> str:
@@ -239,9 +248,9 @@ class PuschJob:
 
 
 @contextmanager
-def _reopened(job: PuschJob) -> Iterator[Decode]:
+def _reopened(job: PuschJob) -> Iterator[Callable[[], Decode]]:
     with ExitStack() as stack:
-        yield Decoder(job, stack)
+        yield Decoder(job, stack).begin
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,7 @@ from adaf.phy.methods.protocol import UserFit
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.receiver import Include, Receiver
 from adaf.phy.results import Detection, UserDetection
+from adaf.phy.runs import Memory, RunReceiver
 
 
 def decode_pusch(
@@ -40,6 +41,25 @@ def decode_pusch(
     `cell` gives the angles and training of the users of the same ids. CFOs are sought within ±`max_cfo`
     subcarrier spacings.
     """
+    options: dict[str, Any] = {"include_llrs": include_llrs, "include_equalized": include_equalized}
+    return decode_in_run(
+        Memory(), samples, carrier, grants, start=start, cell=cell, max_cfo=max_cfo, **options
+    )
+
+
+def decode_in_run(
+    memory: Memory,
+    samples: ArrayLike,
+    carrier: Carrier,
+    grants: Sequence[Grant],
+    *,
+    start: int | Literal["auto"] | None,
+    cell: Cell | None = None,
+    max_cfo: float,
+    include_llrs: bool,
+    include_equalized: bool,
+) -> PuschResult:
+    """Do as `decode_pusch` does, from the `memory` of the slot before, and renew that."""
     grants = tuple(grants)
     check_grants(carrier, grants)
     stream = as_stream(samples, cell.num_antennas if cell else None)
@@ -58,7 +78,7 @@ def decode_pusch(
     warnings: list[Notice] = []
     pending = grants
     while True:
-        detection, trusting = _detect(slot, frame, max_cfo, include_equalized)
+        detection, trusting = _detect(slot, frame, max_cfo, include_equalized, memory)
         # With no cell there is nothing to train.
         given = {warning.code for warning in warnings} | ({"untrained"} if cell is None else set())
         warnings += [warning for warning in detection.warnings if warning.code not in given]
@@ -81,6 +101,7 @@ def decode_pusch(
             name: user.transport_block for name, user in users.items() if user.transport_block is not None
         }
         pending, slot = failed, slot_cell(carrier, grants, stream.shape[1], cell, blocks)
+        memory = Memory()
 
     if start == "auto":
         if all(user.status == "not_detected" for user in users.values()):
@@ -95,10 +116,13 @@ def decode_pusch(
 
 
 def _detect(
-    slot: Cell, frame: Complex, max_cfo: float, equalized: bool
+    slot: Cell, frame: Complex, max_cfo: float, equalized: bool, memory: Memory
 ) -> tuple[Detection, dict[str, UserDetection]]:
     """Return the detection, and for the layers with blocks in doubt what they would be without it."""
-    receiver, include = Receiver(slot), Include(llrs=True, equalized=equalized, block_sinr=False)
+    receiver, include = (
+        RunReceiver(Receiver(slot), memory),
+        Include(llrs=True, equalized=equalized, block_sinr=False),
+    )
     try:
         detection, detected = receiver._detect(frame, DEFAULT_METHOD, None, max_cfo, include, (), None)
     except InputError as error:
