@@ -142,7 +142,8 @@ class CellModel:
         ):
             powers, mixing = self._modes(lags, profile)
             rank = min(
-                int((powers > self._weakest * powers[0]).sum()), max(most_taps(np.count_nonzero(pilots)), 1)
+                int((powers > self._weakest * powers[0]).sum()),
+                max(most_taps(int(np.count_nonzero(pilots))), 1),
             )
             bases.append(PilotBasis(self, user, np.sqrt(powers[:rank]), mixing[:rank], np.sqrt(profile)))
         return bases
@@ -200,10 +201,14 @@ class CellModel:
         out: Complex = np.zeros((users, max(len(b.gains) for b in self.pilot_bases), blocks * size), dtype)
         # Window i of this is the signal at the delay that is i before the last.
         places = np.arange(-self.delays[-1], size - self.delays[0])
-        windows = sliding_window_view(self._signals.take(places, 2, mode="wrap").astype(dtype), size, axis=2)
+        windows: Complex = sliding_window_view(
+            self._signals.take(places, 2, mode="wrap").astype(dtype), size, axis=2
+        )
         for rows, basis, own in zip(out, self.pilot_bases, windows, strict=True):
             used = np.flatnonzero(basis.scale)
-            mixtures = (basis.mixing[:, used].conj() * basis.scale[used] / basis.gains[:, None]).astype(dtype)
+            mixtures: Complex = (
+                basis.mixing[:, used].conj() * basis.scale[used] / basis.gains[:, None]
+            ).astype(dtype)
             delayed = own.transpose(1, 0, 2)[len(self.delays) - 1 - used]
             np.matmul(mixtures, delayed.reshape(len(used), -1), out=rows[: len(mixtures)])
         return out

@@ -111,7 +111,7 @@ class Joint:
         for result, error in () if search.with_data else zip(fits, _errors(fit, energies), strict=True):
             result.sinr_db = -10 * math.log10(error)
         if search.include_weights:
-            weights = np.zeros((len(users), antennas, taps), np.complex64)
+            weights: Complex = np.zeros((len(users), antennas, taps), np.complex64)
             counts = beamformers(
                 channels, len(fit.block) * fit.noise * (1 + fit.crowding()), search.gain, weights
             )
@@ -195,7 +195,8 @@ def _errors(fit: JointFit, energies: Real) -> Real:
     # What is left along a user's channel meets its symbols too, but not the equaliser's noise gain.
     excess = fit.known.residual_rise
     distortion = (excess - 1) * fit.noise * power(model.pilots[users]).sum(axis=(1, 2)) / energies
-    return np.maximum(errors * np.sqrt(excess), errors + distortion)
+    widened: Real = np.maximum(errors * np.sqrt(excess), errors + distortion)
+    return widened
 
 
 def _link(fit: JointFit, within: WithinBlocks) -> Link:

@@ -70,10 +70,10 @@ def relearn(fit: JointFit) -> bool:
             trained = trained * np.sqrt(scale * change)[:, None]
         scales.append(scale)
         vectors.append(trained)
-    spectra, changed = _update_spectra(spectra, ratios, expected, common, fewest)
+    updated, changed = _update_spectra(spectra, ratios, expected, common, fewest)
 
     priors = list(fit.priors.each)
-    for slot, (spectrum, trained) in enumerate(zip(spectra, vectors, strict=True)):
+    for slot, (spectrum, trained) in enumerate(zip(updated, vectors, strict=True)):
         if (total := spectrum.sum() + (0 if trained is None else _power(trained, axis=1).sum())) > 0:
             priors[slot] = Prior(
                 aperture, spectrum / total, None if trained is None else trained / np.sqrt(total)

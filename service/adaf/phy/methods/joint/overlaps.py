@@ -109,9 +109,9 @@ def best_pair(one: Overlaps, other: Overlaps, between: Overlaps) -> tuple[float,
 
 def peaks(points: Real, heights: Real) -> Real:
     """Return the local maxima of a sampled curve, by parabolas, and its ends if it rises to them."""
-    padded = np.pad(heights, 1, constant_values=-np.inf)
+    padded = np.concatenate([[-np.inf], heights, [-np.inf]])
     tops = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
-    middle = np.clip(tops, 1, len(points) - 2)
+    middle = np.minimum(np.maximum(tops, 1), len(points) - 2)
     bends = np.minimum(heights[middle - 1] - 2 * heights[middle] + heights[middle + 1], -1e-30)
     shifts = np.where(tops == middle, (heights[middle - 1] - heights[middle + 1]) / (2 * bends), 0)
     vertices: Real = points[tops] + shifts * (points[1] - points[0])

@@ -28,7 +28,8 @@ class WithinBlocks(NamedTuple):
 
 @lru_cache(maxsize=4)
 def _shapes(size: int) -> Real:
-    return np.sqrt(2) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, _HARMONICS))
+    shapes: Real = np.sqrt(2) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, _HARMONICS))
+    return shapes
 
 
 def within_blocks(fit: JointFit) -> WithinBlocks:

@@ -33,7 +33,7 @@ class PriorSet:
 
     @property
     def works_in_beams(self) -> bool:
-        return self.directions.shape[2] >= FEWEST_ANTENNAS
+        return len(self.aperture.model.antennas) >= FEWEST_ANTENNAS
 
     @cached_property
     def spatial(self) -> Spatial:

@@ -94,10 +94,10 @@ class PilotScan:
     def _vectors(self, user: int) -> Complex:
         """Return the user's main pilot vectors in its own blocks, [P, L, N]."""
         gains = self._model.pilot_bases[user].gains
-        rank = np.count_nonzero(gains**2 > _WEAKEST_MODE * gains[0] ** 2)
+        rank = np.count_nonzero(gains > _WEAKEST_MODE**0.5 * gains[0])
         vectors = self._model.single_vectors[user, :rank]
-        own: Complex = vectors.reshape(len(vectors), -1, self._size).transpose(1, 0, 2)[self._blocks[user]]
-        return own
+        pieces: Complex = vectors.reshape(len(vectors), -1, self._size).transpose(1, 0, 2)
+        return pieces if self._blocks[user].all() else pieces[self._blocks[user]]
 
     def _times(self, user: int) -> Real:
         times: Real = self._model.times[user].reshape(-1, self._size).mean(axis=1)[self._blocks[user]]
