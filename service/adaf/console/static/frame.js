@@ -5,7 +5,7 @@ import { byId, classes, svg } from "./dom.js";
 import { shortened } from "./format.js";
 
 const TILES = { 1: "pilots", 2: "data", 3: "both" };
-const MARKS = { blocks_lost: "lost", interference: "jammed", timing_step: "step", gain_step: "step" };
+const MARKS = { blocks_lost: "lost", interference: "jammed", phase_step: "step", timing_step: "step", gain_step: "step" };
 const LETTER = 6.5;
 const GAP = 4;
 // Anything lower says nothing more, and would flatten the rest.

@@ -16,12 +16,27 @@ from adaf.phy.numerics.jit import kernel
 PHASE, TIMING, GAIN = range(3)
 FROM_DATA, FROM_PILOTS = range(2)
 
-# Mean squared distances to the nearest point, in squared half gaps. Random values lie at 2/3. Under the first
-# a fit is no false lock, and over the second decisions measure worse than the fourth power.
-_LOCKED, _USABLE = 0.2, 0.45
+# Mean squared distances to the nearest point, in squared half gaps. Under the first a fit is no false lock;
+# over the second, decisions measure worse than the fourth power; and random values lie at the third.
+_LOCKED, _USABLE, _RANDOM = 0.2, 0.45, 2 / 3
 _FEWEST_SYMBOLS = 8
 _NARROWEST = 1e-9  # Frequencies of no more variance than this show no timing.
 _BETTER = 0.85  # A jump must cut the misfit to this share.
+_POWER_VARIANCE = 0.4  # Of the densest constellation's symbols.
+_LEAST_SIGNAL = 0.1  # Of a block's power, however much noise was expected.
+_JUMP_STEP = 0.2  # In radians RMS over the band, which keeps a trial inside the fourth power's main lobe.
+_ROUNDS, _SETTLED = (
+    6,
+    0.01,
+)  # A descent stops once a step gains this share of the error, or half of it if locked.
+_LEAST_LEFT, _ROUNDING = (
+    1e-3,
+    1e-13,
+)  # What a step leaves of the error, and of the energy, in single precision.
+_LEAST_TRUST, _FITTED = 0.02, 1.5  # The pose takes up three real unknowns of a block's complex symbols.
+# For the fourth power: the constellation's own noise, its corners' fourth power, and a line's strength from
+# which it shows a timing, and at the least.
+_SELF_NOISE, _CORNER, _CLEAR_LINE, _FAINTEST_LINE = 0.1, 3.0, 4.0, 0.05
 
 Pose = tuple[float, float, float]
 
@@ -84,7 +99,7 @@ def measure(
 ) -> None:
     """Measure what was `heard` in `blocks` [S] of the frame. Jumps of timing are sought within ±`reach`."""
     (values, variances, expected), (poses, spreads) = heard, measured
-    rows = np.empty((6, values.shape[2]), np.float32)
+    rows, scratch = np.empty((4, values.shape[2]), np.float32), np.empty((2, values.shape[2]), np.float32)
     for k in range(len(values)):
         levels, frequencies = alphabets.levels[k, : alphabets.sizes[k]], sent.frequencies[k]
         carried = (0.0, 0.0, 0.0)
@@ -96,15 +111,21 @@ def measure(
                     rows[0, count], rows[1, count] = own[a].real, own[a].imag
                     rows[2, count], rows[3, count] = np.float32(1) / errors[a], frequencies[a]
                     count += 1
-            start = (guess[0] + carried[0], guess[1] + carried[1], guess[2] + carried[2])
+            start = (
+                guess[PHASE] + carried[PHASE],
+                guess[TIMING] + carried[TIMING],
+                guess[GAIN] + carried[GAIN],
+            )
             pose, spread = start, (np.inf, np.inf, np.inf)
             if count >= _FEWEST_SYMBOLS:
-                symbols = Symbols(
-                    rows[0, :count], rows[1, :count], rows[2, :count], rows[3, :count], rows[4:]
-                )
+                symbols = Symbols(rows[0, :count], rows[1, :count], rows[2, :count], rows[3, :count], scratch)
                 pose, spread, locked = _from_data(symbols, levels, start, reach)
                 if locked:
-                    carried = (pose[0] - guess[0], pose[1] - guess[1], pose[2] - guess[2])
+                    carried = (
+                        pose[PHASE] - guess[PHASE],
+                        pose[TIMING] - guess[TIMING],
+                        pose[GAIN] - guess[GAIN],
+                    )
             known, known_spread = guess, (np.inf, np.inf, np.inf)
             if count < len(own):
                 pilots = sent.pilots[k, blocks[s]]
@@ -158,16 +179,18 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose, reach: float) -> tup
     if misfit < _LOCKED:
         return pose, spread, True
 
-    # Symbols vary in power by 0.4 at most, and the noise adds its own.
-    signal = max(power / weight - noise, 0.1 * power / weight, 1e-30)
-    gain, gain_spread = 0.5 * np.log(signal), (0.4 + 2 * noise / signal + (noise / signal) ** 2) / (4 * count)
+    signal = max(power / weight - noise, _LEAST_SIGNAL * power / weight, 1e-30)
+    gain, gain_spread = (
+        0.5 * np.log(signal),
+        (_POWER_VARIANCE + 2 * noise / signal + (noise / signal) ** 2) / (4 * count),
+    )
     blind, blind_spread, _ = _by_fourth_power(symbols, (start[PHASE], start[TIMING], gain), noise / signal)
     tried = _by_decisions(symbols, levels, (blind[PHASE], start[TIMING], gain))
     if tried[2] < misfit:
         pose, spread, misfit = tried
     # Only a block that fits far worse than its noise allows is searched for a jump.
     if misfit > max(_LOCKED, 3 * noise / signal / half_gap**2):
-        step = 0.2 / np.sqrt(width + 1e-12)
+        step = _JUMP_STEP / np.sqrt(width + 1e-12)
         strongest, jumped = 0.0, blind
         for i in range(-int(reach / step), int(reach / step) + 1):
             trial, _, strength = _by_fourth_power(
@@ -184,7 +207,7 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose, reach: float) -> tup
             if misfit < _LOCKED:
                 break
     # A fit to few symbols, or to noisy ones, can look better than it is.
-    if misfit * (1 + 8 / count) < _USABLE and noise / signal < 1.5 * _USABLE * half_gap**2:
+    if misfit * (1 + _FEWEST_SYMBOLS / count) < _USABLE and noise / signal < _USABLE / _RANDOM * half_gap**2:
         return pose, spread, True
     return blind, (blind_spread[PHASE], blind_spread[TIMING], gain_spread), False
 
@@ -192,8 +215,8 @@ def _from_data(symbols: Symbols, levels: Real, start: Pose, reach: float) -> tup
 @kernel
 def _turn(symbols: Symbols, pose: Pose) -> tuple[Real, Real]:
     real, imag = symbols.scratch[0, : len(symbols.real)], symbols.scratch[1, : len(symbols.real)]
-    phase, timing = np.float32(pose[0] % (2 * np.pi)), np.float32(pose[1])
-    scale = np.float32(np.exp(-pose[2]))
+    phase, timing = np.float32(pose[PHASE] % (2 * np.pi)), np.float32(pose[TIMING])
+    scale = np.float32(np.exp(-pose[GAIN]))
     given_real, given_imag, frequencies = symbols.real, symbols.imag, symbols.frequencies
     for a in range(len(real)):
         cosine, sine = phasor(timing * frequencies[a] - phase)
@@ -208,7 +231,7 @@ def _by_decisions(symbols: Symbols, levels: Real, pose: Pose) -> tuple[Pose, Pos
     count, half_gap = np.float32(len(levels)), np.float32((levels[1] - levels[0]) / 2)
     weights, frequencies, size = symbols.weights, symbols.frequencies, len(symbols.real)
     misfit, spread, width = np.inf, np.inf, 0.0
-    for _ in range(6):
+    for _ in range(_ROUNDS):
         real, imag = _turn(symbols, pose)
         along = across = tilt = energy = moment = inertia = error = total = np.float32(0)
         for a in range(size):
@@ -223,14 +246,20 @@ def _by_decisions(symbols: Symbols, levels: Real, pose: Pose) -> tuple[Pose, Pos
         width = np.float64(inertia) / energy - centre * centre
         slope = (tilt - centre * across) / (energy * width) if width > _NARROWEST else 0.0
         turned, grown = np.float64(across) / energy, np.float64(along) / energy
-        pose = (pose[0] + turned - slope * centre, pose[1] - slope, pose[2] + np.log1p(max(grown, -0.5)))
+        pose = (
+            pose[PHASE] + turned - slope * centre,
+            pose[TIMING] - slope,
+            pose[GAIN] + np.log1p(max(grown, -0.5)),
+        )
         gained = energy * (turned * turned + grown * grown + slope * slope * width)
-        left = max(np.float64(error - gained), np.float64(1e-3 * error), np.float64(1e-13 * energy))
+        left = max(
+            np.float64(error - gained), np.float64(_LEAST_LEFT * error), np.float64(_ROUNDING * energy)
+        )
         misfit = left / total / half_gap**2
-        # Wrong decisions hide the error: at a misfit of 2/3 they are random, and say nothing.
-        trust = max(1 - (1.5 * misfit) ** 2, 0.02)
-        spread = float(left / (size - 1.5) / (2 * energy * trust**4))
-        if gained < 0.5 * error * (0.02 if misfit > _LOCKED else 1.0):
+        # Wrong decisions hide the error: random ones say nothing.
+        trust = max(1 - (misfit / _RANDOM) ** 2, _LEAST_TRUST)
+        spread = float(left / (size - _FITTED) / (2 * energy * trust**4))
+        if gained < error * (_SETTLED if misfit > _LOCKED else 0.5):
             break
     return pose, (spread, spread / width if width > _NARROWEST else np.inf, spread), misfit
 
@@ -240,12 +269,12 @@ def _by_fourth_power(symbols: Symbols, pose: Pose, noise: float) -> tuple[Pose, 
     """Return the pose near `pose` that the fourth power shows, its variances, and the line's strength."""
     real, imag = _turn(symbols, pose)
     weights, frequencies, f = symbols.weights, symbols.frequencies, np.float32
-    floor = f(np.exp(2 * pose[GAIN]) * (noise + 0.1))
+    floor = f(np.exp(2 * pose[GAIN]) * (noise + _SELF_NOISE))
     along = across = along_tilt = across_tilt = power = inertia = f(0)
     for a in range(len(real)):
         x, y = real[a] * real[a] - imag[a] * imag[a], f(2) * real[a] * imag[a]
         # Faded subcarriers count less, and noise far outside the constellation no more than its corners.
-        weight = weights[a] * floor / (f(1) + weights[a] * floor) / max(x * x + y * y, f(3))
+        weight = weights[a] * floor / (f(1) + weights[a] * floor) / max(x * x + y * y, f(_CORNER))
         u, v = weight * (y * y - x * x), f(-2) * weight * x * y
         along, across = along + u, across + v
         along_tilt, across_tilt = along_tilt + frequencies[a] * u, across_tilt + frequencies[a] * v
@@ -253,10 +282,10 @@ def _by_fourth_power(symbols: Symbols, pose: Pose, noise: float) -> tuple[Pose, 
     line, width = complex(along, across), np.float64(inertia) / (power + 1e-30)
     strength = (np.float64(along) ** 2 + np.float64(across) ** 2) / (power + 1e-30)
     # Chance gives a line of strength 1, which must not count.
-    spread = 1 / (32 * max(strength - 1, 0.05))
+    spread = 1 / (2 * 4**2 * max(strength - 1, _FAINTEST_LINE))
     slope = (
         (complex(along_tilt, across_tilt) / line).imag / (4 * width)
-        if width > _NARROWEST and strength > 4
+        if width > _NARROWEST and strength > _CLEAR_LINE
         else 0.0
     )
     found = (pose[PHASE] + np.arctan2(line.imag, line.real) / 4, pose[TIMING] - slope, pose[GAIN])

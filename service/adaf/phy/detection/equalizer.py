@@ -14,7 +14,7 @@ _LEAKED = 0.02  # The least share of a symbol for which a bin is worth solving.
 # Conjugate gradients stop at this share of the accuracy asked for, since their errors gather in few users;
 # but within these shares of the errors that noise causes.
 _SOLVER_SHARE, _UNSOLVED, _LOOSEST = 0.3, 0.04, 1.0
-_STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
+STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
 _LEAST_ERROR = 1e-12
 
 
@@ -100,7 +100,7 @@ class Equalizer:
         moved, bins = filtered * self._variances - offset, len(channel.band.bins)
         unexplained = channel.energies(left) + inner(moved, product(moved, channel.grams, base=-2 * matched))
         # With as many users as antennas nothing is left over, and the stated noise stands.
-        freedom, trust = np.maximum(bins * left.shape[1] - self._spent, 0), _STATED_SHARE * bins
+        freedom, trust = np.maximum(bins * left.shape[1] - self._spent, 0), STATED_SHARE * bins
         noise = (np.maximum(unexplained, 0) + trust * self._noise) / (freedom + trust)
         return Equalized(values, self.errors * (noise / self._noise).astype(np.float32)[:, None], noise)
 

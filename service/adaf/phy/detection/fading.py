@@ -23,6 +23,7 @@ _NEARBY = np.arange(-2, 3)[:, None]  # The spreads that are tried first, about t
 # does not.
 _MOVEMENT_COST, _COEFFICIENT_COST = 3.0, 0.1
 _RENEWED = 0.2  # A channel that turns by this many radians in the frame may take any shape that is usual.
+_LEAST_KNOWN = 1e-6  # Symbols with less energy than this share of their doubt measure nothing.
 _SAME_POSE = 2e-3  # In radians, samples or nepers. A smaller change is an error of under -50 dB.
 
 
@@ -95,7 +96,7 @@ class Fading:
         blocks, sums, energies, doubts, noise = evidence
         steps = self._modes.project(sums) - doubts.astype(np.float32)[:, None, None] * used.coefficients
         totals = energies.sum(axis=1)
-        known = totals > 1e-6 * doubts + 1e-30
+        known = totals > _LEAST_KNOWN * doubts + 1e-30
         steps *= (known / (totals + ~known)).astype(np.float32)[:, None, None]
         shares = (energies + ~known[:, None]) / (totals + len(blocks) * ~known)[:, None]
         poses = self._poses[:, :, blocks]

@@ -5,7 +5,7 @@ import numpy as np
 from adaf.phy.detection.band import Band, Paths
 from adaf.phy.detection.channel import Channel
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
+from adaf.phy.detection.equalizer import QUIETEST, STATED_SHARE, Equalized, Equalizer
 from adaf.phy.detection.links import Link
 from adaf.phy.numerics.arrays import Complex, Integer, power
 
@@ -48,7 +48,7 @@ def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalize
 
 
 def _combine(link: Link, frame: Complex) -> Equalized:
-    """Compensate each user's CFO on its own branches, and combine them by maximum ratio."""
+    """Compensate each user's CFO on its own branches, as in Eq. (21), and combine them by MRC."""
     assert link.combiner is not None
     model, (blocks, size, antennas), (users, _, branches) = link.model, frame.shape, link.taps.shape
     filters = link.combiner.transpose(0, 2, 1).reshape(-1, antennas)
@@ -63,5 +63,7 @@ def _combine(link: Link, frame: Complex) -> Equalized:
     parts = spectra.view(np.float32)
     unexplained = np.einsum("kqba,kqba->kb", parts, parts) - (power(matched) / gains).sum(axis=2)
     spare = np.count_nonzero(link.taps.any(axis=1), axis=1)[:, None] - 1
-    noise = (np.maximum(unexplained, 0) / len(model.cell.bins) + link.noise[:, None] / 8) / (spare + 1 / 8)
+    noise = (np.maximum(unexplained, 0) / len(model.cell.bins) + STATED_SHARE * link.noise[:, None]) / (
+        spare + STATED_SHARE
+    )
     return Equalized(matched / gains, (noise[..., None] / gains).astype(np.float32), noise.mean(axis=0))

@@ -9,6 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaf.phy.detection.kalman import (
+    FOLLOWED,
+    SKIPPED,
+    STEPPED,
+    WIDTH,
+    Motion,
+    Path,
+    State,
+    get,
+    predict,
+    put,
+    smooth,
+    update,
+)
 from adaf.phy.numerics.arrays import Integer, Real
 from adaf.phy.numerics.jit import kernel
 
@@ -21,8 +35,8 @@ _HOPELESS = 9.0  # A history this many nats behind the best is dropped.
 # A variance that averages the histories hides an unlikely one that is far wider. So it is at least this share
 # of any one's, for each nat (up to so many) by which that is likelier than the last number.
 _TAIL_SHARE, _TAIL_NATS, _IMPLAUSIBLE = 0.04, 5.0, 2e-3
-_UNKNOWN = 1e4  # The variance of a level of which nothing is known.
-_SKIPPED, _FOLLOWED, _STEPPED = range(3)
+_WORTH_COUNTING = 1e-6  # As a history's chance, over the best one's.
+_MEAN_DRIFT = 1 / 12  # A random walk's mean lies this near its values, in variance over what it adds in all.
 
 
 class Series(NamedTuple):
@@ -69,6 +83,14 @@ class Lines(NamedTuple):
     fits: Real
 
 
+class _Histories(NamedTuple):
+    """One motion's histories: their last `states` [H, *] and `costs` [H], and their `paths` [3, H, B, S]."""
+
+    states: Real
+    costs: Real
+    paths: Real
+
+
 def follow(series: Series, rates: Real, motions: Motions) -> Lines:
     """Fit each user's measurements, given its prior rate in `rates` [K]."""
     levels, steps, doubts = np.zeros((3, *series.step_costs.shape))
@@ -81,62 +103,44 @@ def follow(series: Series, rates: Real, motions: Motions) -> Lines:
 @kernel
 def _follow(series: Series, motions: Motions, lines: Lines) -> None:
     (users, blocks, kinds), models, period = series.values.shape, motions.cost.shape[1], series.periods[0]
-    # For each history and measurement: what was done with it, its unwrapped value, and the level after it.
-    paths, ends = np.empty((models, _HISTORIES, blocks * kinds, 3)), np.empty((models, _HISTORIES, 6))
-    kept, span = np.zeros(models, np.int64), series.times[-1] - series.times[0]
+    states, costs = np.empty((models, _HISTORIES, WIDTH)), np.empty((models, _HISTORIES))
+    paths, kept = np.empty((models, 3, _HISTORIES, blocks, kinds)), np.zeros(models, np.int64)
     for k in range(users):
         best, winner, variances = 0, 0, series.variances[k]
         for m in range(models):
-            motion = (motions.wander[k, m], motions.drift[k, m], motions.rate_variance[k, m])
-            kept[m] = _search(series, k, motion, (lines.rates[k], motions.cost[k, m]), paths[m], ends[m])
+            put(states[m], 0, State(0.0, lines.rates[k], 0.0, 0.0, motions.rate_variance[k, m]))
+            costs[m, 0], motion = motions.cost[k, m], Motion(motions.wander[k, m], motions.drift[k, m])
+            kept[m] = _search(series, k, motion, _Histories(states[m], costs[m], paths[m]))
             for h in range(kept[m]):
-                if ends[m, h, 5] < ends[best, winner, 5]:
+                if costs[m, h] < costs[best, winner]:
                     best, winner = m, h
-        motion = (motions.wander[k, best], motions.drift[k, best], motions.rate_variance[k, best])
-        path = paths[best, winner]
-        rate = _smooth(series.times, variances, motion, lines.rates[k], path, lines.levels[k], lines.steps[k])
+        motion, path = Motion(motions.wander[k, best], motions.drift[k, best]), _path(paths[best], winner)
+        start = State(0.0, lines.rates[k], 0.0, 0.0, motions.rate_variance[k, best])
+        rate = smooth(series.times, variances, motion, start, path, (lines.levels[k], lines.steps[k]))
         total = spread = tail = 0.0
         for m in range(models):
+            drifted = motions.drift[k, m] * (series.times[-1] - series.times[0])
             for h in range(kept[m]):
-                weight, drift = np.exp(ends[best, winner, 5] - ends[m, h, 5]), motions.drift[k, m]
-                total += weight
-                lines.fits[k, m] = max(lines.fits[k, m], motions.cost[k, m] - ends[m, h, 5])
-                # A rate that drifts has no one value, but its mean lies this near any of them.
-                own = drift * span / 12 if drift else ends[m, h, 4] + (ends[m, h, 1] - rate) ** 2
-                spread += weight * own
-                tail = max(tail, own * _TAIL_SHARE * min(np.log(weight / _IMPLAUSIBLE + 1e-30), _TAIL_NATS))
-                for b in range(blocks if period and weight > 1e-6 else 0):
-                    gap = paths[m, h, b * kinds, 2] - path[b * kinds, 2]
-                    if variances[b, 0] < np.inf and np.cos(gap) < np.cos(period / 2):
-                        lines.doubts[k, b] += weight
+                weight, end = np.exp(costs[best, winner] - costs[m, h]), get(states[m], h)
+                lines.fits[k, m] = max(lines.fits[k, m], motions.cost[k, m] - costs[m, h])
+                own = _MEAN_DRIFT * drifted if drifted else end.rate_variance + (end.rate - rate) ** 2
+                total, spread = total + weight, spread + weight * own
+                if weight > _WORTH_COUNTING:
+                    tail = max(tail, own * _TAIL_SHARE * min(np.log(weight / _IMPLAUSIBLE), _TAIL_NATS))
+                    levels = _path(paths[m], h).levels
+                    for b in range(blocks if period else 0):
+                        if variances[b, 0] < np.inf and np.cos(levels[b, 0] - path.levels[b, 0]) < np.cos(
+                            period / 2
+                        ):
+                            lines.doubts[k, b] += weight
         for b in range(blocks):
             lines.doubts[k, b] /= total
         lines.rates[k], lines.rate_variances[k], lines.model[k] = rate, max(spread / total, tail), best
 
 
-State = tuple[float, float, float, float, float]  # Level, rate, and their covariance's three entries.
-Motion = tuple[float, float, float]
-
-
 @kernel
-def _predict(state: State, elapsed: float, motion: Motion) -> State:
-    level, rate, aa, ab, bb = state
-    aa += elapsed * (2 * ab + elapsed * bb + motion[0] + motion[1] * elapsed * elapsed / 3)
-    ab += elapsed * (bb + motion[1] * elapsed / 2)
-    return level + elapsed * rate, rate, aa, ab, bb + motion[1] * elapsed
-
-
-@kernel
-def _update(state: State, value: float, variance: float, jump: float) -> State:
-    level, rate, aa, ab, bb = state
-    total, error = aa + jump + variance, value - level
-    return (
-        value - error * variance / total,
-        rate + error * ab / total,
-        (aa + jump) * variance / total,
-        ab * variance / total,
-        max(bb - ab * ab / total, 0.0),
-    )
+def _path(paths: Real, history: int) -> Path:
+    return Path(paths[0, history], paths[1, history], paths[2, history])
 
 
 @kernel
@@ -147,16 +151,13 @@ def _step_cost(series: Series, k: int, b: int, step: float) -> float:
 
 
 @kernel
-def _search(
-    series: Series, k: int, motion: Motion, start: tuple[float, float], paths: Real, ends: Real
-) -> int:
-    """Keep the best histories under one motion. Fill in their `paths`, and their last states and costs."""
+def _search(series: Series, k: int, motion: Motion, histories: _Histories) -> int:
+    """Grow the first of the `histories` into the best ones under a motion, and return how many there are."""
     times, values, variances, periods = series.times, series.values[k], series.variances[k], series.periods
-    blocks, kinds = values.shape
-    now, then = np.empty((_HISTORIES, 6)), np.empty((_HISTORIES, 6))
-    notes = np.empty((blocks * kinds, _HISTORIES, 4))
-    now[0, 0], now[0, 1], now[0, 2], now[0, 3], now[0, 4], now[0, 5] = 0, start[0], 0, 0, motion[2], start[1]
-    alive, begun, last, last_measured = 1, False, times[0], -1
+    (blocks, kinds), (states, costs, paths) = values.shape, histories
+    children, child_costs, shape = np.empty(states.shape), np.empty(_HISTORIES), (blocks, kinds, _HISTORIES)
+    notes, parents = Path(np.empty(shape), np.empty(shape), np.empty(shape)), np.empty(shape, np.int64)
+    alive, last = 1, -1
     for i in range(blocks * kinds):
         b, kind = i // kinds, i % kinds
         value, variance, period = values[b, kind], variances[b, kind], periods[kind]
@@ -165,97 +166,48 @@ def _search(
         turns, born, lowest = round(2 * np.pi / period) if period else 1, 0, np.inf
         junk = _JUNK_COST + (np.log(period) if period else _LOG_TURN)
         for h in range(alive):
-            state = _predict((now[h, 0], now[h, 1], now[h, 2], now[h, 3], now[h, 4]), times[b] - last, motion)
-            nearest = value + (period * np.rint((state[0] - value) / period) if period else 0.0)
-            total = state[2] + variance
+            state = predict(get(states, h), times[b] - times[max(last, 0)], motion)
+            nearest = value + (period * np.rint((state.level - value) / period) if period else 0.0)
+            total = state.level_variance + variance
             width = 0.5 * (np.log(total) + _LOG_TURN)
-            # The options: follow on the nearest turn or on the next, skip, or step to any turn.
-            for option in range(3 + turns):
-                action, target, cost = _FOLLOWED, nearest, now[h, 5]
+            # The options: follow on the nearest turn or on the next, skip, or step to any turn. The first
+            # measurement can only be a step, and a block steps only once.
+            for option in range(3 if last < 0 else 0, 3 if last == b else 3 + turns):
+                action, target, cost = FOLLOWED, nearest, costs[h]
                 if option < 2:
-                    if not begun or (option and not period):
+                    if option and not period:
                         continue
-                    target += option * np.copysign(period, state[0] - nearest)
-                    cost += 0.5 * (target - state[0]) ** 2 / total + width
+                    target += option * np.copysign(period, state.level - nearest)
+                    cost += 0.5 * (target - state.level) ** 2 / total + width
                 elif option == 2:
-                    if not begun:
-                        continue
-                    action, cost = _SKIPPED, cost + junk
+                    action, cost = SKIPPED, cost + junk
                 else:
-                    if last_measured == b:
-                        continue
-                    action, target = _STEPPED, nearest + ((option - 2) % turns - turns // 2) * period
-                    cost += _LOG_TURN + (_step_cost(series, k, b, target - state[0]) if begun else 0.0)
+                    action, target = STEPPED, nearest + ((option - 2) % turns - turns // 2) * period
+                    cost += _LOG_TURN + (_step_cost(series, k, b, target - state.level) if last >= 0 else 0.0)
                 if cost > lowest + _HOPELESS:
                     continue
                 lowest, slot = min(lowest, cost), born
                 if born == _HISTORIES:
                     slot = 0
                     for other in range(born):
-                        slot = other if then[other, 5] > then[slot, 5] else slot
-                    if then[slot, 5] < cost:
+                        slot = other if child_costs[other] > child_costs[slot] else slot
+                    if child_costs[slot] < cost:
                         continue
-                born = max(born, slot + 1)
-                after = state
-                if action != _SKIPPED:
-                    after = _update(state, target, variance, _UNKNOWN * (action == _STEPPED))
-                for entry in range(5):
-                    then[slot, entry] = after[entry]
-                then[slot, 5] = cost
-                note = notes[i, slot]
-                note[0], note[1], note[2], note[3] = action, target, after[0], h
-        now, then, alive, last, begun, last_measured = then, now, born, times[b], True, b
+                after = state if action == SKIPPED else update(state, target, variance, action == STEPPED)
+                put(children, slot, after)
+                born, child_costs[slot], parents[b, kind, slot] = max(born, slot + 1), cost, h
+                place = (b, kind, slot)
+                notes.actions[place], notes.targets[place], notes.levels[place] = action, target, after.level
+        alive, last = born, b
+        for h in range(alive):
+            put(states, h, get(children, h))
+            costs[h] = child_costs[h]
     for h in range(alive):
-        for entry in range(6):
-            ends[h, entry] = now[h, entry]
-        slot = h
+        path, slot = _path(paths, h), h
         for i in range(blocks * kinds - 1, -1, -1):
-            paths[h, i, 0] = _SKIPPED
-            if variances[i // kinds, i % kinds] < np.inf:
-                for entry in range(3):
-                    paths[h, i, entry] = notes[i, slot, entry]
-                slot = int(notes[i, slot, 3])
+            b, kind = i // kinds, i % kinds
+            path.actions[b, kind], place = SKIPPED, (b, kind, slot)
+            if variances[b, kind] < np.inf:
+                path.actions[b, kind], path.targets[b, kind] = notes.actions[place], notes.targets[place]
+                path.levels[b, kind], slot = notes.levels[place], parents[place]
     return alive
-
-
-@kernel
-def _smooth(
-    times: Real, variances: Real, motion: Motion, rate: float, path: Real, levels: Real, steps: Real
-) -> float:
-    """Run one history forwards, then back (Rauch-Tung-Striebel). Return its mean rate."""
-    blocks, kinds = variances.shape
-    before, after = np.empty((blocks, 5)), np.empty((blocks, 5))
-    state, first, last = (0.0, rate, 0.0, 0.0, motion[2]), -1, 0
-    for b in range(blocks):
-        state = _predict(state, times[b] - times[max(b - 1, 0)], motion)
-        for entry in range(5):
-            before[b, entry] = state[entry]
-        for kind in range(kinds):
-            action, value = path[b * kinds + kind, 0], path[b * kinds + kind, 1]
-            if action == _STEPPED:
-                before[b, 2] += _UNKNOWN
-                steps[b] = value - state[0] if first >= 0 else 0.0
-            if action != _SKIPPED:
-                state = _update(state, value, variances[b, kind], _UNKNOWN * (action == _STEPPED))
-                first, last = b if first < 0 else first, b
-        for entry in range(5):
-            after[b, entry] = state[entry]
-    level, rate, summed = state[0], state[1], 0.0
-    levels[-1] = level
-    for b in range(blocks - 2, -1, -1):
-        elapsed, next_, own = times[b + 1] - times[b], before[b + 1], after[b]
-        if b < first:
-            level -= elapsed * rate
-        else:
-            aa, ab, bb = next_[2] * (1 + 1e-9) + 1e-20, next_[3], next_[4] * (1 + 1e-9) + 1e-20
-            off_level, off_rate, determinant = level - next_[0], rate - next_[1], aa * bb - ab * ab
-            pull = (bb * off_level - ab * off_rate) / determinant
-            rate_pull = (aa * off_rate - ab * off_level) / determinant + elapsed * pull
-            later = rate
-            level = own[0] + own[2] * pull + own[3] * rate_pull
-            rate = own[1] + own[3] * pull + own[4] * rate_pull
-            summed += elapsed * (rate + later) / 2 if b < last else 0.0
-        levels[b] = level
-    if not motion[1] or last <= max(first, 0):
-        return state[1]
-    return float(summed / (times[last] - times[first]))

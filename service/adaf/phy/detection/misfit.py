@@ -15,6 +15,8 @@ from adaf.phy.numerics.jit import kernel
 
 # Symbols that are no nearer than this share of the distance that any rotation gives have lost their lock.
 _LOST_SHARE = 0.8
+# The table runs from where no decision errs, in squared half gaps, to where only the noise counts.
+_ERRORLESS, _LOUDEST, _ROWS, _QUANTILES = 0.05, 100, 60, 1000
 _MOST_LEVELS = 2 ** (max(BITS_PER_SYMBOL.values()) // 2)
 
 
@@ -49,10 +51,12 @@ def _table(modulation: str) -> tuple[Real, Real, float]:
         squares: Real = np.min((values[..., None] - levels) ** 2, axis=-1)
         return squares
 
-    variances = np.geomspace(0.05 * half_gap**2, 100, 60)
-    noise = np.sqrt(variances / 2)[:, None] * special.ndtri((np.arange(1000) + 0.5) / 1000)
+    variances = np.geomspace(_ERRORLESS * half_gap**2, _LOUDEST, _ROWS)
+    noise = np.sqrt(variances / 2)[:, None] * special.ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
     misfits = 2 * np.mean([distances(level + noise).mean(axis=1) for level in levels[levels > 0]], axis=0)
-    turned = np.add.outer(levels, 1j * levels)[..., None] * np.exp(0.5j * np.pi * (np.arange(64) + 0.5) / 64)
+    turned = np.add.outer(levels, 1j * levels)[..., None] * np.exp(
+        0.5j * np.pi * (np.arange(_ROWS) + 0.5) / _ROWS
+    )
     lost = _LOST_SHARE * 2 * float(distances(turned.real).mean())
     return np.log(variances), np.log(np.maximum.accumulate(misfits)), lost
 

@@ -15,6 +15,8 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 # one user's does; and over the third, all users' together show that the blocks' spacing is misstated.
 _SUSPICIOUS, _ODD, _CERTAIN = 2.5, 3.5, 4.5
 _OUTVOTED = 3.0  # The pilots' CFO is dropped once it is this many deviations from the data's.
+_ONSET = 6  # The power by which a gap comes to count, so that healthy ones hardly do.
+_LINEARISED = 0.1  # One linear step may miss this share of a CFO's error.
 _OUTLYING = 3.5  # A block's CFO that is this many deviations out has been hit by something else.
 _LOPSIDED = 0.3  # How far a channel's power may lie off the middle of its band, over the band's RMS width.
 MOST_MISSTATED = 0.4  # No wrong prefix changes the blocks' spacing by more than this share.
@@ -54,7 +56,7 @@ class Offsets:
         information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + _UNINFORMED
         pulls = np.vecdot(weighted, errors).real
         self._cfos[:, blocks], self._within = cfos[:, None] + pulls / information, None
-        bias = (0.1 + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
+        bias = (_LINEARISED + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
         self._weights[:, blocks] = (information > _UNINFORMED) / (
             0.5 / (information * (1 - leaning)) + len(blocks) * bias[:, None] ** 2 + _EXACT
         )
@@ -106,7 +108,7 @@ class Offsets:
             left = (gaps - share * within) ** 2
             return Reconciled(within, np.sqrt(spreads + np.maximum(left, left.mean())), 1 + share)
         doubts = (
-            min(deviations / _SUSPICIOUS, 1) ** 6 * (share * within) ** 2
+            min(deviations / _SUSPICIOUS, 1) ** _ONSET * (share * within) ** 2
             + (gaps**2 > _ODD**2 * totals) * gaps**2
         )
         return Reconciled(between, np.sqrt(variances + doubts), None)

@@ -13,30 +13,15 @@ from adaf.phy.detection.alignment import (
     Sent,
     measure,
 )
-from adaf.phy.detection.lines import STEP_COST, Lines, Motions, Series, follow
+from adaf.phy.detection.lines import STEP_COST, Lines, Series, follow
 from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import Alphabets
-from adaf.phy.detection.offsets import MOST_MISSTATED, Offsets, Reconciled
+from adaf.phy.detection.motions import CRYSTAL, level_motions, phase_motions, pooled_costs
+from adaf.phy.detection.offsets import Offsets, Reconciled
 from adaf.phy.detection.slicing import pose_factors
 from adaf.phy.detection.steps import ANY_TURN, carried, share_steps, shared_doubts, step_costs, torn_blocks
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along
-
-# Each row is a way to move: the deviation that a block adds to the level, and to the rate; the deviation of
-# the rate beyond what is known of it; and the cost in nats of assuming so. Still radios cost nothing.
-# The phase's rate strays by a share of itself, if the blocks are not as far apart as stated.
-_PHASE_MOTIONS = np.array(
-    [
-        (0, 0, 0, 0),
-        *((np.radians(degrees), 0, 0, 3) for degrees in (0.1, 0.3, 0.8, 2, 4, 7, 13)),
-        *((0, radians, 0, 4) for radians in (2e-4, 1e-3, 4e-3, 1.6e-2, 5e-2)),
-        *((np.radians(degrees), 0, MOST_MISSTATED / 2, cost) for degrees, cost in ((0, 5), (0.8, 9), (5, 9))),
-    ]
-)
-_WANDERS = any_along(_PHASE_MOTIONS[:, :2], 1)
-# Timing is in samples, and its rate in samples a sample: crystals are within 30 ppm, and some radios far out.
-_TIMING_MOTIONS = np.array([(0, 0, 3e-5, 0), (0, 0, 2e-3, 4), (0.01, 0, 2e-3, 8), (0.05, 0, 2e-3, 8)])
-_GAIN_MOTIONS = np.array([(0, 0, 0, 0), (0.003, 0, 0, 4), (0.015, 0, 0, 4), (0.05, 0, 0, 4)])
 
 _BARRED = 1e6  # A cost that no evidence outweighs.
 # The periods modulo which data and pilots show a phase, and the other quantities.
@@ -50,8 +35,10 @@ _MOVING = 1e-4  # The least movement that counts.
 # Its share in each quantity. That in the phase is taken to be less, so that phase noise still shows.
 _SHARES_OF_MOVEMENT = np.array([1 / 40, 1 / 8, 1 / 8])[:, None, None]
 _FURTHEST_JUMP = 16.0  # In samples. Beyond this, too much of the block is its neighbour's.
-_UNLIKE = 0.1  # The chance that a user's oscillator is unlike the others'.
+_TELLABLE = 1 / 8  # Of a block. A jump of twice this turns all subcarriers by quarter turns.
 _TORN = 0.06  # Pilots whose CFO is this far from the data's have been hit by a step of some 20°.
+_DEVIATIONS = 3  # What chance does not reach.
+_BETTER_KNOWN = 0.7  # A clock is reported once its deviation is this share of a crystal's error.
 _MOST_GAIN = 20.0  # In nepers, which keeps powers inside single precision.
 _UNLOCKED = np.radians(15)  # As a standard deviation.
 _JUMP = 0.7  # In samples.
@@ -99,9 +86,9 @@ class Poses:
         self._off_carrier = centres * (centres**2 < width / 4)
         # A variance in radians squared is that of each quantity [3, K, 1] times these.
         self._units = np.stack([np.ones_like(width), 1 / width, np.ones_like(width)])[..., None]
-        self._phase_motions = _motions(_PHASE_MOTIONS, len(width))
-        self._level_motions = _motions(
-            np.stack([_TIMING_MOTIONS, _GAIN_MOTIONS]) * [1, 1, self.period, 1], len(width)
+        self._phase_motions, self._level_motions = (
+            phase_motions(len(width)),
+            level_motions(len(width), self.period),
         )
         spreads = np.stack([spread, np.where(tilted, spread / width, np.inf), spread])[..., None]
         self._spreads[..., FROM_PILOTS][:, :, link.blocks] = np.where(own, spreads, np.inf)
@@ -114,14 +101,10 @@ class Poses:
         # was found in a later block may have come sooner.
         jumps = measured[TIMING, ..., FROM_DATA] - heard.expected[TIMING]
         jumped, shifts = np.abs(jumps) > _JUMP, _largest(jumps)
-        if (
-            self.lines
-            and self.lines[TIMING].steps.any()
-            and len(later := np.flatnonzero(steps := _largest(self.lines[TIMING].steps)))
-        ):
-            shifts = np.where(
-                shifts, shifts, np.append(steps[later], 0)[np.searchsorted(later, blocks, "right")]
-            )
+        if self.lines and self.lines[TIMING].steps.any():
+            steps = _largest(self.lines[TIMING].steps)
+            coming = np.append(steps[steps != 0], 0)[np.cumsum(steps != 0)[blocks]]
+            shifts = np.where(shifts, shifts, coming)
         if (missed := (shifts != 0) & ~jumped).any():
             heard.expected[TIMING] += shifts
             again = self.trial(heard, blocks, alphabets)
@@ -140,8 +123,7 @@ class Poses:
     ) -> Measured:
         """Return what `measure` would note of some `users`, whom alone `heard` and `alphabets` describe."""
         measured = Measured(*np.empty((2, *heard.expected.shape, 2)))
-        # A jump of a quarter block turns each subcarrier by quarter turns, so none so long can be told.
-        reach = min(_FURTHEST_JUMP, self._link.model.cell.num_subcarriers / 8)
+        reach = min(_FURTHEST_JUMP, self._link.model.cell.num_subcarriers * _TELLABLE)
         sent = Sent(self._grid.pilots[users], self._grid.data[users], self.frequencies[users])
         measure(Heard._make(map(np.ascontiguousarray, heard)), blocks, sent, alphabets, reach, measured)
         return measured
@@ -218,7 +200,7 @@ class Poses:
         )
         # Phase noise tilts each block its own way. So does movement.
         scatter = self.offsets.scatter_costs(tilts) * (self.movement <= _MOVING)[:, None]
-        priors = _pooled(motions.cost, self.lines[PHASE].fits - scatter) if self.lines else motions.cost
+        priors = pooled_costs(motions.cost, self.lines[PHASE].fits - scatter) if self.lines else motions.cost
         motions = motions._replace(cost=priors + scatter)
         lines = follow(series, rates, motions)
         if share_steps(lines.steps, costs):
@@ -232,13 +214,13 @@ class Poses:
         # A step inside the only pilots passes for their CFO, and leaves no phase to count the turns from.
         within, spreads = self.offsets.within()
         gaps = np.abs(within - self._link.within_cfos)
-        unanchored = (pilots.sum(axis=1) < 2) & (gaps > _TORN + 3 * np.sqrt(spreads))
+        unanchored = (pilots.sum(axis=1) < 2) & (gaps > _TORN + _DEVIATIONS * np.sqrt(spreads))
         return np.where((unanchored[:, None] | self._torn) & ~pilots, ANY_TURN, shared_doubts(lines))
 
     def _mean_rates(self) -> Real:
         """Return the slope of the straight line that lies nearest each user's phase, unless that steps."""
         lines, measured = self.lines[PHASE], np.isfinite(self._spreads[PHASE]).any(axis=2)
-        wandering: Mask = _WANDERS[lines.model]
+        wandering = self._phase_motions.wander[0, lines.model] + self._phase_motions.drift[0, lines.model] > 0
         if not wandering.any():
             return lines.rates
         middles = measured @ self.times / np.maximum(measured.sum(axis=1), 1)
@@ -260,13 +242,13 @@ class Poses:
 
     def walks(self) -> Real:
         """Return the variance [K] that phase noise adds to each user's phase over a block."""
-        walks: Real = _PHASE_MOTIONS[self.lines[PHASE].model, 0] ** 2
+        walks: Real = self._phase_motions.wander[0, self.lines[PHASE].model]
         return walks
 
     def clock_ppm(self) -> list[float | None]:
         """Return how fast each user's clock runs, where the frame shows that better than crystals keep it."""
-        shown = self.lines[TIMING].rate_variances < (0.7 * _TIMING_MOTIONS[0, 2] * self.period) ** 2
-        shown |= self.lines[TIMING].rates ** 2 > 9 * self.lines[TIMING].rate_variances
+        shown = self.lines[TIMING].rate_variances < (_BETTER_KNOWN * CRYSTAL * self.period) ** 2
+        shown |= self.lines[TIMING].rates ** 2 > _DEVIATIONS**2 * self.lines[TIMING].rate_variances
         rates = -1e6 * self.lines[TIMING].rates / self.period
         return [float(rate) if known else None for rate, known in zip(rates, shown, strict=True)]
 
@@ -275,25 +257,3 @@ def _largest(jumps: Real) -> Real:
     """Return each block's largest jump of timing among the users' [K, S], or 0 if none is a jump."""
     largest = jumps[np.abs(jumps).argmax(axis=0), np.arange(jumps.shape[1])]
     return np.where(np.abs(largest) > _JUMP, largest, 0)
-
-
-def _motions(tables: Real, users: int) -> Motions:
-    """Give each of the `users` each of some `tables` [..., models, 4] in turn."""
-    wander, drift, rate_variance, cost = (
-        np.repeat(tables.reshape(-1, *tables.shape[-2:]), users, axis=0).transpose(2, 0, 1).copy()
-    )
-    return Motions(wander**2, drift**2, rate_variance**2, cost)
-
-
-def _pooled(costs: Real, fits: Real) -> Real:
-    """Revise the `costs` [K, models] of each user's motions by how well they have fitted the other users.
-
-    The users of a cell tend to have like oscillators, and all share the receiver's.
-    """
-    prior, likelihoods = np.exp(-costs), np.exp(fits - fits.max(axis=1, keepdims=True))
-    prior /= prior.sum(axis=1, keepdims=True)
-    votes = np.log((1 - _UNLIKE) * likelihoods / np.vecdot(prior, likelihoods)[:, None] + _UNLIKE)
-    others = votes.sum(axis=0) - votes
-    common = prior * np.exp(others - others.max(axis=1, keepdims=True))
-    pooled: Real = -np.log((1 - _UNLIKE) * common / common.sum(axis=1, keepdims=True) + _UNLIKE * prior)
-    return pooled

@@ -8,6 +8,7 @@ from adaf.phy.numerics.arrays import Complex, Real, power
 
 NOISE_FLOOR = 1e-7  # Of the frame's power. Single precision resolves little below it.
 _CLEAR = 1.6  # A direction is interference at this many times the most that noise reaches.
+_WHITE = 1.1  # Rows within this factor of white noise's concentration hold no direction that is _CLEAR.
 _FOREIGN = 0.1  # A user's own errors leave less than this share outside the users' channels.
 _ROWS_PER_ANTENNA, _FEWEST_ROWS = 8, 512
 
@@ -33,7 +34,7 @@ class Interference:
         gram = (rows.conj().T @ rows).astype(np.complex128)
         # For white noise this is 1/rows + 1/M. Each signal in it adds the square of its share.
         concentration = np.vdot(gram, gram).real / (np.trace(gram).real ** 2 + 1e-300)
-        if concentration < 1.1 * (1 / len(rows) + 1 / antennas):
+        if concentration < _WHITE * (1 / len(rows) + 1 / antennas):
             return None
         energies, vectors = np.linalg.eigh(gram)
         found = cls._above_noise(energies[::-1], vectors[:, ::-1].conj().T.astype(np.complex64), len(rows))
