@@ -38,6 +38,10 @@ def assert_honest_cfos(detection, made, deviations=3.5):
         assert abs(user.cfo - cfo) < deviations * user.cfo_std
 
 
+def bare(stream):
+    return stream[: 14 * PERIOD].reshape(14, PERIOD, -1)[:, 16:]
+
+
 def stepped(made, db, degrees, at):
     stream = made.stream.copy()
     stream[at:] *= 10 ** (db / 20) * np.exp(1j * np.radians(degrees))
@@ -114,10 +118,67 @@ def test_a_step_of_gain_is_followed(db):
 @pytest.mark.parametrize(("degrees", "at"), [(30, 7 * PERIOD), (60, 7 * PERIOD), (90, 7 * PERIOD + 48)])
 def test_after_a_step_of_phase_the_llrs_admit_the_doubt(degrees, at):
     made = scene()
-    detection = detect(made, stepped(made, 0, degrees, at))
+    detection = detect(made, bare(stepped(made, 0, degrees, at)), layout=None)
     assert "13 in doubt" in detail(detection, "phase_ambiguous")
     assert not wrong_bits(detection, made)[:, :6].any()
     assert llrs(detection)[:, 7:].max() < 0.5 < llrs(detection)[:, :6].min()
+
+
+@pytest.mark.parametrize("degrees", [90, 180, -60])
+@pytest.mark.parametrize("sample", [0, 5, 17, 48, 78])
+def test_the_prefixes_show_a_step_of_phase_whole(degrees, sample):
+    made = scene(seed=sample)
+    detection = detect(made, stepped(made, 0, degrees, 7 * PERIOD + sample))
+    assert codes(detection) - {"blocks_lost"} == {"phase_step"}
+    assert f"{abs(degrees)}° at block {7 if sample < 40 else 8}" in detail(detection, "phase_step")
+    assert not np.delete(wrong_bits(detection, made), 6, axis=1).any()
+    assert np.median(llrs(detection)[:, 7:]) > 10
+    assert_honest_cfos(detection, made)
+
+
+def test_one_users_quarter_turn_is_its_own():
+    made, without = scene(), scene(silent_users=[2])
+    stream = (
+        made.stream
+        + (stepped(made, 0, 90, 7 * PERIOD) - made.stream)
+        - (stepped(without, 0, 90, 7 * PERIOD) - without.stream)
+    )
+    detection = detect(made, stream[: 14 * PERIOD].reshape(14, PERIOD, -1), layout=None)
+    assert detail(detection, "phase_step").startswith("users ['u2']: the phase steps by +90° at block 7,")
+    assert not wrong_bits(detection, made).any()
+
+
+@pytest.mark.parametrize("kind", ["copied", "zeros", "noise", "nan", "huge"])
+def test_prefixes_that_were_not_received_change_nothing(kind):
+    made = scene()
+    blocks, rng = bare(made.stream), np.random.default_rng(0)
+    tails = blocks[:, -16:]
+    prefixes = {
+        "copied": tails,
+        "zeros": 0 * tails,
+        "noise": rng.permuted(tails, axis=0),
+        "nan": np.nan * tails,
+        "huge": 1e30 * tails,
+    }[kind]
+    detection = detect(made, np.concatenate([prefixes, blocks], axis=1), layout=None)
+    assert not detection.warnings
+    np.testing.assert_allclose(llrs(detection), llrs(detect(made, blocks, layout=None)), rtol=0.01, atol=0.01)
+
+
+def test_a_users_spoilt_subcarriers_get_small_llrs():
+    made, rng = scene(25, modulation="64qam"), np.random.default_rng(0)
+    spoilt = made.truth.symbols.copy()
+    spoilt[:, :, 20:23] += 0.2 * rng.standard_normal((4, 14, 3, 2)).view(complex)[..., 0]
+    sent = np.concatenate([made.cell.grid.pilots[:, :1], spoilt[:, :13]], axis=1)
+    frame = oracle.received(made.cell, sent, made.truth.channels, made.truth.cfo)
+    detection = detect(
+        made, frame + 0.04 * rng.standard_normal((*frame.shape, 2)).view(complex)[..., 0], layout=None
+    )
+    wrong, promised = (
+        each[..., 120:138]
+        for each in (wrong_bits(detection, made), 1 / (1 + np.exp(np.minimum(llrs(detection), 50))))
+    )
+    assert 0.1 < wrong.mean() < 2 * promised.mean()
 
 
 def test_later_pilots_settle_a_quarter_turn():
@@ -129,7 +190,7 @@ def test_later_pilots_settle_a_quarter_turn():
         pilots[1:, ::16], mask[1:, ::16] = 1, 0
         users.append(replace(user, pilot=None, pilot_grid=pilots, data_mask=mask))
     made = simulate(replace(made.cell, users=users), snr_db=15)
-    detection = detect(made, stepped(made, 0, 90, 7 * PERIOD))
+    detection = detect(made, bare(stepped(made, 0, 90, 7 * PERIOD)), layout=None)
     assert all(
         np.array_equal(user.bits, bits) for user, bits in zip(detection.users, made.truth.bits, strict=True)
     )
