@@ -143,7 +143,9 @@ class Recording:
         count = place.blocks if self.layout.num_blocks and self.cell.num_blocks else None
         # A timing that was found already allows for early paths, so it must not be moved again.
         if start is None or start < 0 or self.layout.start == "auto":
-            return Frame(self.blocks(place), Layout(num_blocks=count))
+            # Prefixes that are all alike can stay on the blocks, where they show steps of phase.
+            kept = 0 if start is None or self.cell.prefixes else self.prefix(place.step)
+            return Frame(self.blocks(place, kept), Layout(num_blocks=count))
         first = max(start - self.cell.cp_length, 0)
         layout = Layout(
             axes="NM",
@@ -153,12 +155,14 @@ class Recording:
         )
         return Frame(_read(self.takes[place.take][first : self.end(place)]), layout)
 
-    def blocks(self, place: Place) -> Complex:
-        """Read a frame as [B, N, M], cut exactly at its timing."""
-        piece, size = _read(self.takes[place.take][place.body : self.end(place)]), self.cell.num_subcarriers
+    def blocks(self, place: Place, prefix: int = 0) -> Complex:
+        """Read a frame as [B, `prefix` + N, M], cut exactly at its timing."""
+        first, size = place.body - prefix, self.cell.num_subcarriers
+        piece = _read(self.takes[place.take][max(first, 0) : self.end(place)])
         if not self.takes.streams:
             return piece[:, piece.shape[1] - size :]
-        blocks: Complex = piece[self.offsets(place.step, place.blocks)[:, None] + np.arange(size)]
+        places = self.offsets(place.step, place.blocks)[:, None] + np.arange(prefix + size) + min(first, 0)
+        blocks: Complex = piece[np.maximum(places, 0)]
         return blocks
 
     def start(self, place: Place) -> int | None:

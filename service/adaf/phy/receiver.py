@@ -16,7 +16,7 @@ from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
-from adaf.phy.intake.framing import Layout, to_frame, to_pilots
+from adaf.phy.intake.framing import Framed, Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import Screened, screen
 from adaf.phy.methods import DEFAULT_METHOD, METHODS, build_method
 from adaf.phy.methods.protocol import Fit, Method, Search, UserFit
@@ -58,8 +58,7 @@ class Receiver:
     ) -> Estimate:
         """Find each user's CFO, within ±`max_cfo` subcarrier spacings, from its pilots.
 
-        Give a `training_block` [N, M], or a `frame` [B, N, M] of any grid. `layout` describes samples that
-        are arranged otherwise. Raises `InputError` on bad input.
+        Give a `training_block` [N, M], or a `frame` [B, N, M] of any grid. `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
         """
         users = self._users(user_ids, max_cfo)
         if (training_block is None) == (frame is None):
@@ -75,7 +74,7 @@ class Receiver:
             len(clean.frame) > 1 or self._model(clean.dropped).beside_data
         )
         search = Search(users, float(max_cfo), include_weights, clean.gain, following)
-        fit, detected = self._run(method, clean, search, framed.advance, pilots_only=True)
+        fit, detected = self._run(method, clean, search, framed, pilots_only=True)
         results = tuple(
             self._estimate_of(k, user, detected.users.get(k), clean)
             for k, user in zip(users, fit.users, strict=True)
@@ -99,8 +98,7 @@ class Receiver:
     ) -> Detection:
         """Synchronise on a frame [B, N, M], and detect its data.
 
-        `layout` describes samples that
-        are arranged otherwise. Raises `InputError` on bad input.
+        `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
         """
         include = Include(include_llrs, include_equalized, include_block_sinr)
         return self._detect(frame, method, user_ids, max_cfo, include, ignore_antennas, layout)[0]
@@ -120,7 +118,7 @@ class Receiver:
         framed = to_frame(frame, self._cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, self._cell, ignore_antennas, field="frame")
         search = replace(search, gain=clean.gain)
-        fit, detected = self._run(method, clean, search, framed.advance, pilots_only=False)
+        fit, detected = self._run(method, clean, search, framed, pilots_only=False)
         users = tuple(
             self._detection_of(k, user, detected.users.get(k), include)
             for k, user in zip(search.users, fit.users, strict=True)
@@ -130,16 +128,17 @@ class Receiver:
         ), detected
 
     def _run(
-        self, method: str, clean: Screened, search: Search, advance: int, *, pilots_only: bool
+        self, method: str, clean: Screened, search: Search, framed: Framed, *, pilots_only: bool
     ) -> tuple[Fit, Detected]:
         cell, detected = self._cell, Detected()
         fit = self._fit(method, clean, search)
         for user in fit.users:
-            user.delay = None if user.delay is None else user.delay - advance
+            user.delay = None if user.delay is None else user.delay - framed.advance
         if fit.links:
             grid = cell.grid_of(len(clean.frame))
             blocks = np.flatnonzero(grid.has_pilot.any(axis=(0, 2)) | (not pilots_only))
-            detected = detect(cell, grid, fit.links, clean.frame, blocks)
+            prefixes = None if pilots_only else clean.alike(framed.prefixes)
+            detected = detect(cell, grid, fit.links, clean.frame, blocks, prefixes)
             fit.suspect |= any(
                 user.variance > decodable_variance(cell.users[k].modulation or cell.modulation)
                 for k, user in detected.users.items()

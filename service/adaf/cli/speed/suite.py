@@ -114,7 +114,7 @@ def _adaf_operations(model: CellModel) -> float:
 
 
 def _joint_operations(model: CellModel, blocks: list[Complex]) -> float:
-    """Count those of the fit: each pass goes from the unknowns to the block and back."""
+    """Count those of the fit: each pass as if from the unknowns to the block and back."""
     cell, search = model.cell, JointSearch(model)
     fits = [search.run(block / float(np.sqrt(np.mean(np.abs(block) ** 2))), 0.5).fit for block in blocks]
     directions = sum(len(prior.modes.powers) for prior in search.beliefs.stated.values())

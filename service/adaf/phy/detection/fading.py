@@ -11,7 +11,7 @@ import numpy as np
 
 from adaf.phy.detection.alignment import PHASE
 from adaf.phy.detection.modes import Modes
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along, power
 
 # The RMS Doppler spreads that are tried, in radians a block. The last is 1,000 km/h at 3.5 GHz and 30 kHz.
 _SPREADS = np.array([0, *np.geomspace(1e-3, 0.5, 19)])
@@ -170,12 +170,12 @@ class Fading:
         """Return the measurements nearest `time`, with their times and root precisions, [K, S]."""
         times = np.array(self._middles).T
         precisions = np.array([each.precisions for each in self.measurements]).T
-        usable = precisions > 0
+        usable: Mask = precisions > 0
         if len(self.measurements) > _WINDOW:
             # A user that has been silent for long keeps its last measurements.
             distances = np.where(usable, np.abs(times - time), np.inf)
             usable &= distances.argsort(axis=1, kind="stable").argsort(axis=1) < _WINDOW
-        chosen = usable.any(axis=0).nonzero()[0]
+        chosen = any_along(usable, 0).nonzero()[0]
         for slot in chosen:
             self._refresh(self.measurements[slot])
         return chosen, times[:, chosen], np.sqrt(precisions[:, chosen])

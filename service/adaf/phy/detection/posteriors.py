@@ -16,6 +16,7 @@ _UNEXPECTED, _FLATTERY = 2.0, 0.7
 # it apart from its user's other blocks.
 _ALLOWED, _APART = 1.5, 3.0
 _BLATANT = 4.0  # With this many times the expected errors, a block gets no benefit of the doubt.
+_UNIFORM = 6  # Random values lie a squared gap over this from the nearest point.
 _SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
 _NEGLIGIBLE = 12.0  # A level this many nats less likely than the nearest is left out.
 _LEAST_VARIANCE = 1e-14
@@ -65,8 +66,8 @@ def weigh(
             unit, deviation = look_up(shown, *table) if shown else expected, 1 / np.sqrt(max(count, 1.0))
             scale, allowance = look_up(misfit, *table) / unit, np.exp(_ALLOWED * deviation)
             least = look_up(misfit / allowance, *table) / unit
-            worst = misfit * allowance if least > _BLATANT else misfit
-            lost = count > 0 and worst > alphabets.lost[k] and least > _UNEXPECTED
+            random = least > _BLATANT and misfit * allowance > (levels[1] - levels[0]) ** 2 / _UNIFORM
+            lost = count > 0 and least > _UNEXPECTED and (misfit > alphabets.lost[k] or random)
             notes[0, s], notes[1, s], notes[2, s] = misfit, unit, deviation
             verdicts.expected[k, b], verdicts.scales[k, b], verdicts.lost[k, b] = expected, scale, lost
             if not lost:

@@ -19,8 +19,8 @@ def from_frame(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, d
     outcome = joint.search.run(model.stack(frame), search.max_cfo)
     channels, fits = {}, {}
     if fit := outcome.fit:
-        channels = dict(zip(fit.roster.users, fit.plain_channels(), strict=True))
-        fits = {user: UserFit("ok", float(cfo)) for user, cfo in zip(fit.roster.users, fit.cfos, strict=True)}
+        channels = dict(zip(fit.users, fit.plain_channels(), strict=True))
+        fits = {user: UserFit("ok", float(cfo)) for user, cfo in zip(fit.users, fit.cfos, strict=True)}
     verdicts = joint.report(outcome, fits, search)
     # Both are what training is there to mend.
     verdicts.warnings = [

@@ -88,10 +88,6 @@ class JointFit:
         self.nulled = 0  # Directions whitened away. Each was learned from this block, at a price.
 
     @property
-    def roster(self) -> PilotSet:
-        return self.pilots
-
-    @property
     def aperture(self) -> Aperture:
         return self.priors.aperture
 
