@@ -58,7 +58,8 @@ class Receiver:
     ) -> Estimate:
         """Find each user's CFO, within ±`max_cfo` subcarrier spacings, from its pilots.
 
-        Give a `training_block` [N, M], or a `frame` [B, N, M] of any grid. `layout` describes samples that are arranged otherwise. Raises `InputError` on bad input.
+        Give a `training_block` [N, M], or a `frame` [B, N, M] of any grid. `layout` describes samples that
+        are arranged otherwise. Raises `InputError` on bad input.
         """
         users = self._users(user_ids, max_cfo)
         if (training_block is None) == (frame is None):

@@ -17,6 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 LANES = 8
 
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), 2 * LANES), ir.IntType(32)
+_READ_DATA_SOON = 0, 2, 1  # LLVM's codes: for reading, into the second cache, and as data.
 _FLAGS = ("contract",)
 
 
@@ -79,6 +80,18 @@ def _store(_context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), generate
 
 
+def _prefetch(_context: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the cache. It may lie past the end."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_INDEX] * 3])
+        address = _address(context, builder, signature.args, values, ir.IntType(8))
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, *map(_INDEX, _READ_DATA_SOON)])
+
+    return types.void(array, index), generate
+
+
 def _filled(_context: Any, _real: Any, _imag: Any) -> Any:
     """Return one number in every lane."""
 
@@ -128,7 +141,8 @@ def _rearranging(source: Callable[[int], int]) -> Any:
     return intrinsic(rearranged)
 
 
-load, store, filled, add_times, maximum = map(intrinsic, (_load, _store, _filled, _add_times, _maximum))
+load, store, prefetch = map(intrinsic, (_load, _store, _prefetch))
+filled, add_times, maximum = map(intrinsic, (_filled, _add_times, _maximum))
 # Each number's real or imaginary part, in both of its floats.
 reals, imags = _rearranging(lambda i: i & ~1), _rearranging(lambda i: i | 1)
 times_j = _rearranging(lambda i: i - 1 if i % 2 else i + 1 + 2 * LANES)

@@ -11,9 +11,23 @@ import numpy as np
 from adaf.phy.numerics.arrays import Complex, Integer
 from adaf.phy.numerics.blas import H, N
 from adaf.phy.numerics.jit import kernel
-from adaf.phy.numerics.lanes import LANES, add_times, filled, imags, load, maximum, reals, store, times_j
+from adaf.phy.numerics.lanes import (
+    LANES,
+    add_times,
+    filled,
+    imags,
+    load,
+    maximum,
+    prefetch,
+    reals,
+    store,
+    times_j,
+)
 
 RESOLVED = 1e-6  # Single precision resolves no more than this of a Gram matrix.
+_AHEAD = (
+    2 * LANES
+)  # There are too many rows for the processor to foresee, so bins are fetched this far ahead.
 _LEAST_GAIN = 1e-12
 
 
@@ -96,6 +110,7 @@ def _pack(matrices: Complex, start: int, transposed: bool, conjugated: bool, out
     )
     for i in range(matrices.shape[1]):
         for j in range(matrices.shape[2]):
+            prefetch(matrices, (tile, i, j, offset + _AHEAD))
             store(out, (j, i, 0) if transposed else (i, j, 0), sign * load(matrices, (tile, i, j, offset)))
 
 
@@ -109,15 +124,20 @@ def _multiply(first: Complex, second: Complex, form: Form, base: Complex, out: C
     for n in range(0, bins, LANES):
         _pack(first, n, form.first != N, form.first == H, left)
         _pack(second, n, form.second == N, form.second == H, right)
-        for i in range(rows):
-            # Two columns at a time keep enough sums going to hide each one's latency.
-            for j in range(i if form.hermitian else 0, columns, 2):
-                other, a, b, c, d = min(j + 1, columns - 1), zero, zero, zero, zero
+        # Two columns at a time keep enough sums going to hide each one's latency, and stay in the cache.
+        for j in range(0, columns, 2):
+            other = min(j + 1, columns - 1)
+            for i in range(other + 1 if form.hermitian else rows):
+                a = b = c = d = zero
                 for k in range(inner):
                     x, y, z = load(left, (i, k, 0)), load(right, (j, k, 0)), load(right, (other, k, 0))
                     a, b, c, d = a + y * reals(x), b + y * imags(x), c + z * reals(x), d + z * imags(x)
                 a, c = scale * (a + times_j(b)), scale * (c + times_j(d))
+                prefetch(out, (i, j, n + _AHEAD))
+                prefetch(out, (i, other, n + _AHEAD))
                 if len(base):
+                    prefetch(base, (i, j, n + _AHEAD))
+                    prefetch(base, (i, other, n + _AHEAD))
                     a, c = a + load(base, (i, j, n)), c + load(base, (i, other, n))
                 if form.hermitian:
                     store(out, (j, i, n), mirror * a)

@@ -16,6 +16,7 @@ _WHITENINGS = 3
 _SPREAD_THIN, _CROWDED, _SATURATED = 1.3, 2.0, 4.0
 # An update of the gains, or of the priors, is making progress if it leaves less than this share of the noise.
 _BY_GAINS, _BY_PRIORS = 0.8, 0.93
+STALLED = 0.01  # Priors may go on changing, but a change of this share in the noise that users meet is none.
 
 
 def needs_adapting(fit: JointFit) -> bool:
@@ -47,7 +48,7 @@ def adapt(fit: JointFit, adaf_cfos: Real) -> tuple[float, float]:
 def _learn(fit: JointFit) -> None:
     calibrating = True
     for _ in range(_UPDATES):
-        before = fit.noise
+        before, met = fit.noise, fit.noise * (1 + fit.crowding())
         if trim_gains(fit):
             fit.refine(3)
             # While gains explain the misfit, rays added for it would only blur the priors.
@@ -58,7 +59,9 @@ def _learn(fit: JointFit) -> None:
         if calibrating and fit.crowding() > _SPREAD_THIN and (calibrating := recalibrate(fit)):
             fit.refine(4)
             continue
-        if not changed and fit.noise > _BY_PRIORS * before:
+        if (not changed and fit.noise > _BY_PRIORS * before) or abs(
+            fit.noise * (1 + fit.crowding()) / met - 1
+        ) < STALLED:
             break
     if not fit.settled:
         fit.refine()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from adaf.phy.methods.adaf.search import DETECTED, DETECTED_IN_NOISE, Peak
-from adaf.phy.methods.joint.adaptation import adapt, needs_adapting
+from adaf.phy.methods.joint.adaptation import STALLED, adapt, needs_adapting
 from adaf.phy.methods.joint.finding import Arrivals, Finder
 from adaf.phy.methods.joint.fit import JointFit, PilotSet
 from adaf.phy.methods.joint.precedent import Precedent
@@ -27,7 +27,7 @@ class Outcome:
 
     Attributes:
         learned: Some prior came from the samples, and not from the cell.
-        adapted: The priors were then fitted to this block.
+        adapted: The priors were then fitted to this block, to an effect that the data will not undo.
         foreign: The power of signal that belongs to no user, over the noise's.
         foreign_share: The same, over all the power.
         profiles: The users' delay profiles [K, L], if they were measured.
@@ -76,9 +76,10 @@ class Admission:
             unstated = [prior for user, prior in pairs if not self._as_stated(user, prior)]
             outcome.learned |= bool(unstated)
             if not all(map(self._serves, unstated)) or (self._adaptable(fit) and needs_adapting(fit)):
-                outcome.learned = outcome.adapted = True
+                outcome.learned, before = True, fit.noise
                 starts = np.array([outcome.peaks[user].cfo for user in fit.users])
                 outcome.foreign, outcome.foreign_share = adapt(fit, starts)
+                outcome.adapted |= not self.refit or fit.noise < (1 - STALLED) * before
                 arrivals = self._latecomers(fit) or self._second_look(fit)
             evidence = zip(fit.users, fit.known.significance.tolist(), strict=True)
             faint = [
