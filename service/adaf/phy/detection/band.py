@@ -131,4 +131,4 @@ class Leakage:
 
     def _convolve(self, powers: Real, shares: Complex) -> Real:
         leaked: Real = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self._band.size)
-        return np.maximum(leaked.astype(np.float32), 0)
+        return np.maximum(leaked, 0, dtype=np.float32)

@@ -4,7 +4,7 @@ import numpy as np
 
 from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE
 from adaf.phy.detection.distortion import Distortion
-from adaf.phy.detection.equalizer import Equalized, Prior
+from adaf.phy.detection.equalizer import SHORT_CUT, Equalized, Prior
 from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import alphabets
 from adaf.phy.detection.poses import Poses
@@ -121,13 +121,14 @@ class Decisions:
 
     def _undistort(self, blocks: Integer, values: Complex) -> bool:
         """Refit the distortion of the users whose symbols are worse than the antennas show."""
-        # A moving channel that has only been predicted leaves such errors too.
+        # A first look leaves such errors too, from the equaliser's short cut and from a channel's movement.
         unforeseen = (
-            _UNFORESEEN * self.poses.movement[:, None] * ~self.visited[blocks] / self.expected[:, blocks]
+            SHORT_CUT * self.gaps.min() + _UNFORESEEN * self.poses.movement[:, None]
+        ) * ~self.visited[blocks]
+        scales = (self._scales[:, blocks] - unforeseen / self.expected[:, blocks]) * (
+            self.counts[:, blocks] > 0
         )
-        excess = ((self._scales[:, blocks] - unforeseen) * (self.counts[:, blocks] > 0)).max(
-            axis=1
-        ) > _DISTORTED
+        excess = scales.max(axis=1) > _DISTORTED
         users = np.flatnonzero((excess | self.distortion.found) & ~self.precoded)
         if not len(users):
             return False

@@ -10,6 +10,7 @@ from adaf.phy.numerics.per_bin import product, solve
 from adaf.phy.numerics.solver import conjugate_gradients
 
 QUIETEST = 1e-6  # The least noise that is assumed, of a frame of unit power.
+SHORT_CUT = 0.02  # The error variance that a first `estimate` may leave, in squared half gaps.
 _LEAKED = 0.02  # The least share of a symbol for which a bin is worth solving.
 # Conjugate gradients stop at this share of the accuracy asked for, since their errors gather in few users;
 # but within these shares of the errors that noise causes.

@@ -4,14 +4,13 @@ import numpy as np
 
 from adaf.phy.detection.channel import Channel, Residual, inner
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
+from adaf.phy.detection.equalizer import QUIETEST, SHORT_CUT, Equalized, Equalizer
 from adaf.phy.detection.tree_search import search_trees
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 # Decisions are sure once their mean posterior variance is under this share of a squared half gap.
 SURE = 2e-3
 MISJUDGED = 3  # Blocks are equalised again if their noise is this factor from what was assumed.
-_ACCURACY = 0.02  # The error variance that the equaliser's short cut may add, in squared half gaps.
 _LOUD = 4  # A block with this many times the power that its pilots promise gets a wider prior.
 _TRADED = 1e-3  # Under this error variance, the equaliser trades no noise against the other users.
 # Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
@@ -31,7 +30,7 @@ def equalize_afresh(
         prior = decisions.prior(blocks, pilots_known=False, scale=excess)
     for tries_left in (2, 1, 0):
         equalizer = Equalizer(channel, prior)
-        start = equalizer.estimate(spectra, _ACCURACY * decisions.gaps.min())
+        start = equalizer.estimate(spectra, SHORT_CUT * decisions.gaps.min())
         found = equalizer.equalize(channel.residual(spectra, start))
         misjudged = max(float(found.noise[0]), QUIETEST) / channel.noise
         if (

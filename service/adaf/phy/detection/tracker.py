@@ -39,6 +39,8 @@ _PROGRESS = 0.85  # Passes go on while each cuts the doubt to this share.
 # A stretch is measured again if that may take this share off its errors. At least the second share of a
 # change in the decisions is taken to reach them.
 _WORTHWHILE, _LEAST_REACH = 0.005, 0.05
+_ENOUGH_SYMBOLS = 2000  # Of each user, for a first CFO within blocks. The second pass measures all.
+_SETTLED = 5  # After so many measurements, the Doppler spreads are learned from every other one.
 _MOST_PULL = 0.5
 _LET_THROUGH = 1.2  # A stretch is decoded again if interference has multiplied its noise by this.
 
@@ -56,6 +58,7 @@ class Tracker:
         self.stretches: list[Stretch] = []
         self._held = False  # Whether the channels stay as the pilots' joint fit gave them.
         self._kept: dict[int, Complex] = {}
+        self._unmeasured = _ENOUGH_SYMBOLS
 
         hear_pilots(decisions, self.fading, self._paths, frame, prior.crowding)
         waiting = any_along(decisions.piloted, 0)
@@ -107,7 +110,8 @@ class Tracker:
             last = Stretch(blocks, self._times[blocks].mean(), slot, last.noise, last.interference)
             self._discover(last)
             self.stretches.append(last)
-            self.fading.learn(last.time)
+            if slot < _SETTLED or slot % 2:
+                self.fading.learn(last.time)
             span = 2 * span if len(last.blocks) == len(blocks) else len(last.blocks)
             waiting = waiting[len(last.blocks) :]
 
@@ -139,7 +143,10 @@ class Tracker:
                 estimate = self.fading.at(stretch.time)
             else:
                 break
-        decisions.measure_within(blocks, channel.cfos, found)
+        if self._unmeasured > 0:
+            count = -(-self._unmeasured // len(decisions.cell.bins))
+            decisions.measure_within(blocks[:count], channel.cfos, found.first(count))
+            self._unmeasured -= int(decisions.counts[:, blocks[:count]].sum(axis=1).min())
         if not self.stretches:
             distrust_pilots(decisions, self.fading, blocks, self._frame.shape[2])
         self.fading.record(stretch.slot, estimate, evidence)

@@ -53,10 +53,11 @@ class Solved(NamedTuple):
 
 def product(first: Complex, second: Complex, form: Form = Form(), base: Complex | None = None) -> Complex:  # noqa: B008
     """Return `base` plus the product."""
+    own = first is second and form[:2] == (N, H)
     first, second = first.reshape(-1, *first.shape[-3:]), second.reshape(-1, *second.shape[-3:])
     shape = first.shape[1 if form.first == N else 2], second.shape[2 if form.second == N else 1]
     out = np.empty((*shape, len(first) * first.shape[3]), np.complex64)
-    _multiply(first, second, form, out[:0] if base is None else base, out)
+    _multiply(first[:0] if own else first, second, form, out[:0] if base is None else base, out)
     return out
 
 
@@ -116,13 +117,16 @@ def _pack(matrices: Complex, start: int, transposed: bool, conjugated: bool, out
 
 @kernel
 def _multiply(first: Complex, second: Complex, form: Form, base: Complex, out: Complex) -> None:
+    """An empty `first` stands for `second`, whose bins are then packed once."""
     (rows, columns, bins), inner = out.shape, first.shape[2 if form.first == N else 1]
     # A spare place in each row keeps rows of a power of two from sharing their place in the cache.
-    left = np.empty((rows, inner + 1, LANES), np.complex64)
     right = np.empty((columns, inner + 1, LANES), np.complex64)
+    left = np.empty((rows, inner + 1, LANES), np.complex64) if len(first) else right
+    sign = filled(1, 1) if len(first) else filled(-1, -1)
     zero, scale, mirror = filled(0, 0), filled(form.scale, form.scale), filled(1, -1)
     for n in range(0, bins, LANES):
-        _pack(first, n, form.first != N, form.first == H, left)
+        if len(first):
+            _pack(first, n, form.first != N, form.first == H, left)
         _pack(second, n, form.second == N, form.second == H, right)
         # Two columns at a time keep enough sums going to hide each one's latency, and stay in the cache.
         for j in range(0, columns, 2):
@@ -132,7 +136,7 @@ def _multiply(first: Complex, second: Complex, form: Form, base: Complex, out: C
                 for k in range(inner):
                     x, y, z = load(left, (i, k, 0)), load(right, (j, k, 0)), load(right, (other, k, 0))
                     a, b, c, d = a + y * reals(x), b + y * imags(x), c + z * reals(x), d + z * imags(x)
-                a, c = scale * (a + times_j(b)), scale * (c + times_j(d))
+                a, c = scale * (a + sign * times_j(b)), scale * (c + sign * times_j(d))
                 prefetch(out, (i, j, n + _AHEAD))
                 prefetch(out, (i, other, n + _AHEAD))
                 if len(base):
