@@ -1,13 +1,18 @@
 """A 5G-sized frame, and how time and memory grow with each dimension: `python -m benchmarks.scaling`."""
 
-import resource
+import re
 import time
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 
-from adaf import Receiver, Scenario, simulate
+from adaf import Cell, Receiver, Scenario, simulate
+from adaf.cli.speed.detection import SLOW
+from adaf.phy.numerics.arrays import Complex
 from adaf.phy.numerics.runtime import limit_blas_threads
 
 METHODS = ("adaf", "joint")
@@ -42,13 +47,24 @@ def cost(scenario: Scenario, blocks: int, repeats: int) -> dict[str, tuple[float
     return costs
 
 
+def peak_mb(cell: Cell, frame: Complex) -> float:
+    """Detect a frame, and return all that this process has held, with its libraries. It needs Linux."""
+    limit_blas_threads()
+    Receiver(cell).detect(frame, include_llrs=True)
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+
+
 def main() -> None:
     limit_blas_threads()
     # At ±3° the sectors are apart. At ±10° each overlaps two or more others, which no beamformer can null.
     for spread in (3, 10):
         for method, (seconds, peak, ser) in cost(replace(LARGE, angular_spread_deg=spread), 14, 1).items():
             print(f"5G size, ±{spread}°, {method}: {seconds:.2f} s, {peak / 1e6:.0f} MB, SER {ser:.1e}")
-    print(f"Peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
+    for name, case in SLOW.items():
+        made = simulate(case.scenario, snr_db=case.snr_db, num_blocks=14)
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            peak = fresh.submit(peak_mb, made.cell, made.frame).result()
+        print(f"{name}: a new process peaks at {peak:.0f} MB")
 
     growths = [("num_subcarriers", 64), ("num_antennas", 64), ("num_antennas", 128)]
     cases = [(name, start, blocks) for name, start in growths for blocks in (1, 14)] + [("blocks", 14, 0)]

@@ -24,7 +24,7 @@ from adaf import __version__
 from adaf.analysis.prediction import UserPrediction
 from adaf.api.examples import CELLS
 from adaf.phy import results
-from adaf.phy.intake import framing
+from adaf.phy.intake import layout
 from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.training.covariances import DEFAULT_FORGETTING
 from adaf.simulation.scenario import PRESETS, Scenario
@@ -96,7 +96,7 @@ def test_the_wire_models_keep_up_with_the_library():
         assert set(model.model_fields) == {field.name for field in fields(source)}
     for names, source in [
         (simulation.Preset, PRESETS),
-        (receiver.Axes, framing.AXES),
+        (receiver.Axes, layout.AXES),
     ]:
         assert set(get_args(names)) == set(source)
     assert receiver.MethodRequest.model_fields["method"].default == DEFAULT_METHOD

@@ -17,7 +17,7 @@ from tests.console.test_manual import Prompt
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # The calls whose first argument is a status or a warning's code.
-CODED = {"Notice", "Trouble", "_in_blocks", "Slip", "UserFit", "doubts.add"}
+CODED = {"Notice", "Trouble", "_in_blocks", "Cause", "UserFit", "warnings.add"}
 
 
 def blocks(page):

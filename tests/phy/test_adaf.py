@@ -102,6 +102,17 @@ def test_a_large_array_keeps_the_strongest_directions_and_says_so():
     assert trials.warnings == {"branches_reduced"}
 
 
+def test_a_large_arrays_weights_are_the_same_by_fft(monkeypatch):
+    made = simulate(Scenario.preset("fig4", num_antennas=260), num_blocks=1)
+    cell = replace(made.cell, users=[untrained(made).users[0], *made.cell.users[1:]])
+    by_fft = Receiver(cell).estimate(made.frame[0], method="adaf").users[1:]
+    monkeypatch.setattr("adaf.phy.methods.adaf.outputs._MANY_ANTENNAS", 1000)
+    for user, plain in zip(
+        by_fft, Receiver(cell).estimate(made.frame[0], method="adaf").users[1:], strict=True
+    ):
+        np.testing.assert_allclose(user.weights, plain.weights, atol=1e-5 * np.abs(plain.weights).max())
+
+
 @pytest.mark.parametrize("method", ["adaf", "joint"])
 def test_a_small_array(method):
     trials = run(Scenario(aoa_deg=(50, 90, 130), num_antennas=16), method, snr_db=25, blocks=3)

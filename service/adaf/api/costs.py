@@ -118,7 +118,9 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
     memory = base.memory + fit.memory + _samples(size, blocks)
     if detecting:
         # Each symbol is filtered at every antenna, and then decided: several times over, if users move.
-        filtering, deciding = (40, 20_000) if workload == "beams" else (400, 400_000)
+        filtering, deciding = (40, 20_000) if workload == "beams" else (400, 60_000)
+        # Following them also costs each block something that does not grow with it.
+        deciding += 0 if workload == "beams" else min(340_000, 300_000_000 // (n * k or 1))
         work += sum(blocks) * n * k * (m * filtering + deciding)
         memory += 32 * n * m * k + 96 * sum(blocks) * n * k
     elif getattr(request, "include_weights", True):
@@ -189,7 +191,7 @@ def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
     memory = 4 * k * points * rows + 64 * rows * m
     work = search + 100 * k * rows * m * min(m, rows)
     if workload == "directions":
-        work += 1400 * k * taps * m * (rows + m)
+        work += 700 * k * taps * m * (rows + m)
         return Cost(work, memory + 8 * k * rows * (m + 8 * k) + 32 * k * m * m)
     memory += 24 * n * k * taps
     if workload == "dense":

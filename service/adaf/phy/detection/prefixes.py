@@ -46,16 +46,14 @@ def step_evidence(
         taps = np.stack([taps_at(block) for block in later.tolist()], axis=1)
         times, rows = window - lengths[later, None], np.arange(len(later))[:, None, None]
         arrived = window[:, None] >= model.delays + np.rint(poses.current[TIMING][:, later, None, None])
-        parts = []
+        heard = prefixes[later[:, None] - 1, np.minimum(times, -1)]
+        # Zeros stand for samples that a recorder missed.
+        valid, parts = ((times < 0) & heard.any(axis=2))[..., None], []
         for row, own, paths in ((rows + 1, times, arrived), (rows, size + window[None], ~arrived)):
-            delayed = signals[:, row, (own[..., None] - model.delays) % size] * (
-                paths & (times < 0)[..., None]
-            )
+            delayed = signals[:, row, (own[..., None] - model.delays) % size] * (paths & valid)
             parts.append(delayed * phasors(rates * (own - (size - 1) / 2))[..., None] @ taps)
         both = np.stack(parts)
-        left = prefixes[later[:, None] - 1, np.minimum(times, -1)] * (times < 0)[..., None] - both.sum(
-            axis=(0, 1)
-        )
+        left = heard * valid - both.sum(axis=(0, 1))
         energies, along = np.vecdot(both, both).real.astype(np.float64) + 1e-30, np.vecdot(both, left)
         evidence[:, later] = _weigh(
             energies, along, power(left).mean(axis=2), np.minimum(doubts[:, later], 1)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import fft
 
 from adaf.phy.frame.geometry import beam_frequencies, steering
 from adaf.phy.frame.model import CellModel
@@ -13,6 +14,8 @@ from adaf.phy.numerics.arrays import Complex, Integer
 from adaf.phy.numerics.blas import N, T
 from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.small_products import FULL, write_product
+
+_MANY_ANTENNAS = 256  # From here, an FFT turns beams' weights into antennas' faster than a product does.
 
 
 class BeamOutputs:
@@ -35,12 +38,36 @@ class BeamOutputs:
             )
             later, earlier = np.divmod(np.concatenate(beams), groups)
             self.rows = earlier * stride + later
+        self._by_fft = self._stages is not None and size >= _MANY_ANTENNAS
 
     @cached_property
     def directions(self) -> Complex:
         """The subspaces' rows [*, M], one after another."""
         none = np.empty((0, self._antennas))
         return np.concatenate([none, *(subspace.rows for subspace in self._subspaces)], dtype=np.complex64)
+
+    @cached_property
+    def weight_basis(self) -> Complex:
+        """What weights are first made in: the `directions`, or on a large array each user's beams as such."""
+        if not self._by_fft:
+            return self.directions
+        counts = [len(subspace.rows) for subspace in self._subspaces]
+        return np.concatenate([np.eye(count, max(counts), dtype=np.complex64) for count in counts])
+
+    def at_antennas(self, subspace: Subspace, weights: Complex) -> Complex:
+        """Turn the weights [*, Q] of a subspace, in the `weight_basis`, into weights [M, Q]."""
+        if not self._by_fft or (beams := subspace.beams) is None:
+            return weights
+        spectrum = np.zeros((self._antennas, weights.shape[1]), np.complex64)
+        spectrum[beams] = weights[: len(beams)]
+        spread: Complex = fft.ifft(spectrum, axis=0, norm="ortho", overwrite_x=True)
+        spread *= self._first_beam
+        return spread
+
+    @cached_property
+    def _first_beam(self) -> Complex:
+        first = steering(np.arange(self._antennas), beam_frequencies(self._antennas)[:1]).conj()
+        return first.T.astype(np.complex64)
 
     def __call__(self, block: Complex) -> Complex:
         """Return the outputs [*, N] for a block [N, M]."""

@@ -52,7 +52,7 @@ class Acquisition:
     """The search for the users that `subspaces` lists, by their index in the cell."""
 
     def __init__(self, model: CellModel, subspaces: Mapping[int, Subspace]) -> None:
-        self._model, users = model, range(len(model.cell.users))
+        self._model, self._subspaces, users = model, subspaces, range(len(model.cell.users))
         self._outputs = BeamOutputs(model, [subspaces[user] for user in sorted(subspaces)])
         counts = [len(subspaces[user].rows) if user in subspaces else 0 for user in users]
         self._branches = [min(counts[user], most_branches(model, user)) for user in users]
@@ -76,7 +76,7 @@ class Acquisition:
 
     @cached_property
     def _beams(self) -> Beams:
-        model, users, directions = self._model, self._rough, self._outputs.directions
+        model, users, directions = self._model, self._rough, self._outputs.weight_basis
         return Beams(directions, users.starts, users.statistics, model.pilot_responses, model.delay_forms)
 
     def find(
@@ -119,8 +119,12 @@ class Acquisition:
             peaks.append(Peak(status, cfo, cfo_std, score, weak > 0, energy))
         if gain is not None:
             weights, sinrs, delays = beamform(self._beams, wanted, whiteners, correlations, gain)
-            rows, end = len(self._model.antennas), 0
+            rows, end = self._beams.directions.shape[1], 0
+            del whiteners, correlations
             for peak, user, sinr, delay in zip(peaks, users, sinrs.tolist(), delays.tolist(), strict=True):
                 start, end = end, end + rows * self._branches[user]
-                peak.sinr, peak.weights, peak.delay = sinr, weights[start:end].reshape(rows, -1), delay
+                peak.sinr, peak.delay = sinr, delay
+                peak.weights = self._outputs.at_antennas(
+                    self._subspaces[user], weights[start:end].reshape(rows, -1)
+                )
         return peaks
