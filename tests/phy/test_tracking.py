@@ -77,7 +77,7 @@ def test_one_block_shows_strong_phase_noise():
         deviations += [
             (user.cfo - cfo) / user.cfo_std for user, cfo in zip(users, made.truth.cfo, strict=True)
         ]
-    assert np.mean(np.abs(deviations) < 2) > 0.7
+    assert np.mean(np.abs(deviations) < 2) > 0.8
 
 
 @pytest.mark.parametrize("blocks", [np.s_[7:], np.s_[:7], np.s_[4:9]], ids=["comes", "goes", "both"])

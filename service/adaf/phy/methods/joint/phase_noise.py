@@ -41,8 +41,13 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
     surprises = 2 * (turns @ shapes) ** 2 / (weights * fit.noise)
     counts = len(_HARMONICS) * np.count_nonzero(energies.any(axis=2), axis=1)
     excess = surprises.sum(axis=(1, 2)) - counts
-    walks = excess * fit.noise / (2 * (weights / (np.pi * _HARMONICS) ** 2).sum(axis=(1, 2)))
-    walks *= excess + counts > special.chdtri(np.maximum(counts, 1), _FALSE_ALARM)
+    # A unit walk adds so much to each surprise. Once it stands clear of the noise, each harmonic counts alike.
+    slopes = 2 * weights / (fit.noise * (np.pi * _HARMONICS) ** 2)
+    walks = np.maximum(excess, 0) / slopes.sum(axis=(1, 2))
+    shares = slopes / (1 + walks[:, None, None] * slopes) ** 2
+    walks = np.maximum((shares * (surprises - 1)).sum(axis=(1, 2)), 0) / (shares * slopes).sum(axis=(1, 2))
+    # Judged from so few harmonics, the tilt has Student's distribution and its variance.
+    walks *= (excess + counts > special.chdtri(np.maximum(counts, 1), _FALSE_ALARM)) * counts / (counts - 2)
 
     ramp = 2 * np.pi * (np.arange(size) - (size - 1) / 2) / size
     offsets = (turns @ ramp).sum(axis=1) / ((energies @ ramp**2).sum(axis=1) + 1e-30) if blocks > 1 else 0
