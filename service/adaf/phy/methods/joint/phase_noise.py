@@ -41,7 +41,7 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
     surprises = 2 * (turns @ shapes) ** 2 / (weights * fit.noise)
     counts = len(_HARMONICS) * np.count_nonzero(energies.any(axis=2), axis=1)
     excess = surprises.sum(axis=(1, 2)) - counts
-    # A unit walk adds so much to each surprise. Once it stands clear of the noise, each harmonic counts alike.
+    # A unit walk adds so much to each surprise. Once it stands clear of the noise, all harmonics count alike.
     slopes = 2 * weights / (fit.noise * (np.pi * _HARMONICS) ** 2)
     walks = np.maximum(excess, 0) / slopes.sum(axis=(1, 2))
     shares = slopes / (1 + walks[:, None, None] * slopes) ** 2
