@@ -25,6 +25,7 @@ from adaf.phy.detection.kalman import (
 )
 from adaf.phy.numerics.arrays import Integer, Real
 from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.survivors import vacancy
 
 # The cost in nats of a step, which befalls about one block in a thousand, and of a junk measurement.
 STEP_COST, _JUNK_COST = 7.0, 8.0
@@ -186,13 +187,9 @@ def _search(series: Series, k: int, motion: Motion, histories: _Histories) -> in
                     cost += _LOG_TURN + (_step_cost(series, k, b, target - state.level) if last >= 0 else 0.0)
                 if cost > lowest + _HOPELESS:
                     continue
-                lowest, slot = min(lowest, cost), born
-                if born == _HISTORIES:
-                    slot = 0
-                    for other in range(born):
-                        slot = other if child_costs[other] > child_costs[slot] else slot
-                    if child_costs[slot] < cost:
-                        continue
+                lowest, slot = min(lowest, cost), vacancy(child_costs, born, cost)
+                if slot < 0:
+                    continue
                 after = state if action == SKIPPED else update(state, target, variance, action == STEPPED)
                 put(children, slot, after)
                 born, child_costs[slot], parents[b, kind, slot] = max(born, slot + 1), cost, h

@@ -14,6 +14,7 @@ from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import Equalizer, Prior
 from adaf.phy.numerics.arrays import Array, Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.survivors import vacancy
 
 _UNKNOWNS = 48  # In one window.
 _MARGIN = 3  # Subcarriers on each side of it, whose symbols are left free but not decided.
@@ -112,13 +113,9 @@ def _search(covariance: Complex, factors: Complex, shapes: Real, values: Complex
                     )
                     if cost > lowest + _HOPELESS or max(abs(point.real), abs(point.imag)) > count * half_gap:
                         continue
-                    lowest, slot = min(lowest, cost), born
-                    if born == _SURVIVORS:
-                        slot = 0
-                        for other in range(born):
-                            slot = other if child_costs[other] > child_costs[slot] else slot
-                        if child_costs[slot] < cost:
-                            continue
+                    lowest, slot = min(lowest, cost), vacancy(child_costs, born, cost)
+                    if slot < 0:
+                        continue
                     born, child_costs[slot], parents[slot], errors[slot] = max(born, slot + 1), cost, h, error
             alive = 0
             for h in range(born):
