@@ -218,6 +218,11 @@ def test_the_pilots_scale_does_not_matter(scale, method):
     assert_honest_cfos(detection, made)
 
 
+def test_users_that_are_only_noisy_are_not_withheld():
+    made = simulate(Scenario(aoa_deg=np.linspace(30, 150, 18).tolist()), snr_db=10, seed=500_001)
+    assert {user.status for user in Receiver(made.cell).detect(made.frame, method="adaf").users} == {"ok"}
+
+
 def test_a_clean_frame_at_a_low_snr_keeps_honest_cfos():
     for seed in range(100, 104):
         made = scene(-5, seed)
@@ -262,8 +267,9 @@ def test_a_user_who_sounds_and_then_falls_silent_is_withheld():
     assert [user.status for user in detection.users] == ["ok", "ok", "not_detected", "ok"]
 
 
-# In the last, a moving user of another modulation tempts the distortion's fit to run away.
-@pytest.mark.parametrize("seed", [*range(30), 720854, 700041])
+# After the first 30: a moving user of another modulation tempts the distortion's fit to run away; samples
+# are lost inside the training block; and one user's decisions happen to lock where the others' are lost.
+@pytest.mark.parametrize("seed", [*range(30), 720854, 700041, 740468, 741308, 733238])
 def test_mixed_troubles_leave_no_wrong_result_ok(seed):
     drawn = draw(seed)
     assert broken_promises(drawn, drawn.detect()) == []

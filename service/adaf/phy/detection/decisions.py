@@ -102,9 +102,11 @@ class Decisions:
         self.poses.forget(blocks)
         self.visited[blocks], self.lost[:, blocks], self.poses.disturbances[:, blocks] = False, False, 0
 
-    def usual_scales(self, among: Mask | bool = True) -> Real:
-        """Return each user's median errors over those that the antennas show, [K, 1]."""
-        by_user = zip(self._scales, self.visited & (self.counts > 0) & ~self.lost & among, strict=True)
+    def usual_scales(self, preferred: Mask | bool = True) -> Real:
+        """Return each user's median scale [K, 1]: in the `preferred` blocks [K, B], if it has any."""
+        known = self.visited & (self.counts > 0) & ~self.lost
+        known &= preferred | ~(known & preferred).any(axis=1, keepdims=True)
+        by_user = zip(self._scales, known, strict=True)
         return np.array([[np.median(own[kept]) if kept.any() else 1.0] for own, kept in by_user])
 
     def _note_disturbances(self, blocks: Integer) -> bool:

@@ -41,7 +41,7 @@ _DEVIATIONS = 3  # What chance does not reach.
 _BETTER_KNOWN = 0.7  # A clock is reported once its deviation is this share of a crystal's error.
 _MOST_GAIN = 20.0  # In nepers, which keeps powers inside single precision.
 _UNLOCKED = np.radians(15)  # As a standard deviation.
-_JUMP = 0.7  # In samples.
+_JUMP, _WHOLE = 0.7, 0.2  # In samples: the least jump, and how near a whole number a clean one lies.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
 
 
@@ -52,6 +52,7 @@ class Poses:
     and `doppler` [K] its spread in radians a block.
     `disturbances` [K, B] is the error variance of a block beyond its neighbours'; its pose is as unsure.
     `step_evidence` [K, B, *] is what the prefixes have shown of steps of phase, as in `Series`.
+    `pilots_misfit` says that the pilots' blocks were noisier than the data's.
     """
 
     def __init__(self, link: Link, grid: Grid, bands: Mask, tilted: Mask) -> None:
@@ -74,6 +75,7 @@ class Poses:
         self.offsets, self.disturbances = Offsets(link, len(self.times)), np.zeros(self.current.shape[1:])
         self.step_evidence: Real = np.zeros((*self.disturbances.shape, 1))
         self._levels_given = b""  # What the timings and the gains were last fitted to.
+        self.pilots_misfit = False
         self._torn: Mask = np.zeros(len(self.times), bool)
         self.reconciled, self.lines = Reconciled(link.cfos, link.within_stds, None), list[Lines]()
 
@@ -212,9 +214,14 @@ class Poses:
         """Return the chance [K, B] that a block's phase is wrong by quarter turns."""
         lines, pilots = self.lines[PHASE], np.isfinite(self._spreads[PHASE][..., FROM_PILOTS])
         # A step inside the only pilots passes for their CFO, and leaves no phase to count the turns from.
+        # Samples lost there put the data at another timing, and leave the pilots noisy or between the two.
         within, spreads = self.offsets.within()
         gaps = np.abs(within - self._link.within_cfos)
-        unanchored = (pilots.sum(axis=1) < 2) & (gaps > _TORN + _DEVIATIONS * np.sqrt(spreads))
+        after = np.isfinite(self._spreads[PHASE, ..., FROM_DATA]).argmax(axis=1)
+        shifts = self.current[TIMING, np.arange(len(after)), after]
+        blended = self.pilots_misfit | (np.abs(shifts - np.rint(shifts)) > _WHOLE)
+        torn = (gaps > _TORN + _DEVIATIONS * np.sqrt(spreads)) | (blended & (np.abs(shifts) > _JUMP)).any()
+        unanchored = (pilots.sum(axis=1) < 2) & torn
         return np.where((unanchored[:, None] | self._torn) & ~pilots, ANY_TURN, shared_doubts(lines))
 
     def _mean_rates(self) -> Real:

@@ -41,6 +41,7 @@ _PROGRESS = 0.85  # Passes go on while each cuts the doubt to this share.
 _WORTHWHILE, _LEAST_REACH = 0.005, 0.05
 _ENOUGH_SYMBOLS = 2000  # Of each user, for a first CFO within blocks. The second pass measures all.
 _SETTLED = 5  # After so many measurements, the Doppler spreads are learned from every other one.
+_NOISIER = 1.15  # Pilots with this many times the data's noise have been hit by something.
 _MOST_PULL = 0.5
 _LET_THROUGH = 1.2  # A stretch is decoded again if interference has multiplied its noise by this.
 
@@ -77,6 +78,8 @@ class Tracker:
             if not any(measured):
                 break
             before = doubt
+        quietest = min((stretch.noise for stretch in self.stretches), default=np.inf)
+        decisions.poses.pilots_misfit = bool(link.noise[0] > _NOISIER * quietest)
 
     def hear_prefixes(self, prefixes: Complex) -> None:
         """Let the `prefixes`, as in `Framed`, say where the phase has stepped, and by how much."""
