@@ -129,7 +129,8 @@ def _overview(panel: Any, results: Results, clock: Clock | None, noun: str) -> N
     cfo_axes.set(title="CFO" + " ± 2 standard deviations" * (len(results) == 1), ylabel="subcarrier spacings")
     if clock:
         hertz = clock.subcarrier_spacing_hz
-        cfo_axes.secondary_yaxis("right", (lambda cfo: cfo * hertz, lambda hz: hz / hertz)).set_ylabel("Hz")
+        in_hertz = (lambda cfo: cfo * hertz, lambda hz: hz / hertz)
+        cfo_axes.secondary_yaxis("right", functions=in_hertz).set_ylabel("Hz")
     sinr_axes.set(title="SINR", ylabel="dB")
     for axes in (cfo_axes, sinr_axes):
         axes.grid(alpha=0.3)
