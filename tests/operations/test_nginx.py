@@ -106,4 +106,4 @@ def test_try_it_out_calls_the_service(page, proxy):
         page.get_by_role("button", name="Execute").click()
     assert sent.value.url == f"{proxy}/cells?limit=100"
     assert sent.value.response().status == 200
-    assert f"{proxy}/cells" in page.locator(".curl-command").inner_text()
+    page.locator(".curl-command", has_text=f"{proxy}/cells").wait_for()  # It is drawn a moment later.
