@@ -5,7 +5,7 @@ import pytest
 
 from adaf import Receiver, simulate
 from adaf.phy.detection import equalizer
-from adaf.phy.detection.band import Band, Paths
+from adaf.phy.detection.band import Band, Paths, Spectra
 from adaf.phy.detection.channel import Channel
 from adaf.phy.detection.equalizer import Equalizer, Prior
 from adaf.phy.detection.lines import Motions, Series, follow
@@ -44,7 +44,7 @@ def test_the_equaliser_solves_the_plain_equations(seed, monkeypatch):
     taps = truth.channels.astype(np.complex64)
     each_tap = np.tile(np.eye(taps.shape[1], dtype=np.complex64), (len(taps), 1, 1))
     channel = Channel(Paths(band, each_tap, np.full(len(taps), taps.shape[1]), taps), truth.cfo, taps, noise)
-    spectra = band.spectra(made.frame, np.arange(len(made.frame)))
+    spectra = Spectra(band, made.frame).of(np.arange(len(made.frame)))
     # Each block has the phase that its CFO has reached by its middle.
     turns = np.exp(2j * np.pi * np.outer(truth.cfo, grid.starts + (size - 1) / 2) / size)[..., None]
     prior = Prior(

@@ -1,5 +1,7 @@
 """The part of the spectrum in which the equaliser works, and how the users' delays reach it."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -9,8 +11,9 @@ from adaf.phy.numerics.lanes import LANES
 
 _MARGIN = 3  # Bins beside the active ones that are kept.
 _CACHED = 1 << 15  # So many samples, or one block, are transformed at a time, and stay in the cache.
+_KEPT = 1 << 22  # So many values of a frame's spectra are kept for later passes.
 _SAME_LEAKAGE = 0.005  # A change of CFO that moves under 1% of any power to another bin.
-_STALE = 0.01  # Responses are worked out again once a change of CFO has put this share of the noise in them.
+_STALE = 0.01  # Rotations are worked out again once a change of CFO has put this share of the noise in them.
 
 
 class Band:
@@ -26,44 +29,61 @@ class Band:
         active[model.cell.bins] = True
         reach = _MARGIN + round(float(cfos.max()) - self.common_cfo)
         self.bins = np.flatnonzero(ndimage.maximum_filter1d(active, 2 * reach + 1, mode="wrap"))
-        self._selection, self._width = Selection(self.bins, self.size), -(-len(self.bins) // LANES) * LANES
-        samples = 2 * np.pi / self.size * np.arange(self.size)
-        self._roots = phasors(-samples)
-        self._rotation = phasors(self.common_cfo * (samples[-1] / 2 - samples))[:, None]
+        self.selection, self.width = Selection(self.bins, self.size), -(-len(self.bins) // LANES) * LANES
+        self._roots = phasors(-2 * np.pi / self.size * np.arange(self.size))
         self._responses_of: tuple[range | None, Complex] = None, self._roots
         self.tap_responses = self.responses(range(model.delays[0], model.delays[-1] + 1))
 
     def responses(self, delays: range) -> Complex:
         """Return each delay's response on the bins, [delays, n]."""
         if self._responses_of[0] != delays:
-            responses = np.zeros((len(delays), self._width), np.complex64)
-            responses[:, : len(self.bins)] = self._roots[np.outer(delays, self.bins) % self.size]
+            responses = np.zeros((len(delays), self.width), np.complex64)
+            responses[:, : len(self.bins)] = self._roots.take(np.outer(delays, self.bins) % self.size)
             self._responses_of = delays, responses
         return self._responses_of[1]
 
-    def spectra(self, frame: Complex, blocks: Integer) -> Complex:
-        """Return the spectra [S, M, n] of some `blocks` of a frame [B, N, M]."""
-        spectra = np.empty((len(blocks), frame.shape[2], self._width), np.complex64)
-        step = max(_CACHED // frame[0].size, 1)
-        for first in range(0, len(blocks), step):
-            some = frame[blocks[first : first + step]]
-            some *= self._rotation
-            spectra[first : first + step] = self._selection.take(
-                fft.fft(some.mT, norm="ortho"), width=self._width
-            )
-        return spectra
-
     def gather(self, spectra: Array) -> Array:
         """Turn the users' whole spectra [K, S, N] into [S, K, n]."""
-        return self._selection.take(spectra.swapaxes(0, 1), width=self._width)
+        return self.selection.take(spectra.swapaxes(0, 1), width=self.width)
 
     def scatter(self, values: Array) -> Array:
         """The adjoint of `gather`."""
-        return self._selection.put(values.swapaxes(0, 1))
+        return self.selection.put(values.swapaxes(0, 1))
 
     def rows(self, spectra: Complex) -> Complex:
         """Return `spectra` [S, M, n] as one row [M] for each bin and block."""
         return spectra[..., : len(self.bins)].transpose(2, 0, 1).reshape(-1, spectra.shape[1])
+
+
+class Spectra:
+    """The blocks of a `frame` [B, N, M] on the `band`. Those of a short frame are worked out only once."""
+
+    def __init__(self, band: Band, frame: Complex) -> None:
+        self._band, self._frame, size = band, frame, band.size
+        times = np.arange(size)[:, None] - (size - 1) / 2
+        self._rotation = phasors(-2 * np.pi / size * band.common_cfo * times)
+        short = len(frame) * frame.shape[2] * band.width <= _KEPT
+        self._kept = self._transform(np.arange(len(frame))) if short else None
+
+    def of(self, blocks: Integer) -> Complex:
+        """Return the spectra [S, M, n] of `blocks` [S], which must not be written to."""
+        return self._transform(blocks) if self._kept is None else self._kept[_run(blocks)]
+
+    def _transform(self, blocks: Integer) -> Complex:
+        band, frame = self._band, self._frame
+        spectra = np.empty((len(blocks), frame.shape[2], band.width), np.complex64)
+        step = max(_CACHED // frame[0].size, 1)
+        for first in range(0, len(blocks), step):
+            some = frame[_run(blocks[first : first + step])] * self._rotation
+            whole = fft.fft(some, axis=1, norm="ortho", overwrite_x=True)
+            band.selection.take(whole.mT, out=spectra[first : first + step])
+        return spectra
+
+
+def _run(blocks: Integer) -> Integer | slice:
+    """Return consecutive `blocks` as a slice, which indexes with no copy."""
+    first, count = int(blocks[0]), len(blocks)
+    return slice(first, first + count) if blocks.tolist() == [*range(first, first + count)] else blocks
 
 
 class Paths:
@@ -80,10 +100,17 @@ class Paths:
         profiles, delays = power(taps).sum(axis=2), band.model.delays
         self.centres = np.rint(profiles @ delays / (profiles.sum(axis=1) + 1e-30)).astype(int)
         self.lags = delays - self.centres[:, None]
-        self.times = (np.arange(band.size) + self.centres[:, None]) % band.size - (band.size - 1) / 2
-        self._inertia = np.vecdot(profiles, self.lags**2)
+        self._energies, self._inertia = profiles.sum(axis=1), np.vecdot(profiles, self.lags**2)
+        self._rotation: Rotation | None = None
         self._leakage: Leakage | None = None
         self._turned: tuple[Real, Complex, Complex] | None = None
+
+    def rotation(self, cfos: Real, noise: float) -> "Rotation":
+        """Return what CFOs of about `cfos` [K] do. One that is out by δ leaks π²δ²/3 of a user's power."""
+        last = self._rotation
+        if last is None or ((cfos - last.cfos) ** 2 * self._energies).max() * np.pi**2 / 3 > _STALE * noise:
+            self._rotation = last = Rotation(self.band, cfos, self.centres)
+        return last
 
     def turned(self, rates: Real, noise: float) -> tuple[Complex, Complex]:
         """Return the modes, and their responses [K, R, n], for CFOs of `rates` [K] radians a sample."""
@@ -101,6 +128,44 @@ class Paths:
         if self._leakage is None or np.abs(offsets - self._leakage.offsets).max() > _SAME_LEAKAGE:
             self._leakage = Leakage(self.band, offsets)
         return self._leakage
+
+
+class Rotation:
+    """What the users' `cfos` [K] do to their symbols, beyond the band's. It wraps at their `centres` [K]."""
+
+    def __init__(self, band: Band, cfos: Real, centres: Integer) -> None:
+        self._band, self.cfos, self.offsets, size = band, cfos, cfos - band.common_cfo, band.size
+        times = (np.arange(size) + centres[:, None]) % size - (size - 1) / 2
+        self._factors = phasors(2 * np.pi / size * self.offsets[:, None] * times)[:, None]
+        self._conjugates = self._factors.conj()
+        self._last: tuple[Complex, Complex, Complex] | None = None
+
+    def apply(self, symbols: Complex) -> tuple[Complex, Complex]:
+        """Return the signals [K, S, N] of `symbols` [K, S, A], and their z [S, K, n], both only to be read.
+
+        A pass often starts from the decisions with which the one before ended.
+        """
+        if self._last is None or not np.array_equal(symbols, self._last[0]):
+            self._last, signals = None, self._band.model.time_signal(symbols)
+            signals *= self._factors
+            self._last = symbols, signals, self._band.gather(fft.fft(signals, norm="ortho"))
+        return self._last[1:]
+
+    def signals(self, values: Complex) -> Complex:
+        """Turn `values` [S, K, n] in the bins into signals [K, S, N]."""
+        signals: Complex = fft.ifft(self._band.scatter(values), norm="ortho", overwrite_x=True)
+        return signals
+
+    def undo(self, signals: Complex) -> Complex:
+        """Return the symbols [K, S, A] of `signals`, which are used up."""
+        signals *= self._conjugates
+        return self._band.model.subcarriers(signals, overwrite=True)
+
+    @cached_property
+    def leaks(self) -> Complex:
+        """What a symbol puts into each bin from its own on, [K, N]."""
+        leaks: Complex = fft.fft(self._factors[:, 0], norm="forward")
+        return leaks
 
 
 class Leakage:

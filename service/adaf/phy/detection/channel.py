@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy.linalg.blas import cgemm
 
 from adaf.phy.detection.band import Leakage, Paths
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, phasors
@@ -41,9 +41,16 @@ class _Wrapping(NamedTuple):
     taps: Complex
     responses: Complex
 
-    def places(self, blocks: int, size: int) -> Integer:
-        """Return the sources as indices [S, E, P] into flat signals [K, S, N]."""
-        return self.users * (blocks * size) + self.sources + size * np.arange(blocks)[:, None, None]
+    def added(self, signals: Complex) -> Complex:
+        """Return what the users' `signals` [K, S, N] add to those samples, [S·M, E]."""
+        delayed = np.multiply(signals[self.users, :, self.sources].mT, self.factors[:, None], order="C")
+        added: Complex = (delayed.reshape(-1, len(self.taps)) @ self.taps).reshape(len(delayed), -1).T
+        return added
+
+    def add_adjoint(self, edge: Complex, signals: Complex) -> None:
+        """Add to `signals` what each of their samples has put into the `edge` [E·S, M]."""
+        delayed = (edge @ self.taps.conj().T).reshape(len(self.factors), -1, len(self.taps))
+        _add_at(signals, self.users, self.sources, delayed * self.factors.conj()[:, None])
 
 
 class Channel:
@@ -55,10 +62,9 @@ class Channel:
     def __init__(
         self, paths: Paths, cfos: Real, gains: Complex, noise: float, weighting: Complex | None = None
     ) -> None:
-        band, size = paths.band, paths.band.size
-        self.band, self.cfos, self.noise, self._weighting, self._gains = band, cfos, noise, weighting, gains
-        self._paths, offsets = paths, cfos - band.common_cfo
-        self._rotations = phasors(2 * np.pi / size * offsets[:, None] * paths.times)[:, None]
+        band, size, self._rotation = paths.band, paths.band.size, paths.rotation(cfos, noise)
+        self.band, self.noise, self._weighting, self._gains = band, noise, weighting, gains
+        self._paths, self.cfos, offsets = paths, self._rotation.cfos, self._rotation.offsets
         modes, self._mode_responses = paths.turned(2 * np.pi / size * offsets, noise)
 
         taps = modes.mT @ gains
@@ -85,24 +91,23 @@ class Channel:
         if not symbols.any():
             shape = (len(spectra), len(symbols), spectra.shape[2])
             return Residual(spectra, symbols, np.zeros(shape, np.complex64))
-        signals = self._signals(symbols)
+        signals, in_bins = self._rotation.apply(symbols)
+        left = product(in_bins, self._responses, Form(scale=-1.0), spectra)
         if wrapping := self._wrapping:
-            delayed = signals.take(wrapping.places(*signals.shape[1:])) * wrapping.factors
-            edge = (delayed.reshape(-1, len(wrapping.taps)) @ wrapping.taps).reshape(*delayed.shape[:2], -1)
-            added = edge.mT @ wrapping.responses
-            spectra = np.subtract(spectra, added, out=added)
-        in_bins = self.band.gather(fft.fft(signals, norm="ortho", overwrite_x=True))
-        return Residual(product(in_bins, self._responses, Form(scale=-1.0), spectra), symbols, in_bins)
+            # Only BLAS itself subtracts a product in place.
+            rows = left.reshape(-1, left.shape[2])
+            cgemm(
+                -1, wrapping.responses.T, wrapping.added(signals), 1, rows.T, trans_b=True, overwrite_c=True
+            )
+        return Residual(left, symbols, in_bins)
 
     def adjoint(self, spectra: Complex) -> Complex:
         """Correlate `spectra` [S, M, n] with what each symbol sends, under the weighting, to [K, S, A]."""
-        signals = fft.ifft(self.band.scatter(self.matched(spectra)), norm="ortho", overwrite_x=True)
+        signals = self._rotation.signals(self.matched(spectra))
         if wrapping := self._wrapping:
-            edge = self._weighted(wrapping.responses.conj() @ spectra.mT)
-            delayed = (edge.reshape(-1, edge.shape[2]) @ wrapping.taps.conj().T).reshape(*edge.shape[:2], -1)
-            delayed *= wrapping.factors.conj()
-            _add_at(signals.reshape(-1), wrapping.places(*signals.shape[1:]).ravel(), delayed.ravel())
-        return self._symbols(signals)
+            edge = wrapping.responses.conj() @ spectra.reshape(-1, spectra.shape[2]).T
+            wrapping.add_adjoint(self._weighted(edge.reshape(-1, spectra.shape[1])), signals)
+        return self._rotation.undo(signals)
 
     def matched(self, spectra: Complex, base: Complex | None = None) -> Complex:
         """Return `base` plus the matched filters' outputs in each bin, [S, K, n]."""
@@ -132,7 +137,7 @@ class Channel:
         band, own = self.band, self.band.model.cell.bins[columns]
         gaps = (band.bins - own[len(own) // 2] + band.size // 2) % band.size - band.size // 2
         near = np.flatnonzero(np.abs(gaps) < _COUPLED)
-        leaks = self._leaks[:, 0, (band.bins[near] - own[:, None]) % band.size]
+        leaks = self._rotation.leaks[:, (band.bins[near] - own[:, None]) % band.size]
         through = leaks[None] * self.grams[..., near].swapaxes(0, 1)[:, :, None]
         products = through.reshape(len(leaks), -1, leaks.shape[2]) @ leaks.conj().mT
         gram: Complex = products.swapaxes(0, 1).reshape(products.shape[1], -1)
@@ -147,15 +152,15 @@ class Channel:
 
     def to_bins(self, symbols: Complex) -> Complex:
         """Return the z [S, K, n] of `symbols` [K, S, A]."""
-        return self.band.gather(fft.fft(self._signals(symbols), norm="ortho", overwrite_x=True))
+        return self._rotation.apply(symbols)[1]
 
     def from_bins(self, values: Complex) -> Complex:
         """The adjoint of `to_bins`."""
-        return self._symbols(fft.ifft(self.band.scatter(values), norm="ortho", overwrite_x=True))
+        return self._rotation.undo(self._rotation.signals(values))
 
     @property
     def leakage(self) -> Leakage:
-        return self._paths.leakage(self.cfos - self.band.common_cfo)
+        return self._paths.leakage(self._rotation.offsets)
 
     @cached_property
     def grams(self) -> Complex:
@@ -173,22 +178,8 @@ class Channel:
     def _responses_of(self, gains: Complex) -> Complex:
         return mix(gains, self._mode_responses, self._paths.ranks)
 
-    @cached_property
-    def _leaks(self) -> Complex:
-        leaks: Complex = fft.fft(self._rotations, norm="forward")
-        return leaks
-
     def _weighted(self, rows: Complex) -> Complex:
         return rows if self._weighting is None else rows @ self._weighting
-
-    def _signals(self, symbols: Complex) -> Complex:
-        signals = self.band.model.time_signal(symbols)
-        signals *= self._rotations
-        return signals
-
-    def _symbols(self, signals: Complex) -> Complex:
-        signals *= self._rotations.conj()
-        return self.band.model.subcarriers(signals)
 
 
 def inner(first: Complex, second: Complex) -> Real:
@@ -198,7 +189,9 @@ def inner(first: Complex, second: Complex) -> Real:
 
 
 @kernel
-def _add_at(target: Complex, places: Integer, values: Complex) -> None:
-    """NumPy's `add.at`, which takes thirty times as long."""
-    for i in range(len(places)):
-        target[places[i]] += values[i]
+def _add_at(signals: Complex, users: Integer, sources: Integer, values: Complex) -> None:
+    """NumPy's `add.at` for `values` [E, S, P], which takes thirty times as long."""
+    for e in range(len(values)):
+        for s in range(values.shape[1]):
+            for p in range(len(users)):
+                signals[users[p], s, sources[e, p]] += values[e, s, p]

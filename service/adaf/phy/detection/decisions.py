@@ -20,6 +20,7 @@ _UNFORESEEN = 0.5  # The share of a channel's movement that its prediction may m
 _POWER_STEP = 0.05  # Priors' powers are rounded to this many nepers, so that the same ones recur.
 _SURE_SHARE = 0.75  # Decisions are sure enough to measure by while their doubt is this share of the error.
 _DISTURBED = 3.0  # A block with this many times its user's usual errors has been hit by something.
+_UNHEEDED = 0.01  # Poses are not refitted for a change that adds only this share to the errors (0.04 dB).
 _UNHEARD = np.float32(1e12)  # The error variance of a symbol that no antenna has heard.
 # Expectation propagation takes half steps, and never lets a symbol's prior say nothing at all.
 _DAMPING, _MOST_DOUBT = 0.5, 0.9
@@ -66,8 +67,9 @@ class Decisions:
             clean = values
             if self.distortion.found.any():
                 clean = values - self.distortion.added[:, blocks] * self.poses.factors(blocks)
-            self.poses.measure(blocks, clean, variances, self.alphabets)
-            self.poses.follow()
+            added = self.poses.measure(blocks, clean, variances, self.alphabets)
+            if (added > _UNHEEDED * np.minimum(self.expected[:, blocks].min(axis=1), self.gaps)).any():
+                self.poses.follow()
         values = values * self.poses.factors(blocks, undo=True)
         variances = variances * np.exp(-2 * self.poses.current[GAIN][:, blocks, None]).astype(np.float32)
         self._decide(blocks, values, variances)

@@ -67,7 +67,7 @@ class Equalizer:
         if channel.wrapped_share * self.noise_gains.max() < accuracy:
             return prior.means
         # In units of the prior's deviation, which may be zero.
-        scale, nothing = np.sqrt(prior.variances), np.zeros_like(spectra)
+        scale, nothing = np.sqrt(prior.variances), np.zeros(spectra.shape, spectra.dtype)
         inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
 
         def normal(x: Complex) -> Complex:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adaf.phy.detection.band import Band, Paths
+from adaf.phy.detection.band import Band, Paths, Spectra
 from adaf.phy.detection.channel import Channel
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, STATED_SHARE, Equalized, Equalizer
@@ -41,7 +41,8 @@ def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalize
         band, np.tile(np.eye(taps, dtype=np.complex64), (users, 1, 1)), np.full(users, taps), link.taps
     )
     channel = Channel(paths, link.cfos, link.taps.astype(np.complex64), max(link.noise.mean(), QUIETEST))
-    spectra = band.spectra(frame if link.combiner is None else frame @ link.combiner, np.arange(len(frame)))
+    combined = frame if link.combiner is None else frame @ link.combiner
+    spectra = Spectra(band, combined).of(np.arange(len(frame)))
     equalizer = Equalizer(channel, decisions.prior(blocks, pilots_known=False))
     start = equalizer.estimate(spectra, _ACCURACY * decisions.gaps.min())
     return equalizer.equalize(channel.residual(spectra, start))
@@ -54,7 +55,7 @@ def _combine(link: Link, frame: Complex) -> Equalized:
     filters = link.combiner.transpose(0, 2, 1).reshape(-1, antennas)
     signals = (filters @ frame.reshape(-1, antennas).T).reshape(users, branches, blocks, size)
     signals *= model.centred_rotation(-link.cfos).astype(np.complex64)[:, None, None]
-    spectra = model.subcarriers(signals)
+    spectra = model.subcarriers(signals, overwrite=True)
     responses = link.taps.transpose(0, 2, 1) @ model.tap_responses.astype(np.complex64)
     gains = power(responses).sum(axis=1)[:, None]
     gains += 1e-12 * gains.max(axis=2, keepdims=True)

@@ -158,7 +158,7 @@ def _search(series: Series, k: int, motion: Motion, histories: _Histories) -> in
     (blocks, kinds), (states, costs, paths) = values.shape, histories
     children, child_costs, shape = np.empty(states.shape), np.empty(_HISTORIES), (blocks, kinds, _HISTORIES)
     notes, parents = Path(np.empty(shape), np.empty(shape), np.empty(shape)), np.empty(shape, np.int64)
-    alive, last = 1, -1
+    alive, last, best = 1, -1, costs[0]
     for i in range(blocks * kinds):
         b, kind = i // kinds, i % kinds
         value, variance, period = values[b, kind], variances[b, kind], periods[kind]
@@ -166,7 +166,13 @@ def _search(series: Series, k: int, motion: Motion, histories: _Histories) -> in
             continue
         turns, born, lowest = round(2 * np.pi / period) if period else 1, 0, np.inf
         junk = _JUNK_COST + (np.log(period) if period else _LOG_TURN)
+        most_evidence = -np.inf
+        for evidence in series.step_evidence[k, b]:
+            most_evidence = max(most_evidence, evidence)
+        least_step = _LOG_TURN + series.step_costs[k, b] - most_evidence if last >= 0 else -np.inf
         for h in range(alive):
+            if costs[h] > best + _HOPELESS:
+                continue
             state = predict(get(states, h), times[b] - times[max(last, 0)], motion)
             nearest = value + (period * np.rint((state.level - value) / period) if period else 0.0)
             total = state.level_variance + variance
@@ -182,6 +188,8 @@ def _search(series: Series, k: int, motion: Motion, histories: _Histories) -> in
                     cost += 0.5 * (target - state.level) ** 2 / total + width
                 elif option == 2:
                     action, cost = SKIPPED, cost + junk
+                elif cost + least_step > lowest + _HOPELESS:
+                    break
                 else:
                     action, target = STEPPED, nearest + ((option - 2) % turns - turns // 2) * period
                     cost += _LOG_TURN + (_step_cost(series, k, b, target - state.level) if last >= 0 else 0.0)
@@ -195,7 +203,7 @@ def _search(series: Series, k: int, motion: Motion, histories: _Histories) -> in
                 born, child_costs[slot], parents[b, kind, slot] = max(born, slot + 1), cost, h
                 place = (b, kind, slot)
                 notes.actions[place], notes.targets[place], notes.levels[place] = action, target, after.level
-        alive, last = born, b
+        alive, last, best = born, b, lowest
         for h in range(alive):
             put(states, h, get(children, h))
             costs[h] = child_costs[h]

@@ -51,7 +51,9 @@ class Offsets:
 
         Soft decisions follow the share `leaning` [K, S] of any error, and so hide that much of the offset.
         """
-        slopes = self._model.subcarriers(self._model.time_signal(sent) * self._ramps[:, None])
+        signals = self._model.time_signal(sent)
+        signals *= self._ramps[:, None]
+        slopes = self._model.subcarriers(signals, overwrite=True)
         weighted = weights * slopes
         information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + _UNINFORMED
         pulls = np.vecdot(weighted, errors).real

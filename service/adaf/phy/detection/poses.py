@@ -95,8 +95,11 @@ class Poses:
         spreads = np.stack([spread, np.where(tilted, spread / width, np.inf), spread])[..., None]
         self._spreads[..., FROM_PILOTS][:, :, link.blocks] = np.where(own, spreads, np.inf)
 
-    def measure(self, blocks: Integer, values: Complex, variances: Real, alphabets: Alphabets) -> None:
-        """Note what equalised `values` [K, S, A] show of `blocks` [S], given each user's constellation."""
+    def measure(self, blocks: Integer, values: Complex, variances: Real, alphabets: Alphabets) -> Real:
+        """Note what equalised `values` [K, S, A] show of `blocks` [S], given each user's constellation.
+
+        Return the error variance [K] that symbols would gain if only what they showed before were heeded.
+        """
         heard = Heard(values, variances, self.current[:, :, blocks])
         measured, spreads = self.trial(heard, blocks, alphabets)
         # Samples are lost for all users alike, so a jump that one has found is tried for the others. One that
@@ -114,11 +117,16 @@ class Poses:
             measured[:, better], spreads[:, better] = again.poses[:, better], again.variances[:, better]
         # Once a moving user's channel is fitted to a gain and a timing, they would only show themselves.
         index = np.s_[:, :, blocks]
+        before, known = self._measured[index], self._spreads[index]
         if (moving := self.movement > _MOVING).any():
-            kept = np.isfinite(self._spreads[index]) & moving[:, None, None]
+            kept = (known < np.inf) & moving[:, None, None]
             kept[PHASE] = False
-            measured[kept], spreads[kept] = self._measured[index][kept], self._spreads[index][kept]
+            measured[kept], spreads[kept] = before[kept], known[kept]
         self._measured[index], self._spreads[index] = measured, spreads
+        shown = spreads < np.inf
+        changes = np.where(shown == (known < np.inf), (measured - before) ** 2 * shown, np.inf)
+        added: Real = (changes / self._units[..., None]).sum(axis=(0, 2, 3)) / len(blocks)
+        return added
 
     def trial(
         self, heard: Heard, blocks: Integer, alphabets: Alphabets, users: slice = slice(None)

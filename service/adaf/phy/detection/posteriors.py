@@ -6,8 +6,10 @@ import numpy as np
 
 from adaf.phy.detection.alignment import nearest_level
 from adaf.phy.detection.misfit import Alphabets, look_up
+from adaf.phy.detection.slicing import decay
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, Single
 from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.vectors import floats
 
 # A block is lost if its symbols fit no constellation, and have this many times the errors that the
 # antennas lead one to expect. Decisions may lower that expectation only to the second share.
@@ -18,7 +20,6 @@ _ALLOWED, _APART = 1.5, 3.0
 _BLATANT = 4.0  # With this many times the expected errors, a block gets no benefit of the doubt.
 _UNIFORM = 6  # Random values lie a squared gap over this from the nearest point.
 _SAMPLED = 32  # The subcarriers on which a block's expected misfit is worked out.
-_NEGLIGIBLE = 12.0  # A level this many nats less likely than the nearest is left out.
 _LEAST_VARIANCE = 1e-14
 
 
@@ -58,6 +59,7 @@ def weigh(
 ) -> None:
     """Take the `aligned` values and variances [K, S, A] of `blocks` [S] into `soft` and `verdicts`."""
     (values, variances), notes = aligned, np.empty((3, len(blocks)))
+    scratch = np.empty((5, 2 * values.shape[2]), np.float32)
     for k in range(len(values)):
         levels = alphabets.levels[k, : alphabets.sizes[k]]
         table, summed, sound = (alphabets.log_misfits[k], alphabets.log_variances[k]), 0.0, 1e-30
@@ -80,7 +82,7 @@ def weigh(
             for a in range(values.shape[2]):
                 own.values[a] = values[k, s, a]
                 own.variances[a] = max(variances[k, s, a] * np.float32(scale), np.float32(_LEAST_VARIANCE))
-            sums = _decide(own, data[k, b], levels, verdicts.lost[k, b])
+            sums = _decide(own, data[k, b], levels, verdicts.lost[k, b], scratch)
             verdicts.error[k, b], verdicts.doubt[k, b], verdicts.energy[k, b], verdicts.squares[k, b] = sums
             verdicts.scales[k, b] = scale
 
@@ -114,41 +116,34 @@ def _fit(
 
 
 @kernel
-def _decide(soft: Soft, data: Mask, levels: Real, lost: bool) -> tuple[Single, ...]:
-    """Write one block's posteriors, and 0 where there are no `data`. Return the sums of `Verdicts`."""
-    (values, variances, means, doubts), kept = soft, np.float32(not lost)
-    size, half_gap = np.float32(len(levels)), np.float32((levels[1] - levels[0]) / 2)
+def _decide(soft: Soft, data: Mask, levels: Real, lost: bool, sums: Real) -> tuple[Single, ...]:
+    """Write one block's posteriors, and 0 where there are no `data`. Return the sums of `Verdicts`.
+
+    `sums` [5, 2A] is scratch space, with a place for each symbol's I and its Q.
+    """
+    (values, variances, means, doubts), parts, f = soft, floats(soft.values), np.float32
+    size, half_gap = f(len(levels)), f((levels[1] - levels[0]) / 2)
+    nearest, precisions, totals, firsts, seconds = sums[0], sums[1], sums[2], sums[3], sums[4]
     for a in range(len(values)):
-        real, imag, sent = values[a].real, values[a].imag, np.float32(data[a])
-        x, y = nearest_level(real, size, half_gap), nearest_level(imag, size, half_gap)
-        margin = np.float32(4) * half_gap * (half_gap - max(abs(real - x), abs(imag - y)))
-        means[a] = complex(x * sent * kept, y * sent * kept)
-        doubts[a] = sent * np.float32(lost | (margin < np.float32(_NEGLIGIBLE) * variances[a]))
-    for a in range(0 if lost else len(values)):
-        if doubts[a]:
-            value, point, variance = (
-                np.complex128(values[a]),
-                np.complex128(means[a]),
-                np.float64(variances[a]),
-            )
-            in_phase, first = _posterior(value.real, point.real, variance, levels)
-            quadrature, second = _posterior(value.imag, point.imag, variance, levels)
-            means[a], doubts[a] = complex(in_phase, quadrature), first + second
-    error = doubt = energy = squares = np.float32(0)
+        precisions[2 * a] = precisions[2 * a + 1] = f(1) / variances[a]
+    for i in range(len(parts)):
+        nearest[i], totals[i], firsts[i], seconds[i] = nearest_level(parts[i], size, half_gap), 1e-30, 0, 0
+    for level in levels:
+        for i in range(len(parts)):
+            # Moments about the nearest level keep their precision.
+            step = f(level) - nearest[i]
+            weight = decay(step * (step - f(2) * (parts[i] - nearest[i])) * precisions[i])
+            totals[i] += weight
+            firsts[i] += weight * step
+            seconds[i] += weight * step * step
+    for i in range(len(parts)):
+        shift = firsts[i] / totals[i]
+        firsts[i], seconds[i] = nearest[i] + shift, max(seconds[i] / totals[i] - shift * shift, f(0))
+    error = doubt = energy = squares = f(0)
     for a in range(len(values)):
-        error, doubt = error + np.float32(data[a]) * variances[a], doubt + doubts[a]
-        own = means[a].real * means[a].real + means[a].imag * means[a].imag
+        sent, kept = f(data[a]), f(data[a] & (not lost))
+        real, imag = kept * firsts[2 * a], kept * firsts[2 * a + 1]
+        means[a], doubts[a] = complex(real, imag), kept * (seconds[2 * a] + seconds[2 * a + 1]) + sent - kept
+        error, doubt, own = error + sent * variances[a], doubt + doubts[a], real * real + imag * imag
         energy, squares = energy + own, squares + own * own
     return error, doubt, energy, squares
-
-
-@kernel
-def _posterior(value: float, nearest: float, variance: float, levels: Real) -> tuple[float, float]:
-    """Return the mean and the variance of one axis's level; `variance` is that of the complex error."""
-    total = first = second = 0.0
-    for level in levels:
-        excess = ((value - level) ** 2 - (value - nearest) ** 2) / variance
-        if excess < _NEGLIGIBLE:
-            weight = np.exp(np.float32(-max(excess, 0.0)))
-            total, first, second = total + weight, first + weight * level, second + weight * level * level
-    return first / total, max(second / total - (first / total) ** 2, 0.0)

@@ -4,10 +4,23 @@ import numpy as np
 
 from adaf.phy.detection.alignment import GAIN, PHASE, TIMING, phasor
 from adaf.phy.frame.qam import Constellation
-from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Real, Single
 from adaf.phy.numerics.jit import kernel
 
 _NEGLIGIBLE = 12.0  # A level this many nats less likely than the nearest is left out.
+
+
+@kernel
+def decay(nats: Single) -> Single:
+    """Return exp(-nats) to 1e-5, or 0 if that is negligible, in a form that vectorises."""
+    f = np.float32
+    x = min(max(nats, f(0)), f(_NEGLIGIBLE)) * f(1 / 16)
+    y = f(1 / 6) - x * (f(1 / 24) - x * (f(1 / 120) - x * f(1 / 720)))
+    y = f(1) - x * (f(1) - x * (f(1 / 2) - x * y))
+    y *= y
+    y *= y
+    y *= y
+    return y * y * f(nats < f(_NEGLIGIBLE))
 
 
 @kernel

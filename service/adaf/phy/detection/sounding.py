@@ -15,12 +15,17 @@ _ROOMY = 0.5  # Channels that fill more of a block than this leave too little to
 _LEAST_LEFT = 0.03  # Movement is never taken to explain more of a residual than all but this share.
 
 
-def hear_pilots(decisions: Decisions, fading: Fading, paths: Paths, frame: Complex, crowding: Real) -> None:
-    """Record each user's nth pilot block as measurement n, and learn from them how fast the users move."""
+def hear_pilots(
+    decisions: Decisions, fading: Fading, paths: Paths, spectra: Complex, crowding: Real
+) -> Channel:
+    """Record each user's nth pilot block as measurement n, and learn from them how fast the users move.
+
+    `spectra` are those of the link's blocks. Returns the channel as the method fitted it.
+    """
     link, poses, estimate = decisions.link, decisions.poses, fading.start
     blocks, noise, bins = link.blocks, max(link.noise[0], QUIETEST), len(paths.band.bins)
-    channel, times = Channel(paths, link.cfos, estimate.gains, noise), poses.times[blocks]
-    spectra = paths.band.spectra(frame, blocks)
+    fitted = channel = Channel(paths, link.cfos, estimate.gains, noise)
+    times = poses.times[blocks]
     residual = channel.residual(spectra, decisions.sent(blocks))
     if len(blocks) > 1 and not link.model.beside_data:
         equalizer = Equalizer(channel, decisions.prior(blocks, pilots_known=True))
@@ -41,7 +46,7 @@ def hear_pilots(decisions: Decisions, fading: Fading, paths: Paths, frame: Compl
             strengths = np.vecdot(part.symbols, part.symbols).real.astype(np.float64) * nth[:, used]
             # A fit to one block takes much of its noise out of the residual; one to several leaves movement.
             levels = np.maximum(
-                energies / (bins * frame.shape[2]), noise if link.model.lone_block else QUIETEST
+                energies / (bins * spectra.shape[1]), noise if link.model.lone_block else QUIETEST
             )
             if not link.model.lone_block:
                 explained, chance = fading.explained(sums, strengths.sum(axis=1), bins * len(energies))
@@ -58,6 +63,7 @@ def hear_pilots(decisions: Decisions, fading: Fading, paths: Paths, frame: Compl
             break
         poses.level(moved)
         sent = decisions.sent(blocks)
+    return fitted
 
 
 def distrust_pilots(decisions: Decisions, fading: Fading, blocks: Integer, antennas: int) -> None:

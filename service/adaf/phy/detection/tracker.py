@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from adaf.phy.detection.band import Band, Paths
+from adaf.phy.detection.band import Band, Paths, Spectra
 from adaf.phy.detection.channel import Channel, Residual, inner
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
@@ -24,7 +24,6 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real, any_along, power
 from adaf.phy.numerics.interference import Interference
 
 _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
-_KEPT = 1 << 22  # Spectra of this many values in all are kept for later passes.
 # Within a stretch the residual's level may differ by this share, and by so many deviations of chance.
 _UNEVEN, _DEVIATIONS = 0.25, 4
 _WRAPPED = 3  # The wrapped samples' share of a block's power varies by about this factor.
@@ -39,7 +38,7 @@ _PROGRESS = 0.85  # Passes go on while each cuts the doubt to this share.
 # A stretch is measured again if that may take this share off its errors. At least the second share of a
 # change in the decisions is taken to reach them.
 _WORTHWHILE, _LEAST_REACH = 0.005, 0.05
-_ENOUGH_SYMBOLS = 2000  # Of each user, for a first CFO within blocks. The second pass measures all.
+_ENOUGH_SYMBOLS = 2000  # Of each user, for a CFO within blocks that guides the first pass.
 _SETTLED = 5  # After so many measurements, the Doppler spreads are learned from every other one.
 _NOISIER = 1.15  # Pilots with this many times the data's noise have been hit by something.
 _MOST_PULL = 0.5
@@ -51,17 +50,19 @@ class Tracker:
 
     def __init__(self, decisions: Decisions, prior: ChannelPrior, frame: Complex, blocks: Integer) -> None:
         link = decisions.link
-        self._decisions, self._frame, self._band = decisions, frame, Band(link.model, link.cfos)
+        self._decisions, self._antennas, self._band = decisions, frame.shape[2], Band(link.model, link.cfos)
         self._times, self._places = decisions.poses.times, len(self._band.bins) * frame.shape[2]
         modes = Modes(link, prior, decisions.bands, decisions.poses.frequencies)
         self._paths = Paths(self._band, modes.taps, modes.ranks, link.taps)
         self.fading = Fading(modes, self._times, decisions.poses.current)
         self.stretches: list[Stretch] = []
         self._held = False  # Whether the channels stay as the pilots' joint fit gave them.
-        self._kept: dict[int, Complex] = {}
-        self._unmeasured = _ENOUGH_SYMBOLS
+        self._spectra, self._unmeasured = Spectra(self._band, frame), _ENOUGH_SYMBOLS
 
-        hear_pilots(decisions, self.fading, self._paths, frame, prior.crowding)
+        pilots = self._spectra.of(link.blocks)
+        self._sounded: Channel | None = hear_pilots(
+            decisions, self.fading, self._paths, pilots, prior.crowding
+        )
         waiting = any_along(decisions.piloted, 0)
         waiting[link.blocks] = False
         rest = blocks[(waiting | decisions.counts.any(axis=0))[blocks]]
@@ -111,15 +112,15 @@ class Tracker:
             blocks = waiting[: max(np.sum((extent < span) & (blur <= _BLUR * max(last.noise, _STILL))), 1)]
             slot = len(self.fading.measurements)
             last = Stretch(blocks, self._times[blocks].mean(), slot, last.noise, last.interference)
-            self._discover(last)
+            self._discover(last, len(waiting))
             self.stretches.append(last)
             if slot < _SETTLED or slot % 2:
                 self.fading.learn(last.time)
             span = 2 * span if len(last.blocks) == len(blocks) else len(last.blocks)
             waiting = waiting[len(last.blocks) :]
 
-    def _discover(self, stretch: Stretch) -> None:
-        """Decode a new stretch, cut short where the residual says that something has changed."""
+    def _discover(self, stretch: Stretch, waiting: int) -> None:
+        """Decode a new stretch of the `waiting` blocks, cut short where the residual changes."""
         decisions = self._decisions
         fitted = not (self.stretches or self.fading.spreads.any() or decisions.link.model.beside_data)
         estimate = self.fading.start if fitted else self._estimate(stretch)
@@ -146,17 +147,17 @@ class Tracker:
                 estimate = self.fading.at(stretch.time)
             else:
                 break
-        if self._unmeasured > 0:
+        if self._unmeasured > 0 and len(blocks) < waiting:
             count = -(-self._unmeasured // len(decisions.cell.bins))
             decisions.measure_within(blocks[:count], channel.cfos, found.first(count))
             self._unmeasured -= int(decisions.counts[:, blocks[:count]].sum(axis=1).min())
         if not self.stretches:
-            distrust_pilots(decisions, self.fading, blocks, self._frame.shape[2])
+            distrust_pilots(decisions, self.fading, blocks, self._antennas)
         self.fading.record(stretch.slot, estimate, evidence)
 
     def _decode(self, stretch: Stretch, channel: Channel, *, first: bool) -> tuple[Equalized, Residual]:
         """Decide the stretch's blocks from nothing, and keep those that fit as the first does."""
-        decisions, blocks, spectra = self._decisions, stretch.blocks, self._spectra(stretch)
+        decisions, blocks, spectra = self._decisions, stretch.blocks, self._spectra.of(stretch.blocks)
         equalizer, found = equalize_afresh(decisions, channel, blocks, spectra, self.fading.powers)
         # What no symbols explain shows most changes before anything is decided. Wrapped samples blur it.
         levels = found.noise + _WRAPPED * channel.wrapped_share * self.fading.powers.sum()
@@ -181,7 +182,7 @@ class Tracker:
 
     def _revisit(self, stretch: Stretch, may_measure: bool, *, must_measure: bool) -> bool:
         """Decode a stretch with the channels as now known, and say whether it has measured them again."""
-        decisions, blocks, spectra = self._decisions, stretch.blocks, self._spectra(stretch)
+        decisions, blocks, spectra = self._decisions, stretch.blocks, self._spectra.of(stretch.blocks)
         self.fading.learn(stretch.time)
         estimate = self._estimate(stretch)
         channel = self._channel(stretch, estimate)
@@ -244,22 +245,14 @@ class Tracker:
         sound, level = decisions.sound(blocks), channel.energies(residual.left).mean() / self._places
         energies = np.vecdot(residual.symbols, residual.symbols).real.astype(np.float64) * sound
         # A transmitter's own errors all arrive along its channel.
-        noise = max(level, stretch.noise) + decisions.excess * self.fading.powers * self._frame.shape[2]
+        noise = max(level, stretch.noise) + decisions.excess * self.fading.powers * self._antennas
         return Evidence(blocks, channel.correlate(residual, sound), energies, decisions.doubt(blocks), noise)
 
     def _channel(self, stretch: Stretch, estimate: Estimate) -> Channel:
         gap, poses = np.ptp(self._times[stretch.blocks]) + 1, self._decisions.poses
         poses.movement, poses.doppler = (self.fading.spreads * gap) ** 2, self.fading.spreads
+        sounded, self._sounded = self._sounded, None
+        if sounded and estimate is self.fading.start and sounded.cfos is poses.reconciled.cfos:
+            return sounded
         weighting = None if stretch.interference is None else stretch.interference.weighting(1)
         return Channel(self._paths, poses.reconciled.cfos, estimate.gains, stretch.noise, weighting)
-
-    def _spectra(self, stretch: Stretch) -> Complex:
-        blocks, kept = stretch.blocks.tolist(), self._kept
-        if missing := [block for block in blocks if block not in kept]:
-            if len(kept) * self._places > _KEPT:
-                self._kept = kept = {block: kept[block] for block in blocks if block in kept}
-            spectra = self._band.spectra(self._frame, np.array(missing))
-            kept |= zip(missing, spectra, strict=True)
-            if missing == blocks:
-                return spectra
-        return np.stack([kept[block] for block in blocks])

@@ -22,14 +22,6 @@ _DAMPED = 1e-3  # Taps are not recovered from modes whose gain is under this sha
 _FEWEST_RESPONSES = 21  # The subcarriers over which an SINR is averaged.
 
 
-def phasors(angles: Real) -> Complex:
-    """Return exp(j·angles) in single precision, whose sines NumPy vectorises."""
-    single = angles.astype(np.float32)
-    values = np.empty(angles.shape, np.complex64)
-    values.real, values.imag = np.cos(single), np.sin(single)
-    return values
-
-
 @dataclass(frozen=True, eq=False)
 class DelayProfiles:
     """The users' relative `powers` [K, L] at the consecutive `delays` [L]."""
@@ -78,11 +70,13 @@ class CellModel:
         self.delays = cell.delays if profiles is None else profiles.delays
         self.profiles = np.ones((len(cell.users), len(self.delays))) if profiles is None else profiles.powers
         self._weakest = _WEAKEST_STATED if profiles is None else _WEAKEST_FOUND
+        self._known_lags: dict[bytes, Complex] = {}
 
     def with_profiles(self, profiles: DelayProfiles) -> "CellModel":
         """Return the model at other delays. It shares what does not depend on them."""
         model = CellModel(self.cell, self.dropped, profiles)
-        shared = ("pilots", "beside_data", "origins", "times", "spans", "_active", "_signals", "_lags")
+        shared = ["pilots", "beside_data", "origins", "times", "spans", "shifted_lags"]
+        shared += ["_active", "_signals", "_lags", "_known_lags"]
         vars(model).update({name: getattr(self, name) for name in shared})
         return model
 
@@ -150,11 +144,17 @@ class CellModel:
 
     def tap_gram(self, weights: Real) -> Complex:
         """Return the inner products [L, L] of the taps' responses, under `weights` [A] on the subcarriers."""
-        return _toeplitz(self._correlation(weights), self.delays)
+        return _toeplitz(self._band_lags(weights), self.delays)
 
     def delay_modes(self, weights: Real, profile: Real) -> tuple[Real, Complex]:
         """Decompose `tap_gram`, scaled by the root of a `profile` [L], into descending powers and rows."""
-        return self._modes(self._correlation(weights), profile)
+        return self._modes(self._band_lags(weights), profile)
+
+    def _band_lags(self, weights: Real) -> Complex:
+        """The weights are those of users' bands, which are few and recur in every frame."""
+        if (key := weights.tobytes()) not in self._known_lags:
+            self._known_lags[key] = self._correlation(weights)
+        return self._known_lags[key]
 
     def _correlation(self, weights: Real) -> Complex:
         lags: Complex = fft.ifft(self.place(weights.astype(np.float64)), norm="forward")
@@ -172,6 +172,13 @@ class CellModel:
     def _lags(self) -> Complex:
         """The autocorrelations [K, N] of the users' pilots."""
         return self._correlation(power(self.pilots.astype(np.complex128)).sum(axis=1))
+
+    @cached_property
+    def shifted_lags(self) -> Complex:
+        """The correlations [K, N] of each user's first pilot block with itself a subcarrier away."""
+        pilots = self.place(self.pilots[:, 0].astype(np.complex128))
+        lags: Complex = fft.ifft(np.roll(pilots, 1, axis=1) * pilots.conj(), norm="forward")
+        return lags
 
     @cached_property
     def _signals(self) -> Complex:
@@ -252,9 +259,9 @@ class CellModel:
         )
         return samples
 
-    def subcarriers(self, samples: Complex) -> Complex:
+    def subcarriers(self, samples: Complex, *, overwrite: bool = False) -> Complex:
         """Turn time samples [..., N] into the active subcarriers [..., A]: the adjoint of `time_signal`."""
-        grid: Complex = fft.fft(samples, norm="ortho")
+        grid: Complex = fft.fft(samples, norm="ortho", overwrite_x=overwrite)
         return grid if self.cell.active_subcarriers is None else self._active.take(grid)
 
     def convolution_matrix(self, symbols: Complex) -> Complex:

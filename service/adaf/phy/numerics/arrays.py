@@ -53,9 +53,10 @@ class Selection:
         if len(edges) < _MOST_RUNS:
             self._runs = [(slice(a, b), slice(indices[a], indices[b - 1] + 1)) for a, b in pairwise(edges)]
 
-    def take(self, values: Array, *, width: int = 0) -> Array:
+    def take(self, values: Array, *, width: int = 0, out: Array | None = None) -> Array:
         """Return the selection from the last axis as a C-contiguous array, padded with zeros to `width`."""
-        out = np.empty((*values.shape[:-1], max(width, self._count)), values.dtype)
+        if out is None:
+            out = np.empty((*values.shape[:-1], max(width, self._count)), values.dtype)
         out[..., self._count :] = 0
         for own, whole in self._runs:
             out[..., own] = values[..., whole]

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.newton import Maximum
@@ -90,8 +90,7 @@ def trades_cfo_for_delay(model: CellModel, user: int) -> bool:
     Bᴴ E(1) B is Toeplitz but for a phase a tap, so one FFT gives it.
     """
     basis, size, delays = model.pilot_bases[user], model.cell.num_subcarriers, model.delays
-    pilot = model.place(model.pilots[user, 0].astype(np.complex128))
-    lags = fft.ifft(np.roll(pilot, 1) * pilot.conj(), norm="forward")
+    lags = model.shifted_lags[user]
     shifted = lags[np.subtract.outer(delays, delays) % size] * np.exp(2j * np.pi * delays / size)
     modes = basis.mixing * basis.scale / basis.gains[:, None]
     kept = np.linalg.norm(modes @ shifted @ modes.conj().T) ** 2 / len(modes)

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, special
 
-from adaf.phy.frame.model import CellModel, DelayProfiles, phasors
+from adaf.phy.frame.model import CellModel, DelayProfiles
 from adaf.phy.frame.pilots import likeness
 from adaf.phy.frame.views import likely_taps
-from adaf.phy.numerics.arrays import Complex, Mask, Real, any_along
+from adaf.phy.numerics.arrays import Complex, Mask, Real, any_along, phasors
 
 _FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
 _ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
@@ -68,10 +68,11 @@ class DelaySearch:
             spectra = spectra.sum(axis=2, keepdims=True)
         values = fft.ifft(spectra, overwrite_x=True).view(np.float32).reshape(len(cfos), -1, 2 * size)
         squares = np.einsum("crn,crn->cn", values, values)
-        powers = np.add(squares[:, ::2], squares[:, 1::2], dtype=np.float64)
+        powers = squares[:, ::2] + squares[:, 1::2]
         # The floor is a gamma variable, whose shape its lower half shows: a sixth lies one deviation down.
-        ordered = np.sort(powers)
-        low, floor = ordered[:, [size // 6, size // 2]].T + 1e-9 * ordered[:, -1] + 1e-300
+        lower = np.partition(powers, size // 2)[:, : size // 2 + 1]
+        quantiles = np.partition(lower, size // 6)[:, size // 6], lower[:, -1]
+        low, floor = np.array(quantiles, np.float64) + 1e-9 * powers.max(axis=1) + 1e-300
         shape = np.clip((floor / np.maximum(floor - low, 1e-3 * floor)) ** 2, 1, values.shape[1])
         allowed = self._allowed[user]
         rare, median = special.gammainccinv(shape, [[_FALSE_TAP / allowed.sum()], [0.5]])

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, linalg, special
 
-from adaf.phy.frame.model import CellModel, phasors
+from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.joint.prior_set import PriorSet
 from adaf.phy.methods.joint.priors import Aperture, Prior
 from adaf.phy.methods.joint.records import Estimates, Pilots, Signals
 from adaf.phy.methods.joint.refinement import refine
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, phasors
 from adaf.phy.numerics.interference import NOISE_FLOOR
 
 # A block has unit power, and the fit works down from this guess at its noise.

@@ -10,8 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import ndimage
 
-from adaf.phy.frame.model import phasors
-from adaf.phy.numerics.arrays import Complex, Real, power
+from adaf.phy.numerics.arrays import Complex, Real, phasors, power
 
 # Each block's C is computed this far apart, and is smooth enough in between to be interpolated to -70 dB.
 _NODE_STEP, _NODE_MARGIN = 0.28, 0.15

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from adaf.phy.frame.model import CellModel, phasors
+from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.search import EDGE_MARGIN, Peak
 from adaf.phy.methods.joint.overlaps import Overlaps, best_pair, peaks, within_blocks
-from adaf.phy.numerics.arrays import Complex, Real, any_along, power
+from adaf.phy.numerics.arrays import Complex, Real, any_along, phasors, power
 
 _NEAR = 1.0  # A wider search first finds the CFO to within this.
 # Evidence in standard deviations: what admits a user to the fit, and what it must show once that is done.
