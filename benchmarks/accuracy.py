@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 
 from adaf import Cell, Receiver, Scenario, User, simulate, train
 from adaf.analysis import single_user_bound
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 from adaf.phy.results import Detection, Estimate
 from adaf.simulation.simulator import Truth
 
@@ -148,7 +148,7 @@ def run(point: Point, frames: int) -> Iterator[str]:
 
 
 def report(point: Point, frames: int) -> str:
-    limit_blas_threads()
+    prepare_process()
     return "\n".join(run(point, frames))
 
 

@@ -16,7 +16,7 @@ from scipy.io import loadmat
 from adaf import Cell, Receiver, User, qpsk_pilot, train
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.qam import modulate
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.channels import complex_noise
 from adaf.simulation.simulator import Truth
 from benchmarks.accuracy import FIRST_SEED, METHODS, Tally
@@ -95,7 +95,7 @@ def draws(
 
 
 def main() -> None:
-    limit_blas_threads()
+    prepare_process()
     folder = Path(os.environ["ADAF_REFERENCE_DATA"], "channels")
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 20
     for name, *setting in [

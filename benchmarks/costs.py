@@ -19,7 +19,7 @@ from adaf.cli.speed.timing import matmul_rate
 from adaf.nr import decode_pusch
 from adaf.phy.methods import METHODS
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.warmup import warm_kernels
 from adaf_client.models.pusch import Slot
 from adaf_client.models.receiver import MethodRequest
@@ -75,7 +75,7 @@ def jobs() -> Iterator[Job]:
 
 
 def main() -> None:
-    limit_blas_threads()
+    prepare_process()
     warm_kernels()
     rate, drifted = SHARE * matmul_rate(np.complex64), []
     print(f"{'':40}{'CPU s':>7}{'model':>8}{'ratio':>7}{'peak MB':>10}{'model':>8}{'ratio':>7}")

@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 
 from adaf import Receiver, Scenario, User, qpsk_pilot, simulate
 from adaf.analysis import single_user_bound
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 
 # No constant in the receiver was chosen on these seeds.
 FIRST_SEED = 600_000
@@ -88,7 +88,7 @@ def turns(frames: int) -> str:
 
 
 def report(row: str, frames: int) -> str:
-    limit_blas_threads()
+    prepare_process()
     return turns(5 * frames) if row == "turns" else tracked(row, frames)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from adaf import simulate_pusch
 from adaf.nr import Carrier, Grant, decode_pusch
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.channels import complex_noise
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
@@ -50,7 +50,7 @@ def main() -> None:
 
 def score_slot(folder: Path) -> tuple[list[bool], list[float], float]:
     """Return whether each user's block came out, its CFO's error, and the CPU time."""
-    limit_blas_threads()
+    prepare_process()
     request, truth = json.loads((folder / "request.json").read_text()), np.load(folder / "truth.npz")
     carrier, grants = Carrier(**request["carrier"]), [Grant(**user) for user in request["users"]]
     samples, began = np.load(folder / "samples.npy"), time.process_time()
@@ -148,7 +148,7 @@ def draw(path: Path, curve: str, values: list[float], rates: dict[str, list[floa
 
 def false_try(seed: int) -> dict[str, Counter]:
     """Decode noise, and a slot under a wrong RNTI. Short blocks at low rates pass a CRC most easily."""
-    limit_blas_threads()
+    prepare_process()
     rng = np.random.default_rng(seed)
     carrier = Carrier(subcarrier_spacing_hz=30e3, fft_size=128, num_prb=8, slot_number=seed % 20)
     rnti, other = rng.choice(65536, 2, replace=False)

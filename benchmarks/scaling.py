@@ -13,7 +13,7 @@ import numpy as np
 from adaf import Cell, Receiver, Scenario, simulate
 from adaf.cli.speed.detection import SLOW
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 
 METHODS = ("adaf", "joint")
 LARGE = Scenario(
@@ -49,13 +49,13 @@ def cost(scenario: Scenario, blocks: int, repeats: int) -> dict[str, tuple[float
 
 def peak_mb(cell: Cell, frame: Complex) -> float:
     """Detect a frame, and return all that this process has held, with its libraries. It needs Linux."""
-    limit_blas_threads()
+    prepare_process()
     Receiver(cell).detect(frame, include_llrs=True)
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
 
 
 def main() -> None:
-    limit_blas_threads()
+    prepare_process()
     # At ±3° the sectors are apart. At ±10° each overlaps two or more others, which no beamformer can null.
     for spread in (3, 10):
         for method, (seconds, peak, ser) in cost(replace(LARGE, angular_spread_deg=spread), 14, 1).items():

@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 from scipy import special
 
 from adaf import Cell, Detection, Layout, Receiver, Scenario, simulate
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.simulator import Truth
 
 # No constant in the receiver was chosen on these seeds.
@@ -152,7 +152,7 @@ def broken_promises(drawn: Drawn, detection: Detection) -> list[str]:
 
 
 def run(kind: str, seed: int, method: str) -> tuple[Counter[str], str]:
-    limit_blas_threads()
+    prepare_process()
     drawn = draw(seed, healthy=kind == "healthy")
     detection = drawn.detect(method)
     broken, codes = broken_promises(drawn, detection), [warning.code for warning in detection.warnings]

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 
-limit_blas_threads()
+prepare_process()
 
 # Property tests are seeded, and have no deadline because the first call may compile a kernel.
 settings.register_profile("adaf", derandomize=True, deadline=None, database=None, max_examples=40)

@@ -90,10 +90,10 @@ def _close_after(stopping: threading.Event, listener: socket.socket) -> None:
 
 def _worker_app(settings: Settings) -> ASGIApp:
     from adaf.api.app import create_app
-    from adaf.phy.numerics.runtime import limit_blas_threads
+    from adaf.phy.numerics.runtime import prepare_process
 
     logging.captureWarnings(True)
-    limit_blas_threads()
+    prepare_process()
     if supervisor := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=[supervisor], daemon=True).start()
     return create_app(settings)

@@ -26,9 +26,9 @@ def bench(rounds: int, http: bool, large: bool, detection_only: bool) -> None:
 
     from adaf.cli.speed.detection import QUICK, SLOW, compare
     from adaf.cli.speed.suite import measure
-    from adaf.phy.numerics.runtime import limit_blas_threads
+    from adaf.phy.numerics.runtime import prepare_process
 
-    limit_blas_threads()
+    prepare_process()
     if not detection_only:
         with tqdm(total=rounds + 1, unit="round", leave=False, disable=None) as progress:
             report = measure(rounds, http, progress.update)

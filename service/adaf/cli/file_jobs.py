@@ -18,7 +18,7 @@ from adaf.cli.endpoints import Local, Remote, Reply, connect
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Layout
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 
 # Refusals that a file's own faults, or antennas read in the wrong order, may explain.
 _MISFITS = ("wrong_shape", "ambiguous_layout", "pilots_not_found")
@@ -49,7 +49,7 @@ class Job:
 
     @contextmanager
     def opened(self) -> Iterator[tuple[Local | Remote, Recording]]:
-        limit_blas_threads()
+        prepare_process()
         if self.plot:
             self.check_output(self.plot, plots.SUFFIXES)
             plots.check_plotting()

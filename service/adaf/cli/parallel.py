@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import joblib
 
 from adaf.phy.errors import InputError
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -169,7 +169,7 @@ def _work_of(share: _Share) -> Callable[[Any], Any]:
         if share.scratch not in _opened:
             while _opened:
                 _opened.popitem()[1][1].close()
-            limit_blas_threads()
+            prepare_process()
             with suppress(OSError):
                 os.chdir(share.folder)
             # What a worker unpacks there goes when the command ends, even if the worker is killed.

@@ -35,7 +35,7 @@ from adaf.nr.results import PuschUser
 from adaf.nr.samples import check_length
 from adaf.phy.errors import InputError, Notice, check_integer, check_number
 from adaf.phy.numerics.arrays import Array
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 from adaf.phy.runs import Memory
 from adaf.store.grid_language import naming
 from adaf_client import Client, InvalidRequestError
@@ -171,7 +171,7 @@ class PuschJob:
     dask: str | None
 
     def run(self) -> None:
-        limit_blas_threads()
+        prepare_process()
         with ExitStack() as stack:
             spool = None
             if self.out:

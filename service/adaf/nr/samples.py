@@ -65,11 +65,10 @@ def cut_slot(stream: Complex, carrier: Carrier, start: int) -> Complex:
     """Return the symbols [14, N, M], without their prefixes or the phase of TS 38.211 section 5.4."""
     firsts = start + carrier.symbol_starts - window_advance(carrier)
     frame = np.empty((len(firsts), carrier.fft_size, stream.shape[1]), stream.dtype.type)
-    for block, first, phase in zip(frame, firsts, carrier.symbol_phases, strict=True):
-        block[:] = stream[first : first + carrier.fft_size]
-        # The receiver names the samples that are not finite.
-        with np.errstate(all="ignore"):
-            block *= phase.conjugate()
+    # The receiver names the samples that are not finite.
+    with np.errstate(all="ignore"):
+        for block, first, phase in zip(frame, firsts, carrier.symbol_phases.astype(frame.dtype), strict=True):
+            np.multiply(stream[first : first + carrier.fft_size], phase.conjugate(), out=block)
     return frame
 
 

@@ -45,7 +45,8 @@ def check_number(field: str, value: object, low: float = -math.inf, high: float 
 
 def check_integer(field: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
     """Refuse anything but an integer from `low` to `high`."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
+    whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
+    if not (whole and low <= int(value) <= high):  # type: ignore[call-overload]
         raise InputError("invalid_value", f"{field} is {value!r}; expected an integer{_span(low, high)}")
 
 

@@ -20,7 +20,7 @@ from adaf.phy.methods.protocol import Method
 from adaf.phy.methods.rivals.rmce_iic import RmceIic
 from adaf.phy.methods.rivals.ug import UserGrouping
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.numerics.runtime import limit_blas_threads
+from adaf.phy.numerics.runtime import prepare_process
 from adaf.phy.receiver import Receiver
 from adaf.phy.results import UserDetection, UserEstimate
 from adaf.simulation.channels import complex_noise
@@ -65,7 +65,7 @@ class ForcingReceiver(Receiver):
 
 def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
     """Send one draw of pilots, channels, CFOs, data and noise through every method at every SNR."""
-    _prepare_process()
+    _prepare_once()
     clean = simulate(scenario, snr_db=None, num_blocks=sweep.num_blocks if sweep.detects else 1, seed=seed)
     noise = complex_noise(clean.frame.shape, np.random.default_rng([seed, 1]))
     receiver, truth = ForcingReceiver(clean.cell), clean.truth
@@ -96,7 +96,7 @@ def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
 
 def run_theory(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
     """Evaluate the sweep's closed forms for one draw of pilots. One that fails any user is left out."""
-    _prepare_process()
+    _prepare_once()
     model = CellModel(simulate(scenario, snr_db=None, num_blocks=1, seed=seed).cell)
     schedule = Schedule(model, dict.fromkeys(_present_users(scenario), 1.0), seed)
     users = [ClosedForms(schedule, k) for k in schedule.powers]
@@ -114,7 +114,7 @@ def run_theory(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:
     return samples
 
 
-_prepare_process: Callable[[], None] = cache(limit_blas_threads)
+_prepare_once: Callable[[], None] = cache(prepare_process)
 
 
 def _simplified(forms: ClosedForms, noise_variance: float) -> float:

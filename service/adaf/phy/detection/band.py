@@ -31,16 +31,21 @@ class Band:
         self.bins = np.flatnonzero(ndimage.maximum_filter1d(active, 2 * reach + 1, mode="wrap"))
         self.selection, self.width = Selection(self.bins, self.size), -(-len(self.bins) // LANES) * LANES
         self._roots = phasors(-2 * np.pi / self.size * np.arange(self.size))
-        self._responses_of: tuple[range | None, Complex] = None, self._roots
-        self.tap_responses = self.responses(range(model.delays[0], model.delays[-1] + 1))
+        self.tap_responses = self._responses(model.delays)
+        self._edge = range(0), self.tap_responses[:0]
 
-    def responses(self, delays: range) -> Complex:
-        """Return each delay's response on the bins, [delays, n]."""
-        if self._responses_of[0] != delays:
-            responses = np.zeros((len(delays), self.width), np.complex64)
-            responses[:, : len(self.bins)] = self._roots.take(np.outer(delays, self.bins) % self.size)
-            self._responses_of = delays, responses
-        return self._responses_of[1]
+    def edge_responses(self, samples: range) -> Complex:
+        """Return the responses [E, n] of some `samples` about a block's start."""
+        known = self._edge[0]
+        if samples.start < known.start or samples.stop > known.stop:
+            known = range(min(samples.start, known.start), max(samples.stop, known.stop))
+            self._edge = known, self._responses(np.array(known))
+        return self._edge[1][samples.start - known.start : samples.stop - known.start]
+
+    def _responses(self, delays: Integer) -> Complex:
+        responses = np.zeros((len(delays), self.width), np.complex64)
+        responses[:, : len(self.bins)] = self._roots.take(np.outer(delays, self.bins) % self.size)
+        return responses
 
     def gather(self, spectra: Array) -> Array:
         """Turn the users' whole spectra [K, S, N] into [S, K, n]."""

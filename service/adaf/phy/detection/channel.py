@@ -83,7 +83,7 @@ class Channel:
                 (samples - band.model.delays[kept]) % size,
                 factors * size**-0.5,
                 taps[users, kept],
-                band.responses(edge),
+                band.edge_responses(edge),
             )
 
     def residual(self, spectra: Complex, symbols: Complex) -> Residual:
@@ -95,10 +95,8 @@ class Channel:
         left = product(in_bins, self._responses, Form(scale=-1.0), spectra)
         if wrapping := self._wrapping:
             # Only BLAS itself subtracts a product in place.
-            rows = left.reshape(-1, left.shape[2])
-            cgemm(
-                -1, wrapping.responses.T, wrapping.added(signals), 1, rows.T, trans_b=True, overwrite_c=True
-            )
+            columns, edge = left.reshape(-1, left.shape[2]).T, wrapping.added(signals)
+            cgemm(-1, wrapping.responses.T, edge, 1, columns, trans_b=True, overwrite_c=True)
         return Residual(left, symbols, in_bins)
 
     def adjoint(self, spectra: Complex) -> Complex:

@@ -127,7 +127,8 @@ class Tracker:
         for attempt in range(_ATTEMPTS):
             channel = self._channel(stretch, estimate)
             found, residual = self._decode(stretch, channel, first=not (self.stretches or attempt))
-            blocks, evidence = stretch.blocks, self._evidence(stretch, channel, residual)
+            blocks, left = stretch.blocks, channel.energies(residual.left).sum()
+            evidence = self._evidence(stretch, channel, residual, left)
             if (
                 (self._held and not self.stretches)
                 or attempt == _ATTEMPTS - 1
@@ -138,7 +139,7 @@ class Tracker:
             # A channel that has moved looks like an interferer, but follows the users' own symbols.
             places = len(blocks) * len(self._band.bins)
             explained, chance = self.fading.explained(evidence.sums, evidence.energies.sum(axis=1), places)
-            if explained < channel.energies(residual.left).sum() * max(_MOVED, 2 * chance):
+            if explained < left * max(_MOVED, 2 * chance):
                 if not self._whiten(stretch, channel, residual.left):
                     break
             elif attempt < _ATTEMPTS - 2:
@@ -204,9 +205,9 @@ class Tracker:
         gained = power(sent - before.symbols).sum(axis=(1, 2)) / places * max(pulls.sum(), _LEAST_REACH)
         if not must_measure and (gained < _WORTHWHILE * decisions.expected[:, blocks].mean(axis=1)).all():
             return False
-        self.fading.record(
-            stretch.slot, estimate, self._evidence(stretch, channel, channel.residual(spectra, sent))
-        )
+        residual = channel.residual(spectra, sent)
+        evidence = self._evidence(stretch, channel, residual, channel.energies(residual.left).sum())
+        self.fading.record(stretch.slot, estimate, evidence)
         return True
 
     def _too_alike(self, equalizer: Equalizer, blocks: Integer, found: Equalized) -> bool:
@@ -240,9 +241,10 @@ class Tracker:
             found.weighting_gain(before) > _LET_THROUGH and self._decisions.uncertainty(stretch.blocks) > SURE
         )
 
-    def _evidence(self, stretch: Stretch, channel: Channel, residual: Residual) -> Evidence:
+    def _evidence(self, stretch: Stretch, channel: Channel, residual: Residual, left: float) -> Evidence:
+        """`left` is the residual's energy under the weighting."""
         decisions, blocks = self._decisions, stretch.blocks
-        sound, level = decisions.sound(blocks), channel.energies(residual.left).mean() / self._places
+        sound, level = decisions.sound(blocks), left / (len(blocks) * self._places)
         energies = np.vecdot(residual.symbols, residual.symbols).real.astype(np.float64) * sound
         # A transmitter's own errors all arrive along its channel.
         noise = max(level, stretch.noise) + decisions.excess * self.fading.powers * self._antennas

@@ -44,21 +44,22 @@ def gold_sequence(length: int, seed: int) -> Integer:
     """Return `length` bits c(n) of TS 38.211 section 5.2.1, with c_init = `seed`."""
     check_integer("length", length, 0)
     check_integer("seed", seed, 0, 2**31 - 1)
-    bits: Integer = _m_sequence(length, 1, (0, 3)) ^ _m_sequence(length, seed, (0, 1, 2, 3))
+    bits: Integer = _m_sequence(length, 1, (0, 3)) ^ _m_sequence(length, int(seed), (0, 1, 2, 3))
     return bits
 
 
 def _m_sequence(length: int, state: int, taps: tuple[int, ...]) -> Integer:
-    values, filled = np.zeros(_GOLD_OFFSET + length, np.uint8), 31
-    values[:31] = (state >> np.arange(31)) & 1
-    while filled < len(values):
+    """Bit i of `state` is the sequence's ith, and it grows from its first 31."""
+    total, filled = _GOLD_OFFSET + length, 31
+    while filled < total:
         # The recurrence also holds with its lags doubled, so each step can be as long as all before it.
-        stride = 1 << ((filled // 31).bit_length() - 1)
-        new = values[filled : filled + 28 * stride]
+        stride, new = 1 << ((filled // 31).bit_length() - 1), 0
         for tap in taps:
-            new ^= values[filled - (31 - tap) * stride :][: len(new)]
-        filled += len(new)
-    return values[_GOLD_OFFSET:]
+            new ^= state >> (filled - (31 - tap) * stride)
+        state |= (new & ((1 << 28 * stride) - 1)) << filled
+        filled += 28 * stride
+    packed = np.frombuffer(state.to_bytes(filled // 8 + 1, "little"), np.uint8)
+    return np.unpackbits(packed, count=total, bitorder="little")[_GOLD_OFFSET:]
 
 
 def likeness(one: Complex, others: Complex, bins: Integer, num_subcarriers: int) -> Real:

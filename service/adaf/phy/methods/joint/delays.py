@@ -73,14 +73,15 @@ class DelaySearch:
         lower = np.partition(powers, size // 2)[:, : size // 2 + 1]
         quantiles = np.partition(lower, size // 6)[:, size // 6], lower[:, -1]
         low, floor = np.array(quantiles, np.float64) + 1e-9 * powers.max(axis=1) + 1e-300
-        shape = np.clip((floor / np.maximum(floor - low, 1e-3 * floor)) ** 2, 1, values.shape[1])
+        shape = np.minimum((floor / np.maximum(floor - low, 1e-3 * floor)) ** 2, values.shape[1])
         allowed = self._allowed[user]
         rare, median = special.gammainccinv(shape, [[_FALSE_TAP / allowed.sum()], [0.5]])
         powers = powers[:, model.cell.delays % size]
         found = np.where(allowed & (powers > (floor * rare / median)[:, None]), powers - floor[:, None], 0)
         if tapered and (self._tapers[user] < 1).any():
             # A path between two delays needs taps to either side, to be right at the edges of the band.
-            found = np.where(found > 0, found, allowed * ndimage.convolve1d(found, _SKIRT, mode="constant"))
+            skirts = [np.convolve(profile, _SKIRT)[2:-2] for profile in found]
+            found = np.where(found > 0, found, allowed * skirts)
         return found, floor
 
     def profiles(self, found: Real) -> DelayProfiles:

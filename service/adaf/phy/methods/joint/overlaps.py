@@ -15,7 +15,7 @@ from adaf.phy.numerics.arrays import Complex, Real, phasors, power
 # Each block's C is computed this far apart, and is smooth enough in between to be interpolated to -70 dB.
 _NODE_STEP, _NODE_MARGIN = 0.28, 0.15
 _POINTS_PER_TURN = 12
-_RAMP = np.linspace(-np.pi, np.pi, 32)
+_RAMP_POINTS = 32
 _LOADING = 1e-3  # Keeps two users' pilots apart where one is the other's alias.
 
 
@@ -28,12 +28,19 @@ def within_blocks(vectors: Complex, signals: Complex, cfos: Real) -> Complex:
     return overlaps.reshape(blocks, len(cfos), rank, -1)
 
 
+def _ramps(cfos: Real) -> Complex:
+    """Return the turns [Φ, *] that `cfos` give across a block, about its middle."""
+    steps = np.exp(-2j * np.pi / (_RAMP_POINTS - 1) * cfos)
+    ramps: Complex = np.vander(steps, _RAMP_POINTS, increasing=True) * np.exp(1j * np.pi * cfos)[:, None]
+    return ramps
+
+
 @lru_cache(maxsize=32)
 def _interpolation(low: float, high: float) -> tuple[Real, Complex]:
-    """Return the nodes for a range of CFOs, and the map from a CFO's turn over `_RAMP` to their weights."""
+    """Return the nodes for a range of CFOs, and the map from a CFO's `_ramps` to their weights."""
     count = math.ceil((high - low + 2 * _NODE_MARGIN) / _NODE_STEP) + 1
     nodes = np.linspace(low - _NODE_MARGIN, high + _NODE_MARGIN, count)
-    return nodes, np.linalg.pinv(np.exp(-1j * np.outer(nodes, _RAMP)))
+    return nodes, np.linalg.pinv(_ramps(nodes))
 
 
 class Overlaps:
@@ -74,7 +81,7 @@ class Overlaps:
         return self._flat.astype(np.complex128) @ self._flat.conj().T
 
     def _weights(self, cfos: Real) -> Complex:
-        shares = np.exp(-1j * np.outer(cfos, _RAMP)) @ self._interpolator
+        shares = _ramps(cfos) @ self._interpolator
         weights: Complex = np.exp(-1j * np.outer(cfos, self._times))[..., None] * shares[:, None]
         return weights.reshape(len(cfos), -1)
 

@@ -24,7 +24,7 @@ _HEARD = 0.2  # Of a whitened direction.
 
 
 class Source(NamedTuple):
-    """What a user's pilots fit best: a unit `signal` [S] at the `peak`, with so much `evidence`."""
+    """What a user's pilots fit best: a `peak` with so much `evidence`; among others, a unit `signal` [S]."""
 
     peak: Peak
     evidence: float
@@ -127,8 +127,9 @@ class PilotScan:
         turned = self._turned(user, cfo)
         overlap = turned.conj() @ signals
         signal = np.zeros(len(self._model.times[user]), np.complex64)
-        strongest = np.linalg.svd(overlap, full_matrices=False)[0][:, 0]
-        signal[np.repeat(self._blocks[user], self._size)] = strongest @ turned
+        if not alone:
+            strongest = np.linalg.eigh(overlap @ overlap.conj().T)[1][:, -1]
+            signal[np.repeat(self._blocks[user], self._size)] = strongest @ turned
         status = "ok" if abs(cfo) < limit - step / 4 else "cfo_out_of_range"
         energy = float(power(overlap).sum())
         score = self._least_score(signals, user, energy, len(turned))
