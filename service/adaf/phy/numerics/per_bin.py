@@ -25,9 +25,8 @@ from adaf.phy.numerics.lanes import (
 )
 
 RESOLVED = 1e-6  # Single precision resolves no more than this of a Gram matrix.
-_AHEAD = (
-    2 * LANES
-)  # There are too many rows for the processor to foresee, so bins are fetched this far ahead.
+# Values are fetched this far ahead. The processor foresees neither so many rows, nor the next page of a tile.
+_AHEAD, _AHEAD_IN_TILES = 2 * LANES, 128 * LANES
 _LEAST_GAIN = 1e-12
 
 
@@ -109,9 +108,10 @@ def _pack(matrices: Complex, start: int, transposed: bool, conjugated: bool, out
         start // matrices.shape[3],
         start % matrices.shape[3],
     )
+    ahead = offset + (_AHEAD if len(matrices) == 1 else _AHEAD_IN_TILES)
     for i in range(matrices.shape[1]):
         for j in range(matrices.shape[2]):
-            prefetch(matrices, (tile, i, j, offset + _AHEAD))
+            prefetch(matrices, (tile, i, j, ahead))
             store(out, (j, i, 0) if transposed else (i, j, 0), sign * load(matrices, (tile, i, j, offset)))
 
 
@@ -160,6 +160,7 @@ def _invert(grams: Complex, variances: Complex, noise: float, solved: Solved) ->
         for p in range(len(variances)):
             for i in range(size):
                 for j in range(size):
+                    prefetch(grams, (i, j, n + _AHEAD))
                     store(work, (i, j, 0), reals(load(variances, (p, i, n))) * load(grams, (i, j, n)))
                 own = reals(load(work, (i, i, 0)))
                 floor = filled(noise, noise) + filled(RESOLVED, RESOLVED) * own
@@ -184,6 +185,7 @@ def _invert(grams: Complex, variances: Complex, noise: float, solved: Solved) ->
                 gain = zero
                 for j in range(size):
                     x = load(work, (j, k, 0))
+                    prefetch(inverses, (p, j, k, n + _AHEAD))
                     store(inverses, (p, j, k, n), x)
                     gain = gain + x * load(grams, (j, k, n))
                 gain = maximum(reals(gain) + imags(gain), filled(_LEAST_GAIN, _LEAST_GAIN))
