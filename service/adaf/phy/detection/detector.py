@@ -17,6 +17,7 @@ from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
+_TROUBLED = 2  # What has cost a block may have bent the phase of those that stand, and cfo_std widens so much.
 _NOTABLE_DOUBT = 0.25  # A smaller chance of a wrong turn shows in the LLRs, but not in the SINR.
 
 
@@ -101,6 +102,7 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
     # Pilots that most of the data do not bear out may have been hit themselves, and then their errors add up.
     unconfirmed = np.vecdot(doubts, counts) > counts.sum(axis=1) / 2
     stds = np.where(unconfirmed, np.hypot(stds, link.within_stds * np.sqrt(len(cell.bins)) / 2), stds)
+    stds = stds * (_TROUBLED if decisions.lost.any() else 1)
     clocks, sending = poses.clock_ppm(), (decisions.counts > 0) | decisions.piloted
     return [
         Followed(

@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Complex, Integer, Real
+
+# A random walk of phase that adds a variance of 1 over a block gives the CFO within it this variance.
+CFO_PER_WALK = 1.2 / (2 * np.pi) ** 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

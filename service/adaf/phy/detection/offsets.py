@@ -93,13 +93,15 @@ class Offsets:
         costs: Real = ((squares - np.log(shares)).sum(axis=2) + np.log(totals)) / 2
         return costs
 
-    def reconcile(self, between: Real, variances: Real, period: int, tilts: Real) -> Reconciled:
+    def reconcile(self, between: Real, variances: Real, period: int, tilts: Real, wobbles: Real) -> Reconciled:
         """Choose between the two CFOs. Blocks are said to be `period` samples apart.
 
-        A clock's error gives each subcarrier its own CFO. `tilts` [K] is their RMS spread.
+        A clock's error gives each subcarrier its own CFO. `tilts` [K] is their RMS spread. Phase noise
+        adds the variances `wobbles` [K] to each block's.
         """
         within, spreads = self.within()
-        spreads = spreads + (_LOPSIDED * tilts) ** 2
+        shares = self._weights / self._weights.sum(axis=1, keepdims=True)
+        spreads = np.maximum(spreads, wobbles * np.vecdot(shares, shares)) + (_LOPSIDED * tilts) ** 2
         gaps, totals = between - within, variances + spreads
         # A misstated spacing scales all users' CFOs alike.
         information = float(np.sum(within**2 / totals)) + 1e-30

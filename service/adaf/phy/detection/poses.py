@@ -14,7 +14,7 @@ from adaf.phy.detection.alignment import (
     measure,
 )
 from adaf.phy.detection.lines import STEP_COST, Lines, Series, follow
-from adaf.phy.detection.links import Link
+from adaf.phy.detection.links import CFO_PER_WALK, Link
 from adaf.phy.detection.misfit import Alphabets
 from adaf.phy.detection.motions import CRYSTAL, level_motions, phase_motions, pooled_costs
 from adaf.phy.detection.offsets import Offsets, Reconciled
@@ -29,8 +29,6 @@ _TURNS, _UNWRAPPED = np.array([np.pi / 2, 2 * np.pi]), np.zeros(2)
 
 # One block's phase has this standard deviation for each unit of its CFO's.
 _PHASE_PER_CFO = np.pi / np.sqrt(3)
-# A random walk of phase tilts a block by this variance, for each unit that it adds over the block.
-_TILT_PER_WANDER = 1.2
 _MOVING = 1e-4  # The least movement that counts.
 # Its share in each quantity. That in the phase is taken to be less, so that phase noise still shows.
 _SHARES_OF_MOVEMENT = np.array([1 / 40, 1 / 8, 1 / 8])[:, None, None]
@@ -167,7 +165,8 @@ class Poses:
         variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
         tilts = timing.rates * np.sqrt(self._widths) / self._turn
         rates = self._mean_rates() + timing.rates * self._off_carrier
-        self.reconciled = self.offsets.reconcile(rates / self._turn, variances, self.period, tilts)
+        wobbles = CFO_PER_WALK * self.walks()
+        self.reconciled = self.offsets.reconcile(rates / self._turn, variances, self.period, tilts, wobbles)
 
     def _follow_levels(self, variances: Real) -> tuple[Lines, Lines]:
         """Follow the timings and the gains, as one series of twice the users."""
@@ -190,7 +189,7 @@ class Poses:
     def _follow_phase(self, variances: Real, timing_steps: Real, gain_steps: Real) -> Lines:
         within, spread = self.offsets.within()
         rates, motions = self._turn * within, self._phase_motions
-        tilts = _TILT_PER_WANDER / (2 * np.pi) ** 2 * motions.wander
+        tilts = CFO_PER_WALK * motions.wander
         motions = motions._replace(
             rate_variance=motions.rate_variance * rates[:, None] ** 2
             + self._turn**2 * (spread[:, None] + tilts)

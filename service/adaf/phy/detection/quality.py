@@ -9,10 +9,11 @@ from scipy import ndimage
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.modulation import other_modulation
+from adaf.phy.detection.shifts import shifted_blocks
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.errors import Notice, name_runs
 from adaf.phy.frame.cell import Cell
-from adaf.phy.numerics.arrays import Mask, Real
+from adaf.phy.numerics.arrays import Mask, Real, any_along
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
 _NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
@@ -23,6 +24,7 @@ _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
 _WORSE = 1.5  # Times a user's usual errors.
+_TOGETHER = 4  # Of fewer users than this, one that loses a block may be alone in its trouble.
 _STRAYS = 3  # So many blocks in a row may fit a constellation by chance.
 _NEARLY_ALL = 0.8
 _ONE_RING = 0.15  # Random 16-QAM's power has twice this variance, and denser constellations' more.
@@ -33,8 +35,10 @@ _UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 def block_doubts(decisions: Decisions) -> Real:
     """Return the chance [K, B] that a block's symbols say nothing of what was sent."""
-    # A half turn spoils every bit, so at even odds of a wrong turn none is worth having.
-    turned = np.minimum(2 * decisions.poses.turn_doubts(), 1)
+    # A half turn spoils every bit, which counts twice. And the chance rests on a guess at how often radios
+    # step, so one that is worth a warning leaves no bit worth having.
+    chances = decisions.poses.turn_doubts()
+    turned = np.minimum(2 * chances + (chances / _DOUBTFUL) ** 2, 1)
     return np.where(decisions.lost, 1.0, turned * (turned > _NO_DOUBT))
 
 
@@ -107,9 +111,13 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
     unlocked = poses.unlocked()
     # What has cost half the users a block has hit the others too, and its errors are not Gaussian.
     struck = 2 * (decisions.lost & ~silent).sum(axis=0) >= np.maximum(sending.sum(axis=0), 1)
+    unsure = decisions.verdicts.doubt > _UNSURE * decisions.gaps[:, None] * decisions.counts
     if unlocked.any() or struck.any():
+        onsets = np.diff((decisions.lost & ~silent).astype(int), prepend=0) > 0
+        sudden = 2 * onsets.sum(axis=0) >= np.maximum(sending.sum(axis=0), _TOGETHER)
         worse = decisions.verdicts.scales > _WORSE * decisions.usual_scales(~unlocked)
-        decisions.lost |= sending & ((struck & (worse | unlocked)) | (worse & unlocked))
+        decisions.lost |= sending & ((struck & (worse | unlocked)) | (worse & unlocked) | (sudden & unsure))
+    decisions.lost |= shifted_blocks(decisions, any_along(unsure & ~decisions.lost, 1))
     for own, used in zip(decisions.lost, sending, strict=True):
         # Where most blocks fit no constellation, a few strays that do have done so by chance.
         if 2 * own[used].sum() > used.sum() > _STRAYS:

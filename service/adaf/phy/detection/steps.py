@@ -9,7 +9,7 @@ from adaf.phy.numerics.arrays import Mask, Real, any_along
 
 # The cost in nats of a step of phase: where the gain steps or a block is noisier, about a block that is lost
 # or hits all users, and where nothing else fits.
-_POSSIBLE, _IN_TROUBLE, _FOR_SURE = 4.5, 0.7, -7.5
+_POSSIBLE, IN_TROUBLE, _FOR_SURE = 4.5, 0.7, -7.5
 _SHARED = 0.3  # A step that more than this share of the users take at once is likely the receiver's.
 _STRONG = STEP_COST  # Evidence of a step that outweighs its rarity.
 _ANY_SIGN = 0.01  # As a chance of another turn.
@@ -26,7 +26,7 @@ def step_costs(disturbed: Mask, variances: Real, timing_steps: Real, gain_steps:
     lost = disturbed & np.isinf(variances[..., FROM_DATA])
     common = disturbed.all(axis=0) & (len(costs) > 1)
     costs[_until(sound, disturbed)] = _POSSIBLE
-    costs[_until(sound, lost | common)] = _IN_TROUBLE
+    costs[_until(sound, lost | common)] = IN_TROUBLE
     # What hits all users inside a block, and leaves no other trace, can only be a step of phase.
     hit = (lost.all(axis=0) | (common & lost.any(axis=0))) & ~explained
     costs[_until(sound, hit) & ~hit] = _FOR_SURE
@@ -38,7 +38,7 @@ def share_steps(steps: Real, costs: Real) -> bool:
     if not steps.any():
         return False
     unheeded = steps.any(axis=0) & (costs > _POSSIBLE) & (steps == 0)
-    costs[unheeded] = _IN_TROUBLE if (steps != 0).mean(axis=0).max() > _SHARED else _POSSIBLE
+    costs[unheeded] = IN_TROUBLE if (steps != 0).mean(axis=0).max() > _SHARED else _POSSIBLE
     return bool(unheeded.any())
 
 

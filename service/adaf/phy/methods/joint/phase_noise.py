@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from adaf.phy.detection.links import CFO_PER_WALK
 from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.numerics.arrays import Real
 
 _HARMONICS = np.arange(2, 8)
 _FALSE_ALARM = 0.02
-# A walk that adds a variance of 1 over a block gives its CFO this variance.
-_CFO_PER_WALK = 1.2 / (2 * np.pi) ** 2
 
 
 class WithinBlocks(NamedTuple):
@@ -52,5 +51,5 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
     ramp = 2 * np.pi * (np.arange(size) - (size - 1) / 2) / size
     offsets = (turns @ ramp).sum(axis=1) / ((energies @ ramp**2).sum(axis=1) + 1e-30) if blocks > 1 else 0
     return WithinBlocks(
-        fit.cfos + offsets, np.sqrt((fit.cfo_stds() * fit.pilots.spans) ** 2 + _CFO_PER_WALK * walks)
+        fit.cfos + offsets, np.sqrt((fit.cfo_stds() * fit.pilots.spans) ** 2 + CFO_PER_WALK * walks)
     )
