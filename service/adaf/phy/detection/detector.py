@@ -17,7 +17,9 @@ from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
-_TROUBLED = 2  # What has cost a block may have bent the phase of those that stand, and cfo_std widens so much.
+_TROUBLED = (
+    2  # What has cost a block may have bent the phase of those that stand, and cfo_std widens so much.
+)
 _NOTABLE_DOUBT = 0.25  # A smaller chance of a wrong turn shows in the LLRs, but not in the SINR.
 
 

@@ -17,8 +17,11 @@ _BLOCKS, _SYMBOLS = 8, 768  # The most that are tried of each user.
 # noise's model gives.
 _CONVINCING, _PER_SYMBOL = 12.0, 0.01
 _STRUCTURED = 0.25  # Nats a symbol over noise. A blurred constellation of any kind gains up to this.
-_NOISES = np.array([1, 2, 5, 15])  # Over what the antennas show, since transmitters add their own.
-_QUIETEST = 1e-5  # What a block's alignment leaves, at best.
+# The errors that are tried: so many times what the antennas show, plus the transmitter's own. The least of
+# those is what a block's alignment leaves.
+_NOISES, _OWN_ERRORS = np.array([(1, 1e-5), (2, 1e-5), (5, 1e-5), (15, 1e-5), (1, 3e-3), (1, 1.5e-2)]).T[
+    ..., None
+]
 _HOPELESS = 0.3  # No constellation shows through this much noise.
 _OWN_GAIN, _GAIN_ERROR = 0.2, 0.04  # In nepers: what chance does to a block's power, and to all the blocks'.
 _HIT = 3.0  # Times the errors of the user's best block.
@@ -74,9 +77,7 @@ def _likelihoods(decisions: Decisions, user: int) -> tuple[Real, int]:
         )
         aligned = values * pose_factors(np.ascontiguousarray(-found[:, None]), poses.frequencies[[user]])[0]
         parts = aligned[marks][:_SYMBOLS].view(np.float32)
-        spreads = (
-            _NOISES[:, None] * np.repeat(np.broadcast_to(noise, marks.shape)[marks][:_SYMBOLS], 2) + _QUIETEST
-        )
+        spreads = _NOISES * np.repeat(np.broadcast_to(noise, marks.shape)[marks][:_SYMBOLS], 2) + _OWN_ERRORS
         each = special.logsumexp(-((parts[:, None] - levels) ** 2) / spreads[..., None], axis=2)
         each = np.logaddexp(each - np.log(len(levels) * np.sqrt(np.pi * spreads)), _STRAY)
         scores[index] = each.sum(axis=1).max()

@@ -93,7 +93,9 @@ class Offsets:
         costs: Real = ((squares - np.log(shares)).sum(axis=2) + np.log(totals)) / 2
         return costs
 
-    def reconcile(self, between: Real, variances: Real, period: int, tilts: Real, wobbles: Real) -> Reconciled:
+    def reconcile(
+        self, between: Real, variances: Real, period: int, tilts: Real, wobbles: Real
+    ) -> Reconciled:
         """Choose between the two CFOs. Blocks are said to be `period` samples apart.
 
         A clock's error gives each subcarrier its own CFO. `tilts` [K] is their RMS spread. Phase noise

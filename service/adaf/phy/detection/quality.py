@@ -4,33 +4,28 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.decisions import Decisions
+from adaf.phy.detection.losses import TIMING_STEP, UNSURE, give_up_blocks
 from adaf.phy.detection.modulation import other_modulation
-from adaf.phy.detection.shifts import shifted_blocks
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.errors import Notice, name_runs
 from adaf.phy.frame.cell import Cell
-from adaf.phy.numerics.arrays import Mask, Real, any_along
+from adaf.phy.numerics.arrays import Mask, Real
 
 # A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
 _NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
-# Steps worth a warning: in radians, in samples, and in nepers (a compressing amplifier gives under 2 dB).
-_PHASE_STEP, _TIMING_STEP, _GAIN_STEP = np.pi / 8, 0.5, 0.2
+# Steps worth a warning: in radians, and in nepers (a compressing amplifier gives under 2 dB).
+_PHASE_STEP, _GAIN_STEP = np.pi / 8, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
 _INTERFERING = 0.1
 # A user is silent once its gain has fallen by this many nepers (20 dB), and its errors are this large.
 _SILENT, _HOPELESS = 2.3, 0.3
-_WORSE = 1.5  # Times a user's usual errors.
-_TOGETHER = 4  # Of fewer users than this, one that loses a block may be alone in its trouble.
-_STRAYS = 3  # So many blocks in a row may fit a constellation by chance.
 _NEARLY_ALL = 0.8
 _ONE_RING = 0.15  # Random 16-QAM's power has twice this variance, and denser constellations' more.
 # Decisions' mean power may be this far from 1, plus this many times what chance gives a unit variance.
 _POWER_ERROR, _POWER_DEVIATIONS = 0.02, 2.5
-_UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 
 
 def block_doubts(decisions: Decisions) -> Real:
@@ -108,20 +103,7 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
     poses, sending = decisions.poses, (decisions.counts > 0) & decisions.visited
     (phase, timing, gain), doubts = poses.lines, poses.turn_doubts()
     silent = sending & (poses.current[GAIN] < -_SILENT) & (decisions.expected > _HOPELESS)
-    unlocked = poses.unlocked()
-    # What has cost half the users a block has hit the others too, and its errors are not Gaussian.
-    struck = 2 * (decisions.lost & ~silent).sum(axis=0) >= np.maximum(sending.sum(axis=0), 1)
-    unsure = decisions.verdicts.doubt > _UNSURE * decisions.gaps[:, None] * decisions.counts
-    if unlocked.any() or struck.any():
-        onsets = np.diff((decisions.lost & ~silent).astype(int), prepend=0) > 0
-        sudden = 2 * onsets.sum(axis=0) >= np.maximum(sending.sum(axis=0), _TOGETHER)
-        worse = decisions.verdicts.scales > _WORSE * decisions.usual_scales(~unlocked)
-        decisions.lost |= sending & ((struck & (worse | unlocked)) | (worse & unlocked) | (sudden & unsure))
-    decisions.lost |= shifted_blocks(decisions, any_along(unsure & ~decisions.lost, 1))
-    for own, used in zip(decisions.lost, sending, strict=True):
-        # Where most blocks fit no constellation, a few strays that do have done so by chance.
-        if 2 * own[used].sum() > used.sum() > _STRAYS:
-            own[used] = ~ndimage.binary_opening(~own[used], np.ones(_STRAYS + 1, bool), border_value=0)
+    give_up_blocks(decisions, silent)
     lost, hit = decisions.lost & ~silent, None if tracker is None else _interfered(decisions, tracker)
     decisions.lost |= silent
     marked = (
@@ -148,7 +130,7 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
                 f"the phase steps by {10 * round(degrees / 10):+d}° at block {jumps[0]}",
                 (int(jumps[0]),),
             )
-        for block in np.flatnonzero((np.abs(timing.steps[k]) > _TIMING_STEP) & ~silent[k]).tolist():
+        for block in np.flatnonzero((np.abs(timing.steps[k]) > TIMING_STEP) & ~silent[k]).tolist():
             step = timing.steps[k, block]
             way = "later" if step > 0 else "earlier"
             detail = f"from block {block} the signal comes {abs(step):.0f} sample(s) {way}"
@@ -194,7 +176,7 @@ def _unsure(decisions: Decisions) -> Mask:
     counts = decisions.counts @ visited
     sums = verdicts.doubt @ visited, verdicts.energy @ visited, verdicts.squares @ visited
     doubt, energy, squares = sums / np.maximum(counts, 1)
-    unsure = doubt > _UNSURE * decisions.gaps
+    unsure = doubt > UNSURE * decisions.gaps
     unsure |= (decisions.alphabets.sizes > 2) & (squares - energy**2 < _ONE_RING)
     unsure |= np.abs(energy + doubt - 1) > _POWER_ERROR + _POWER_DEVIATIONS / np.sqrt(np.maximum(counts, 1))
     marked: Mask = unsure & (counts > 0)
