@@ -2,10 +2,12 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from adaf import Receiver, Scenario, simulate
 from adaf.phy.detection.demapper import SoftSymbols, demap
+from adaf.phy.detection.misfit import alphabets
+from adaf.phy.detection.posteriors import Soft, Verdicts, weigh
 from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
 from tests.phy.trials import symbol_error_rate
 
@@ -40,6 +42,26 @@ def test_mapping_decisions_and_llrs_follow_the_standard(modulation):
     np.testing.assert_array_equal(decided.bits, labels[metrics.argmax(axis=-1)].ravel())
     np.testing.assert_allclose(decided.llrs, np.stack(llrs, axis=-1).ravel(), rtol=1e-4, atol=1e-4)
     assert decided.evm == pytest.approx(np.sqrt(np.mean(np.abs(values - decided.symbols) ** 2)), rel=1e-5)
+
+
+@pytest.mark.parametrize("modulation", STANDARD)
+@pytest.mark.parametrize("variance", [1e-4, 0.02, 0.5])
+def test_soft_decisions_are_the_posteriors_mean_and_variance(modulation, variance):
+    rng, shape = np.random.default_rng(0), (1, 1, 203)
+    labels = np.array(list(itertools.product((0, 1), repeat=BITS_PER_SYMBOL[modulation])))
+    points, data = STANDARD[modulation](1 - 2.0 * labels.T), rng.random(shape) < 0.9
+    noise = rng.normal(0, np.sqrt(variance / 2), (*shape, 2)).view(complex)[..., 0]
+    heard = (rng.choice(points, shape) + noise).astype(np.complex64), np.full(shape, variance, np.float32)
+    soft = Soft(*(np.empty_like(each) for each in heard * 2))
+    verdicts = Verdicts(*np.ones((2, 1, 1)), np.zeros((1, 1), bool), *np.ones((4, 1, 1)))
+    weigh(heard, np.arange(1), data, alphabets((modulation,)), soft, verdicts)
+
+    chances = softmax(-(np.abs(soft.values[..., None] - points) ** 2) / soft.variances[..., None], axis=-1)
+    means = chances @ points
+    np.testing.assert_allclose(soft.means, means * data, atol=1e-4)
+    np.testing.assert_allclose(
+        soft.doubts, (chances @ np.abs(points) ** 2 - np.abs(means) ** 2) * data, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("method", ["adaf", "joint"])

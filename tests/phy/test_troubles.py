@@ -69,6 +69,41 @@ def test_many_lost_samples_silence_the_blocks_that_follow(method):
     assert_honest_cfos(detection, made)
 
 
+@pytest.mark.parametrize("lost", [1, 2, 3])
+def test_lost_samples_that_noise_hides_in_each_block_show_in_all_together(lost):
+    made = scene(-4, seed=lost)
+    detection = detect(made, np.delete(made.stream, np.s_[7 * PERIOD : 7 * PERIOD + lost], 0))
+    wrong, sure = wrong_bits(detection, made), llrs(detection) > 1
+    assert "blocks_lost" in codes(detection)
+    assert (wrong & sure)[:, 6:].mean() < 0.03
+    assert sure[:, :4].mean() > 0.5
+
+
+def test_noise_alone_is_not_taken_for_lost_samples():
+    assert not any(codes(detect(scene(-4, seed))) & {"blocks_lost", "timing_step"} for seed in range(8))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_block_inside_which_samples_were_lost_is_not_trusted(seed):
+    made = scene(25, seed, modulation="qpsk", active_subcarriers=GUARDED, num_taps=8)
+    detection = detect(made, np.delete(made.stream, np.s_[7 * PERIOD + 27 : 7 * PERIOD + 30], 0))
+    wrong = wrong_bits(detection, made)
+    assert not (wrong & (llrs(detection) > 0)).any()
+    assert not np.delete(wrong, 6, axis=1).any()
+    assert np.median(np.delete(llrs(detection), 6, axis=1)) > 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interferer_that_starts_among_alike_users_is_nulled(seed):
+    alike = Scenario(aoa_deg=np.linspace(80, 100, 6).tolist(), num_antennas=16, num_taps=4)
+    made, rng = simulate(alike, snr_db=35, num_blocks=15, seed=seed), np.random.default_rng(seed)
+    burst = rng.standard_normal((len(made.stream), 2)).view(complex) * 2
+    burst[: 7 * PERIOD] = 0
+    detection = detect(made, made.stream + burst * np.exp(-1j * np.pi * np.cos(1.1) * np.arange(16)))
+    assert "is in blocks 7-" in detail(detection, "interference")
+    assert wrong_bits(detection, made).mean() < 1e-3
+
+
 def test_a_longer_prefix_in_mid_frame_is_followed():
     made = scene(num_taps=6)
     detection = detect(made, np.insert(made.stream, 7 * PERIOD, made.stream[7 * PERIOD + 63], 0))
@@ -92,6 +127,15 @@ def test_a_wrong_modulation_is_named(sent, stated):
     assert f"the data fit {sent}, and not {stated}" in detail(detection, "wrong_modulation")
     assert not llrs(detection).any()
     assert_honest_cfos(detection, made)
+
+
+@pytest.mark.parametrize(("db", "phase_noise_deg"), [(-7.5, 0), (0, 9)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wrong_modulation_shows_through_other_troubles(db, phase_noise_deg, seed):
+    made = scene(35, seed, modulation="qpsk", phase_noise_deg=phase_noise_deg)
+    detection = detect(made, stepped(made, db, 0, 7 * PERIOD), replace(made.cell, modulation="16qam"))
+    assert "the data fit qpsk" in detail(detection, "wrong_modulation")
+    assert not llrs(detection).any()
 
 
 def test_data_that_are_not_random_are_no_other_modulation():

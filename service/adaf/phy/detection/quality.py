@@ -9,13 +9,13 @@ from adaf.phy.detection.alignment import FROM_DATA, GAIN
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.losses import TIMING_STEP, UNSURE, give_up_blocks
 from adaf.phy.detection.modulation import other_modulation
+from adaf.phy.detection.steps import DOUBTFUL
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.errors import Notice, name_runs
 from adaf.phy.frame.cell import Cell
 from adaf.phy.numerics.arrays import Mask, Real
 
-# A chance of a wrong quarter turn that is ignored, and one that is worth a warning.
-_NO_DOUBT, _DOUBTFUL = 2e-3, 0.1
+_NO_DOUBT = 2e-3  # A chance of a wrong quarter turn that is ignored.
 # Steps worth a warning: in radians, and in nepers (a compressing amplifier gives under 2 dB).
 _PHASE_STEP, _GAIN_STEP = np.pi / 8, 0.2
 # Interference is named once it has this share of the users' power, and is above the noise.
@@ -33,7 +33,7 @@ def block_doubts(decisions: Decisions) -> Real:
     # A half turn spoils every bit, which counts twice. And the chance rests on a guess at how often radios
     # step, so one that is worth a warning leaves no bit worth having.
     chances = decisions.poses.turn_doubts()
-    turned = np.minimum(2 * chances + (chances / _DOUBTFUL) ** 2, 1)
+    turned = np.minimum(2 * chances + (chances / DOUBTFUL) ** 2, 1)
     return np.where(decisions.lost, 1.0, turned * (turned > _NO_DOUBT))
 
 
@@ -107,7 +107,7 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
     lost, hit = decisions.lost & ~silent, None if tracker is None else _interfered(decisions, tracker)
     decisions.lost |= silent
     marked = (
-        decisions.lost | (doubts > _DOUBTFUL) | (phase.steps != 0) | (timing.steps != 0) | (gain.steps != 0)
+        decisions.lost | (doubts > DOUBTFUL) | (phase.steps != 0) | (timing.steps != 0) | (gain.steps != 0)
     )
     if not (marked.any() or poses.reconciled.stretch or (hit is not None and hit.any())):
         return
@@ -118,7 +118,7 @@ def _disturbances(decisions: Decisions, tracker: Tracker | None, skipped: set[in
             yield _in_blocks(
                 "blocks_lost", k, "no constellation fits {}, " + _cause(lost[k], sending[k], tracker), lost[k]
             )
-        if (turned := (doubts[k] > _DOUBTFUL) & sending[k] & ~decisions.lost[k]).any():
+        if (turned := (doubts[k] > DOUBTFUL) & sending[k] & ~decisions.lost[k]).any():
             jumps = np.flatnonzero(phase.steps[k])
             how = f"steps at block {jumps[0]}" if len(jumps) else "is too faint or unsteady to follow"
             yield _in_blocks("phase_ambiguous", k, f"the phase {how}, which leaves {{}} in doubt", turned)
@@ -174,10 +174,13 @@ def _unsure(decisions: Decisions) -> Mask:
     """Mark the users whose decisions are in doubt, or keep to a part of the constellation."""
     visited, verdicts = decisions.visited, decisions.verdicts
     counts = decisions.counts @ visited
-    sums = verdicts.doubt @ visited, verdicts.energy @ visited, verdicts.squares @ visited
-    doubt, energy, squares = sums / np.maximum(counts, 1)
+    # Within blocks, since a step of gain can move all symbols from one ring to another.
+    spreads = verdicts.squares - verdicts.energy**2 / np.maximum(decisions.counts, 1)
+    doubt, energy, spread = (
+        np.stack([verdicts.doubt, verdicts.energy, spreads]) @ visited / np.maximum(counts, 1)
+    )
     unsure = doubt > UNSURE * decisions.gaps
-    unsure |= (decisions.alphabets.sizes > 2) & (squares - energy**2 < _ONE_RING)
+    unsure |= (decisions.alphabets.sizes > 2) & (spread < _ONE_RING)
     unsure |= np.abs(energy + doubt - 1) > _POWER_ERROR + _POWER_DEVIATIONS / np.sqrt(np.maximum(counts, 1))
     marked: Mask = unsure & (counts > 0)
     return marked

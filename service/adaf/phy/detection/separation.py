@@ -11,6 +11,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real
 # Decisions are sure once their mean posterior variance is under this share of a squared half gap.
 SURE = 2e-3
 MISJUDGED = 3  # Blocks are equalised again if their noise is this factor from what was assumed.
+_TRIES = 3
 _LOUD = 4  # A block with this many times the power that its pilots promise gets a wider prior.
 _TRADED = 1e-3  # Under this error variance, the equaliser trades no noise against the other users.
 # Expectation propagation pays where nulling the others multiplies a user's noise by more than this.
@@ -28,18 +29,17 @@ def equalize_afresh(
     heard = inner(spectra[:1], spectra[:1])[0] / spectra.shape[1]
     if (excess := heard / (powers @ prior.variances[:, 0].sum(axis=1) + 1e-30)) > _LOUD:
         prior = decisions.prior(blocks, pilots_known=False, scale=excess)
-    for tries_left in (2, 1, 0):
+    for _ in range(_TRIES):
         equalizer = Equalizer(channel, prior)
         start = equalizer.estimate(spectra, SHORT_CUT * decisions.gaps.min())
         found = equalizer.equalize(channel.residual(spectra, start))
         misjudged = max(float(found.noise[0]), QUIETEST) / channel.noise
-        if (
-            not tries_left
-            or 1 / MISJUDGED < misjudged < MISJUDGED
-            or found.variances[:, 0].mean() < _TRADED * misjudged
-        ):
+        if 1 / MISJUDGED < misjudged < MISJUDGED:
             break
+        # Even where these symbols would not change, what follows must not be sure of them by the wrong noise.
         channel.noise *= misjudged
+        if found.variances[:, 0].mean() < _TRADED * misjudged:
+            break
     return equalizer, found
 
 

@@ -19,7 +19,7 @@ _FOLLOWED = 0.2  # The chance that a user's timing has followed a shift on its o
 _SUSPECT = 0.15  # Blocks are given up from this chance of a shift.
 _LOUDEST = 4.0  # A louder symbol counts as one of this power.
 # For noise of variance σ², the terms of E|x + n|⁸ from σ⁸ down, with 16-QAM's moments.
-_EIGHTH_MOMENT = [24, 96, 72 * 1.32, 16 * 1.96, 3.12]
+_EIGHTH_MOMENT = np.array([24, 96, 72 * 1.32, 16 * 1.96, 3.12], np.float32)
 
 
 def shifted_blocks(decisions: Decisions, unsure: Mask) -> Mask:
@@ -27,7 +27,7 @@ def shifted_blocks(decisions: Decisions, unsure: Mask) -> Mask:
     marks, users = np.zeros_like(decisions.lost), np.flatnonzero(unsure & ~decisions.precoded)
     if not len(users):
         return marks
-    reach = np.arange(1, min(decisions.cell.num_subcarriers // 8, _FURTHEST) + 1)
+    reach = np.arange(1, np.clip(decisions.cell.num_subcarriers // 8, 1, _FURTHEST) + 1)
     shifts = np.concatenate([reach, -reach])
     # By user, first block and shift: the evidence that all blocks from there on are shifted.
     own = np.stack([_evidence(decisions, k, shifts) for k in users.tolist()])
@@ -40,7 +40,8 @@ def shifted_blocks(decisions: Decisions, unsure: Mask) -> Mask:
     chances = np.exp(odds - np.logaddexp(special.logsumexp(odds), 0))
     shares = np.exp(own + np.log1p(-_FOLLOWED) - each) * (own != 0)
     marks[users] = np.cumsum(np.vecdot(shares, chances), axis=1) > _SUSPECT
-    return marks & (decisions.counts > 0) & decisions.visited
+    marks &= (decisions.counts > 0) & decisions.visited
+    return marks
 
 
 def _evidence(decisions: Decisions, user: int, shifts: Integer) -> Real:
@@ -49,7 +50,7 @@ def _evidence(decisions: Decisions, user: int, shifts: Integer) -> Real:
     line = abs(2 * np.mean(levels**4) - 6 * np.mean(levels**2) ** 2)
     values, variances = decisions.values[user], np.minimum(decisions.variances[user], 1)
     used = decisions.grid.data[user] & (decisions.visited & ~decisions.lost[user])[:, None]
-    weights = used / np.polyval(np.float32(_EIGHTH_MOMENT), variances)
+    weights = used / np.polyval(_EIGHTH_MOMENT, variances)
     fourths = weights * (values * values * (_LOUDEST / np.maximum(power(values), _LOUDEST))) ** 2
     energies = power(fourths).sum(axis=1, keepdims=True, dtype=np.float64) + 1e-30
     spectra = fft.fft(decisions.link.model.place(fourths))

@@ -12,7 +12,8 @@ from adaf.phy.numerics.arrays import Mask, Real, any_along
 _POSSIBLE, IN_TROUBLE, _FOR_SURE = 4.5, 0.7, -7.5
 _SHARED = 0.3  # A step that more than this share of the users take at once is likely the receiver's.
 _STRONG = STEP_COST  # Evidence of a step that outweighs its rarity.
-_ANY_SIGN = 0.01  # As a chance of another turn.
+# Chances of another turn: one that is any sign of a step, and one that is worth a warning.
+_ANY_SIGN, DOUBTFUL = 0.01, 0.1
 ANY_TURN = 0.75  # The chance of being wrong when all four turns are alike.
 
 
@@ -44,10 +45,12 @@ def share_steps(steps: Real, costs: Real) -> bool:
 
 def shared_doubts(lines: Lines) -> Real:
     """A step that leaves several users in doubt is the receiver's, for all who show any sign of it."""
-    if not (lines.doubts > _SHARED).any():
+    doubtful = lines.doubts > DOUBTFUL
+    if not doubtful.any():
         return lines.doubts
     stepped = (lines.doubts > 1 / 2) & (np.cumsum(lines.steps != 0, axis=1) > 0)
-    common = (stepped.mean(axis=0) > _SHARED) | (lines.doubts.mean(axis=0) > _SHARED)
+    several = (doubtful.mean(axis=0) > _SHARED) & (doubtful.sum(axis=0) > 1)
+    common = (stepped.mean(axis=0) > _SHARED) | several
     return np.where(common & (lines.doubts > _ANY_SIGN), ANY_TURN, lines.doubts)
 
 
