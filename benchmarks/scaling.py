@@ -1,10 +1,10 @@
 """A 5G-sized frame, and how time and memory grow with each dimension: `python -m benchmarks.scaling`."""
 
 import re
-import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from adaf import Cell, Receiver, Scenario, simulate
 from adaf.cli.speed.detection import SLOW
+from adaf.cli.speed.timing import interleaved
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.numerics.runtime import prepare_process
 
@@ -26,25 +27,25 @@ LARGE = Scenario(
 )
 
 
-def cost(scenario: Scenario, blocks: int, repeats: int) -> dict[str, tuple[float, float, float]]:
-    """Return each method's least CPU time, peak allocation and SER. One block means an estimate."""
-    made = simulate(scenario, num_blocks=blocks)
-    receiver, costs = Receiver(made.cell), {}
-    run = receiver.detect if blocks > 1 else receiver.estimate
-    for method in METHODS:
-        result, times = run(made.frame, method=method), []
-        for _ in range(repeats):
-            start = time.process_time()
-            run(made.frame, method=method)
-            times.append(time.process_time() - start)
+def cost(cases: list[tuple[Scenario, int]], method: str, repeats: int) -> list[tuple[float, float, float]]:
+    """Return the median time, peak allocation and SER of each scenario and number of blocks, interleaved.
+
+    One block means an estimate.
+    """
+    runs, rest = {}, []
+    for scenario, blocks in cases:
+        made = simulate(scenario, num_blocks=blocks)
+        receiver = Receiver(made.cell)
+        run = partial(receiver.detect if blocks > 1 else receiver.estimate, made.frame, method=method)
+        symbols = np.array([getattr(user, "symbols", np.nan) for user in run().users])
         tracemalloc.start()
-        run(made.frame, method=method)
+        run()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        symbols = np.array([getattr(user, "symbols", np.nan) for user in result.users])
-        ser = np.mean(np.abs(symbols - made.truth.symbols) > 1e-3) if blocks > 1 else np.nan
-        costs[method] = min(times), peak, ser
-    return costs
+        rest.append((peak, np.mean(np.abs(symbols - made.truth.symbols) > 1e-3) if blocks > 1 else np.nan))
+        runs[str(len(runs))] = lambda _, run=run: run()
+    timings = interleaved(runs, repeats, lambda: None).values()
+    return [(timing.median, *own) for timing, own in zip(timings, rest, strict=True)]
 
 
 def peak_mb(cell: Cell, frame: Complex) -> float:
@@ -58,7 +59,8 @@ def main() -> None:
     prepare_process()
     # At ±3° the sectors are apart. At ±10° each overlaps two or more others, which no beamformer can null.
     for spread in (3, 10):
-        for method, (seconds, peak, ser) in cost(replace(LARGE, angular_spread_deg=spread), 14, 1).items():
+        for method in METHODS:
+            ((seconds, peak, ser),) = cost([(replace(LARGE, angular_spread_deg=spread), 14)], method, 1)
             print(f"5G size, ±{spread}°, {method}: {seconds:.2f} s, {peak / 1e6:.0f} MB, SER {ser:.1e}")
     for name, case in SLOW.items():
         made = simulate(case.scenario, snr_db=case.snr_db, num_blocks=14)
@@ -69,14 +71,14 @@ def main() -> None:
     growths = [("num_subcarriers", 64), ("num_antennas", 64), ("num_antennas", 128)]
     cases = [(name, start, blocks) for name, start in growths for blocks in (1, 14)] + [("blocks", 14, 0)]
     for name, start, blocks in cases:
-        small, large = (
-            cost(Scenario.preset("fig4", **({name: size} if blocks else {})), blocks or size, 7)
+        sizes = [
+            (Scenario.preset("fig4", **({name: size} if blocks else {})), blocks or size)
             for size in (start, 10 * start)
-        )
-        ratios = (
-            f"{m} {large[m][0] / small[m][0]:.1f}x time, {large[m][1] / small[m][1]:.1f}x memory"
-            for m in METHODS
-        )
+        ]
+        ratios = []
+        for method in METHODS:
+            small, large = cost(sizes, method, 15)
+            ratios.append(f"{method} {large[0] / small[0]:.1f}x time, {large[1] / small[1]:.1f}x memory")
         print(
             f"{name} {start} to {10 * start}, {'estimate' if blocks == 1 else 'detect'}: {'; '.join(ratios)}"
         )

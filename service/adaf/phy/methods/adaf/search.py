@@ -105,6 +105,10 @@ class Acquisition:
                 (far,) = self._search(outputs, [user], Goal(goal.limit + _ALIAS_REACH, tolerance), None)
                 if abs(far.cfo) > goal.limit and far.score > peaks[index].score + _DISTINCT:
                     peaks[index] = replace(far, status="cfo_out_of_range")
+        del outputs  # On a large array, they and the weights would set the peak of memory.
+        for peak, user in zip(peaks, users, strict=True):
+            if peak.weights is not None:
+                peak.weights = self._outputs.at_antennas(self._subspaces[user], peak.weights)
         return peaks
 
     def _search(self, outputs: Complex, users: Sequence[int], goal: Goal, gain: float | None) -> list[Peak]:
@@ -120,11 +124,7 @@ class Acquisition:
         if gain is not None:
             weights, sinrs, delays = beamform(self._beams, wanted, whiteners, correlations, gain)
             rows, end = self._beams.directions.shape[1], 0
-            del whiteners, correlations
             for peak, user, sinr, delay in zip(peaks, users, sinrs.tolist(), delays.tolist(), strict=True):
                 start, end = end, end + rows * self._branches[user]
-                peak.sinr, peak.delay = sinr, delay
-                peak.weights = self._outputs.at_antennas(
-                    self._subspaces[user], weights[start:end].reshape(rows, -1)
-                )
+                peak.sinr, peak.delay, peak.weights = sinr, delay, weights[start:end].reshape(rows, -1)
         return peaks
