@@ -5,10 +5,11 @@ import pytest
 
 from adaf import Receiver, simulate
 from adaf.phy.detection import equalizer
-from adaf.phy.detection.band import Band, Paths, Spectra
+from adaf.phy.detection.band import Band, Spectra
 from adaf.phy.detection.channel import Channel
 from adaf.phy.detection.equalizer import Equalizer, Prior
 from adaf.phy.detection.lines import Motions, Series, follow
+from adaf.phy.detection.paths import Paths
 from adaf.phy.frame.model import CellModel
 from tests import oracle
 from tests.phy.grids import random_grid

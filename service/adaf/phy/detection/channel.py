@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import cgemm
 
-from adaf.phy.detection.band import Leakage, Paths
+from adaf.phy.detection.paths import Leakage, Paths
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, phasors
 from adaf.phy.numerics.blas import H, N
 from adaf.phy.numerics.jit import kernel

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from adaf.phy.detection.band import Band, Paths, Spectra
+from adaf.phy.detection.band import Band, Spectra
 from adaf.phy.detection.channel import Channel
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, STATED_SHARE, Equalized, Equalizer
 from adaf.phy.detection.links import Link
+from adaf.phy.detection.paths import Paths
 from adaf.phy.numerics.arrays import Complex, Integer, power
 
 # Work on this many branch samples at a time, so that memory does not grow with the frame.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from adaf.phy.detection.band import Paths
 from adaf.phy.detection.channel import Channel, inner
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, Equalizer
 from adaf.phy.detection.fading import Evidence, Fading
+from adaf.phy.detection.paths import Paths
 from adaf.phy.numerics.arrays import Complex, Integer, Real, any_along, power
 
 # A fit that has held a channel still while it turned by this many radians is redone, block by block.

@@ -9,13 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from adaf.phy.detection.band import Band, Paths, Spectra
+from adaf.phy.detection.band import Band, Spectra
 from adaf.phy.detection.channel import Channel, Residual, inner
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
 from adaf.phy.detection.fading import Estimate, Evidence, Fading
 from adaf.phy.detection.links import ChannelPrior
 from adaf.phy.detection.modes import Modes
+from adaf.phy.detection.paths import Paths
 from adaf.phy.detection.prefixes import step_evidence
 from adaf.phy.detection.separation import MISJUDGED, SURE, boosted, equalize_afresh, propagate
 from adaf.phy.detection.sounding import distrust_pilots, hear_pilots
