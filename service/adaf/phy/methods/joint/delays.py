@@ -16,6 +16,9 @@ from adaf.phy.frame.views import likely_taps
 from adaf.phy.numerics.arrays import Complex, Mask, Real, any_along, phasors
 
 _FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
+# Other users' pilots have a longer tail than noise. While they are there, a tap this many samples from any
+# that passes the smaller chance is left for the fit's residual to show.
+_LONE, _FALSE_LONE_TAP = 10, 1e-5
 _ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
 _CFO_STEP = 0.5
 _AS_GOOD = 0.8  # CFOs that give this share of the most power count as equals.
@@ -43,8 +46,10 @@ class DelaySearch:
             few = samples[:, stride // 2 :: stride][:, :_FEW_COLUMNS]
             found, floors = self._measure(few, user, cfos, tapered=True)
             if found[best := _first_among_best(found)].sum() > _CLEAR * floors[best]:
-                return self.measure(samples, user, cfos[best])
-        found = np.stack([self.measure(samples, user, cfo) for cfo in cfos])
+                cfos = cfos[best : best + 1]
+        found = np.concatenate(
+            [self._measure(samples, user, cfo, tapered=True, crowded=True)[0] for cfo in cfos[:, None]]
+        )
         profile: Real = found[_first_among_best(found)]
         return profile
 
@@ -56,7 +61,9 @@ class DelaySearch:
         profile: Real = self._measure(samples, user, np.array([cfo]), tapered=tapered)[0][0]
         return profile
 
-    def _measure(self, samples: Complex, user: int, cfos: Real, *, tapered: bool) -> tuple[Real, Real]:
+    def _measure(
+        self, samples: Complex, user: int, cfos: Real, *, tapered: bool, crowded: bool = False
+    ) -> tuple[Real, Real]:
         """Return the profiles [Φ, L] at some `cfos`, and their floors."""
         model, size, own = self._model, self._size, self._blocks[user]
         blocks = samples.T.reshape(samples.shape[1], -1, size)
@@ -75,9 +82,13 @@ class DelaySearch:
         low, floor = np.array(quantiles, np.float64) + 1e-9 * powers.max(axis=1) + 1e-300
         shape = np.minimum((floor / np.maximum(floor - low, 1e-3 * floor)) ** 2, values.shape[1])
         allowed = self._allowed[user]
-        rare, median = special.gammainccinv(shape, [[_FALSE_TAP / allowed.sum()], [0.5]])
+        chances = np.append(np.array([_FALSE_TAP, _FALSE_LONE_TAP]) / allowed.sum(), 0.5)
+        *rare, median = special.gammainccinv(shape, chances[:, None])
         powers = powers[:, model.cell.delays % size]
-        found = np.where(allowed & (powers > (floor * rare / median)[:, None]), powers - floor[:, None], 0)
+        shown, sure = allowed & (powers > (floor * rare / median)[..., None])
+        if crowded:
+            shown &= ndimage.maximum_filter1d(sure, 2 * _LONE + 1) | ~sure.any(axis=1, keepdims=True)
+        found = np.where(shown, powers - floor[:, None], 0)
         if tapered and (self._tapers[user] < 1).any():
             # A path between two delays needs taps to either side, to be right at the edges of the band.
             skirts = [np.convolve(profile, _SKIRT)[2:-2] for profile in found]
