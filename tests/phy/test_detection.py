@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -72,6 +73,15 @@ def test_every_modulation_is_decoded(method, modulation, snr_db):
     made = simulate(Scenario.preset("fig4", modulation=modulation), snr_db=snr_db, num_blocks=6)
     detection = Receiver(made.cell).detect(made.frame, method=method)
     assert np.mean(np.array([user.bits for user in detection.users]) != made.truth.bits) < 2e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_with_too_few_data_to_show_a_phase_are_still_decoded(seed):
+    cell, mask = simulate("fig4").cell, np.zeros((2, 64), np.uint8)
+    mask[1, :5] = 1
+    made = simulate(replace(cell, users=[replace(user, data_mask=mask) for user in cell.users]), seed=seed)
+    users = Receiver(made.cell).detect(made.frame * [[[1]], [[1.08]]]).users
+    np.testing.assert_allclose([user.symbols for user in users], made.truth.symbols, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["adaf", "joint"])

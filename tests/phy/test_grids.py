@@ -103,6 +103,15 @@ def test_the_papers_frame_loses_little_with_no_taps_stated(method):
     assert errors[1] < 1.2 * errors[0]
 
 
+@pytest.mark.parametrize("echo_db", [-12, -16, -20, -24])
+def test_a_lone_faint_echo_is_found_under_the_other_users(echo_db):
+    profile = [1, *[0] * 29, 10 ** (echo_db / 10)]
+    sizes = {"num_subcarriers": 256, "cp_length": 32, "num_taps": 31, "num_antennas": 16}
+    made = simulate(Scenario(aoa_deg=(70, 80, 90, 100), delay_profile=profile, **sizes), snr_db=30)
+    users = Receiver(replace(made.cell, num_taps=None)).detect(made.frame).users
+    assert min(user.sinr_db for user in users) > 35
+
+
 def test_the_papers_frame_is_a_grid_like_any_other():
     made = simulate(Scenario(aoa_deg=(60, 100), num_antennas=16), snr_db=15, num_blocks=4)
     users = [

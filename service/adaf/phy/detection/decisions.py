@@ -68,7 +68,8 @@ class Decisions:
             if self.distortion.found.any():
                 clean = values - self.distortion.added[:, blocks] * self.poses.factors(blocks)
             added = self.poses.measure(blocks, clean, variances, self.alphabets)
-            if (added > _UNHEEDED * np.minimum(self.expected[:, blocks].min(axis=1), self.gaps)).any():
+            heeded = added > _UNHEEDED * np.minimum(self.expected[:, blocks].min(axis=1), self.gaps)
+            if heeded.any() or not self.visited[blocks].all():
                 self.poses.follow()
         values = values * self.poses.factors(blocks, undo=True)
         variances = variances * np.exp(-2 * self.poses.current[GAIN][:, blocks, None]).astype(np.float32)
