@@ -8,6 +8,7 @@ from adaf import Receiver, Scenario, simulate
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.joint.beliefs import stated_priors
 from adaf.phy.methods.joint.fit import PilotSet
+from adaf.phy.methods.joint.learning import relearn
 from adaf.phy.methods.joint.linearisation import grams
 from adaf.phy.methods.joint.priors import Aperture, Prior
 from adaf.phy.methods.joint.search import JointSearch
@@ -182,3 +183,11 @@ def test_a_fit_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr("adaf.phy.methods.joint.adaptation._UPDATES", 0)
     made = simulate("fig3", snr_db=40, num_blocks=1)
     assert "not_converged" in codes(Receiver(made.cell).estimate(made.frame[0]))
+
+
+def test_priors_are_relearned_even_if_channel_errors_dwarf_the_noise():
+    made = simulate(Scenario(aoa_deg=(60, 100), num_antennas=64), num_blocks=1)
+    fit = JointSearch(CellModel(made.cell)).run(made.frame[0], 0.5).fit
+    fit.known.errors[:] *= 1e10
+    relearn(fit)
+    assert np.isfinite(fit.priors.powers).all()

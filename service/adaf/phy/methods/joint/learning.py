@@ -17,6 +17,7 @@ from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.methods.joint.prior_set import PriorSet
 from adaf.phy.methods.joint.priors import OVERSAMPLING, Prior
 from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.numerics.per_bin import RESOLVED
 
 _FALSE_GROWTH = 0.03  # The chance, per user and width, that noise alone adds rays.
 _WORTH_A_ROUND = 4.0  # Growth, in units of the noise, that calls for another look.
@@ -44,7 +45,8 @@ def relearn(fit: JointFit) -> bool:
     doubts = (
         np.sqrt(known.errors[erring, None] / fit.noise).astype(np.float32) * fit.priors.directions[erring]
     )
-    root = _inverse_root(doubts.conj().T @ doubts + np.eye(antennas))
+    gram = doubts.conj().T @ doubts
+    root = _inverse_root(gram + (1 + RESOLVED * gram.trace().real) * np.eye(antennas))
     inverse, unspanned = root.conj().T @ root, _power(aperture.along_rays(root), axis=0)
     # Another user's missing energy raises the residual for all. Only an excess over that is this user's.
     common = _power(aperture.along_rays(fit.residual), axis=0) / (size * fit.noise * unspanned)
