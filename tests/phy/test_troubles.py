@@ -104,6 +104,18 @@ def test_an_interferer_that_starts_among_alike_users_is_nulled(seed):
     assert wrong_bits(detection, made).mean() < 1e-3
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_interferer_inside_a_users_sector_is_not_taken_for_movement(seed):
+    sizes = {"num_subcarriers": 256, "cp_length": 18, "num_taps": 4, "num_paths": 6}
+    made, rng = scene(seed=seed, **sizes), np.random.default_rng(seed)
+    burst = rng.standard_normal((len(made.stream), 2)).view(complex) * np.sqrt(5)
+    burst[: 7 * 274] = 0
+    shared = np.linalg.svd(made.truth.channels[2])[2][1]
+    detection = detect(made, made.stream + burst * shared * np.sqrt(32))
+    assert "interference" in codes(detection)
+    assert wrong_bits(detection, made).mean() < 1e-3
+
+
 def test_a_longer_prefix_in_mid_frame_is_followed():
     made = scene(num_taps=6)
     detection = detect(made, np.insert(made.stream, 7 * PERIOD, made.stream[7 * PERIOD + 63], 0))

@@ -31,6 +31,9 @@ _WRAPPED = 3  # The wrapped samples' share of a block's power varies by about th
 _BLUR = 0.15  # Movement within a stretch may add this share to the noise.
 _FAR = 0.3  # A turn of this many radians over the frame is more than its first pilots can bridge.
 _MOVED = 0.4  # A residual of which errors of the channels explain this share is no interferer.
+# Movement does not raise the noise so many times from one stretch to the next, or leave this share of the
+# users' power unexplained beside their pilots.
+_ABRUPT, _FASTEST = 10, 0.25
 _STILL = 1e-4  # Movement under this share of the frame's power harms no constellation.
 _PASSES, _ATTEMPTS = 5, 4
 # Channels are not refitted above the first noise gain, or above the second with this much doubt.
@@ -125,6 +128,7 @@ class Tracker:
         decisions = self._decisions
         fitted = not (self.stretches or self.fading.spreads.any() or decisions.link.model.beside_data)
         estimate = self.fading.start if fitted else self._estimate(stretch)
+        gradual = _ABRUPT * stretch.noise if self.stretches else _FASTEST * self.fading.powers.sum()
         for attempt in range(_ATTEMPTS):
             channel = self._channel(stretch, estimate)
             found, residual = self._decode(stretch, channel, first=not (self.stretches or attempt))
@@ -137,6 +141,9 @@ class Tracker:
                 or (stretch.interference is None and decisions.uncertainty(blocks) < SURE)
             ):
                 break
+            # Decisions follow an interferer near their user, and then it passes for movement.
+            if not attempt and stretch.noise > gradual and self._whiten(stretch, channel, residual.left):
+                continue
             # A channel that has moved looks like an interferer, but follows the users' own symbols.
             places = len(blocks) * len(self._band.bins)
             explained, chance = self.fading.explained(evidence.sums, evidence.energies.sum(axis=1), places)
