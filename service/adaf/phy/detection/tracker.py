@@ -128,7 +128,7 @@ class Tracker:
         decisions = self._decisions
         fitted = not (self.stretches or self.fading.spreads.any() or decisions.link.model.beside_data)
         estimate = self.fading.start if fitted else self._estimate(stretch)
-        gradual = _ABRUPT * stretch.noise if self.stretches else _FASTEST * self.fading.powers.sum()
+        gradual = _ABRUPT * stretch.noise + (0 if self.stretches else _FASTEST * self.fading.powers.sum())
         for attempt in range(_ATTEMPTS):
             channel = self._channel(stretch, estimate)
             found, residual = self._decode(stretch, channel, first=not (self.stretches or attempt))
@@ -141,8 +141,10 @@ class Tracker:
                 or (stretch.interference is None and decisions.uncertainty(blocks) < SURE)
             ):
                 break
-            # Decisions follow an interferer near their user, and then it passes for movement.
-            if not attempt and stretch.noise > gradual and self._whiten(stretch, channel, residual.left):
+            # Decisions follow an interferer near their user. They hide its direction, and make it pass for
+            # movement.
+            abrupt = not attempt and stretch.noise > gradual
+            if abrupt and self._whiten(stretch, channel, self._spectra.of(blocks)):
                 continue
             # A channel that has moved looks like an interferer, but follows the users' own symbols.
             places = len(blocks) * len(self._band.bins)
