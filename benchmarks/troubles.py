@@ -17,7 +17,7 @@ from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.simulator import Truth
 
 # No constant in the receiver was chosen on these seeds.
-FIRST_SEED = 750_000
+FIRST_SEED = 900_000
 MODULATIONS = ("qpsk", "16qam", "64qam")
 SIZES = (
     {
