@@ -33,6 +33,7 @@ class Followed:
     variance: float
     block_variances: Real
     lost: Mask  # The blocks [B] that fit no constellation.
+    hopeless: bool  # All its data are lost, or as likely on a wrong turn as not.
     phases: Real  # In radians [B], its CFO's included.
     delays: Integer
     delay_powers: Real  # Its pilots' relative power at each of the `delays`.
@@ -51,7 +52,7 @@ class Detected:
     def status(self, user: int) -> str:
         """Return "ok", unless all the user's data are lost for a reason that leaves none of it standing."""
         codes = {trouble.code for trouble in self.troubles if trouble.user == user}
-        if not codes & {"blocks_lost", "fell_silent"} or not (self.users[user].data.doubts == 1).all():
+        if not codes & {"blocks_lost", "fell_silent"} or not self.users[user].hopeless:
             return "ok"
         return "blocks_lost" if "blocks_lost" in codes else "not_detected"
 
@@ -87,7 +88,9 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
     poses, cell, link = decisions.poses, decisions.cell, decisions.link
     wanted = np.bincount(blocks, minlength=len(poses.times)) > 0
     data, counts = decisions.grid.data & wanted[:, None], decisions.counts * wanted
-    doubts = block_doubts(decisions)
+    turns = poses.turn_doubts()
+    doubts = block_doubts(decisions.lost, turns)
+    standing = (counts > 0) & ~decisions.lost & (turns < 1 / 2)
     with np.errstate(invalid="ignore"):
         # A symbol that says nothing is as far from the one sent as another drawn at random.
         variances = decisions.verdicts.error * (counts > 0) / counts + 2 * doubts * (doubts > _NOTABLE_DOUBT)
@@ -116,6 +119,7 @@ def _followed(decisions: Decisions, tracker: Tracker | None, blocks: Integer) ->
             float(means[k]),
             variances[k],
             decisions.lost[k],
+            not standing[k].any(),
             poses.current[PHASE, k],
             link.model.delays,
             power(link.taps[k]).sum(axis=1),

@@ -27,7 +27,7 @@ def give_up_blocks(decisions: Decisions, silent: Mask) -> None:
     if unlocked.any() or lost.any():
         # What has cost many users a block has hit the others too, and its errors are not Gaussian.
         struck = 2 * lost.sum(axis=0) >= np.maximum(senders, 1)
-        onsets = np.count_nonzero(np.diff(lost.astype(int), prepend=0) > 0, axis=0)
+        onsets = np.append(0, (lost[:, 1:] & (sending & ~decisions.lost)[:, :-1]).sum(axis=0))
         sudden = onsets >= np.maximum(_SUDDEN * senders, _TOGETHER)
         worse = decisions.verdicts.scales > _WORSE * decisions.usual_scales(~unlocked)
         decisions.lost |= sending & ((struck & (worse | unlocked)) | (worse & unlocked) | (sudden & unsure))

@@ -28,13 +28,12 @@ _ONE_RING = 0.15  # Random 16-QAM's power has twice this variance, and denser co
 _POWER_ERROR, _POWER_DEVIATIONS = 0.02, 2.5
 
 
-def block_doubts(decisions: Decisions) -> Real:
-    """Return the chance [K, B] that a block's symbols say nothing of what was sent."""
+def block_doubts(lost: Mask, chances: Real) -> Real:
+    """Return the chance [K, B] that a block's symbols say nothing, from its `chances` of a wrong turn."""
     # A half turn spoils every bit, which counts twice. And the chance rests on a guess at how often radios
     # step, so one that is worth a warning leaves no bit worth having.
-    chances = decisions.poses.turn_doubts()
     turned = np.minimum(2 * chances + (chances / DOUBTFUL) ** 2, 1)
-    return np.where(decisions.lost, 1.0, turned * (turned > _NO_DOUBT))
+    return np.where(lost, 1.0, turned * (turned > _NO_DOUBT))
 
 
 class Trouble(NamedTuple):
