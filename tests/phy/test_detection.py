@@ -7,9 +7,13 @@ from scipy.special import logsumexp, softmax
 
 from adaf import Receiver, Scenario, simulate
 from adaf.phy.detection.demapper import SoftSymbols, demap
+from adaf.phy.detection.detector import detect
 from adaf.phy.detection.misfit import alphabets
 from adaf.phy.detection.posteriors import Soft, Verdicts, weigh
+from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
+from adaf.phy.methods import build_method
+from adaf.phy.methods.protocol import Search
 from tests.phy.trials import symbol_error_rate
 
 # TS 38.211 sections 5.1.3 to 5.1.6, with s = 1 - 2b.
@@ -90,6 +94,14 @@ def test_a_drifting_cfo_is_followed_over_a_long_frame(method):
     assert symbol_error_rate(Receiver(made.cell).detect(made.frame, method=method), made.truth) <= 1e-3
 
 
+def test_a_drifting_cfo_is_no_step_and_no_wrong_prefix():
+    made = simulate(Scenario.preset("fig4", cfo_drift=0.01), num_blocks=200, seed=500_004)
+    detection = Receiver(made.cell).detect(made.frame)
+    assert not detection.warnings
+    means = made.truth.cfo + made.truth.cfo_drift / 2
+    np.testing.assert_allclose([user.cfo for user in detection.users], means, atol=3e-4)
+
+
 def test_data_sharpens_the_cfo():
     errors, stds, rates = [], [], []
     for seed in range(5):
@@ -113,3 +125,13 @@ def test_long_frames_are_worked_in_batches_with_the_same_result(monkeypatch):
         strict=True,
     ):
         np.testing.assert_allclose(one.equalized, other.equalized, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_user_that_no_antenna_hears_still_has_a_finite_cfo():
+    made = simulate("fig4", num_blocks=3)
+    method = build_method("adaf", CellModel(made.cell))
+    (link,) = method.fit(made.frame, Search([0, 1], 0.5, detecting=True, with_data=True)).links
+    deaf = replace(link, taps=0 * link.taps)
+    found = detect(made.cell, made.cell.grid_of(3), [deaf], made.frame, np.arange(3))
+    assert np.isfinite([(user.cfo, user.cfo_std) for user in found.users.values()]).all()

@@ -69,7 +69,7 @@ class Decisions:
                 clean = values - self.distortion.added[:, blocks] * self.poses.factors(blocks)
             added = self.poses.measure(blocks, clean, variances, self.alphabets)
             heeded = added > _UNHEEDED * np.minimum(self.expected[:, blocks].min(axis=1), self.gaps)
-            if heeded.any() or not self.visited[blocks].all():
+            if heeded.any() or self.poses.reconciled.stretch or not self.visited[blocks].all():
                 self.poses.follow()
         values = values * self.poses.factors(blocks, undo=True)
         variances = variances * np.exp(-2 * self.poses.current[GAIN][:, blocks, None]).astype(np.float32)

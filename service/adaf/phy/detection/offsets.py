@@ -57,6 +57,10 @@ class Offsets:
         weighted = weights * slopes
         information = np.vecdot(weighted, slopes).real.astype(np.float64) * (1 - leaning) + _UNINFORMED
         pulls = np.vecdot(weighted, errors).real
+        # A block that no antenna has heard may have errors past single precision.
+        heard = np.isfinite(information + pulls)
+        information, pulls = np.where(heard, information, _UNINFORMED), np.where(heard, pulls, 0)
+        leaning = np.where(heard, leaning, 0)
         self._cfos[:, blocks], self._within = cfos[:, None] + pulls / information, None
         bias = (_LINEARISED + leaning.max(axis=1) / 2) * pulls.sum(axis=1) / information.sum(axis=1)
         self._weights[:, blocks] = (information > _UNINFORMED) / (
@@ -94,16 +98,20 @@ class Offsets:
         return costs
 
     def reconcile(
-        self, between: Real, variances: Real, period: int, tilts: Real, wobbles: Real
+        self, between: Real, variances: Real, period: int, tilts: Real, wobbles: tuple[Real, Real]
     ) -> Reconciled:
         """Choose between the two CFOs. Blocks are said to be `period` samples apart.
 
-        A clock's error gives each subcarrier its own CFO. `tilts` [K] is their RMS spread. Phase noise
-        adds the variances `wobbles` [K] to each block's.
+        A clock's error gives each subcarrier its own CFO. `tilts` [K] is their RMS spread. The `wobbles`
+        [K] are the variances that phase noise adds to each block's CFO, and that a drift adds to all.
         """
         within, spreads = self.within()
         shares = self._weights / self._weights.sum(axis=1, keepdims=True)
-        spreads = np.maximum(spreads, wobbles * np.vecdot(shares, shares)) + (_LOPSIDED * tilts) ** 2
+        spreads = (
+            np.maximum(spreads, wobbles[0] * np.vecdot(shares, shares))
+            + wobbles[1]
+            + (_LOPSIDED * tilts) ** 2
+        )
         gaps, totals = between - within, variances + spreads
         # A misstated spacing scales all users' CFOs alike.
         information = float(np.sum(within**2 / totals)) + 1e-30

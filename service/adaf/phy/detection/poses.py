@@ -90,6 +90,8 @@ class Poses:
             phase_motions(len(width)),
             level_motions(len(width), self.period),
         )
+        # How far a drifting CFO may be, at some time, from where blocks at another have shown it.
+        self._drifted = self._phase_motions.drift[0] * np.ptp(self.times) / self._turn**2
         spreads = np.stack([spread, np.where(tilted, spread / width, np.inf), spread])[..., None]
         self._spreads[..., FROM_PILOTS][:, :, link.blocks] = np.where(own, spreads, np.inf)
 
@@ -165,7 +167,7 @@ class Poses:
         variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
         tilts = timing.rates * np.sqrt(self._widths) / self._turn
         rates = self._mean_rates() + timing.rates * self._off_carrier
-        wobbles = CFO_PER_WALK * self.walks()
+        wobbles = CFO_PER_WALK * self.walks(), self._drifted[self.lines[PHASE].model]
         self.reconciled = self.offsets.reconcile(rates / self._turn, variances, self.period, tilts, wobbles)
 
     def _follow_levels(self, variances: Real) -> tuple[Lines, Lines]:
@@ -192,7 +194,7 @@ class Poses:
         tilts = CFO_PER_WALK * motions.wander
         motions = motions._replace(
             rate_variance=motions.rate_variance * rates[:, None] ** 2
-            + self._turn**2 * (spread[:, None] + tilts)
+            + self._turn**2 * (spread[:, None] + tilts + self._drifted)
         )
         # Samples that are lost turn the phase by what the user's frequency would have added in them.
         known = -timing_steps.cumsum(axis=1) * (self._centres + rates / self.period)[:, None]
