@@ -142,9 +142,8 @@ class Tracker:
             ):
                 break
             # Decisions follow an interferer near their user. They hide its direction, and make it pass for
-            # movement.
-            abrupt = not attempt and stretch.noise > gradual
-            if abrupt and self._whiten(stretch, channel, self._spectra.of(blocks)):
+            # movement. So it is first nulled as the samples themselves show it: the loudest thing in them.
+            if not attempt and stretch.noise > gradual and self._null_loudest(stretch, channel):
                 continue
             # A channel that has moved looks like an interferer, but follows the users' own symbols.
             places = len(blocks) * len(self._band.bins)
@@ -250,6 +249,15 @@ class Tracker:
         return (
             found.weighting_gain(before) > _LET_THROUGH and self._decisions.uncertainty(stretch.blocks) > SURE
         )
+
+    def _null_loudest(self, stretch: Stretch, channel: Channel) -> bool:
+        """Null the samples' strongest direction, if it is no user's."""
+        spectra = self._spectra.of(stretch.blocks)
+        found = Interference.among(self._band.rows(spectra))
+        found = found and Interference(found.directions[:1], found.levels[:1], found.noise)
+        found = found and found.beyond(self._band.rows(channel.outside(spectra)))
+        stretch.interference = found or stretch.interference
+        return found is not None
 
     def _evidence(self, stretch: Stretch, channel: Channel, residual: Residual, left: float) -> Evidence:
         """`left` is the residual's energy under the weighting."""
