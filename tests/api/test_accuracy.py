@@ -79,4 +79,15 @@ def test_nearly_alike_measured_users_mostly_decode(reference_data, array):
     for cell, soundings, frame, truth in draws(channels, MEASURED_BINS, -6, 3, 25, False, 6):
         users = Receiver(train(cell, soundings=soundings).cell).detect(frame).users
         rates += [np.mean(user.bits != bits) for user, bits in zip(users, truth.bits, strict=True)]
-    assert np.mean(rates) < 0.03
+    assert np.mean(rates) < 0.01
+
+
+def test_six_nearly_alike_users_have_about_the_sinr_that_they_are_given(reference_data):
+    """In the last of these draws, steps from the decisions alone run away."""
+    channels, gaps = measured(reference_data / "channels", "ula"), []
+    for cell, soundings, frame, truth in list(draws(channels, MEASURED_BINS, -6, 6, 25, False, 7))[-3:]:
+        users = Receiver(train(cell, soundings=soundings).cell).detect(frame, include_equalized=True).users
+        assert [user.status for user in users] == ["ok"] * 6
+        for user, sent in zip(users, truth.symbols, strict=True):
+            gaps.append(user.sinr_db + 10 * np.log10(np.mean(np.abs(user.equalized - sent) ** 2)))
+    assert np.abs(gaps).mean() < 2

@@ -56,14 +56,22 @@ class _Wrapping(NamedTuple):
 class Channel:
     """The users' `gains` [K, R, M] on their `paths`, and their `cfos` [K], with time centred on each block.
 
-    `noise` is per sample, after `weighting` [M, M]: the inverse of its covariance, scaled.
+    `noise` is per sample, after `weighting` [M, M]: the inverse of its covariance, scaled. The errors in
+    the gains multiply what each user meets of it by `crowding` [K].
     """
 
     def __init__(
-        self, paths: Paths, cfos: Real, gains: Complex, noise: float, weighting: Complex | None = None
+        self,
+        paths: Paths,
+        cfos: Real,
+        gains: Complex,
+        noise: float,
+        weighting: Complex | None = None,
+        crowding: Real | None = None,
     ) -> None:
         band, size, self._rotation = paths.band, paths.band.size, paths.rotation(cfos, noise)
         self.band, self.noise, self._weighting, self._gains = band, noise, weighting, gains
+        self.crowding = np.ones(len(gains)) if crowding is None else crowding
         self._paths, self.cfos, offsets = paths, self._rotation.cfos, self._rotation.offsets
         modes, self._mode_responses = paths.turned(2 * np.pi / size * offsets, noise)
 

@@ -42,21 +42,26 @@ class Equalizer:
     """A channel's systems, solved under one prior.
 
     `errors` [K, S or 1, A] are the error variances to expect. `noise_gains` [K] is what nulling the others
-    costs each user: its errors over those that it would have alone.
+    costs each user: its errors over those that it would have alone. `damping` is the noise that the users
+    meet, their channels' errors included.
     """
 
     def __init__(self, channel: Channel, prior: Prior) -> None:
         self.channel, self.prior, self._noise = channel, prior, channel.noise
         leakage, count = channel.leakage, prior.variances.shape[1]
+        self.damping = channel.noise * float(channel.crowding.mean())
         both = leakage.spread(np.hstack([prior.variances, prior.occupied]))
         self._variances, reached = both[:count].astype(np.complex64), both[count:] > _LEAKED
-        solved = solve(channel.grams, self._variances, channel.noise)
+        solved = solve(channel.grams, self._variances, self.damping)
         self._inverses, gains, errors = solved.inverses, solved.gains.real, solved.errors.real * reached
         self._reached, self._unbias = reached.astype(np.complex64), (reached / gains).astype(np.complex64)
         self._spent = np.vecdot(both[:count], gains).sum(axis=1)
-        self.errors: Real = np.maximum(leakage.collect(errors), _LEAST_ERROR)
+        shares = (channel.crowding * channel.noise / self.damping).astype(np.float32)[:, None, None]
+        self.errors: Real = np.maximum(shares * leakage.collect(errors), _LEAST_ERROR)
         alone = np.vecdot(np.einsum("kkn->kn", channel.grams).real, errors).sum(axis=0)
-        self.noise_gains: Real = alone / (channel.noise * reached.sum(axis=(0, 2)) + 1e-30)
+        self.noise_gains: Real = alone / (self.damping * reached.sum(axis=(0, 2)) + 1e-30)
+        # The share of a guess's errors that `equalize` hands on, since bins leave out the wrapped samples.
+        self._carried = channel.wrapped_share * self.noise_gains.max()
 
     def estimate(self, spectra: Complex, accuracy: float) -> Complex:
         """Return symbols [K, S, A] from which `equalize` is exact but for an error variance of `accuracy`.
@@ -64,7 +69,7 @@ class Equalizer:
         They are the prior's means if the wrapped samples matter less than that, or else the LMMSE estimate.
         """
         channel, prior = self.channel, self.prior
-        if channel.wrapped_share * self.noise_gains.max() < accuracy:
+        if self._carried < accuracy:
             return prior.means
         # In units of the prior's deviation, which may be zero.
         scale, nothing = np.sqrt(prior.variances), np.zeros(spectra.shape, spectra.dtype)
@@ -72,7 +77,7 @@ class Equalizer:
 
         def normal(x: Complex) -> Complex:
             sent = channel.adjoint(channel.residual(nothing, scale * x).left)
-            applied: Complex = np.float32(self._noise) * x - scale * sent
+            applied: Complex = np.float32(self.damping) * x - scale * sent
             return applied
 
         def precondition(x: Complex) -> Complex:
@@ -81,8 +86,14 @@ class Equalizer:
 
         target = scale * channel.adjoint(channel.residual(spectra, prior.means).left)
         share = np.clip(_SOLVER_SHARE * accuracy / self.errors.mean(axis=(1, 2)).max(), _UNSOLVED, _LOOSEST)
-        solved = conjugate_gradients(normal, precondition, target, share * self._noise * target.size)
+        solved = conjugate_gradients(normal, precondition, target, share * self.damping * target.size)
         return prior.means + scale * solved
+
+    def steadied(self, spectra: Complex, residual: Residual) -> Residual:
+        """Return the `residual` of unsure decisions, or a better one where their errors would grow."""
+        if self._carried < 1:
+            return residual
+        return self.channel.residual(spectra, self.estimate(spectra, 0.0))
 
     def equalize(self, residual: Residual, *, measure_noise: bool = True) -> Equalized:
         """Estimate each symbol from the samples and from the others' priors, but not from its own.

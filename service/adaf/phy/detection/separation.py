@@ -1,10 +1,12 @@
 """Separates the users in some blocks of a known channel: linearly, and then further where they are alike."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from adaf.phy.detection.channel import Channel, Residual, inner
 from adaf.phy.detection.decisions import Decisions
-from adaf.phy.detection.equalizer import QUIETEST, SHORT_CUT, Equalized, Equalizer
+from adaf.phy.detection.equalizer import QUIETEST, SHORT_CUT, Equalized, Equalizer, Prior
 from adaf.phy.detection.tree_search import search_trees
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
@@ -18,6 +20,7 @@ _TRADED = 1e-3  # Under this error variance, the equaliser trades no noise again
 _ALIKE, _PROPAGATIONS = 1.4, 6
 # A search takes over where each user alone would have an error variance under this many squared half gaps.
 _SEARCHABLE, _SEARCHES = 0.05, 2
+_BORNE_OUT = 1.5  # The right symbols leave no more of the samples than this many times the noise.
 
 
 def equalize_afresh(
@@ -50,29 +53,41 @@ def propagate(
     channel = linear.channel
     if linear.noise_gains.max() < _ALIKE or decisions.uncertainty(blocks) < SURE:
         return None
-    prior = decisions.prior(blocks, pilots_known=True)
-    # Where only the other users keep decisions from being sure, a search does far better.
-    alone = decisions.expected[:, blocks].mean(axis=1) / np.maximum(linear.noise_gains, 1) + decisions.excess
-    searching = (
-        prior.variances.shape[1] == 1
-        and not decisions.precoded.any()
-        and (alone < _SEARCHABLE * decisions.gaps).all()
-    )
-    linear = Equalizer(channel, prior) if searching else linear
-    for _ in range(_SEARCHES if searching else _PROPAGATIONS):
-        residual = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
-        prior = (
-            search_trees(decisions, linear, blocks, residual)
-            if searching
-            else decisions.propagate(blocks, prior)
-        )
+    for prior, residual in _priors(decisions, linear, blocks, spectra):
         equalizer = Equalizer(channel, decisions.blurred(blocks, prior))
-        found = equalizer.equalize(residual, measure_noise=False)
+        found = equalizer.equalize(equalizer.steadied(spectra, residual), measure_noise=False)
         found = found if boosts is None else boosted(found, residual, boosts)
         decisions.update(blocks, found, align=False)
         if decisions.uncertainty(blocks) < SURE:
             break
     return equalizer, found
+
+
+def _priors(
+    decisions: Decisions, linear: Equalizer, blocks: Integer, spectra: Complex
+) -> Iterator[tuple[Prior, Residual]]:
+    """Yield priors that draw on the decisions as they then stand, with the residual of those."""
+    channel, prior, searched = linear.channel, decisions.prior(blocks, pilots_known=True), False
+    # Where only the other users keep decisions from being sure, a search does far better.
+    alone = decisions.expected[:, blocks].mean(axis=1) / np.maximum(linear.noise_gains, 1) + decisions.excess
+    if (
+        prior.variances.shape[1] == 1
+        and not decisions.precoded.any()
+        and (alone < _SEARCHABLE * decisions.gaps).all()
+    ):
+        linear, places = Equalizer(channel, prior), spectra[..., 0].size * len(channel.band.bins)
+        for _ in range(_SEARCHES):
+            residual = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
+            found = search_trees(decisions, linear, blocks, residual)
+            # Each window trusts the decisions around it. Where all are as hard, they lead each other astray.
+            left = channel.energies(channel.residual(spectra, found.means).left).sum()
+            if left > _BORNE_OUT * linear.damping * places:
+                break
+            searched = True
+            yield found, residual
+    for _ in range(0 if searched else _PROPAGATIONS):
+        prior = decisions.propagate(blocks, prior)
+        yield prior, channel.residual(spectra, decisions.sent(blocks, lost_too=True))
 
 
 def boosted(found: Equalized, residual: Residual, boosts: Real) -> Equalized:

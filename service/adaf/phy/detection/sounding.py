@@ -24,7 +24,7 @@ def hear_pilots(
     """
     link, poses, estimate = decisions.link, decisions.poses, fading.start
     blocks, noise, bins = link.blocks, max(link.noise[0], QUIETEST), len(paths.band.bins)
-    fitted = channel = Channel(paths, link.cfos, estimate.gains, noise)
+    fitted = channel = Channel(paths, link.cfos, estimate.gains, noise, crowding=crowding)
     times = poses.times[blocks]
     residual = channel.residual(spectra, decisions.sent(blocks))
     if len(blocks) > 1 and not link.model.beside_data:

@@ -61,6 +61,7 @@ class Tracker:
         self.fading = Fading(modes, self._times, decisions.poses.current)
         self.stretches: list[Stretch] = []
         self._held = False  # Whether the channels stay as the pilots' joint fit gave them.
+        self._crowding = prior.crowding
         self._spectra, self._unmeasured = Spectra(self._band, frame), _ENOUGH_SYMBOLS
 
         pilots = self._spectra.of(link.blocks)
@@ -202,7 +203,8 @@ class Tracker:
         pulls = np.clip(estimate.leverages[:, stretch.slot] / places, 0, _MOST_PULL)
         equalizer = Equalizer(channel, decisions.prior(blocks, pilots_known=True))
         before = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
-        found = equalizer.equalize(before)
+        unsure = decisions.uncertainty(blocks) > SURE
+        found = equalizer.equalize(equalizer.steadied(spectra, before) if unsure else before)
         decisions.update(blocks, boosted(found, before, 1 / (1 - pulls)))
         stretch.noise = max(float(found.noise.mean()), QUIETEST)
         # The first equalising stops short, and so leaves a part of each CFO in its errors.
@@ -275,4 +277,6 @@ class Tracker:
         if sounded and estimate is self.fading.start and sounded.cfos is poses.reconciled.cfos:
             return sounded
         weighting = None if stretch.interference is None else stretch.interference.weighting(1)
-        return Channel(self._paths, poses.reconciled.cfos, estimate.gains, stretch.noise, weighting)
+        # A channel that is refitted to the data has far smaller errors.
+        crowding = self._crowding if estimate.gains is self.fading.start.gains else None
+        return Channel(self._paths, poses.reconciled.cfos, estimate.gains, stretch.noise, weighting, crowding)

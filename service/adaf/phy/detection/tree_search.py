@@ -43,7 +43,7 @@ def search_trees(decisions: Decisions, linear: Equalizer, blocks: Integer, resid
             outer = order[max(first - _MARGIN, 0) : min(first + width, run.stop) + _MARGIN]
             users, places = np.nonzero(spreads[:, outer])
             unknown, columns = users * len(outer) + places, outer[places]
-            damping = channel.noise / spreads[users, columns].astype(np.float64)
+            damping = linear.damping / spreads[users, columns].astype(np.float64)
             covariance = np.linalg.inv(
                 channel.symbol_gram(outer)[np.ix_(unknown, unknown)] + np.diag(damping)
             )
@@ -53,7 +53,7 @@ def search_trees(decisions: Decisions, linear: Equalizer, blocks: Integer, resid
             users, columns = users[kept], columns[kept]
             found, doubts = np.ascontiguousarray(centres[:, kept]), np.empty((len(blocks), len(users)))
             own = np.ascontiguousarray(factors[users, :, columns].T)
-            among: Array = channel.noise * covariance[np.ix_(kept, kept)]
+            among: Array = linear.damping * covariance[np.ix_(kept, kept)]
             _search(among, own, shapes[users], found, doubts)
             means[users, :, columns], variances[users, :, columns] = found.T, doubts.T
     return Prior(means, variances, decisions.occupied[:, blocks])
