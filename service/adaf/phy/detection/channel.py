@@ -70,7 +70,7 @@ class Channel:
         crowding: Real | None = None,
     ) -> None:
         band, size, self._rotation = paths.band, paths.band.size, paths.rotation(cfos, noise)
-        self.band, self.noise, self._weighting, self._gains = band, noise, weighting, gains
+        self.band, self.noise, self.weighting, self.gains = band, noise, weighting, gains
         self.crowding = np.ones(len(gains)) if crowding is None else crowding
         self._paths, self.cfos, offsets = paths, self._rotation.cfos, self._rotation.offsets
         modes, self._mode_responses = paths.turned(2 * np.pi / size * offsets, noise)
@@ -122,7 +122,7 @@ class Channel:
     def correlate(self, residual: Residual, chosen: Mask) -> Complex:
         """Correlate a residual with its symbols in the `chosen` blocks [K, S], to gains [K, R, M]."""
         in_bins = residual.in_bins if chosen.all() else residual.in_bins * chosen.T[..., None]
-        sums, used, left = np.zeros_like(self._gains), self._paths.used, residual.left
+        sums, used, left = np.zeros_like(self.gains), self._paths.used, residual.left
         if len(left) == 1:
             # One block's products with the antennas would be larger than the block.
             weighted = self._mode_responses[used]
@@ -136,7 +136,7 @@ class Channel:
 
     def energies(self, spectra: Complex) -> Real:
         """Return each block's energy in `spectra` [S, M, n], under the weighting."""
-        return inner(spectra, spectra if self._weighting is None else self._weighting.T @ spectra)
+        return inner(spectra, spectra if self.weighting is None else self.weighting.T @ spectra)
 
     def symbol_gram(self, columns: Integer) -> Complex:
         """Return the Gram matrix of what the symbols on `columns` of A send, by user and then column."""
@@ -175,17 +175,17 @@ class Channel:
 
     @cached_property
     def _responses(self) -> Complex:
-        return self._responses_of(self._gains)
+        return self._responses_of(self.gains)
 
     @cached_property
     def _filters(self) -> Complex:
-        return self._responses if self._weighting is None else self._responses_of(self._weighted(self._gains))
+        return self._responses if self.weighting is None else self._responses_of(self._weighted(self.gains))
 
     def _responses_of(self, gains: Complex) -> Complex:
         return mix(gains, self._mode_responses, self._paths.ranks)
 
     def _weighted(self, rows: Complex) -> Complex:
-        return rows if self._weighting is None else rows @ self._weighting
+        return rows if self.weighting is None else rows @ self.weighting
 
 
 def inner(first: Complex, second: Complex) -> Real:

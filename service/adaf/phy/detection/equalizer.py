@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaf.phy.detection.channel import Channel, Residual, inner
-from adaf.phy.numerics.arrays import Complex, Mask, Real
+from adaf.phy.numerics.arrays import Complex, Mask, Real, power
 from adaf.phy.numerics.per_bin import product, solve
 from adaf.phy.numerics.solver import conjugate_gradients
 
@@ -17,6 +17,8 @@ _LEAKED = 0.02  # The least share of a symbol for which a bin is worth solving.
 _SOLVER_SHARE, _UNSOLVED, _LOOSEST = 0.3, 0.04, 1.0
 STATED_SHARE = 0.125  # The stated noise counts as this many measurements a bin.
 _LEAST_ERROR = 1e-12
+# Systems serve until the channel's change adds this share to the errors, or the noise moves so many nepers.
+_STALE, _SAME_NOISE = 0.01, 0.3
 
 
 class Prior(NamedTuple):
@@ -38,28 +40,58 @@ class Equalized(NamedTuple):
         return Equalized(self.values[:, :count], self.variances[:, :count], self.noise[:count])
 
 
-class Equalizer:
-    """A channel's systems, solved under one prior.
+class Systems:
+    """A channel's K × K systems, solved under the variances of a prior. They keep nothing else of either.
 
     `errors` [K, S or 1, A] are the error variances to expect. `noise_gains` [K] is what nulling the others
-    costs each user: its errors over those that it would have alone. `damping` is the noise that the users
+    costs each user: its errors over those that it would have alone. `damping` is the `noise` that the users
     meet, their channels' errors included.
     """
 
     def __init__(self, channel: Channel, prior: Prior) -> None:
-        self.channel, self.prior, self._noise = channel, prior, channel.noise
-        leakage, count = channel.leakage, prior.variances.shape[1]
+        self.grams, self.noise = channel.grams, channel.noise
+        self._gains, self._weighting = channel.gains, channel.weighting
         self.damping = channel.noise * float(channel.crowding.mean())
-        both = leakage.spread(np.hstack([prior.variances, prior.occupied]))
-        self._variances, reached = both[:count].astype(np.complex64), both[count:] > _LEAKED
-        solved = solve(channel.grams, self._variances, self.damping)
+        self._leakage, self._powers = channel.leakage, np.hstack([prior.variances, prior.occupied])
+        count, both = prior.variances.shape[1], self._leakage.spread(self._powers)
+        self.variances, reached = both[:count].astype(np.complex64), both[count:] > _LEAKED
+        solved = solve(self.grams, self.variances, self.damping)
         self._inverses, gains, errors = solved.inverses, solved.gains.real, solved.errors.real * reached
-        self._reached, self._unbias = reached.astype(np.complex64), (reached / gains).astype(np.complex64)
-        self._spent = np.vecdot(both[:count], gains).sum(axis=1)
+        self.reached, self.unbias = reached.astype(np.complex64), (reached / gains).astype(np.complex64)
+        self.spent = np.vecdot(both[:count], gains).sum(axis=1)
         shares = (channel.crowding * channel.noise / self.damping).astype(np.float32)[:, None, None]
-        self.errors: Real = np.maximum(shares * leakage.collect(errors), _LEAST_ERROR)
-        alone = np.vecdot(np.einsum("kkn->kn", channel.grams).real, errors).sum(axis=0)
+        self.errors: Real = np.maximum(shares * self._leakage.collect(errors), _LEAST_ERROR)
+        alone = np.vecdot(np.einsum("kkn->kn", self.grams).real, errors).sum(axis=0)
         self.noise_gains: Real = alone / (self.damping * reached.sum(axis=(0, 2)) + 1e-30)
+        self.size = self.grams.size + self._inverses.size
+
+    def serve(self, channel: Channel, prior: Prior) -> bool:
+        """Say whether they would do for a later estimate of the channel, as the filter of its residual."""
+        changes = power(channel.gains - self._gains).sum(axis=(1, 2)) * self.noise_gains.max()
+        return bool(
+            (changes < _STALE * power(self._gains).sum(axis=(1, 2))).all()
+            and np.array_equal(channel.weighting, self._weighting)
+            and channel.leakage is self._leakage
+            and abs(np.log(channel.noise * channel.crowding.mean() / self.damping)) < _SAME_NOISE
+            and np.array_equal(np.hstack([prior.variances, prior.occupied]), self._powers)
+        )
+
+    def solved(self, rows: Complex) -> Complex:
+        """Return `rows` [S, K, n] times the inverses."""
+        if len(self._inverses) == 1:
+            return product(rows, self._inverses[0])
+        return np.concatenate(
+            [product(row[None], own) for row, own in zip(rows, self._inverses, strict=True)]
+        )
+
+
+class Equalizer:
+    """Equalises under one prior, with the `earlier` systems if they serve."""
+
+    def __init__(self, channel: Channel, prior: Prior, earlier: Systems | None = None) -> None:
+        self.channel, self.prior = channel, prior
+        self.systems = own = earlier if earlier and earlier.serve(channel, prior) else Systems(channel, prior)
+        self.errors, self.noise_gains, self.damping = own.errors, own.noise_gains, own.damping
         # The share of a guess's errors that `equalize` hands on, since bins leave out the wrapped samples.
         self._carried = channel.wrapped_share * self.noise_gains.max()
 
@@ -68,7 +100,7 @@ class Equalizer:
 
         They are the prior's means if the wrapped samples matter less than that, or else the LMMSE estimate.
         """
-        channel, prior = self.channel, self.prior
+        channel, prior, own = self.channel, self.prior, self.systems
         if self._carried < accuracy:
             return prior.means
         # In units of the prior's deviation, which may be zero.
@@ -81,7 +113,7 @@ class Equalizer:
             return applied
 
         def precondition(x: Complex) -> Complex:
-            solved = self._solved(channel.to_bins(inverse_scale * x)) * self._variances
+            solved = own.solved(channel.to_bins(inverse_scale * x)) * own.variances
             return inverse_scale * channel.from_bins(solved)
 
         target = scale * channel.adjoint(channel.residual(spectra, prior.means).left)
@@ -100,25 +132,18 @@ class Equalizer:
 
         The `residual` is that of any guess at the symbols.
         """
-        channel, (left, start, offset) = self.channel, residual
+        channel, own, (left, start, offset) = self.channel, self.systems, residual
         if self.prior.means.any():
             offset = channel.to_bins(start - self.prior.means)
         matched = channel.matched(left)
-        filtered = self._solved(product(offset, channel.grams, base=matched) if offset.any() else matched)
-        values = start + channel.from_bins(filtered * self._unbias - offset * self._reached)
+        filtered = own.solved(product(offset, own.grams, base=matched) if offset.any() else matched)
+        values = start + channel.from_bins(filtered * own.unbias - offset * own.reached)
         if not measure_noise:
-            return Equalized(values, self.errors, np.full(len(left), self._noise))
+            return Equalized(values, self.errors, np.full(len(left), own.noise))
 
-        moved, bins = filtered * self._variances - offset, len(channel.band.bins)
-        unexplained = channel.energies(left) + inner(moved, product(moved, channel.grams, base=-2 * matched))
+        moved, bins = filtered * own.variances - offset, len(channel.band.bins)
+        unexplained = channel.energies(left) + inner(moved, product(moved, own.grams, base=-2 * matched))
         # With as many users as antennas nothing is left over, and the stated noise stands.
-        freedom, trust = np.maximum(bins * left.shape[1] - self._spent, 0), STATED_SHARE * bins
-        noise = (np.maximum(unexplained, 0) + trust * self._noise) / (freedom + trust)
-        return Equalized(values, self.errors * (noise / self._noise).astype(np.float32)[:, None], noise)
-
-    def _solved(self, rows: Complex) -> Complex:
-        if len(self._inverses) == 1:
-            return product(rows, self._inverses[0])
-        return np.concatenate(
-            [product(row[None], own) for row, own in zip(rows, self._inverses, strict=True)]
-        )
+        freedom, trust = np.maximum(bins * left.shape[1] - own.spent, 0), STATED_SHARE * bins
+        noise = (np.maximum(unexplained, 0) + trust * own.noise) / (freedom + trust)
+        return Equalized(values, self.errors * (noise / own.noise).astype(np.float32)[:, None], noise)

@@ -6,7 +6,7 @@ from scipy import ndimage
 from adaf.phy.detection.alignment import TIMING
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.shifts import shifted_blocks
-from adaf.phy.numerics.arrays import Mask, any_along
+from adaf.phy.numerics.arrays import Mask
 
 UNSURE = 0.05  # Of a squared half gap, as a mean posterior variance.
 TIMING_STEP = 0.5  # In samples. A smaller one loses none.
@@ -36,7 +36,7 @@ def give_up_blocks(decisions: Decisions, silent: Mask) -> None:
             if 2 * own[used].sum() > used.sum() > _STRAYS:
                 own[used] = ~ndimage.binary_opening(~own[used], np.ones(_STRAYS + 1, bool), border_value=0)
     _give_up_torn(decisions, sending)
-    decisions.lost |= shifted_blocks(decisions, any_along(unsure & ~decisions.lost, 1))
+    decisions.lost |= shifted_blocks(decisions)
 
 
 def _give_up_torn(decisions: Decisions, sending: Mask) -> None:

@@ -50,6 +50,7 @@ class Poses:
     and `doppler` [K] its spread in radians a block.
     `disturbances` [K, B] is the error variance of a block beyond its neighbours'; its pose is as unsure.
     `step_evidence` [K, B, *] is what the prefixes have shown of steps of phase, as in `Series`.
+    `widths` [K] is the mean square of a user's `frequencies` [K, A], in radians a sample.
     `pilots_misfit` says that the pilots' blocks were noisier than the data's.
     """
 
@@ -80,7 +81,7 @@ class Poses:
         # The fit's own blocks lie on its line, until they are measured one by one.
         own = grid.has_pilot[:, link.blocks].any(axis=2)
         spread = own.sum(axis=1) * (_PHASE_PER_CFO * link.within_stds) ** 2
-        self._widths = width = (bands * self.frequencies**2).sum(axis=1) / bands.sum(axis=1) + 1e-30
+        self.widths = width = (bands * self.frequencies**2).sum(axis=1) / bands.sum(axis=1) + 1e-30
         self.movement, self.doppler = np.zeros((2, len(width)))
         # A clock's error gives each subcarrier its own CFO. A band about the carrier reports the carrier's.
         self._off_carrier = centres * (centres**2 < width / 4)
@@ -165,7 +166,7 @@ class Poses:
         self.lines = [self._follow_phase(variances[PHASE], timing.steps, gain.steps), timing, gain]
         # A frame shows a moving user's mean shift to about half its spread.
         variances = (self.lines[PHASE].rate_variances + self.doppler**2 / 4) / self._turn**2
-        tilts = timing.rates * np.sqrt(self._widths) / self._turn
+        tilts = timing.rates * np.sqrt(self.widths) / self._turn
         rates = self._mean_rates() + timing.rates * self._off_carrier
         wobbles = CFO_PER_WALK * self.walks(), self._drifted[self.lines[PHASE].model]
         self.reconciled = self.offsets.reconcile(rates / self._turn, variances, self.period, tilts, wobbles)

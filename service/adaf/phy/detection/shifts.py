@@ -14,6 +14,7 @@ from adaf.phy.numerics.arrays import Integer, Mask, Real, power
 
 _FURTHEST = 40  # In samples. A block shows a shift only modulo a quarter of its length.
 _HARMFUL = 0.15  # The least turn that counts, in radians RMS over a user's band.
+_RANDOM = 2 / 3  # Random values lie so many squared half gaps from the nearest point.
 _CAUTION = 0.7  # The share of a line's strength that real radios are taken to keep.
 _FOLLOWED = 0.2  # The chance that a user's timing has followed a shift on its own.
 _SUSPECT = 0.15  # Blocks are given up from this chance of a shift.
@@ -22,15 +23,20 @@ _LOUDEST = 4.0  # A louder symbol counts as one of this power.
 _EIGHTH_MOMENT = np.array([24, 96, 72 * 1.32, 16 * 1.96, 3.12], np.float32)
 
 
-def shifted_blocks(decisions: Decisions, unsure: Mask) -> Mask:
-    """Mark the blocks [K, B] that seem to be at another timing. Only the `unsure` users [K] can be."""
-    marks, users = np.zeros_like(decisions.lost), np.flatnonzero(unsure & ~decisions.precoded)
-    if not len(users):
+def shifted_blocks(decisions: Decisions) -> Mask:
+    """Mark the blocks [K, B] that seem to be at another timing."""
+    marks, users = np.zeros_like(decisions.lost), np.flatnonzero(~decisions.precoded)
+    sending, widths = (decisions.counts > 0) & decisions.visited, np.sqrt(decisions.poses.widths)
+    # A shift adds this error variance, or else leaves symbols as far from their points as random ones.
+    least = np.minimum(np.maximum(widths, _HARMFUL) ** 2, _RANDOM * decisions.gaps)
+    noisy = decisions.verdicts.error > least[:, None] / 2 * decisions.counts
+    if not (noisy & sending & ~decisions.lost)[users].any():
         return marks
     reach = np.arange(1, np.clip(decisions.cell.num_subcarriers // 8, 1, _FURTHEST) + 1)
     shifts = np.concatenate([reach, -reach])
     # By user, first block and shift: the evidence that all blocks from there on are shifted.
     own = np.stack([_evidence(decisions, k, shifts) for k in users.tolist()])
+    own *= widths[users, None, None] * np.abs(shifts) > _HARMFUL
     own = np.cumsum(own[:, ::-1], axis=1)[:, ::-1]
     each = np.logaddexp(own + np.log1p(-_FOLLOWED), np.log(_FOLLOWED))
     # Samples that are lost inside a block disturb it, and shift the next.
@@ -40,7 +46,7 @@ def shifted_blocks(decisions: Decisions, unsure: Mask) -> Mask:
     chances = np.exp(odds - np.logaddexp(special.logsumexp(odds), 0))
     shares = np.exp(own + np.log1p(-_FOLLOWED) - each) * (own != 0)
     marks[users] = np.cumsum(np.vecdot(shares, chances), axis=1) > _SUSPECT
-    marks &= (decisions.counts > 0) & decisions.visited
+    marks &= sending
     return marks
 
 
@@ -59,6 +65,5 @@ def _evidence(decisions: Decisions, user: int, shifts: Integer) -> Real:
     expected = _CAUTION * line**2 * weights.sum(axis=1, keepdims=True)
     arguments = 2 * np.sqrt(expected * strengths)
     likelihoods = np.log(special.i0e(arguments)) + arguments
-    width = np.sqrt(np.mean(decisions.poses.frequencies[user, decisions.bands[user]] ** 2))
-    evidence: Real = (likelihoods[:, 1:] - likelihoods[:, :1]) * (width * np.abs(shifts) > _HARMFUL)
+    evidence: Real = likelihoods[:, 1:] - likelihoods[:, :1]
     return evidence

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaf.phy.detection.equalizer import Systems
 from adaf.phy.detection.fading import CAUTION
 from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 from adaf.phy.numerics.interference import Interference
@@ -19,7 +20,8 @@ _LEAST_LIKENESS = 1e-3
 class Stretch:
     """Blocks with one channel, at one `time`. `slot` is their measurement's place in the `Fading`.
 
-    Once all measurements are in, it has the channels' `gains` and their `strongest` coefficients.
+    Its `systems` may wait for the second pass. Once all measurements are in, it has the channels' `gains` and
+    their `strongest` coefficients.
     """
 
     blocks: Integer
@@ -27,6 +29,7 @@ class Stretch:
     slot: int
     noise: float
     interference: Interference | None = None
+    systems: Systems | None = None
     gains: Complex | None = None
     strongest: Complex | None = None
 

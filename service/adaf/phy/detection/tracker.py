@@ -45,6 +45,7 @@ _WORTHWHILE, _LEAST_REACH = 0.005, 0.05
 _ENOUGH_SYMBOLS = 2000  # Of each user, for a CFO within blocks that guides the first pass.
 _SETTLED = 5  # After so many measurements, the Doppler spreads are learned from every other one.
 _NOISIER = 1.15  # Pilots with this many times the data's noise have been hit by something.
+KEPT_SYSTEMS = 1 << 23  # So many values of the first pass's systems are kept for the second.
 _MOST_PULL = 0.5
 _LET_THROUGH = 1.2  # A stretch is decoded again if interference has multiplied its noise by this.
 
@@ -61,7 +62,7 @@ class Tracker:
         self.fading = Fading(modes, self._times, decisions.poses.current)
         self.stretches: list[Stretch] = []
         self._held = False  # Whether the channels stay as the pilots' joint fit gave them.
-        self._crowding = prior.crowding
+        self._crowding, self._room = prior.crowding, KEPT_SYSTEMS
         self._spectra, self._unmeasured = Spectra(self._band, frame), _ENOUGH_SYMBOLS
 
         pilots = self._spectra.of(link.blocks)
@@ -170,6 +171,8 @@ class Tracker:
         """Decide the stretch's blocks from nothing, and keep those that fit as the first does."""
         decisions, blocks, spectra = self._decisions, stretch.blocks, self._spectra.of(stretch.blocks)
         equalizer, found = equalize_afresh(decisions, channel, blocks, spectra, self.fading.powers)
+        self._room -= equalizer.systems.size
+        stretch.systems = equalizer.systems if self._room > 0 else None
         # What no symbols explain shows most changes before anything is decided. Wrapped samples blur it.
         levels = found.noise + _WRAPPED * channel.wrapped_share * self.fading.powers.sum()
         count = self._steady(levels, self._places - len(decisions.bands) * len(self._band.bins))
@@ -201,7 +204,8 @@ class Tracker:
         # The refit has pulled each symbol towards its own decision; left in, that makes LLRs too sure.
         places = np.maximum(np.count_nonzero(decisions.occupied[:, blocks], axis=(1, 2)), 1)
         pulls = np.clip(estimate.leverages[:, stretch.slot] / places, 0, _MOST_PULL)
-        equalizer = Equalizer(channel, decisions.prior(blocks, pilots_known=True))
+        equalizer = Equalizer(channel, decisions.prior(blocks, pilots_known=True), stretch.systems)
+        stretch.systems = None
         before = channel.residual(spectra, decisions.sent(blocks, lost_too=True))
         unsure = decisions.uncertainty(blocks) > SURE
         found = equalizer.equalize(equalizer.steadied(spectra, before) if unsure else before)
