@@ -1,6 +1,8 @@
 """The API's cost model against measured time and memory: `python -m benchmarks.costs`.
 
-The model sets the limits on requests. This fails if it lies under what is measured, or far above.
+The model sets the limits on requests. It knows only sizes, so each row takes the dearer of two frames: one
+that fits its cell, and one with its antennas, or a slot's I and Q, swapped. This fails if the model is far
+from that.
 """
 
 import sys
@@ -26,12 +28,11 @@ from adaf_client.models.receiver import MethodRequest
 
 # The model's operations run at about this share of the single-precision multiply rate.
 SHARE = 0.35
-# Measured over modelled. The model allows for frames that do not fit, so ordinary ones lie well under 1.
-TIME_RANGE, MEMORY_RANGE = (0.02, 2.0), (0.05, 1.25)
+TIME_RANGE, MEMORY_RANGE = (0.05, 2.0), (0.05, 1.25)  # Measured over modelled.
 # It leaves out what every call costs.
 FIXED_SECONDS, FIXED_BYTES = 0.1, 2e6
 
-Job = tuple[str, costs.Cost, Callable[[], object]]
+Job = tuple[str, costs.Cost, list[Callable[[], object]]]
 
 
 def _receive(cell: Cell, frame: Complex, method: str) -> object:
@@ -48,14 +49,21 @@ def _reception(name: str, scenario: Scenario, blocks: int, method: str, known: s
         cell = replace(cell, users=[replace(u, aoa_deg=None, angular_spread_deg=None) for u in cell.users])
     request = MethodRequest.model_validate({"cell_id": "-", "method": method})
     cost = costs.reception(costs.Size.of(cell, len(cell.users)), request, [blocks], detecting=blocks > 1)
-    return f"{name}, {method}, B = {blocks}", cost, partial(_receive, cell, made.frame, method)
+    runs: list[Callable[[], object]] = [
+        partial(_receive, cell, frame, method) for frame in (made.frame, made.frame[..., ::-1])
+    ]
+    return f"{name}, {method}, B = {blocks}", cost, runs
 
 
 def _slot(preset: str, antennas: int) -> Job:
     made = simulate_pusch(preset, snr_db=15, num_antennas=antennas)
     size, request = costs.Size.of_slot(made.carrier, made.grants, antennas), Slot.model_construct()
     cost = costs.slot(size, made.carrier, made.grants, request, made.samples.shape[1])
-    return f"{preset}, M = {antennas}", cost, partial(decode_pusch, made.samples, made.carrier, made.grants)
+    runs: list[Callable[[], object]] = [
+        partial(decode_pusch, samples, made.carrier, made.grants)
+        for samples in (made.samples, made.samples.conj())
+    ]
+    return f"{preset}, M = {antennas}", cost, runs
 
 
 def jobs() -> Iterator[Job]:
@@ -70,8 +78,20 @@ def jobs() -> Iterator[Job]:
     yield _reception("8 antennas", narrow, 14, "joint")
     yield _reception("8 antennas, no taps", replace(narrow, num_taps=None, first_tap=0), 14, "joint")
     yield _reception("8 antennas, 120 km/h", replace(narrow, speed_kmh=120), 14, "joint")
+    yield _reception("5G size, 120 km/h", SLOW["5G size, 120 km/h"].scenario, 14, "joint")
     yield _slot("nr-terrestrial", 8)
     yield _slot("nr-large-cfo", 64)
+
+
+def _measure(run: Callable[[], object]) -> tuple[float, int]:
+    """Return the CPU seconds and the peak allocation. Tracing slows a run, so each has its own."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    start = time.process_time()
+    run()
+    return time.process_time() - start, peak
 
 
 def main() -> None:
@@ -79,14 +99,8 @@ def main() -> None:
     warm_kernels()
     rate, drifted = SHARE * matmul_rate(np.complex64), []
     print(f"{'':40}{'CPU s':>7}{'model':>8}{'ratio':>7}{'peak MB':>10}{'model':>8}{'ratio':>7}")
-    for name, cost, run in jobs():
-        tracemalloc.start()
-        run()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        start = time.process_time()
-        run()
-        seconds = time.process_time() - start
+    for name, cost, runs in jobs():
+        seconds, peak = np.max([_measure(run) for run in runs], axis=0)
         by_time, by_memory = seconds / (cost.work / rate + FIXED_SECONDS), peak / (cost.memory + FIXED_BYTES)
         print(
             f"{name:40}{seconds:7.2f}{cost.work / rate:8.2f}{by_time:7.2f}"

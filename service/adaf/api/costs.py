@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, get_args
 from adaf.nr import Carrier, Grant
 from adaf.nr.carrier import SYMBOLS_PER_SLOT
 from adaf.nr.samples import search_length, search_transforms
+from adaf.phy.detection.tracker import KEPT_SYSTEMS
 from adaf.phy.frame.cell import Cell
 from adaf.phy.methods import Workload, listing
 from adaf.simulation.channels import SPREAD_PATHS
@@ -122,7 +123,8 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
         # Following them also costs each block something that does not grow with it.
         deciding += 0 if workload == "beams" else min(340_000, 300_000_000 // (n * k or 1))
         work += sum(blocks) * n * k * (m * filtering + deciding)
-        memory += 32 * n * m * k + 96 * sum(blocks) * n * k
+        systems = 0 if workload == "beams" else 8 * min(2 * max(blocks) * n * k * k, KEPT_SYSTEMS)
+        memory += max(32 * n * m * k, systems) + 96 * sum(blocks) * n * k
     elif getattr(request, "include_weights", True):
         memory += 30 * len(blocks) * k * m * min(m, n / 2)
     return Cost(work, memory)
