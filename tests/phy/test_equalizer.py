@@ -82,6 +82,21 @@ def test_the_receiver_agrees_with_a_dense_solution_that_is_told_the_channels(see
         )
 
 
+@pytest.mark.parametrize("speed_kmh", [0, 120])
+def test_systems_that_are_kept_give_what_fresh_ones_would(speed_kmh, monkeypatch):
+    made, served = simulate("fig4", snr_db=15, num_blocks=8, speed_kmh=speed_kmh), []
+    serve = equalizer.Systems.serve
+    monkeypatch.setattr(equalizer.Systems, "serve", lambda *given: served.append(serve(*given)) or served[-1])
+    kept = Receiver(made.cell).detect(made.frame, include_equalized=True).users
+    assert any(served)
+    monkeypatch.setattr(equalizer.Systems, "serve", lambda *_: False)
+    fresh = Receiver(made.cell).detect(made.frame, include_equalized=True).users
+    for one, other, sent in zip(kept, fresh, made.truth.symbols, strict=True):
+        gap, error = (np.mean(np.abs(other.equalized - each) ** 2) for each in (one.equalized, sent))
+        assert gap < 0.02 * error
+        assert one.sinr_db == pytest.approx(other.sinr_db, abs=0.2)
+
+
 @pytest.mark.parametrize(("wander", "drift"), [(0, 0), (1e-3, 0), (0, 1e-5)])
 def test_a_line_is_the_gaussian_posterior(wander, drift):
     rng = np.random.default_rng(0)

@@ -50,7 +50,7 @@ class Systems:
 
     def __init__(self, channel: Channel, prior: Prior) -> None:
         self.grams, self.noise = channel.grams, channel.noise
-        self._gains, self._weighting = channel.gains, channel.weighting
+        self._gains, self._weighting = channel.gains, _weighting_key(channel)
         self.damping = channel.noise * float(channel.crowding.mean())
         self._leakage, self._powers = channel.leakage, np.hstack([prior.variances, prior.occupied])
         count, both = prior.variances.shape[1], self._leakage.spread(self._powers)
@@ -70,7 +70,7 @@ class Systems:
         changes = power(channel.gains - self._gains).sum(axis=(1, 2)) * self.noise_gains.max()
         return bool(
             (changes < _STALE * power(self._gains).sum(axis=(1, 2))).all()
-            and np.array_equal(channel.weighting, self._weighting)
+            and _weighting_key(channel) == self._weighting
             and channel.leakage is self._leakage
             and abs(np.log(channel.noise * channel.crowding.mean() / self.damping)) < _SAME_NOISE
             and np.array_equal(np.hstack([prior.variances, prior.occupied]), self._powers)
@@ -83,6 +83,10 @@ class Systems:
         return np.concatenate(
             [product(row[None], own) for row, own in zip(rows, self._inverses, strict=True)]
         )
+
+
+def _weighting_key(channel: Channel) -> bytes:
+    return b"" if channel.weighting is None else channel.weighting.tobytes()
 
 
 class Equalizer:
