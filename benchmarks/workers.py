@@ -53,7 +53,7 @@ def frames_for(path: Path, seconds: float) -> int:
 
 
 @click.command()
-@click.option("--seconds", default=60.0, show_default=True, help="About how long one worker should take.")
+@click.option("--seconds", default=150.0, show_default=True, help="About how long one worker should take.")
 @click.option("--frames", type=click.IntRange(1), help="The recording's length, in place of --seconds.")
 @click.option("--runs", default=1, show_default=True)
 def main(seconds: float, frames: int | None, runs: int) -> None:
