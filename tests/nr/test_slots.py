@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adaf import InputError
+from adaf import InputError, simulate_pusch
 from adaf.nr import decode_pusch, transmit
 from tests.nr import slots
 from tests.nr.slots import CASES, carrier_with, grant_with, noise, random_block, random_slot, reference_slot
@@ -56,3 +56,12 @@ def test_the_manuals_example():
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     assert np.array_equal(names["user"].transport_block, names["block"])
     assert names["user"].cfo_hz == pytest.approx(9000, abs=30)
+
+
+@pytest.mark.parametrize(("seed", "snr_db"), [(4, 0), (18, 6), (46, 0), (58, 0)])
+def test_a_neighbour_on_the_next_comb_holds_nobody_on_a_wrong_turn(seed, snr_db):
+    cfos = np.random.default_rng(seed).uniform(-0.48, 0.48, 4).tolist()
+    made = simulate_pusch("nr-terrestrial", snr_db=snr_db, seed=seed, cfo=cfos, num_antennas=32)
+    users = decode_pusch(made.samples, made.carrier, made.grants).users
+    assert [user.crc_ok for user in users] == [True] * 4
+    assert [user.cfo for user in users] == pytest.approx(cfos, abs=3e-3)

@@ -8,6 +8,7 @@ from adaf.phy.methods.adaf.search import DETECTED, DETECTED_IN_NOISE, Peak
 from adaf.phy.methods.joint.adaptation import STALLED, adapt, needs_adapting
 from adaf.phy.methods.joint.finding import Arrivals, Finder
 from adaf.phy.methods.joint.fit import JointFit, PilotSet
+from adaf.phy.methods.joint.phase_noise import pulls_within
 from adaf.phy.methods.joint.precedent import Precedent
 from adaf.phy.methods.joint.prior_set import PriorSet
 from adaf.phy.methods.joint.priors import Prior
@@ -16,7 +17,7 @@ from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.numerics.interference import Interference
 
 _PASSES = 6
-_INSIGNIFICANT = 3.0  # In standard deviations.
+_INSIGNIFICANT, _PULLED = 3.0, 4.0  # In standard deviations.
 _ANOTHER_PEAK = 0.3  # In widths of the main lobe.
 _MAKES_SENSE = 0.1  # Users that no search finds are believed if they leave this share of the residual.
 
@@ -70,7 +71,12 @@ class Admission:
         for _ in range(_PASSES if arrivals else 0):
             fit = outcome.fit = self._regroup(outcome, arrivals)
             fit.refine()
-            if arrivals := self._latecomers(fit) or self._second_look(fit) or self._hidden(fit):
+            if (
+                arrivals := self._latecomers(fit)
+                or self._second_look(fit)
+                or self._hidden(fit)
+                or self._next_turn(fit)
+            ):
                 continue
             pairs = zip(fit.users, fit.priors.each, strict=True)
             unstated = [prior for user, prior in pairs if not self._as_stated(user, prior)]
@@ -148,8 +154,7 @@ class Admission:
         if not (absent and self._model.lone_block and fit.coloured()):
             return {}
         guesses = self._look(fit.residual, absent, threshold=-np.inf)
-        trial = self._regroup(replace(self.outcome, peaks=dict(self.outcome.peaks)), guesses)
-        trial.refine()
+        trial = self._trial(guesses)
         if trial.noise > _MAKES_SENSE * fit.noise:
             return {}
         cfos = dict(zip(trial.users, trial.cfos.tolist(), strict=True))
@@ -157,6 +162,29 @@ class Admission:
             k: (replace(peak, status="ok", cfo=cfos[k], weak=True), prior)
             for k, (peak, prior) in guesses.items()
         }
+
+    def _next_turn(self, fit: JointFit) -> Arrivals:
+        """Return the user who pulls hardest away from its turn, at the next, if all then fit better.
+
+        A neighbour whose pilots leak into its own takes up the misfit, and so holds it on a wrong turn.
+        """
+        if self._model.lone_block:
+            return {}
+        pulls, spans = pulls_within(fit), fit.pilots.spans
+        strengths = np.abs(pulls) / (fit.cfo_stds() * spans)
+        if strengths[slot := int(strengths.argmax())] < _PULLED:
+            return {}
+        user, side = fit.users[slot], np.sign(pulls[slot])
+        low, high = sorted([fit.cfos[slot] + side * _ANOTHER_PEAK / spans[slot], side * np.inf])
+        peak = self.finder.check(fit.aperture.plain(fit.alone(slot)), user, self.max_cfo, (low, high))
+        moved = {user: (peak, fit.priors.each[slot])}
+        better = peak.status == "ok" and low < peak.cfo < high and self._trial(moved).noise < fit.noise
+        return moved if better else {}
+
+    def _trial(self, arrivals: Arrivals) -> JointFit:
+        trial = self._regroup(replace(self.outcome, peaks=dict(self.outcome.peaks)), arrivals)
+        trial.refine()
+        return trial
 
     def _latecomers(self, fit: JointFit) -> Arrivals:
         """Look for the missing users again, now that the others are out of the way."""

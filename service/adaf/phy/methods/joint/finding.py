@@ -9,7 +9,7 @@ from adaf.phy.methods.joint.blind import BlindSearch
 from adaf.phy.methods.joint.fit import PilotSet
 from adaf.phy.methods.joint.priors import Aperture, Prior
 from adaf.phy.methods.joint.refinement import ROOMY
-from adaf.phy.methods.joint.scanning import PilotScan
+from adaf.phy.methods.joint.scanning import ANYWHERE, Bounds, PilotScan
 from adaf.phy.numerics.arrays import Complex
 
 # Users to bring into the fit: where each was found, and its prior.
@@ -60,10 +60,10 @@ class Finder:
         peaks = self._all_around.find(block, lost, max_cfo)
         return arrivals | {k: (peak, beliefs.anywhere) for k, peak in peaks.items()}
 
-    def check(self, alone: Complex, user: int, max_cfo: float) -> Peak:
+    def check(self, alone: Complex, user: int, max_cfo: float, among: Bounds = ANYWHERE) -> Peak:
         """Scan again, in pilot blocks from which the other users have been taken."""
         scan = self._directed if user in self.beliefs.sharing else self._all_around
-        return scan.check(alone, user, max_cfo)
+        return scan.check(alone, user, max_cfo, among)
 
     @cached_property
     def _acquisition(self) -> Acquisition:

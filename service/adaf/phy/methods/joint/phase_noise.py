@@ -31,6 +31,14 @@ def _shapes(size: int) -> Real:
     return shapes
 
 
+def pulls_within(fit: JointFit) -> Real:
+    """Return how far the rotation within blocks would move each user's CFO, [K]."""
+    size = fit.model.cell.num_subcarriers
+    ramp = np.tile(2 * np.pi * (np.arange(size) - (size - 1) / 2) / size, len(fit.block) // size)
+    pulls: Real = fit.signals.phase_errors @ ramp / (fit.signals.sample_energies @ ramp**2 + 1e-30)
+    return pulls
+
+
 def within_blocks(fit: JointFit) -> WithinBlocks:
     size, users = fit.model.cell.num_subcarriers, len(fit.users)
     turns = fit.signals.phase_errors.reshape(users, -1, size)
@@ -48,8 +56,7 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
     # Judged from so few harmonics, the tilt has Student's distribution and its variance.
     walks *= (excess + counts > special.chdtri(np.maximum(counts, 1), _FALSE_ALARM)) * counts / (counts - 2)
 
-    ramp = 2 * np.pi * (np.arange(size) - (size - 1) / 2) / size
-    offsets = (turns @ ramp).sum(axis=1) / ((energies @ ramp**2).sum(axis=1) + 1e-30) if blocks > 1 else 0
+    offsets = pulls_within(fit) if blocks > 1 else 0
     return WithinBlocks(
         fit.cfos + offsets, np.sqrt((fit.cfo_stds() * fit.pilots.spans) ** 2 + CFO_PER_WALK * walks)
     )

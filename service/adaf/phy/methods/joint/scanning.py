@@ -22,6 +22,10 @@ _WEAKEST_MODE = 0.01  # Of the strongest's power. Weaker ones add more chance th
 _SAME_SOURCE, _SECOND_SOURCE = 0.6, 0.25
 _HEARD = 0.2  # Of a whitened direction.
 
+# The CFOs between which a peak may be chosen.
+Bounds = tuple[float, float]
+ANYWHERE = -np.inf, np.inf
+
 
 class Source(NamedTuple):
     """What a user's pilots fit best: a `peak` with so much `evidence`; among others, a unit `signal` [S]."""
@@ -61,9 +65,9 @@ class PilotScan:
             peak.energy = float(power(self._turned(user, peak.cfo).conj() @ self._own(samples, user)).sum())
         return admitted
 
-    def check(self, alone: Complex, user: int, max_cfo: float) -> Peak:
+    def check(self, alone: Complex, user: int, max_cfo: float, among: Bounds = ANYWHERE) -> Peak:
         """Search again, in pilot blocks [S, M] from which the other users have been taken."""
-        return self._best(self._own(alone, user), user, max_cfo, alone=True).peak
+        return self._best(self._own(alone, user), user, max_cfo, among, alone=True).peak
 
     def _parted(self, pair: tuple[int, int], one: Source, other: Source) -> bool:
         """Search for two users together. If both are there, move their peaks and say so."""
@@ -109,7 +113,9 @@ class PilotScan:
         turned: Complex = (self._vectors(user) * turns).transpose(1, 0, 2)
         return turned.reshape(len(turned), -1)
 
-    def _best(self, signals: Complex, user: int, max_cfo: float, *, alone: bool) -> Source:
+    def _best(
+        self, signals: Complex, user: int, max_cfo: float, among: Bounds = ANYWHERE, *, alone: bool
+    ) -> Source:
         vectors, limit = self._vectors(user), max_cfo + EDGE_MARGIN
         pieces, low, high = signals.reshape(len(vectors), self._size, -1), -limit, limit
         if limit > _NEAR:
@@ -121,7 +127,7 @@ class PilotScan:
         overlaps = Overlaps(vectors, pieces, self._times(user), low, high)
         evidence, step = overlaps.energies if alone else overlaps.largest, overlaps.grid[1] - overlaps.grid[0]
         tops = peaks(overlaps.grid, evidence(overlaps.grid))
-        heights = evidence(tops)
+        heights = evidence(tops) * ((tops > among[0]) & (tops < among[1]))
         cfo = float(tops[heights.argmax()])
 
         turned = self._turned(user, cfo)
