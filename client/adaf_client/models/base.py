@@ -141,6 +141,12 @@ class Notice(Reply):
     """Stable. Later releases may add codes."""
     detail: str
     """What was seen, and what to do about it."""
+    fields: list[str] = []
+    """The request's fields to check, at most four."""
+    values: dict[str, Any] = {}
+    """What some of those fields were found to be."""
+    user_ids: list[str] = []
+    """The users that it concerns. Empty if it concerns all."""
 
 
 class Problem(Reply):

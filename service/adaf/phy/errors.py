@@ -1,10 +1,12 @@
 """Refusals and doubts, each with a stable code."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -21,10 +23,17 @@ class InputError(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class Notice:
-    """A doubt about a result that still stands: one entry of `warnings`."""
+    """A doubt about a result that still stands: one entry of `warnings`.
+
+    `fields` are the caller's fields to check, and `values` what some of them were found to be. `user_ids`
+    are the users that it concerns, if not all.
+    """
 
     code: str
     detail: str
+    fields: tuple[str, ...] = ()
+    values: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+    user_ids: tuple[str, ...] = ()
 
 
 def name_runs(noun: str, indices: Iterable[int]) -> str:

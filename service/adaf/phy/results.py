@@ -1,9 +1,13 @@
 """What the receiver returns. A value that could not be measured is None."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from adaf.phy.errors import Notice
 from adaf.phy.numerics.arrays import Complex, Integer, Real
+
+# How far the receiver had to climb for a user's result.
+Stage = Literal["one_pass", "acquisition", "decision_directed", "diagnosis"]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
