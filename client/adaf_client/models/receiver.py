@@ -193,9 +193,13 @@ class TimedUser(UserResult):
     delay: float | None = None
     """The mean arrival, in samples after the stated timing."""
     clock_ppm: float | None = None
-    """The sample clock's offset. A positive one is fast, so that the user's blocks come ever earlier."""
+    """The sample clock's offset. A positive one is fast, so that the user's blocks come ever earlier.
+    Null where the frame is too short to show it, or the user's motion hides it."""
     doppler_spread_hz: float | None = None
     """The RMS width of the channel's Doppler spectrum."""
+    stage: str | None = None
+    """How far the receiver had to climb for this result: `one_pass`, `acquisition`, `decision_directed` or
+    `diagnosis`."""
 
 
 class UserEstimate(TimedUser):

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.detection.demapper import decodable_variance, demap
+from adaf.phy.detection.demapper import demap
 from adaf.phy.detection.detector import Detected, Followed, detect
 from adaf.phy.detection.quality import summarise
 from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.qam import decodable_variance
 from adaf.phy.intake.framing import Framed, Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import Screened, screen
 from adaf.phy.methods import DEFAULT_METHOD, METHODS, build_method

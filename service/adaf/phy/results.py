@@ -18,7 +18,7 @@ class UserEstimate:
     spacings. `sinr_db` is the SINR to expect of equalised data symbols. `weights` is complex64
     [M, Q], strongest branch first. In each branch of `block @ weights`, what the user's pilot does not
     explain has unit energy, and is uncorrelated with the other branches' (exactly so for "adaf").
-    `delay`, `clock_ppm` and `doppler_spread_hz` are as in `UserDetection`.
+    `delay`, `clock_ppm`, `doppler_spread_hz` and `stage` are as in `UserDetection`.
     """
 
     user_id: str
@@ -31,6 +31,7 @@ class UserEstimate:
     delay: float | None = None
     clock_ppm: float | None = None
     doppler_spread_hz: float | None = None
+    stage: Stage | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,6 +46,7 @@ class UserDetection:
     `delay` is the mean arrival, in samples after the stated timing. `clock_ppm` is positive if the user's
     sample clock is fast, so that its blocks come ever earlier. `doppler_spread_hz` is the RMS width of the
     channel's Doppler spectrum. `block_sinr_db` has one entry a block, None where the user sends no data.
+    `stage` says how far the receiver had to climb for this result.
     """
 
     user_id: str
@@ -62,6 +64,7 @@ class UserDetection:
     clock_ppm: float | None = None
     doppler_spread_hz: float | None = None
     block_sinr_db: tuple[float | None, ...] | None = None
+    stage: Stage | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)

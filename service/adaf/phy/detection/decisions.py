@@ -5,7 +5,6 @@ import numpy as np
 from adaf.phy.detection.alignment import FROM_DATA, GAIN, PHASE
 from adaf.phy.detection.distortion import Distortion
 from adaf.phy.detection.equalizer import SHORT_CUT, Equalized, Prior
-from adaf.phy.detection.links import Link
 from adaf.phy.detection.misfit import alphabets
 from adaf.phy.detection.poses import Poses
 from adaf.phy.detection.posteriors import Soft, Verdicts, weigh
@@ -14,6 +13,7 @@ from adaf.phy.detection.slicing import pose_factors
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along, power
+from adaf.phy.records import ChannelEstimate
 
 _DISTORTED, _DISTORTION_ROUNDS = 1.5, 2  # Errors this many times the expected may be the transmitter's.
 _UNFORESEEN = 0.5  # The share of a channel's movement that its prediction may miss.
@@ -34,7 +34,7 @@ class Decisions:
     transmitters' own.
     """
 
-    def __init__(self, cell: Cell, grid: Grid, link: Link) -> None:
+    def __init__(self, cell: Cell, grid: Grid, link: ChannelEstimate) -> None:
         if link.users != list(range(len(grid.data))):
             grid = Grid(grid.pilots[link.users], grid.data[link.users], grid.starts)
         self.cell, self.link, self.grid = cell, link, grid

@@ -9,8 +9,6 @@ from adaf.phy.detection.slicing import decide
 from adaf.phy.frame.qam import BITS_PER_SYMBOL, constellation
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
-_DECODABLE = 0.1  # Of the squared distance between levels: a boundary lies 2.2 deviations away.
-
 
 class SoftSymbols(NamedTuple):
     """Unbiased, aligned `values` (complex64) and their error `variances` (float32), both flat.
@@ -55,9 +53,3 @@ def demap(data: SoftSymbols, modulation: str, bit_mapping: str, include_llrs: bo
         llrs.ravel() if include_llrs else None,
         math.sqrt(distance) if len(bits) else None,
     )
-
-
-def decodable_variance(modulation: str) -> float:
-    """Return the error variance at which a few percent of the decisions are wrong."""
-    levels = constellation(modulation).levels
-    return _DECODABLE * float(levels[1] - levels[0]) ** 2

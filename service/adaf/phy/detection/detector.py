@@ -9,13 +9,13 @@ from adaf.phy.detection.calibration import calibrate_subcarriers
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.demapper import SoftSymbols
 from adaf.phy.detection.held import detect_held
-from adaf.phy.detection.links import Link
 from adaf.phy.detection.quality import Trouble, block_doubts, review
 from adaf.phy.detection.stretches import doppler
 from adaf.phy.detection.tracker import Tracker
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+from adaf.phy.records import ChannelEstimate
 
 _TROUBLED = (
     2  # What has cost a block may have bent the phase of those that stand, and cfo_std widens so much.
@@ -60,7 +60,7 @@ class Detected:
 def detect(
     cell: Cell,
     grid: Grid,
-    links: list[Link],
+    links: list[ChannelEstimate],
     frame: Complex,
     blocks: Integer,
     prefixes: Complex | None = None,

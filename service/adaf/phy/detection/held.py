@@ -6,9 +6,9 @@ from adaf.phy.detection.band import Band, Spectra
 from adaf.phy.detection.channel import Channel
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, STATED_SHARE, Equalized, Equalizer
-from adaf.phy.detection.links import Link
 from adaf.phy.detection.paths import Paths
 from adaf.phy.numerics.arrays import Complex, Integer, power
+from adaf.phy.records import ChannelEstimate
 
 # Work on this many branch samples at a time, so that memory does not grow with the frame.
 _WORKING_SAMPLES = 1 << 21
@@ -49,7 +49,7 @@ def _equalize(decisions: Decisions, frame: Complex, blocks: Integer) -> Equalize
     return equalizer.equalize(channel.residual(spectra, start))
 
 
-def _combine(link: Link, frame: Complex) -> Equalized:
+def _combine(link: ChannelEstimate, frame: Complex) -> Equalized:
     """Compensate each user's CFO on its own branches, as in Eq. (21), and combine them by MRC."""
     assert link.combiner is not None
     model, (blocks, size, antennas), (users, _, branches) = link.model, frame.shape, link.taps.shape

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from adaf.phy.detection.alignment import GAIN, PHASE, TIMING
-from adaf.phy.detection.links import ChannelPrior, Link
 from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Complex, Mask, Real, power, stack_padded
+from adaf.phy.records import ChannelEstimate, ChannelPrior
 
 _WEAKEST_MODE = 1e-6  # Of the strongest's power.
 _STEP = 0.2  # In radians, at the edge of the band.
@@ -49,7 +49,7 @@ class Modes:
     band, and is orthogonal there to the others.
     """
 
-    def __init__(self, link: Link, prior: ChannelPrior, bands: Mask, frequencies: Real) -> None:
+    def __init__(self, link: ChannelEstimate, prior: ChannelPrior, bands: Mask, frequencies: Real) -> None:
         """`bands` [K, A] marks each user's subcarriers, which lie at `frequencies` [K, A] for its timing."""
         self._model, self._bands, self._frequencies = model, _, _ = link.model, bands, frequencies
         bases = [

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.detection.links import Link
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+from adaf.phy.records import ChannelEstimate
 
 # Gaps in standard deviations. Towards the first, all users' together widen cfo_std; over the second
 # one user's does; and over the third, all users' together show that the blocks' spacing is misstated.
@@ -32,7 +32,7 @@ class Reconciled(NamedTuple):
 
 
 class Offsets:
-    def __init__(self, link: Link, blocks: int) -> None:
+    def __init__(self, link: ChannelEstimate, blocks: int) -> None:
         """Each user has a measurement for each of the `blocks`, and last the one from its pilots."""
         self._model, size = link.model, link.model.cell.num_subcarriers
         # A CFO acts after the channel, so a user's symbols see its ramp moved by each path's delay.

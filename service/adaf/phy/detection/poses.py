@@ -14,7 +14,6 @@ from adaf.phy.detection.alignment import (
     measure,
 )
 from adaf.phy.detection.lines import STEP_COST, Lines, Series, follow
-from adaf.phy.detection.links import CFO_PER_WALK, Link
 from adaf.phy.detection.misfit import Alphabets
 from adaf.phy.detection.motions import CRYSTAL, level_motions, phase_motions, pooled_costs
 from adaf.phy.detection.offsets import Offsets, Reconciled
@@ -22,6 +21,7 @@ from adaf.phy.detection.slicing import pose_factors
 from adaf.phy.detection.steps import ANY_TURN, carried, share_steps, shared_doubts, step_costs, torn_blocks
 from adaf.phy.frame.grid import Grid
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along
+from adaf.phy.records import CFO_PER_WALK, ChannelEstimate
 
 _BARRED = 1e6  # A cost that no evidence outweighs.
 # The periods modulo which data and pilots show a phase, and the other quantities.
@@ -54,7 +54,7 @@ class Poses:
     `pilots_misfit` says that the pilots' blocks were noisier than the data's.
     """
 
-    def __init__(self, link: Link, grid: Grid, bands: Mask, tilted: Mask) -> None:
+    def __init__(self, link: ChannelEstimate, grid: Grid, bands: Mask, tilted: Mask) -> None:
         """`grid` holds the link's users, in `bands` [K, A]. Only the `tilted` [K] can show a timing."""
         cell = link.model.cell
         self._link, self._grid = link, grid

@@ -14,7 +14,6 @@ from adaf.phy.detection.channel import Channel, Residual, inner
 from adaf.phy.detection.decisions import Decisions
 from adaf.phy.detection.equalizer import QUIETEST, Equalized, Equalizer
 from adaf.phy.detection.fading import Estimate, Evidence, Fading
-from adaf.phy.detection.links import ChannelPrior
 from adaf.phy.detection.modes import Modes
 from adaf.phy.detection.paths import Paths
 from adaf.phy.detection.prefixes import step_evidence
@@ -23,6 +22,7 @@ from adaf.phy.detection.sounding import distrust_pilots, hear_pilots
 from adaf.phy.detection.stretches import Stretch
 from adaf.phy.numerics.arrays import Complex, Integer, Real, any_along, power
 from adaf.phy.numerics.interference import Interference
+from adaf.phy.records import ChannelPrior
 
 _LONGEST = 32  # Blocks in a stretch, which bounds the memory in use.
 # Within a stretch the residual's level may differ by this share, and by so many deviations of chance.

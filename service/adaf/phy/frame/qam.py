@@ -10,6 +10,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 BIT_MAPPINGS = ("3gpp", "802.11")
+_DECODABLE = 0.1  # Of the squared distance between levels: a boundary lies 2.2 deviations away.
 
 
 class Constellation(NamedTuple):
@@ -49,3 +50,9 @@ def modulate(bits: Integer, modulation: str, bit_mapping: str = "3gpp") -> Compl
         ..., 0
     ]
     return symbols
+
+
+def decodable_variance(modulation: str) -> float:
+    """Return the error variance at which a few percent of the decisions are wrong."""
+    levels = constellation(modulation).levels
+    return _DECODABLE * float(levels[1] - levels[0]) ** 2

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from adaf.phy.detection.links import Link
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.views import View, block_views
 from adaf.phy.methods.joint.search import JointSearch
 from adaf.phy.methods.protocol import Fit, Method, Search, UserFit
 from adaf.phy.methods.verdicts import status_notices
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.records import ChannelEstimate
 
 
 class Blockwise:
@@ -59,12 +59,12 @@ class Blockwise:
         fit.links = _together(fit.links)
         return fit
 
-    def _placed(self, link: Link, view: View) -> Link:
+    def _placed(self, link: ChannelEstimate, view: View) -> ChannelEstimate:
         users, start = [view.users[k] for k in link.users], self._model.cell.grid.starts[view.block]
         return replace(link, users=users, blocks=np.array([view.block]), origins=link.origins + start)
 
 
-def _together(links: list[Link]) -> list[Link]:
+def _together(links: list[ChannelEstimate]) -> list[ChannelEstimate]:
     """Merge the links of users heard in turn at the antennas themselves, since their data overlap."""
     users = [user for link in links for user in link.users]
     if len(links) < 2 or len(set(users)) < len(users):

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from adaf.phy.detection.links import Link
 from adaf.phy.errors import Notice
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.records import ChannelEstimate
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +52,7 @@ class Fit:
     users: list[UserFit]
     warnings: list[Notice] = field(default_factory=list)
     suspect: bool = False
-    links: list[Link] = field(default_factory=list)
+    links: list[ChannelEstimate] = field(default_factory=list)
     taps: range | None = None
     directed: bool = False
     left_over: bool = False

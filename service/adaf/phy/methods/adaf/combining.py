@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.detection.links import Link
 from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Complex, power, stack_padded
+from adaf.phy.records import ChannelEstimate
 
 _ROUNDING = 1e-7  # Of the explained energy: what single precision leaves of a noiseless block.
 _LEAST_SHRINKAGE = 0.25  # A weak user's taps are shrunk no further, since the noise in them is only a guess.
@@ -22,7 +22,7 @@ class Branches(NamedTuple):
     weights: Complex
 
 
-def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> Link:
+def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> ChannelEstimate:
     """Estimate the branches' taps from the training block [N, M], by least squares after compensation."""
     users, cfos, stds, weights = zip(*found, strict=True)
     bases = [model.pilot_bases[user] for user in users]
@@ -43,7 +43,7 @@ def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> 
         :, None, None
     ]
     to_taps = stack_padded([basis.to_taps.T for basis in bases], np.complex64).transpose(0, 2, 1)
-    return Link(
+    return ChannelEstimate(
         model=model,
         users=list(users),
         blocks=np.zeros(1, int),

@@ -6,10 +6,9 @@ from statistics import median
 
 import numpy as np
 
-from adaf.phy.detection.demapper import decodable_variance
-from adaf.phy.detection.links import ChannelPrior, Link
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.qam import decodable_variance
 from adaf.phy.methods.adaf.search import EDGE_MARGIN
 from adaf.phy.methods.joint.admission import Outcome
 from adaf.phy.methods.joint.combining import beamformers, symbol_errors
@@ -20,6 +19,7 @@ from adaf.phy.methods.joint.search import JointSearch
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.verdicts import UNEXPLAINED_SHARE, status_notices
 from adaf.phy.numerics.arrays import Complex, Real, power
+from adaf.phy.records import ChannelEstimate, ChannelPrior
 
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
 _MISPLACED = 0.1
@@ -199,10 +199,10 @@ def _errors(fit: JointFit, energies: Real) -> Real:
     return widened
 
 
-def _link(fit: JointFit, within: WithinBlocks) -> Link:
+def _link(fit: JointFit, within: WithinBlocks) -> ChannelEstimate:
     model, users = fit.model, list(fit.users)
     crowding = np.maximum(fit.known.noise_rise, 1) if model.lone_block else np.ones(len(users))
-    return Link(
+    return ChannelEstimate(
         model=model,
         users=users,
         blocks=model.cell.pilot_blocks,

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from adaf.phy.detection.links import CFO_PER_WALK
 from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.numerics.arrays import Real
+from adaf.phy.records import CFO_PER_WALK
 
 _HARMONICS = np.arange(2, 8)
 _FALSE_ALARM = 0.02

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.detection.links import Link
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.search import EDGE_MARGIN
@@ -22,6 +21,7 @@ from adaf.phy.methods.rivals.least_squares import Solution, energy, refine
 from adaf.phy.methods.rivals.significance import GroupFit, cfo_deviations, disturbance, pilot_bins, settle
 from adaf.phy.methods.verdicts import status_notices
 from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.records import ChannelEstimate
 
 # A forced fit has no residual to measure its error by; the phase tracker starts from this.
 _FORCED_CFO_STD = 0.02
@@ -65,9 +65,11 @@ class Rival(ABC):
     def _weights(self, group: Group, channels: Channels, index: int) -> Complex:
         return group.weights(nulling_weights(self._model, channels, index))
 
-    def _link(self, group: Group, block: Complex, solution: Solution, stds: Real, channels: Channels) -> Link:
+    def _link(
+        self, group: Group, block: Complex, solution: Solution, stds: Real, channels: Channels
+    ) -> ChannelEstimate:
         model, cfos = self._model, solution.cfos
-        return Link(
+        return ChannelEstimate(
             model=model,
             users=list(solution.users),
             blocks=np.zeros(1, int),
@@ -140,7 +142,7 @@ class Rival(ABC):
 
     def _describe(
         self, group: Group, block: Complex, solution: Solution, search: Search, found: dict[int, UserFit]
-    ) -> list[Link]:
+    ) -> list[ChannelEstimate]:
         forced = found[solution.users[0]].status == "underdetermined"
         stds = np.full(len(solution.users), _FORCED_CFO_STD) if forced else cfo_deviations(solution)
         group, solution = self._branches(group, solution)

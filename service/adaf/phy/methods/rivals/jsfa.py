@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from adaf.phy.detection.links import Link
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import user_subspace
 from adaf.phy.methods.adaf.combining import Branches, branch_link
@@ -10,6 +9,7 @@ from adaf.phy.methods.rivals.base import Group, Rival
 from adaf.phy.methods.rivals.channels import Channels
 from adaf.phy.methods.rivals.least_squares import Solution, jsfa_estimate
 from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.records import ChannelEstimate
 
 _LEAST_NOISE = 1e-10  # Of the block's power. Below it, a residual is rounding error.
 
@@ -38,6 +38,8 @@ class Jsfa(Rival):
     def _weights(self, group: Group, channels: Channels, index: int) -> Complex:
         return group.weights(np.eye(channels.taps.shape[2], dtype=np.complex64))
 
-    def _link(self, group: Group, block: Complex, solution: Solution, stds: Real, channels: Channels) -> Link:
+    def _link(
+        self, group: Group, block: Complex, solution: Solution, stds: Real, channels: Channels
+    ) -> ChannelEstimate:
         branches = Branches(group.users[0], solution.cfos[0], stds[0], self._weights(group, channels, 0))
         return branch_link(self._model, block, [branches])

@@ -12,7 +12,7 @@ CFO_PER_WALK = 1.2 / (2 * np.pi) ** 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Link:
+class ChannelEstimate:
     """K `users` of the cell, as their pilots show them.
 
     Attributes:
