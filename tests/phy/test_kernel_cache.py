@@ -1,11 +1,14 @@
 """A kernel cache that is damaged, full or read-only costs a compilation, and nothing else."""
 
+import errno
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
-import numpy as np
 import pytest
 
+from adaf.phy.numerics import kernel_cache
 from adaf.phy.numerics.jit import kernel
 
 
@@ -31,31 +34,37 @@ def test_each_signature_is_compiled_once():
 
 
 def test_a_damaged_file_is_compiled_afresh_and_replaced(root):
-    compilations(2)
-    (other,) = root.glob("*/*")
     compilations()
-    (file,) = set(root.glob("*/*")) - {other}
+    (file,) = root.glob("*/*.zip")
     whole = file.read_bytes()
-    places = np.random.default_rng(0).integers(len(whole), size=4)
-    flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in places]
-    for damaged in (b"", whole[: len(whole) // 2], bytes(len(whole)), other.read_bytes(), *flipped):
+    code = whole.index(b"ELF") if b"ELF" in whole else len(whole) // 2
+    flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(code, code + 900, 300)]
+    for damaged in (b"", whole[: len(whole) // 2], bytes(len(whole)), *flipped):
         file.write_bytes(damaged)
         assert [compilations(), compilations()] == [1, 0]
 
 
-def test_a_full_disk_gives_one_warning_and_still_serves_what_it_holds(root, caplog):
-    resource = pytest.importorskip("resource")
+def test_a_cache_that_cannot_be_written_gives_one_warning_and_still_serves(root, caplog, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
     compilations()
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
-    try:
-        counts = [compilations(), compilations(2), compilations(2)]
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert counts == [0, 1, 1]
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "mkdir", refuse)
+        kernel_cache._scratch.cache_clear()
+        shutil.rmtree(root / "scratch")
+        before = {path: path.stat().st_mtime_ns for path in root.rglob("*")}
+        assert [compilations(), compilations(2), compilations(2)] == [0, 1, 1]
     assert ["ADAF_KERNEL_CACHE" in record.getMessage() for record in caplog.records] == [True]
-    assert len(list(root.glob("*/*"))) == 1
+    assert before == {path: path.stat().st_mtime_ns for path in root.rglob("*")}
     assert [compilations(2), compilations(2)] == [1, 0]
+
+
+def test_with_every_disk_full_kernels_are_compiled_in_memory(monkeypatch, caplog):
+    usage = shutil.disk_usage(".")._replace(free=0)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    assert [compilations(), compilations()] == [1, 1]
+    assert "no temporary folder has room" in caplog.text
 
 
 def test_a_folder_that_cannot_be_made(root):
@@ -63,19 +72,25 @@ def test_a_folder_that_cannot_be_made(root):
     assert [compilations(), compilations()] == [1, 1]
 
 
-def test_a_real_kernel_is_loaded_by_the_next_process_and_survives_an_emptied_cache(root):
-    program = """
-import numpy as np
-from adaf.phy.numerics.blas import gemm, N
-out = np.empty((2, 2), complex)
-gemm(np.eye(2, dtype=complex), N, np.full((2, 2), 1j), N, out, 2.0, 0.0)
-assert (out == 2j).all()
-print(gemm.stats.cache_misses.total())
-"""
+def test_the_cache_follows_what_a_kernel_imports_and_nothing_else(tmp_path):
+    package = tmp_path / "radio"
+    package.mkdir()
+    for name, text in {
+        "__init__": "",
+        "floors": "FLOOR = 1",
+        "limits": "from radio import (\n    floors,\n)\nLIMIT = 10 * floors.FLOOR",
+        "other": "",
+        "work": "from adaf.phy.numerics.jit import kernel\nfrom radio.limits import LIMIT\n"
+        "limit = kernel(lambda: LIMIT)\nprint(limit(), limit.stats.cache_misses.total())",
+    }.items():
+        (package / f"{name}.py").write_text(text)
 
-    def compiled():
-        return int(subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True).stdout)
+    def run():
+        command = [sys.executable, "-B", "-m", "radio.work"]
+        return subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, check=True).stdout.split()
 
-    assert compiled() > 0
-    next(root.glob("*/gemm-*")).write_bytes(b"")
-    assert compiled() == 1
+    assert run() == [b"10", b"1"]
+    (package / "other.py").write_text("UNRELATED = 1")
+    assert run() == [b"10", b"0"]
+    (package / "floors.py").write_text("FLOOR = 2")
+    assert run() == [b"20", b"1"]

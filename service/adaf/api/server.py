@@ -18,7 +18,6 @@ from uvicorn.supervisors import Multiprocess
 from adaf.api.logs import logger, logging_config
 from adaf.api.settings import Settings
 from adaf.phy.errors import InputError
-from adaf.phy.numerics.precompiling import expect_kernels
 
 _IN_MEMORY = "/dev/shm"
 _BACKLOG = 2048
@@ -46,8 +45,6 @@ def run_server(settings: Settings) -> None:
         timeout_worker_healthcheck=60,
     )
     with _bind(settings) as listener:
-        if settings.workers == 1:
-            expect_kernels()
         store = _check_store(settings)
         host, port = listener.getsockname()[:2]
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

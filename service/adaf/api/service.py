@@ -56,7 +56,7 @@ class Service:
             # Numba leaves many objects, and each full collection over them would stall a request.
             gc.freeze()
             self._not_ready = None
-            fields = {"ms": round(1000 * (time.perf_counter() - began)), **kernel_cache.counts}
+            fields = {"ms": round(1000 * (time.perf_counter() - began)), **kernel_cache.counts()}
             logger.info(stage, extra={"fields": fields})
 
         try:

@@ -7,7 +7,6 @@ import click
 
 from adaf.captures.formats import SUFFIXES
 from adaf.cli.file_options import FILE, capture_options, force_option, method_options, worker_options
-from adaf.phy.numerics.precompiling import expect_kernels
 
 
 @click.command()
@@ -65,8 +64,6 @@ def detect(llrs: bool, equalized: bool, block_sinr: bool, **options: Any) -> Non
 
 
 def _receive(operation: Any, includes: dict[str, bool], options: dict[str, Any]) -> None:
-    if not options["url"]:
-        expect_kernels()
     from adaf.cli.file_reception import Reception
 
     Reception(operation=operation, includes=includes, **options).run()

@@ -7,7 +7,7 @@ import click
 
 from adaf import __version__
 from adaf.phy.errors import InputError
-from adaf.phy.numerics.precompiling import precompiling
+from adaf.phy.numerics.progress import printing_progress
 
 
 class _Commands(click.Group):
@@ -15,7 +15,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with precompiling():
+            with printing_progress():
                 return super().invoke(ctx)
         except InputError as error:
             raise click.ClickException(f"{error.detail} [{error.code}]") from None

@@ -1,41 +1,49 @@
-"""Compiles or loads every kernel, and takes a small frame through the receiver."""
+"""Compiles or loads the kernels, by taking small frames of every kind through the receiver."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import replace
 
-from adaf.phy.numerics.entries import prepare
-from adaf.phy.numerics.kernel_files import listed
-from adaf.phy.numerics.precompiling import await_kernels, precompiling
+from adaf.nr import Carrier, Grant, decode_pusch
+from adaf.phy.methods import METHODS
 from adaf.phy.receiver import Receiver
+from adaf.simulation.pusch import simulate_pusch
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
 
+_SMALL = Scenario(aoa_deg=(60, 110), num_antennas=16, num_subcarriers=32, num_taps=3)
+
 
 def warm_kernels(ready: Callable[[], object] | None = None) -> None:
-    """`ready` is called once the default method can estimate and detect an ordinary frame.
-
-    Other processes then compile the rest, if there are any, so that this one is free to work.
-    """
-    with precompiling():
-        _prepare(listed(first=True))
-        ordinary_work()
-        if ready:
-            ready()
-            await_kernels()
-        _prepare(listed())
-
-
-def ordinary_work() -> None:
-    scenario = Scenario(aoa_deg=(60, 110), num_antennas=16, num_subcarriers=32, num_taps=3)
-    simulation = simulate(scenario, snr_db=20, num_blocks=3)
-    receiver = Receiver(simulation.cell)
-    receiver.estimate(simulation.frame[0])
-    receiver.detect(simulation.frame, include_llrs=True)
+    """`ready` is called once the default method can estimate an ordinary frame."""
+    made = simulate(_SMALL, snr_db=20, num_blocks=3)
+    receiver = Receiver(made.cell)
+    receiver.estimate(made.frame[0])
+    if ready:
+        ready()
+    receiver.detect(made.frame, include_llrs=True)
+    _slots()
+    for method in METHODS:
+        receiver.detect(made.frame, method=method, max_cfo=2, ignore_antennas=[3])
+    users = [replace(user, aoa_deg=None, angular_spread_deg=None) for user in made.cell.users]
+    Receiver(replace(made.cell, users=users)).detect(made.frame, include_equalized=True)
+    _hard_frames()
 
 
-def _prepare(entries: list[str]) -> None:
-    # Other processes work from the list's start.
-    for entry in reversed(entries):
-        # A kernel that has changed since it was listed is compiled when it is called.
-        with suppress(Exception):
-            prepare(entry)
+def _slots() -> None:
+    carrier = Carrier(subcarrier_spacing_hz=30e3, fft_size=128, num_prb=4)
+    for precoded in (False, True):
+        grant = Grant(user_id="a", rnti=1, num_prb=4, mcs_index=9, transform_precoding=precoded)
+        grants = [grant, replace(grant, user_id="b", rnti=2, dmrs_ports=[1])]
+        slot = simulate_pusch(carrier, grants, num_antennas=4, snr_db=15)
+        decode_pusch(slot.samples, carrier, grants, start="auto", include_llrs=True)
+
+
+def _hard_frames() -> None:
+    for scenario, blocks in (
+        (replace(_SMALL, aoa_deg=(50, 75, 100, 125), num_antennas=4, num_subcarriers=64), 6),
+        (replace(_SMALL, aoa_deg=(90,), num_antennas=1, num_taps=1, modulation="qpsk"), 2),
+        (replace(_SMALL, num_antennas=256, speed_kmh=120), 6),
+        (replace(_SMALL, num_taps=None, active_subcarriers=range(-12, 12), phase_noise_deg=3), 50),
+    ):
+        made = simulate(scenario, snr_db=25, num_blocks=blocks)
+        Receiver(made.cell).detect(made.frame, include_llrs=True)

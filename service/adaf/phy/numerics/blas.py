@@ -5,7 +5,7 @@ at these sizes. These wrappers call SciPy's routine directly, by name, so kernel
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import binding, ir
@@ -18,7 +18,8 @@ from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.row_operations import subtract_row
 
 # What to do to an operand: nothing, transpose, or conjugate transpose.
-N, T, H = b"NTC"
+# They are NumPy integers, since Numba compiles a kernel again for each Python constant that it is given.
+N, T, H = cast("list[int]", [*np.array([*b"NTC"])])
 
 for _name in ("cgemm", "zgemm"):
     binding.add_symbol(f"adaf_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name))
@@ -57,7 +58,7 @@ def _type_gemm(_context: Any, arguments: Any) -> Any:
 _gemm = intrinsic(_type_gemm)
 
 
-@kernel(signatures=[f"void({c}[:, :], i8, {c}[:, :], i8, {c}[:, :], f8, f8)" for c in ("c8", "c16")])
+@kernel
 def gemm(a: Complex, op_a: int, b: Complex, op_b: int, out: Complex, scale: float, keep: float) -> None:
     """out = scale · op(a) @ op(b) + keep · out. Each row must be contiguous."""
     inner = a.shape[1] if op_a == N else a.shape[0]
@@ -65,7 +66,7 @@ def gemm(a: Complex, op_a: int, b: Complex, op_b: int, out: Complex, scale: floa
     _gemm((op_b, op_a, out.shape[1], out.shape[0], inner, scale, b, a, keep, out))
 
 
-@kernel(signatures=[f"{c}[:, ::1]({c}[:, :], i8, {c}[:, :], i8)" for c in ("c8", "c16")])
+@kernel
 def product(a: Complex, op_a: int, b: Complex, op_b: int) -> Complex:
     """Return op(a) @ op(b)."""
     out = np.empty(

@@ -1,91 +1,114 @@
 """Compiled kernels on disk. Whatever is wrong with the cache, the only cost is compiling again.
 
-Numba's own cache raises on a short file or a full disk, runs damaged code unchecked, and will not read a
-folder that it cannot write. This one keeps each signature in one file, behind its digest.
+Numba's cache follows a kernel's own file alone, raises on a short file or a full disk, runs damaged code
+unchecked, and will not read a folder that it cannot write. So each process gives Numba a scratch folder of
+its own. The shared cache holds a ZIP file a kernel, which is unpacked there if its checksums hold.
 """
 
-import hashlib
+import atexit
 import logging
-import pickle
+import os
 import secrets
+import shutil
 import sys
-from collections import Counter
+import tempfile
+import threading
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numba
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
+import platformdirs
+from numba.core import event
 
-from adaf.phy.numerics.entries import entry_of
-from adaf.phy.numerics.kernel_files import cache_folder
-from adaf.phy.numerics.precompiling import claim
+from adaf.phy.numerics.progress import report_compiling
+from adaf.phy.numerics.sources import source_digest
 
-_DIGEST_BYTES = hashlib.sha256().digest_size
+# Room for every kernel, since Numba fails the call whose code it cannot save.
+_SCRATCH_BYTES = 24 << 20
+# A killed process leaves its scratch folder behind.
+_ABANDONED_SECONDS = 24 * 3600
 
-# How many signatures this process has taken from the cache, and how many it has had to compile.
-counts = Counter(loaded=0, compiled=0)
-# Those signatures as entries, in the order of their first use.
-used: list[str] = []
+_archives: dict[Any, Path | None] = {}
+_configuring = threading.Lock()
 
 
-class KernelCache:
-    """What a Numba dispatcher asks of its cache, for one function."""
-
-    def __init__(self, function: Any) -> None:
-        self._function = function
-        self.cache_path = cache_folder()
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        entry, result = entry_of(self._function, signature), self._load(signature, context)
-        if result is None:
-            claim(entry)
-            result = self._load(signature, context)
-        counts["compiled" if result is None else "loaded"] += 1
-        used.append(entry)
-        return result
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        # Such code holds addresses in this process.
-        if result.lifted or result.library.has_dynamic_globals:
-            return
-        path = self._file(signature, result.codegen)
-        data = dumps((signature, result._reduce()))
-        draft = path.with_suffix(f".{secrets.token_hex(4)}.part")
+def cached(function: Any, jit: Callable[..., Any]) -> Any:
+    """Return `jit(function)`, which loads whatever an earlier process compiled from the same source."""
+    root = Path(os.environ.get("ADAF_KERNEL_CACHE") or platformdirs.user_cache_dir("adaf"))
+    file, scratch = Path(function.__code__.co_filename), _scratch(root)
+    if scratch is None or not file.is_file():
+        dispatcher = jit(function)
+        _archives[dispatcher] = None
+        return dispatcher
+    digest = source_digest(function.__module__, file)[:16]
+    name = f"{function.__name__}-{function.__code__.co_firstlineno}-{digest}"
+    with _configuring:
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, tempfile.mkdtemp(dir=scratch)
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(_digest(path, data) + data)
-            draft.replace(path)
-        except OSError as error:
-            _warn_once(self.cache_path.parent, error.strerror)
-            with suppress(OSError):
-                draft.unlink()
-
-    def _load(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            path = self._file(signature, context.codegen())
-            data = path.read_bytes()
-            if data[:_DIGEST_BYTES] == _digest(path, data[_DIGEST_BYTES:]):
-                saved, payload = pickle.loads(data[_DIGEST_BYTES:])
-                if saved == signature:
-                    return CompileResult._rebuild(context, *payload)
-        return None
-
-    def _file(self, signature: Any, codegen: Any) -> Path:
-        function, code = self._function, self._function.__code__
-        source = (code.co_filename, code.co_firstlineno, code.co_code)
-        closure = dumps([cell.cell_contents for cell in function.__closure__ or ()])
-        target = (numba.__version__, sys.implementation.cache_tag, codegen.magic_tuple())
-        key = hashlib.sha256(repr((source, closure, str(signature), target)).encode()).hexdigest()
-        return self.cache_path / f"{function.__name__}-{key[:24]}.nbc"
+            dispatcher = jit(function, cache=True)
+        finally:
+            numba.config.CACHE_DIR = usual
+    folder = root / f"kernels-{sys.implementation.cache_tag}-{numba.__version__}"
+    _archives[dispatcher] = archive = folder / f"{name}.zip"
+    _unpack(archive, Path(dispatcher.stats.cache_path))
+    return dispatcher
 
 
-def _digest(path: Path, data: bytes) -> bytes:
-    """It covers the name, so that one kernel's file cannot pass for another's."""
-    return hashlib.sha256(path.name.encode() + data).digest()
+def counts() -> dict[str, int]:
+    """Return how many signatures this process has taken from the cache, and how many it has compiled."""
+    stats = [dispatcher.stats for dispatcher in list(_archives)]
+    return {
+        "loaded": sum(each.cache_hits.total() for each in stats),
+        "compiled": sum(each.cache_misses.total() for each in stats),
+    }
+
+
+@cache
+def _scratch(root: Path) -> str | None:
+    own = root / "scratch"
+    with suppress(OSError):
+        own.mkdir(parents=True, exist_ok=True)
+        for old in own.iterdir():
+            if time.time() - old.stat().st_mtime > _ABANDONED_SECONDS:
+                shutil.rmtree(old, ignore_errors=True)
+    for parent in (lambda: str(own), tempfile.gettempdir, lambda: "/dev/shm"):
+        with suppress(OSError):
+            if shutil.disk_usage(parent()).free >= _SCRATCH_BYTES:
+                folder = tempfile.mkdtemp(prefix="adaf-kernels-", dir=parent())
+                atexit.register(shutil.rmtree, folder, ignore_errors=True)
+                return folder
+    _warn_once(root, "no temporary folder has room")
+    return None
+
+
+def _unpack(archive: Path, folder: Path) -> None:
+    # A damaged archive raises errors of many kinds. All is read, and so checked, before any is written.
+    with suppress(Exception), ZipFile(archive) as packed:
+        files = {Path(name).name: packed.read(name) for name in packed.namelist()}
+        try:
+            for name, data in files.items():
+                (folder / name).write_bytes(data)
+        except OSError:
+            shutil.rmtree(folder)
+
+
+def _pack(folder: Path, archive: Path) -> None:
+    draft = archive.with_suffix(f".{secrets.token_hex(4)}.part")
+    try:
+        archive.parent.mkdir(parents=True, exist_ok=True)
+        with ZipFile(draft, "w") as packed:
+            for file in folder.glob("*.nb[ic]"):
+                packed.writestr(file.name, file.read_bytes())
+        draft.replace(archive)
+    except OSError as error:
+        _warn_once(archive.parents[1], error.strerror)
+        with suppress(OSError):
+            draft.unlink()
 
 
 @cache
@@ -95,3 +118,31 @@ def _warn_once(root: Path, cause: str | None) -> None:
         root,
         cause,
     )
+
+
+# Each thread's kernel that has been compiled, and that Numba saves before it next releases its lock.
+_unsaved: dict[int, Any] = {}
+
+
+class _Compilations(event.Listener):  # type: ignore[misc]
+    def on_start(self, happening: Any) -> None:
+        if happening.data["dispatcher"] in _archives:
+            report_compiling()
+
+    def on_end(self, happening: Any) -> None:
+        if _archives.get(happening.data["dispatcher"]):
+            _unsaved[threading.get_ident()] = happening.data["dispatcher"]
+
+
+class _Releases(event.Listener):  # type: ignore[misc]
+    def on_start(self, happening: Any) -> None:
+        pass
+
+    def on_end(self, happening: Any) -> None:
+        dispatcher = _unsaved.pop(threading.get_ident(), None)
+        if archive := _archives.get(dispatcher):
+            _pack(Path(dispatcher.stats.cache_path), archive)
+
+
+event.register("numba:compile", _Compilations())
+event.register("numba:compiler_lock", _Releases())

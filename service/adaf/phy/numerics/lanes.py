@@ -11,8 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import ConcreteTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 
@@ -29,19 +28,12 @@ _LANES = _LanesType("lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-@infer_global(operator.add)
-@infer_global(operator.sub)
-@infer_global(operator.mul)
-@infer_global(operator.truediv)
-class _Arithmetic(ConcreteTemplate):  # type: ignore[misc]
-    cases = (_LANES(_LANES, _LANES),)
-
-
 for _operator, _name in zip(
     (operator.add, operator.sub, operator.mul, operator.truediv),
     ("fadd", "fsub", "fmul", "fdiv"),
     strict=True,
 ):
+    type_callable(_operator)(lambda _context: lambda a, b: _LANES if a == b == _LANES else None)
     lower_builtin(_operator, _LANES, _LANES)(
         lambda _context, builder, _signature, values, name=_name: getattr(builder, name)(
             *values, flags=_FLAGS

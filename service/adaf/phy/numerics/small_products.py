@@ -147,14 +147,14 @@ def _type_product(
 _product = intrinsic(_type_product)
 
 
-@kernel(signatures=[f"void({c}[:, :], i8, {c}[:, :], i8, {c}[:, ::1], i8)" for c in ("c8", "c16")])
+@kernel
 def write_product(a: Complex, op_a: int, b: Complex, op_b: int, out: Complex, shape: int) -> None:
     """out = op(a) @ op(b). `shape` is FULL, LOWER_RESULT or LOWER_FACTOR."""
     panel = np.empty((b.shape[0] if op_b == N else b.shape[1], 2 * _BYTES // a.itemsize), a.dtype)
     _product(a, op_a, b, op_b, out, panel, shape)
 
 
-@kernel(signatures=[f"{c}[:, ::1]({c}[:, :], i8, {c}[:, :], i8)" for c in ("c8", "c16")])
+@kernel
 def product(a: Complex, op_a: int, b: Complex, op_b: int) -> Complex:
     """Return op(a) @ op(b)."""
     out = np.empty(
