@@ -45,7 +45,7 @@ def test_a_damaged_file_is_compiled_afresh_and_replaced(root):
 
 
 def test_a_cache_that_cannot_be_written_gives_one_warning_and_still_serves(root, caplog, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise OSError(errno.EROFS, "Read-only file system")
 
     compilations()
@@ -86,7 +86,7 @@ def test_the_cache_follows_what_a_kernel_imports_and_nothing_else(tmp_path):
         (package / f"{name}.py").write_text(text)
 
     def run():
-        command = [sys.executable, "-B", "-m", "radio.work"]
+        command = [sys.executable, "-B", "-c", "import radio.work"]
         return subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, check=True).stdout.split()
 
     assert run() == [b"10", b"1"]
