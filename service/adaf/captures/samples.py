@@ -37,7 +37,8 @@ class Samples:
     `axes` the stored axes that are still visible, in order. `part` is the stored type of I and of Q.
 
     A recorder may also say where a stream lies in time, along the stored axis `time_axis`: `origin` is the
-    number that its clock gave sample 0, and `first` the first sample that it describes.
+    number that its clock gave sample 0, and `first` the first sample that it describes. `center_frequency`
+    is the one that it was tuned to, in Hz.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Samples:
     first: int = 0
     gaps: tuple[Gap, ...] = ()
     warnings: tuple[Notice, ...] = ()
+    center_frequency: float | None = None
 
     @classmethod
     def of(cls, name: str, dtype: np.dtype[Any], shape: Sequence[int], fetch: Fetch) -> "Samples":
@@ -187,12 +189,25 @@ def from_pairs(source: Samples) -> Samples:
     first, second = (
         names[::-1] if folded in (["imag", "real"], ["im", "re"], ["i", "r"], ["q", "i"]) else names
     )
+    part = source.dtype[first]
+    in_turn = source.dtype == np.dtype([(first, part), (second, part)])
 
     def fetch(index: tuple[slice, ...]) -> Array:
         piece = source.fetch(index)
+        if in_turn and piece.flags.c_contiguous:
+            return from_parts(piece[..., None].view(part))[..., 0]
         return _joined(piece[first], piece[second])
 
-    return replace(source, dtype=np.dtype(np.complex64), part=source.dtype[first], fetch=fetch)
+    return replace(source, dtype=np.dtype(np.complex64), part=part, fetch=fetch)
+
+
+def from_parts(values: Array) -> Array:
+    """Join I and Q that alternate along the last axis of a contiguous array. Floats are not copied."""
+    kind = np.result_type(values.dtype, np.complex64)
+    joined = values.astype(np.finfo(kind).dtype, copy=False).view(kind)
+    if values.dtype.kind == "u":
+        joined -= (1 + 1j) * 2.0 ** (8 * values.dtype.itemsize - 1)
+    return joined
 
 
 def from_interleaved(source: Samples) -> Samples:
