@@ -80,7 +80,7 @@ def test_dmrs_positions(fields, symbols):
 )
 def test_mcs_tables(table, precoded, count, index, scheme):
     schemes = mcs.schemes(table, precoded)
-    assert len(schemes) == count
+    assert (len(schemes), sum(rate > 0 for _, rate in schemes)) == (32, count)
     assert schemes[index] == (scheme[0], scheme[1] / 1024)
 
 

@@ -2,22 +2,12 @@
 
 import numpy as np
 
-from adaf.nr.carrier import SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT, Carrier
+from adaf.nr.carrier import SYMBOLS_PER_SLOT, Carrier
 from adaf.nr.grant import Grant
-from adaf.nr.low_papr import NUM_GROUPS, low_papr_sequence
-from adaf.phy.errors import InputError
+from adaf.nr.resources import check_fit as check_fit
+from adaf.nr.resources import resource_map
 from adaf.phy.frame.pilots import gold_sequence
-from adaf.phy.frame.qam import modulate
 from adaf.phy.numerics.arrays import Complex, Integer, Mask
-
-
-def check_fit(carrier: Carrier, grant: Grant) -> None:
-    if grant.first_prb + grant.num_prb > carrier.num_prb:
-        raise InputError(
-            "conflicting_fields",
-            f"first_prb and num_prb of user {grant.user_id!r} are {grant.first_prb} and {grant.num_prb}; "
-            f"expected them to end within the carrier's {carrier.num_prb} PRBs",
-        )
 
 
 def scrambling_bits(grant: Grant) -> Integer:
@@ -27,40 +17,19 @@ def scrambling_bits(grant: Grant) -> Integer:
 
 def data_mask(carrier: Carrier, grant: Grant) -> Mask:
     """Return where every layer has data, [14, subcarriers]: section 6.3.1.6."""
+    resources = resource_map(carrier, grant)
     mask = np.zeros((SYMBOLS_PER_SLOT, carrier.num_subcarriers), bool)
-    mask[grant.first_symbol : grant.first_symbol + grant.num_symbols, grant.subcarriers] = True
-    mask[grant.dmrs_symbols, grant.subcarriers] = _cdm_groups(grant) >= grant.dmrs_cdm_groups_without_data
+    for first, symbols, _ in resources.hops:
+        mask[symbols, first : first + resources.data.shape[1]] = resources.data[symbols]
     return mask
 
 
 def dmrs_grid(carrier: Carrier, grant: Grant) -> Complex:
     """Return the DM-RS as sent, and 0 elsewhere, [layers, 14, subcarriers]: section 6.4.1.1.3."""
+    resources = resource_map(carrier, grant)
     grid = np.zeros((grant.num_layers, SYMBOLS_PER_SLOT, carrier.num_subcarriers), np.complex64)
-    allocation, groups = grid[..., grant.subcarriers], _cdm_groups(grant)
-    # TS 38.214 table 6.2.2-1: the DM-RS takes the power of the groups that hold no data.
-    boost = np.sqrt(grant.dmrs_cdm_groups_without_data)
-    for index, symbol in enumerate(grant.dmrs_symbols):
-        sequence = boost * _sequence(carrier, grant, symbol)
-        for layer, port in enumerate(grant.dmrs_ports):
-            # Tables 6.4.1.1.3-1 and -2: odd ports alternate in frequency, and the upper half in time.
-            flips = port * np.arange(len(sequence))
-            flips += port // (2 * grant.num_cdm_groups) * (index % grant.dmrs_length)
-            allocation[layer, symbol, groups == grant.cdm_group(port)] = sequence * (1 - 2 * (flips % 2))
+    rows = iter(resources.dmrs.swapaxes(0, 1))
+    for first, _, symbols in resources.hops:
+        for symbol in symbols:
+            grid[:, symbol, first : first + resources.data.shape[1]] = next(rows)
     return grid
-
-
-def _cdm_groups(grant: Grant) -> Integer:
-    """Return the CDM group of each allocated subcarrier. Section 6.4.1.1.3 deals them singly or in pairs."""
-    return np.arange(SUBCARRIERS_PER_PRB * grant.num_prb) // grant.dmrs_type % grant.num_cdm_groups
-
-
-def _sequence(carrier: Carrier, grant: Grant, symbol: int) -> Complex:
-    per_prb, identity = SUBCARRIERS_PER_PRB // grant.num_cdm_groups, grant.dmrs_scrambling_id
-    if grant.transform_precoding:
-        # Section 6.4.1.1.1.2, with no group or sequence hopping. It starts at the allocation.
-        return low_papr_sequence(per_prb * grant.num_prb, identity % NUM_GROUPS)
-    # Section 6.4.1.1.1.1. It starts at common resource block 0.
-    count = SYMBOLS_PER_SLOT * carrier.slot_number + symbol + 1
-    seed = ((count * (2 * identity + 1) << 17) + 2 * identity + grant.dmrs_n_scid) % 2**31
-    first = carrier.first_common_resource_block + grant.first_prb
-    return modulate(gold_sequence(2 * per_prb * (first + grant.num_prb), seed)[2 * per_prb * first :], "qpsk")

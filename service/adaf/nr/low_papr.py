@@ -1,10 +1,11 @@
 """The low-PAPR base sequences of TS 38.211 section 5.2.2."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from adaf.phy.numerics.arrays import Complex
+from adaf.phy.numerics.arrays import Complex, phasors
 
 NUM_GROUPS = 30
 # Tables 5.2.2.2-1 to -4, by length. A word is a group, and its digits are (φ + 3) / 2.
@@ -42,8 +43,9 @@ _SHORT = {
 }
 
 
-def low_papr_sequence(length: int, group: int) -> Complex:
-    """Return base sequence v = 0 of group u, for a `length` that is a multiple of 6."""
+@lru_cache(maxsize=1024)  # At most 14 MB.
+def low_papr_sequence(length: int, group: int, base: int = 0) -> Complex:
+    """Return base sequence v of group u, for a `length` that is a multiple of 6."""
     n = np.arange(length)
     if length in _SHORT:
         half_turns = (2 * np.array([*_SHORT[length].split()[group]], int) - 3) / 4
@@ -51,7 +53,9 @@ def low_papr_sequence(length: int, group: int) -> Complex:
         half_turns = -(group + 1) * (n + 1) * (n + 2) / 31
     else:  # section 5.2.2.1: a Zadoff-Chu sequence of the next prime length down, extended cyclically
         prime = next(p for p in range(length - 1, 1, -1) if all(p % d for d in range(2, math.isqrt(p) + 1)))
-        root = math.floor(prime * (group + 1) / 31 + 0.5)
+        middle = prime * (group + 1) / 31
+        root = math.floor(middle + 0.5) + base * (-1) ** math.floor(2 * middle)
         half_turns = -root * n * (n + 1) % (2 * prime) / prime
-    sequence: Complex = np.exp(1j * np.pi * half_turns).astype(np.complex64)
+    sequence = phasors(np.pi * (half_turns % 2))
+    sequence.setflags(write=False)
     return sequence

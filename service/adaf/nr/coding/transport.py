@@ -1,7 +1,7 @@
 """A transport block's way to coded bits and back: TS 38.212 section 6.2, with no limited buffer."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class TransportFormat:
     bits_per_symbol: int
     num_layers: int = 1
     redundancy_version: int = 0
+    graph: int | None = None
+    tbs_lbrm: int | None = None
 
     @property
     def crc(self) -> Crc:
@@ -34,8 +36,23 @@ class TransportFormat:
     @property
     def base_graph(self) -> int:
         """Section 6.2.2."""
-        small = self.size <= 292 or (self.size <= 3824 and self.rate <= 0.67)
-        return 2 if small or self.rate <= 0.25 else 1
+        return self.graph or base_graph_for(self.size, self.rate)
+
+    @property
+    def splits_evenly(self) -> bool:
+        return (self.size + self.crc.length) % (8 * self.num_blocks) == 0
+
+    @property
+    def padded_bits(self) -> int:
+        return self.code.message_columns * self.code.lifting
+
+    @property
+    def buffer_bits(self) -> int:
+        whole = (self.code.num_columns - _PUNCTURED_COLUMNS) * self.code.lifting
+        return min(whole, 3 * self.tbs_lbrm // (2 * self.num_blocks)) if self.tbs_lbrm else whole
+
+    def shortened(self, bits: int) -> "TransportFormat":
+        return replace(self, num_coded_bits=self.num_coded_bits - bits)
 
     @cached_property
     def num_blocks(self) -> int:
@@ -99,3 +116,11 @@ class TransportFormat:
         # Section 5.4.2.2: write by rows, one for each bit of a symbol, and read by columns.
         short, long = (np.resize(ring, (width, n * self.num_layers)).T.ravel() for n in (share, share + 1))
         return (short,) * (self.num_blocks - longer) + (long,) * longer
+
+
+transport_format = lru_cache(maxsize=64)(TransportFormat)
+
+
+def base_graph_for(size: int, rate: float) -> int:
+    """Section 6.2.2."""
+    return 2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
