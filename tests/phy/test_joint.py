@@ -5,12 +5,12 @@ import pytest
 from scipy.linalg import block_diag
 
 from adaf import Receiver, Scenario, simulate
+from adaf.phy.estimation.joint_fit import PilotSet
+from adaf.phy.estimation.learning import relearn
+from adaf.phy.estimation.linearisation import grams
+from adaf.phy.estimation.priors import Aperture, Prior
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.joint.beliefs import stated_priors
-from adaf.phy.methods.joint.fit import PilotSet
-from adaf.phy.methods.joint.learning import relearn
-from adaf.phy.methods.joint.linearisation import grams
-from adaf.phy.methods.joint.priors import Aperture, Prior
 from adaf.phy.methods.joint.search import JointSearch
 from tests import oracle
 from tests.phy.trials import codes, run, sounded, symbol_error_rate, untrained
@@ -34,7 +34,7 @@ def test_the_banded_form_of_a_large_array_gives_the_same_fit(monkeypatch):
     block = made.frame[0] / 2
     fast = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
     assert list(fast.priors.spatial.directions.shapes[:, 2] > 0) == [True, True, True, False]
-    monkeypatch.setattr("adaf.phy.methods.joint.prior_set.FEWEST_ANTENNAS", 1000)
+    monkeypatch.setattr("adaf.phy.estimation.prior_set.FEWEST_ANTENNAS", 1000)
     plain = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
     np.testing.assert_allclose(fast.cfos, plain.cfos, atol=1e-6)
     np.testing.assert_allclose(fast.channels, plain.channels, atol=2e-3)
@@ -179,8 +179,8 @@ def test_the_weights_pass_their_user_and_null_the_others():
 
 
 def test_a_fit_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr("adaf.phy.methods.joint.fit._ROUNDS", 1)
-    monkeypatch.setattr("adaf.phy.methods.joint.adaptation._UPDATES", 0)
+    monkeypatch.setattr("adaf.phy.estimation.joint_fit._ROUNDS", 1)
+    monkeypatch.setattr("adaf.phy.estimation.adaptation._UPDATES", 0)
     made = simulate("fig3", snr_db=40, num_blocks=1)
     assert "not_converged" in codes(Receiver(made.cell).estimate(made.frame[0]))
 

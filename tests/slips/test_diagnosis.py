@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from adaf import InputError, Receiver, Scenario, simulate, train
-from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.frame.model import CellModel
 from adaf.phy.intake.framing import Layout
-from adaf.phy.intake.pilot_search import cfo_grid, pilot_grids, scan
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods import METHODS, build_method
 from adaf.phy.methods.protocol import Search
+from adaf.phy.monitor.causes import diagnose
+from adaf.phy.sync.pilot_search import cfo_grid, pilot_grids, scan
 from adaf.store.wire import parse_cell
 from tests.slips.helpers import codes, detail, noise, with_users
 

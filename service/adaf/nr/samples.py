@@ -11,8 +11,8 @@ from adaf.nr.grant import Grant
 from adaf.nr.grid import dmrs_grid
 from adaf.nr.transmitter import symbol_waveforms
 from adaf.phy.errors import InputError
-from adaf.phy.intake.pilot_search import block_energies, normalised
 from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.sync.pilot_search import block_energies, normalised
 
 # The search transforms at most this many values, which takes some seconds, unless two slots need more.
 _MAX_SEARCH_WORK = 1 << 28

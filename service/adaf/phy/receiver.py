@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from adaf.phy.detection.demapper import demap
 from adaf.phy.detection.detector import Detected, Followed, detect
 from adaf.phy.detection.quality import summarise
-from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
@@ -21,6 +20,7 @@ from adaf.phy.intake.framing import Framed, Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import Screened, screen
 from adaf.phy.methods import DEFAULT_METHOD, METHODS, build_method
 from adaf.phy.methods.protocol import Fit, Method, Search, UserFit
+from adaf.phy.monitor.causes import diagnose
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
 

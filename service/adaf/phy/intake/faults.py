@@ -8,9 +8,9 @@ from scipy import fft, linalg
 from adaf.phy.errors import InputError, Notice, name_runs
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.views import block_views
-from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
-from adaf.phy.intake.rough_fit import rough_fit
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
+from adaf.phy.sync.pilot_search import STRONG_EVIDENCE, cfo_grid, pilot_grids, scan
+from adaf.phy.sync.rough_fit import rough_fit
 
 # The limits are empirical: tests/slips holds faulty frames that must pass them, and sound ones that must not.
 # An outlier in power lies this far from the median: in dB, and in median deviations (5.4 standard ones).

@@ -7,9 +7,9 @@ import numpy as np
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.layout import Layout
-from adaf.phy.intake.prefixes import Stream, prefix_evidence
-from adaf.phy.intake.timing import find_block, pilot_gain, search_work
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.sync.prefixes import Stream, prefix_evidence
+from adaf.phy.sync.timing import find_block, pilot_gain, search_work
 
 # One call searches for some seconds at most.
 _MAX_SEARCH_WORK = 1 << 29

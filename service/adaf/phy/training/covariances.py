@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.diagnosis.causes import diagnose
 from adaf.phy.errors import InputError, Notice, check_number
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
@@ -21,6 +20,7 @@ from adaf.phy.intake.framing import Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods.adaf.beams import sector_share
 from adaf.phy.methods.protocol import Search
+from adaf.phy.monitor.causes import diagnose
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.training.angles import fit_sector
 from adaf.phy.training.channels import covariance_of, from_frame, from_sounding

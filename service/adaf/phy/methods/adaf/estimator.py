@@ -6,10 +6,11 @@ from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import user_subspace
 from adaf.phy.methods.adaf.combining import Branches, branch_link
-from adaf.phy.methods.adaf.search import Acquisition, Peak
+from adaf.phy.methods.adaf.search import Acquisition
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.verdicts import UNEXPLAINED_SHARE, status_notices
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.sync.peaks import Peak
 
 # A user with the same pilot leaks through the beams' side lobes, which are 13 dB down, and passes for a faint
 # one: at its own CFO, to within a bias and so many standard deviations.

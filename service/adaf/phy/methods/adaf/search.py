@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,7 @@ from adaf.phy.methods.adaf.outputs import BeamOutputs
 from adaf.phy.methods.adaf.solver import Users, solve
 from adaf.phy.methods.adaf.statistics import CONVINCING, statistics_of, trades_cfo_for_delay
 from adaf.phy.numerics.arrays import Complex
-
-# The search runs this far past `max_cfo`, so that noise does not push a CFO near the edge out of range.
-EDGE_MARGIN = 0.05
+from adaf.phy.sync.peaks import EDGE_MARGIN, Peak
 
 # Evidence, in standard deviations of what white noise gives by chance. Other users' pilots give more: at
 # DETECTED, about one silent user in a thousand passes among them, and at DETECTED_IN_NOISE among noise.
@@ -27,25 +25,6 @@ _DISTINCT = 3.0  # Peaks whose scores differ by less are equally good.
 _WIDEST_SINGLE_PEAK = 0.75  # A wider search can hold several good peaks, so it tries them all.
 _ALIAS_REACH = 4.0  # How far past `max_cfo` to look for the truth behind a pilot's delay-CFO alias.
 _ROUGH = 1.0  # At this tolerance one step is enough, and single precision for it.
-
-
-@dataclass(slots=True, eq=False)
-class Peak:
-    """One user's best CFO. `score` is the evidence for it, in standard deviations above chance.
-
-    `weak` marks a peak that could be a side lobe or a chance fit. `energy` is a rough guess at its energy.
-    `sinr`, `weights` [M, Q] and `delay` are there only if weights were asked for.
-    """
-
-    status: str
-    cfo: float
-    cfo_std: float
-    score: float
-    weak: bool
-    energy: float
-    sinr: float | None = None
-    weights: Complex | None = None
-    delay: float | None = None
 
 
 class Acquisition:

@@ -5,12 +5,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import linalg
 
+from adaf.phy.estimation.calibration import estimate_gains, tapered_spectrum
+from adaf.phy.estimation.prior_set import PriorSet
+from adaf.phy.estimation.priors import Aperture, Prior
 from adaf.phy.frame.geometry import sector_rays, steering
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import trained_covariance, user_subspace
-from adaf.phy.methods.joint.calibration import estimate_gains, tapered_spectrum
-from adaf.phy.methods.joint.prior_set import PriorSet
-from adaf.phy.methods.joint.priors import Aperture, Prior
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.training.angles import strongest_cluster
 

@@ -11,11 +11,12 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
+from adaf.phy.estimation.priors import OVERSAMPLING, Aperture, Prior
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import beam_subspace, most_branches
-from adaf.phy.methods.adaf.search import DETECTED, Acquisition, Peak
-from adaf.phy.methods.joint.priors import OVERSAMPLING, Aperture, Prior
+from adaf.phy.methods.adaf.search import DETECTED, Acquisition
 from adaf.phy.numerics.arrays import Complex, Mask, Real, phasors, power
+from adaf.phy.sync.peaks import Peak
 
 _DETECTED_ANYWHERE = DETECTED + 2.5  # Chance gets a try in every sector.
 _TOLERANCE = 0.3  # ADAF's.

@@ -7,19 +7,19 @@ from statistics import median
 import numpy as np
 
 from adaf.phy.errors import Notice
+from adaf.phy.estimation.beamforming import beamformers, symbol_errors
+from adaf.phy.estimation.joint_fit import JointFit
+from adaf.phy.estimation.phase_noise import WithinBlocks, within_blocks
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.qam import decodable_variance
-from adaf.phy.methods.adaf.search import EDGE_MARGIN
-from adaf.phy.methods.joint.admission import Outcome
-from adaf.phy.methods.joint.combining import beamformers, symbol_errors
-from adaf.phy.methods.joint.fit import JointFit
-from adaf.phy.methods.joint.phase_noise import WithinBlocks, within_blocks
+from adaf.phy.methods.joint.activity import Outcome
 from adaf.phy.methods.joint.precedent import Precedent
 from adaf.phy.methods.joint.search import JointSearch
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.verdicts import UNEXPLAINED_SHARE, status_notices
 from adaf.phy.numerics.arrays import Complex, Real, power
 from adaf.phy.records import ChannelEstimate, ChannelPrior
+from adaf.phy.sync.peaks import EDGE_MARGIN
 
 # A user with less than this share of its energy where the cell says has moved, or was misdescribed.
 _MISPLACED = 0.1

@@ -2,15 +2,16 @@
 
 from functools import cached_property
 
+from adaf.phy.estimation.joint_fit import PilotSet
+from adaf.phy.estimation.priors import Aperture, Prior
+from adaf.phy.estimation.refinement import ROOMY
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.adaf.search import DETECTED, Acquisition, Peak
+from adaf.phy.methods.adaf.search import DETECTED, Acquisition
 from adaf.phy.methods.joint.beliefs import Beliefs
 from adaf.phy.methods.joint.blind import BlindSearch
-from adaf.phy.methods.joint.fit import PilotSet
-from adaf.phy.methods.joint.priors import Aperture, Prior
-from adaf.phy.methods.joint.refinement import ROOMY
-from adaf.phy.methods.joint.scanning import ANYWHERE, Bounds, PilotScan
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.sync.peaks import Peak
+from adaf.phy.sync.scanning import ANYWHERE, Bounds, PilotScan
 
 # Users to bring into the fit: where each was found, and its prior.
 Arrivals = dict[int, tuple[Peak, Prior]]

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-from adaf.phy.methods.adaf.search import Peak
-from adaf.phy.methods.joint.prior_set import PriorSet
+from adaf.phy.estimation.prior_set import PriorSet
 from adaf.phy.numerics.arrays import Real
+from adaf.phy.sync.peaks import Peak
 
 # A start is stale if it leaves more noise than before: by this factor, and these deviations of an estimate.
 _NOISIER, _DEVIATIONS = 1.1, 4

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import ndimage
 
+from adaf.phy.estimation.joint_fit import JointFit
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.joint.admission import Admission, Outcome
+from adaf.phy.methods.joint.activity import ActivityDetection, Outcome
 from adaf.phy.methods.joint.beliefs import Beliefs
-from adaf.phy.methods.joint.delays import DelaySearch
 from adaf.phy.methods.joint.finding import Finder
-from adaf.phy.methods.joint.fit import JointFit
 from adaf.phy.methods.joint.precedent import Precedent
 from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.sync.delays import DelaySearch
 
 _ROUNDS = 4
 _MARGIN = 0.3  # The power of a tap added beside those found, over its neighbour's.
@@ -33,12 +33,12 @@ class JointSearch:
     def run(self, block: Complex, max_cfo: float, *, refit: bool = False) -> Outcome:
         """Fit the pilot blocks, stacked as [S, M]. `refit` says that data will refit the channels."""
         if self._stated is not None:
-            return Admission(self._stated, block, max_cfo, refit).run()
+            return ActivityDetection(self._stated, block, max_cfo, refit).run()
         views = self.beliefs.towards(block)
         found = np.stack([self._delays.scan(view, user, max_cfo) for user, view in enumerate(views)])
         for round_ in range(_ROUNDS):
             finder = self._finder(found)
-            outcome = Admission(finder, block, max_cfo, refit).run()
+            outcome = ActivityDetection(finder, block, max_cfo, refit).run()
             outcome.profiles = found.copy()
             if outcome.fit is None:
                 break
@@ -54,7 +54,7 @@ class JointSearch:
         """Fit once from an `earlier` frame's directions and delays. The outcome is empty if delays moved."""
         finder = self._finder(earlier.profiles) if earlier.profiles is not None else self._stated
         assert finder is not None
-        outcome = Admission(finder, block, max_cfo, refit=True, earlier=earlier).run()
+        outcome = ActivityDetection(finder, block, max_cfo, refit=True, earlier=earlier).run()
         if earlier.profiles is None or outcome.fit is None:
             return outcome
         outcome.profiles, found = earlier.profiles, earlier.profiles.copy()

@@ -8,7 +8,6 @@ import numpy as np
 
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.adaf.search import EDGE_MARGIN
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.rivals.channels import (
     Channels,
@@ -22,6 +21,7 @@ from adaf.phy.methods.rivals.significance import GroupFit, cfo_deviations, distu
 from adaf.phy.methods.verdicts import status_notices
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.records import ChannelEstimate
+from adaf.phy.sync.peaks import EDGE_MARGIN
 
 # A forced fit has no residual to measure its error by; the phase tracker starts from this.
 _FORCED_CFO_STD = 0.02

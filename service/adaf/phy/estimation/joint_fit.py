@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, linalg, special
 
+from adaf.phy.estimation.kernel_records import Estimates, Pilots, Signals
+from adaf.phy.estimation.prior_set import PriorSet
+from adaf.phy.estimation.priors import Aperture, Prior
+from adaf.phy.estimation.refinement import refine
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.joint.prior_set import PriorSet
-from adaf.phy.methods.joint.priors import Aperture, Prior
-from adaf.phy.methods.joint.records import Estimates, Pilots, Signals
-from adaf.phy.methods.joint.refinement import refine
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, phasors
 from adaf.phy.numerics.interference import NOISE_FLOOR
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from adaf.phy.diagnosis.suspect import Cause, Suspect
 from adaf.phy.errors import name_runs
 from adaf.phy.intake.faults import CARRIER_LEAK
-from adaf.phy.intake.rough_fit import rough_fit
+from adaf.phy.monitor.suspect import Cause, Suspect
 from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.sync.rough_fit import rough_fit
 
 _STANDING_OUT = 5.0  # Noise alone spreads the antennas over less than this.
 _MATERIAL = 0.01  # Of a user's energy.

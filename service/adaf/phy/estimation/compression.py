@@ -6,8 +6,8 @@ they fill a band of beams, and what leaks outside that band has a small rank wha
 
 import numpy as np
 
-from adaf.phy.methods.joint.priors import Modes
-from adaf.phy.methods.joint.records import Directions
+from adaf.phy.estimation.kernel_records import Directions
+from adaf.phy.estimation.priors import Modes
 from adaf.phy.numerics.arrays import Complex, stack_padded
 
 # Below this, the extra products cost more than they save.

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import ndimage, special
 from scipy.linalg import lapack
 
-from adaf.phy.methods.joint.calibration import estimate_gains, tapered_spectrum
-from adaf.phy.methods.joint.fit import JointFit
-from adaf.phy.methods.joint.prior_set import PriorSet
-from adaf.phy.methods.joint.priors import OVERSAMPLING, Prior
+from adaf.phy.estimation.calibration import estimate_gains, tapered_spectrum
+from adaf.phy.estimation.joint_fit import JointFit
+from adaf.phy.estimation.prior_set import PriorSet
+from adaf.phy.estimation.priors import OVERSAMPLING, Prior
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.per_bin import RESOLVED
 

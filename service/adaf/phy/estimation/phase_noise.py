@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from adaf.phy.methods.joint.fit import JointFit
+from adaf.phy.estimation.joint_fit import JointFit
 from adaf.phy.numerics.arrays import Real
 from adaf.phy.records import CFO_PER_WALK
 

@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from adaf.phy.frame.model import CellModel
-from adaf.phy.intake.pilot_search import Scan, pilot_grids, scan, search_grid, strongest_directions
 from adaf.phy.methods.adaf.beams import user_subspace
 from adaf.phy.methods.protocol import UserFit
 from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.sync.pilot_search import Scan, pilot_grids, scan, search_grid, strongest_directions
 
 DIRECTIONS = 24  # The principal components that stand for the array.
 

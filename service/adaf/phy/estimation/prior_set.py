@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from adaf.phy.methods.joint.compression import FEWEST_ANTENNAS, banded, whole
-from adaf.phy.methods.joint.priors import Aperture, Modes, Prior
-from adaf.phy.methods.joint.records import Spatial
+from adaf.phy.estimation.compression import FEWEST_ANTENNAS, banded, whole
+from adaf.phy.estimation.kernel_records import Spatial
+from adaf.phy.estimation.priors import Aperture, Modes, Prior
 from adaf.phy.numerics.arrays import Complex, Real, power, stack_padded
 
 _GROUPS, _LEADING = (

@@ -8,8 +8,8 @@ from scipy import fft, linalg
 
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
-from adaf.phy.intake.pilot_search import pilot_grids, scan, search_grid, strongest_directions
 from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.sync.pilot_search import pilot_grids, scan, search_grid, strongest_directions
 
 _SWEEPS, _DIRECTIONS = 8, 24
 _CFO_STEP, _LONGEST_STEP = 0.125, 0.1  # Of the first grid, and of a sweep's move, in subcarrier spacings.

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from adaf.phy.diagnosis.misreadings import offset_advice
-from adaf.phy.diagnosis.suspect import Cause, Suspect
 from adaf.phy.frame.pilots import lookalike_pairs
-from adaf.phy.intake.pilot_search import (
+from adaf.phy.monitor.misreadings import offset_advice
+from adaf.phy.monitor.suspect import Cause, Suspect
+from adaf.phy.numerics.arrays import Complex
+from adaf.phy.sync.pilot_search import (
     STRONG_EVIDENCE,
     Scan,
     best_delays,
@@ -15,7 +16,6 @@ from adaf.phy.intake.pilot_search import (
     scan,
     strongest_directions,
 )
-from adaf.phy.numerics.arrays import Complex
 
 _DIRECTIONS = 8
 # The values that one user's search transforms, which sets how far it reaches in a large cell.

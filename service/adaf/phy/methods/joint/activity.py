@@ -4,17 +4,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from adaf.phy.methods.adaf.search import DETECTED, DETECTED_IN_NOISE, Peak
-from adaf.phy.methods.joint.adaptation import STALLED, adapt, needs_adapting
+from adaf.phy.estimation.adaptation import STALLED, adapt, needs_adapting
+from adaf.phy.estimation.joint_fit import JointFit, PilotSet
+from adaf.phy.estimation.phase_noise import pulls_within
+from adaf.phy.estimation.prior_set import PriorSet
+from adaf.phy.estimation.priors import Prior
+from adaf.phy.methods.adaf.search import DETECTED, DETECTED_IN_NOISE
 from adaf.phy.methods.joint.finding import Arrivals, Finder
-from adaf.phy.methods.joint.fit import JointFit, PilotSet
-from adaf.phy.methods.joint.phase_noise import pulls_within
 from adaf.phy.methods.joint.precedent import Precedent
-from adaf.phy.methods.joint.prior_set import PriorSet
-from adaf.phy.methods.joint.priors import Prior
-from adaf.phy.methods.joint.scanning import PRESENT
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.numerics.interference import Interference
+from adaf.phy.sync.peaks import Peak
+from adaf.phy.sync.scanning import PRESENT
 
 _PASSES = 6
 _INSIGNIFICANT, _PULLED = 3.0, 4.0  # In standard deviations.
@@ -46,7 +47,7 @@ class Outcome:
 
 
 @dataclass(eq=False)
-class Admission:
+class ActivityDetection:
     """One run on the pilot `block`. Pilots that fit their cell cost one search and one fit.
 
     All else waits for evidence of need. Where data will `refit` the channels, a prior has only to hold its

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adaf.phy.methods.joint.records import Basis, Linearised, Unknowns
+from adaf.phy.estimation.kernel_records import Basis, Linearised, Unknowns
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.numerics.blas import H, N, gemm, product
 from adaf.phy.numerics.jit import kernel

@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from adaf.phy.diagnosis.suspect import Cause, Suspect
 from adaf.phy.errors import InputError
 from adaf.phy.frame.geometry import sector_beams
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.users import User
-from adaf.phy.intake.pilot_search import STRONG_EVIDENCE
 from adaf.phy.methods import build_method
 from adaf.phy.methods.adaf.beams import beam_subspace
 from adaf.phy.methods.protocol import Search, UserFit
+from adaf.phy.monitor.suspect import Cause, Suspect
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.sync.pilot_search import STRONG_EVIDENCE
 
 Sector = tuple[float, float]
 Conversion = Callable[[float, float], Sector]

@@ -8,9 +8,9 @@ import numpy as np
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel, DelayProfiles
 from adaf.phy.frame.views import likely_taps
-from adaf.phy.methods.joint.delays import DelaySearch
-from adaf.phy.methods.joint.scanning import PRESENT, PilotScan
 from adaf.phy.numerics.arrays import Complex, Real, power
+from adaf.phy.sync.delays import DelaySearch
+from adaf.phy.sync.scanning import PRESENT, PilotScan
 
 _SURE = PRESENT + 2  # A search tries many starts, and chance must pass at none.
 _FIRST_PATH = 0.1  # The first path is the earliest with this share of the strongest's power.

@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from adaf.phy.frame.cell import Cell, most_taps
 from adaf.phy.frame.views import likely_taps
-from adaf.phy.intake.fine_timing import FineTiming
-from adaf.phy.intake.pilot_search import (
+from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.sync.fine_timing import FineTiming
+from adaf.phy.sync.pilot_search import (
     STRONG_EVIDENCE,
     Scan,
     cfo_grid,
@@ -21,9 +22,8 @@ from adaf.phy.intake.pilot_search import (
     search_grid,
     strongest_directions,
 )
-from adaf.phy.intake.prefixes import Stream, prefix_correlation
-from adaf.phy.intake.rough_fit import rough_fit
-from adaf.phy.numerics.arrays import Complex, Real
+from adaf.phy.sync.prefixes import Stream, prefix_correlation
+from adaf.phy.sync.rough_fit import rough_fit
 
 # Principal components that stand for the array: in the search, and in the closer look at what it finds.
 _DIRECTIONS, _FINE_DIRECTIONS = 12, 64

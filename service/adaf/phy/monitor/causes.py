@@ -1,14 +1,14 @@
 """Looks for the cause that explains why a block does not fit its cell."""
 
-from adaf.phy.diagnosis.directions import wrong_directions
-from adaf.phy.diagnosis.misreadings import misreading, timing_offset
-from adaf.phy.diagnosis.residuals import residual_faults
-from adaf.phy.diagnosis.suspect import Cause, Suspect
-from adaf.phy.diagnosis.user_offsets import user_offsets
 from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.views import block_views
 from adaf.phy.methods.protocol import Fit, Search, UserFit
+from adaf.phy.monitor.directions import wrong_directions
+from adaf.phy.monitor.misreadings import misreading, timing_offset
+from adaf.phy.monitor.residuals import residual_faults
+from adaf.phy.monitor.suspect import Cause, Suspect
+from adaf.phy.monitor.user_offsets import user_offsets
 from adaf.phy.numerics.arrays import Complex
 
 # A grid is examined in no more training blocks than this.

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.adaf.search import EDGE_MARGIN, Peak
-from adaf.phy.methods.joint.overlaps import Overlaps, best_pair, peaks, within_blocks
 from adaf.phy.numerics.arrays import Complex, Real, any_along, phasors, power
+from adaf.phy.sync.overlaps import Overlaps, best_pair, peaks, within_blocks
+from adaf.phy.sync.peaks import EDGE_MARGIN, Peak
 
 _NEAR = 1.0  # A wider search first finds the CFO to within this.
 # Evidence in standard deviations: what admits a user to the fit, and what it must show once that is done.

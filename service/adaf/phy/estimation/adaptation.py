@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from adaf.phy.methods.joint.fit import JointFit
-from adaf.phy.methods.joint.learning import recalibrate, relearn, trim_gains
+from adaf.phy.estimation.joint_fit import JointFit
+from adaf.phy.estimation.learning import recalibrate, relearn, trim_gains
 from adaf.phy.numerics.arrays import Real
 from adaf.phy.numerics.interference import Interference
 

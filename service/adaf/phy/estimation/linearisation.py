@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adaf.phy.methods.joint.records import Pilots, Signals
+from adaf.phy.estimation.kernel_records import Pilots, Signals
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.blas import H, N, gemm, product, unit_phasor
 from adaf.phy.numerics.jit import kernel

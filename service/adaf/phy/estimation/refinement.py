@@ -1,14 +1,22 @@
 """Fits all users' CFOs and channels to the pilot blocks, under a Gaussian prior on each channel.
 
 Each round linearises in the CFOs, solves for all of X and the CFOs together, and estimates the noise and the
-users' energies again. `records` describes the arguments.
+users' energies again. `kernel_records` describes the arguments.
 """
 
 import numpy as np
 
-from adaf.phy.methods.joint.gauss_newton import expand, preconditioned_norm, project, step
-from adaf.phy.methods.joint.linearisation import basis_tangents, grams, subtract, turn_pilots
-from adaf.phy.methods.joint.records import Basis, Estimates, Linearised, Pilots, Signals, Spatial, Unknowns
+from adaf.phy.estimation.gauss_newton import expand, preconditioned_norm, project, step
+from adaf.phy.estimation.kernel_records import (
+    Basis,
+    Estimates,
+    Linearised,
+    Pilots,
+    Signals,
+    Spatial,
+    Unknowns,
+)
+from adaf.phy.estimation.linearisation import basis_tangents, grams, subtract, turn_pilots
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.blas import H, N, gemm, product
 from adaf.phy.numerics.interference import NOISE_FLOOR

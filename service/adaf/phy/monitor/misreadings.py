@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from adaf.phy.diagnosis.suspect import DIRECTIONS, Cause, Suspect
-from adaf.phy.intake.pilot_search import STRONG_EVIDENCE, Scan, best_delays, scan, strongest_directions
+from adaf.phy.monitor.suspect import DIRECTIONS, Cause, Suspect
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.sync.pilot_search import STRONG_EVIDENCE, Scan, best_delays, scan, strongest_directions
 
 # Of the block's energy. Pilots that explain this share as stated are read rightly. Another reading must
 # explain so many times as much as they do, and as the best delay or a likelier reading does.

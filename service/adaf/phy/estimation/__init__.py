@@ -1,0 +1,1 @@
+"""Channel estimation: all users' channels and CFOs, fitted together under spatial priors."""
