@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 from pydantic import BaseModel
 
-PACKAGES = ("adaf", "adaf.analysis", "adaf_client")
+PACKAGES = ("adaf", "adaf.analysis", "adaf.nr", "adaf_client")
 PROSE = ("description", "summary", "title")
 REQUIRED = "required"
 

@@ -21,7 +21,7 @@ UPPER, LOWER = (
 )
 
 
-@pytest.fixture(params=["d37524b"])
+@pytest.fixture(params=["d37524b", "3f02001"])
 def release(request):
     return {path.stem: json.loads(path.read_bytes()) for path in (HERE / request.param).glob("*.json")}
 
@@ -127,6 +127,7 @@ def test_every_route_and_field_is_kept(release):
     assert [*api_losses(release["openapi"], TODAY)] == []
 
 
+@pytest.mark.parametrize("release", ["d37524b"], indirect=True)
 def test_the_checks_see_what_a_return_to_the_release_would_lose(release):
     lost = "\n".join(surface_losses(python_surface(), release["surface"]))
     assert all(words in lost for words in ("Region is gone", "frame was None", "lost truth.delay"))
@@ -153,5 +154,6 @@ def test_the_releases_examples_get_replies_that_it_can_read(release):
             operations[path][method].validate_response(reply)
         # Its SDK refuses a cell with unknown fields.
         read, schemas = http.get("/cells/lab").json(), document["components"]["schemas"]
-        assert read.keys() == schemas["Cell"]["properties"].keys()
-        assert read["users"][0].keys() == schemas["User"]["properties"].keys()
+        first = json.loads((HERE / "d37524b/openapi.json").read_bytes())["components"]["schemas"]
+        for name, fields in (("Cell", read.keys()), ("User", read["users"][0].keys())):
+            assert first[name]["properties"].keys() <= fields <= schemas[name]["properties"].keys()
