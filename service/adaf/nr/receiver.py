@@ -34,12 +34,14 @@ def decode_pusch(
     max_cfo: float = 0.5,
     include_llrs: bool = False,
     include_equalized: bool = False,
+    include_soft_buffer: bool = False,
+    diagnose: bool = True,
 ) -> PuschResult:
     """Decode one slot from samples [M, T] or [T, M]. Raises `InputError` on bad input.
 
     `start` is the sample at which symbol 0's prefix begins (default 0), or "auto" to find it from the DM-RS.
     `cell` gives the angles and training of the users of the same ids. CFOs are sought within ±`max_cfo`
-    subcarrier spacings.
+    subcarrier spacings. Without `diagnose`, no time is spent on finding why a user failed.
     """
     options: dict[str, Any] = {"include_llrs": include_llrs, "include_equalized": include_equalized}
     return decode_in_run(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from adaf.phy.errors import Notice
 from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.results import Stage
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -16,6 +17,11 @@ class PuschUser:
 
     `transport_block` (uint8, one bit a byte, no CRC) is None unless `crc_ok`. `llrs` (float32, positive for
     bit 0) are those of the scrambled coded bits, and `equalized` (complex64) are the symbols of those bits.
+
+    `crc_ok` is None without UL-SCH. `harq_ack`, `csi1` and `csi2` (uint8, one bit a byte) are None if absent
+    or not to be trusted. `soft_buffer` is for the grant of a failed block's next transmission.
+    `required_sinr_db` is about what one transmission at this MCS needs. `stage` says how far the receiver
+    had to climb for this result.
     """
 
     user_id: str
@@ -26,10 +32,16 @@ class PuschUser:
     delay: float | None = None
     sinr_db: float | None = None
     evm: float | None = None
-    crc_ok: bool = False
+    crc_ok: bool | None = False
     transport_block: Integer | None = None
     llrs: Real | None = None
     equalized: Complex | None = None
+    harq_ack: Integer | None = None
+    csi1: Integer | None = None
+    csi2: Integer | None = None
+    soft_buffer: Integer | None = None
+    required_sinr_db: float | None = None
+    stage: Stage | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
