@@ -1,9 +1,11 @@
-"""What a method hands to the detector."""
+"""What passes between the receiver's stages, and from one frame to the next."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 
@@ -53,3 +55,37 @@ class ChannelPrior:
     directions: Complex
     powers: Real
     crowding: Real
+
+
+@dataclass(frozen=True, eq=False)
+class UserState:
+    """What a frame has shown of one user, for the next to start from. A stale one costs only time.
+
+    `warm_start` is the method's own.
+    """
+
+    cfo: float
+    warm_start: object = None
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """How a frame fares without diagnosis, by user index.
+
+    `cfos` holds the users that were found, and `errors` the error variances of their data, or NaN. `noise`
+    is what the pilots' fit left, as a share of the samples' power.
+    """
+
+    statuses: Mapping[int, str]
+    cfos: Mapping[int, float]
+    errors: Mapping[int, float]
+    noise: float
+    warnings: tuple[Notice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """All the `warnings` that stand, and the status of each user whose result is `withdrawn`."""
+
+    warnings: tuple[Notice, ...]
+    withdrawn: Mapping[int, str] = field(default_factory=dict)
