@@ -21,7 +21,7 @@ from adaf_client.models.cells import Cell, CellPage, StoredCell, User
 from adaf_client.models.grids import GeneratedPilot, PilotRegion, Region
 from adaf_client.models.inspection import Inspection, UserInspection
 from adaf_client.models.prediction import Prediction, UserPrediction
-from adaf_client.models.pusch import Carrier, Grant, PuschResult, PuschUser
+from adaf_client.models.pusch import Carrier, Grant, PuschResult, PuschUser, Uci
 from adaf_client.models.receiver import Detection, Estimate, Sounding, Training, UserDetection, UserEstimate
 from adaf_client.models.simulation import PuschSimulation, Scenario, Simulation
 from adaf_client.tensors import decode_tensor, encode_tensor
@@ -60,6 +60,7 @@ __all__ = [
     "StoredCell",
     "Training",
     "TransportError",
+    "Uci",
     "UnavailableError",
     "User",
     "UserDetection",

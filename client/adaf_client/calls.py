@@ -87,6 +87,7 @@ class PuschOptions(TypedDict, total=False):
     max_cfo: float
     include_llrs: bool
     include_equalized: bool
+    include_soft_buffer: bool
 
 
 class _Address(Request):

@@ -13,6 +13,7 @@ from adaf import Scenario, nr
 from adaf.api import costs
 from adaf.api.limits import check_cost, check_size, check_slot
 from adaf.api.settings import Settings
+from adaf.nr.coding.uci_format import Uci
 from adaf.nr.results import PuschUser
 from adaf.simulation.pusch import PRESETS, SentUser
 from adaf_client.models import simulation
@@ -125,17 +126,10 @@ def test_a_refusal_names_the_field(http, slot, change, status, code, words):
 @pytest.mark.parametrize(
     ("field", "feature"),
     [
-        ("uci", "UCI"),
-        ("harq_ack_bits", "UCI"),
         ("EnablePTRS", "PT-RS"),
         ("pt_rs", "PT-RS"),
-        ("frequency_hopping", "hopping"),
-        ("harq_process", "retransmissions"),
-        ("tbs_lbrm", "limited-buffer"),
-        ("tp-pi2BPSK", "BPSK"),
         ("cyclic_prefix", "extended prefix"),
         ("frequencyShift7p5khz", "7.5 kHz"),
-        ("x_overhead", "xOverhead"),
         ("rb_bitmap", "not contiguous"),
         ("tpmi", "precoding matrix"),
     ],
@@ -144,6 +138,29 @@ def test_what_is_not_built_is_refused_by_name(http, slot, field, feature):
     for change in ({field: 1}, {"carrier": CARRIER | {field: 1}}, {"users": [USERS[0] | {field: 1}]}):
         refused(http.post("/pusch", json=slot["request"] | change), 422, "not_supported", feature)
         refused(http.post("/simulate/pusch", json=SLOT | change), 422, "not_supported", feature)
+
+
+@pytest.mark.parametrize(
+    ("foreign", "ours"),
+    [
+        ("harq_ack_bits", "uci"),
+        ("BetaOffsetCSI1", "uci"),
+        ("frequency_hopping", "second_hop_prb"),
+        ("GroupHopping", "dmrs_hopping"),
+        ("harqProcessID", "harq_process"),
+        ("ndi", "new_data"),
+        ("rv", "redundancy_version"),
+        ("tbSizeLbrmBytes", "tbs_lbrm"),
+        ("TBS", "tb_size"),
+        ("ldpcBaseGraph", "base_graph"),
+        ("tp-pi2BPSK", "pi2_bpsk"),
+        ("xOverhead", "x_overhead"),
+    ],
+)
+def test_a_foreign_name_points_to_our_field(http, slot, foreign, ours):
+    assert ours in adaf_client.Grant.model_fields
+    body = slot["request"] | {"users": [USERS[0] | {foreign: 1}]}
+    refused(http.post("/pusch", json=body), 422, "unknown_field", repr(ours))
 
 
 def test_the_largest_usual_slot_is_admitted_by_default():
@@ -184,7 +201,11 @@ def test_lower_limits_cover_a_slot(app_with, slot, setting):
 
 
 def test_the_wire_models_keep_up_with_the_library():
-    for model, source in [(adaf_client.Carrier, nr.Carrier), (adaf_client.Grant, nr.Grant)]:
+    for model, source in [
+        (adaf_client.Carrier, nr.Carrier),
+        (adaf_client.Grant, nr.Grant),
+        (adaf_client.Uci, Uci),
+    ]:
         defaults = {name: MISSING if f.is_required() else f.default for name, f in model.model_fields.items()}
         assert defaults == {f.name: [0] if f.default == (0,) else f.default for f in fields(source)}
     for model, source in [(adaf_client.PuschUser, PuschUser), (simulation.SentUser, SentUser)]:

@@ -1,6 +1,7 @@
 """5G NR PUSCH: decoding a slot, and simulating one."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from fastapi import APIRouter, Request, Response
@@ -17,6 +18,9 @@ from adaf_client.models import pusch as wire
 from adaf_client.models.simulation import PuschSimulation, SimulatePuschRequest
 
 router = APIRouter(tags=["nr"])
+
+_FIELDS = [*wire.Grant.model_fields]
+_FIRST_FIELDS = _FIELDS[: _FIELDS.index("uci")]
 
 
 @router.post("/pusch", **operation(wire.PuschResult, wire.PuschRequest, examples.PUSCH, timed=True))
@@ -64,6 +68,7 @@ def _decode(job: Job, body: wire.PuschRequest) -> Response:
                 max_cfo=body.max_cfo,
                 include_llrs=body.include_llrs,
                 include_equalized=body.include_equalized,
+                include_soft_buffer=body.include_soft_buffer,
             )
         return job.reply(
             {
@@ -87,7 +92,7 @@ def _simulate(job: Job, body: SimulatePuschRequest) -> Response:
     with job.spend(costs.slot_simulation(size, scenario), f"simulating a slot with {size}"):
         with job.timing():
             made = simulator.send(setup, body.snr_db, None, body.seed)
-        slot = {"carrier": asdict(made.carrier), "users": [asdict(grant) for grant in made.grants]}
+        slot = {"carrier": asdict(made.carrier), "users": [*map(_as_document, made.grants)]}
         return job.reply(
             {"request": slot | {"samples": np.ascontiguousarray(made.samples)}, "truth": made.truth}
         )
@@ -95,4 +100,9 @@ def _simulate(job: Job, body: SimulatePuschRequest) -> Response:
 
 def _grants(job: Job, users: list[wire.Grant]) -> list[Grant]:
     check_limit(job.settings, "max_users", "the number of users", len(users))
-    return [Grant(**dict(user)) for user in users]
+    return [Grant(**user.model_dump()) for user in users]
+
+
+def _as_document(grant: Grant) -> dict[str, Any]:
+    """Leave out the later fields at their defaults, as earlier services would refuse them."""
+    return {name: getattr(grant, name) for name in _FIRST_FIELDS} | wire.stated(grant)
