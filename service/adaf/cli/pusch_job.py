@@ -28,15 +28,13 @@ from adaf.cli.file_reports import as_json
 from adaf.cli.parallel import run_length, spread_runs
 from adaf.cli.pusch_report import SlotResults
 from adaf.cli.pusch_walk import Decode, Place, find_first, walk
-from adaf.nr import Carrier, Grant
+from adaf.nr import Carrier, Grant, decode_pusch
 from adaf.nr.cell import check_grants
-from adaf.nr.receiver import decode_in_run
 from adaf.nr.results import PuschUser
 from adaf.nr.samples import check_length
 from adaf.phy.errors import InputError, Notice, check_integer, check_number
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.numerics.runtime import prepare_process
-from adaf.phy.runs import Memory
 from adaf.store.grid_language import naming
 from adaf_client import Client, InvalidRequestError
 from adaf_client.models.pusch import Slot
@@ -80,13 +78,12 @@ class Decoder:
         self.stream = job.open_stream(stack, job.antennas or (cell.num_antennas if cell else None))
 
     def begin(self) -> Decode:
-        """Begin a run: each slot that is decoded here starts from the one before."""
-        return partial(self, memory=Memory())
+        return self
 
-    def __call__(self, place: Place, memory: Memory | None = None) -> Reply:
+    def __call__(self, place: Place) -> Reply:
         carrier = self.carrier.after(place.slot)
         try:
-            reply = self._decode(carrier, place, memory or Memory())
+            reply = self._decode(carrier, place)
         except InputError as error:
             if place.search or error.code not in _SLOT_FAULTS:
                 raise
@@ -120,12 +117,12 @@ class Decoder:
                 slot | {"cell_id": self._options.get("cell_id")}, samples, max_cfo=self.max_cfo
             )
 
-    def _decode(self, carrier: Carrier, place: Place, memory: Memory) -> Reply:
+    def _decode(self, carrier: Carrier, place: Place) -> Reply:
         samples = np.asarray(self.stream[place.start : place.stop])
         options: dict[str, Any] = self._options | {"start": "auto" if place.search else None}
         result: Any
         if self._client is None:
-            result = decode_in_run(memory, samples, carrier, self.grants, **options)
+            result = decode_pusch(samples, carrier, self.grants, **options)
         else:
             with _as_input_error():
                 result = self._client.pusch(samples, asdict(carrier), [*map(asdict, self.grants)], **options)

@@ -8,5 +8,6 @@ from adaf.nr.grant import Grant
 from adaf.nr.receiver import decode_pusch
 from adaf.nr.results import PuschResult
 from adaf.nr.transmitter import transmit
+from adaf.nr.uplink import UplinkReceiver
 
-__all__ = ["Carrier", "Grant", "PuschResult", "decode_pusch", "transmit"]
+__all__ = ["Carrier", "Grant", "PuschResult", "UplinkReceiver", "decode_pusch", "transmit"]
