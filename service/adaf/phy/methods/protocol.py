@@ -1,12 +1,13 @@
 """What a method takes and gives. The receiver checks input, runs the detector, and shapes results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from adaf.phy.errors import Notice
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.records import ChannelEstimate
+from adaf.phy.records import ChannelEstimate, UserState
+from adaf.phy.results import Stage
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +16,7 @@ class Search:
 
     Weights are multiplied by `gain`, which brought the samples to unit power, so that they suit the
     originals. Links are made only when `detecting`, and `with_data` says that data will be detected through
-    them. `precedent` is that of the same method's fit of the frame before, in a recording.
+    them. `last` is what the frame before showed of some users. A `thorough` search skips the one pass.
     """
 
     users: Sequence[int]
@@ -24,12 +25,14 @@ class Search:
     gain: float = 1.0
     detecting: bool = False
     with_data: bool = False
+    last: Mapping[int, UserState] = field(default_factory=dict)
+    thorough: bool = False
     precedent: object = None
 
 
 @dataclass(slots=True, eq=False)
 class UserFit:
-    """One user's result. `weights` is complex64 [M, Q]."""
+    """One user's result. `weights` is complex64 [M, Q]. `warm_start` goes into its next `UserState`."""
 
     status: str
     cfo: float | None = None
@@ -37,6 +40,7 @@ class UserFit:
     sinr_db: float | None = None
     weights: Complex | None = None
     delay: float | None = None
+    warm_start: object = None
 
 
 @dataclass(slots=True, eq=False)
@@ -56,6 +60,7 @@ class Fit:
     taps: range | None = None
     directed: bool = False
     left_over: bool = False
+    stage: Stage = "one_pass"
     precedent: object = None
 
 
