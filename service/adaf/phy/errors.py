@@ -26,7 +26,7 @@ class Notice:
     """A doubt about a result that still stands: one entry of `warnings`.
 
     `fields` are the caller's fields to check, and `values` what some of them were found to be. `user_ids`
-    are the users that it concerns, if not all.
+    are the users that it concerns, if not all, and `blocks` the blocks or symbols that it names.
     """
 
     code: str
@@ -34,6 +34,7 @@ class Notice:
     fields: tuple[str, ...] = ()
     values: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
     user_ids: tuple[str, ...] = ()
+    blocks: tuple[int, ...] = ()
 
 
 def name_runs(noun: str, indices: Iterable[int]) -> str:
