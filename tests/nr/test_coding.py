@@ -33,6 +33,14 @@ def plain_sum_product(code, llrs, iterations):
     return llrs + by_bit @ messages < 0
 
 
+def codewords(code, messages):
+    words = np.zeros((len(messages), code.num_columns * code.lifting), np.uint8)
+    words[:, : messages.shape[1]] = messages
+    for word in words:
+        ldpc.encode(code, word, code.num_columns)
+    return words
+
+
 def noisy_llrs(rng, bits, mean):
     return mean * (1 - 2.0 * bits) + rng.normal(0, np.sqrt(2 * mean), bits.shape)
 
@@ -54,7 +62,7 @@ def test_codewords_meet_every_check_at_every_lifting_size(graph):
     for lifting in ldpc.LIFTING_SETS:
         code = ldpc.lifted_code(graph, lifting)
         messages = rng.integers(0, 2, (2, code.message_columns * lifting), dtype=np.uint8)
-        words = ldpc.encode(code, messages)
+        words = codewords(code, messages)
         assert np.array_equal(words[:, : messages.shape[1]], messages)
         assert not (check_matrix(code) @ words.T % 2).any()
 
@@ -92,7 +100,7 @@ def test_repeated_bits_add_up():
 def test_the_decoder_is_no_worse_than_plain_belief_propagation(graph, sent_columns, mean):
     code, rng = ldpc.lifted_code(graph, 16), np.random.default_rng(0)
     messages = rng.integers(0, 2, (100, 16 * code.message_columns), dtype=np.uint8)
-    llrs, size = noisy_llrs(rng, ldpc.encode(code, messages), mean), messages.shape[1]
+    llrs, size = noisy_llrs(rng, codewords(code, messages), mean), messages.shape[1]
     llrs[:, :32] = llrs[:, 16 * (2 + sent_columns) :] = 0
     plain = (messages != plain_sum_product(code, llrs.T, 20)[:size].T).any(axis=1).sum()
     ours = sum(

@@ -1,16 +1,18 @@
 """From a grant's equalised symbols to its transport block and UCI, and back.
 
 `symbols` are float32 [2, D], real parts and then imaginary ones: unbiased, in the codeword's order, and after
-any transform precoding is undone. `precision` is float32 [D], one over each symbol's noise variance.
+any transform precoding is undone. They keep π/2-BPSK's rotation. `precision` is float32 [D], one over each
+symbol's noise variance.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from adaf.nr.coding.modulation import Received, axes_of, max_log_llrs, symbols_of
+from adaf.nr.coding.transport import CodeBlocks
+from adaf.nr.gold import gold_fields
 from adaf.nr.grant import Grant
-from adaf.nr.grid import scrambling_bits
-from adaf.phy.frame.qam import modulate
 from adaf.phy.numerics.arrays import Integer, Mask, Real
 
 
@@ -25,35 +27,40 @@ class Decoded:
     csi2: Integer | None
     passed: Mask
     complete: bool
+    code_blocks: Integer
+    scrambling: Integer
 
 
 def decode(
     grant: Grant, symbols: Real, precision: Real, *, thorough: bool = False, earlier: Decoded | None = None
 ) -> Decoded:
     """Decode a codeword, keeping what passed in an `earlier` reading of the same slot."""
-    block = grant.coding.decode(
-        llrs(grant, symbols, precision) * (1 - 2 * scrambling_bits(grant).view(np.int8))
-    )
+    coding, width = grant.coding, grant.bits_per_symbol
+    if earlier is None:
+        known = coding.no_blocks()
+        scrambling = gold_fields((grant.rnti << 15) + grant.data_scrambling_id, width, grant.num_data_symbols)
+    else:
+        known, scrambling = CodeBlocks(earlier.code_blocks.copy(), earlier.passed.copy()), earlier.scrambling
+    received = Received(axes_of(symbols, width), np.ascontiguousarray(precision, np.float32), scrambling)
+    block = coding.read(received, known, thorough)
     ok = block is not None
-    return Decoded(ok, block, None, None, None, np.full(grant.coding.num_blocks, ok), ok)
+    return Decoded(ok, block, None, None, None, known.passed, ok, known.bits, scrambling)
 
 
 def llrs(grant: Grant, symbols: Real, precision: Real) -> Real:
     """Return the max-log LLRs of the scrambled bits, float32 [G], positive for 0."""
-    half = grant.bits_per_symbol // 2
-    unit, out = (2 * (4**half - 1) / 3) ** -0.5, np.empty((len(precision), half, 2), np.float32)
-    for level in range(half):
-        out[:, level] = (4 * unit * precision * symbols).T
-        symbols = unit * 2 ** (half - 1 - level) - np.abs(symbols)
-    return out.ravel()
+    width = grant.bits_per_symbol
+    return max_log_llrs(axes_of(symbols, width), np.ascontiguousarray(precision, np.float32), width).ravel()
 
 
 def sent_symbols(grant: Grant, decoded: Decoded) -> tuple[Real, Mask | None]:
     """Return the symbols that were sent, 0 where unknown, and which are known [D], or None if all are."""
-    if decoded.transport_block is None:
-        return np.zeros((2, grant.num_data_symbols), np.float32), np.zeros(grant.num_data_symbols, bool)
-    sent = modulate(grant.coding.encode(decoded.transport_block) ^ scrambling_bits(grant), grant.modulation)
-    return np.stack([sent.real, sent.imag]), None
+    labels = grant.coding.labels(CodeBlocks(decoded.code_blocks, decoded.passed))
+    symbols = symbols_of(labels ^ decoded.scrambling, grant.bits_per_symbol)
+    if decoded.complete:
+        return symbols, None
+    known = grant.coding.symbols_of(decoded.passed)
+    return symbols * known, known
 
 
 def soft_buffer(grant: Grant, symbols: Real, precision: Real, decoded: Decoded) -> Integer | None:

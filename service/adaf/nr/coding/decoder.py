@@ -1,4 +1,4 @@
-"""A layered sum-product decoder for the LDPC codes of TS 38.212 section 5.3.2.
+"""The exact decoder: layered sum-product, for the LDPC codes of TS 38.212 section 5.3.2.
 
 Beliefs are likelihood ratios x = e^LLR, in which the exact rule needs no exponential or logarithm:
 tanh(LLR / 2) is (x - 1) / (x + 1), and a check whose other edges' tanh multiply to p sends
@@ -22,34 +22,27 @@ _SUREST_CHECK = np.float32(1 - 6e-7)
 _SUREST_CHANNEL_LLR = 14.0
 _SUREST, _ONE = np.float32(1e24), np.float32(1)
 _LEAST = _ONE / _SUREST
-# Far above rounding error, and far below the belief in any bit of a block that has converged.
-_UNDECIDED_LLR = 0.01
+_DECIDED = np.float32(1.01)  # Far above rounding error.
 
 
 def decode(code: Code, llrs: Real, message_bits: int) -> Integer | None:
     """Return the first `message_bits` of the codeword that `llrs` [`num_columns` × Z] show, if they show one.
 
-    LLRs are positive for 0, and 0 or NaN for bits that are missing. The rest of the message is filler.
+    LLRs are positive for 0, and 0 for bits that are missing. The rest of the message is filler.
     """
     size = code.lifting
-    llrs = np.clip(llrs, -_SUREST_CHANNEL_LLR, _SUREST_CHANNEL_LLR).astype(np.float32)
-    llrs[np.isnan(llrs)] = 0
-    beliefs = np.exp(llrs)
+    beliefs = np.exp(llrs.clip(-_SUREST_CHANNEL_LLR, _SUREST_CHANNEL_LLR), dtype=np.float32)
     beliefs[message_bits : code.message_columns * size] = _SUREST
     # A row whose own parity was not sent has nothing to tell.
     sent = llrs.reshape(-1, size)[code.message_columns :].any(axis=1)
-    rows = np.flatnonzero(sent | (np.arange(len(code.starts) - 1) < CORE_ROWS))
-    if not _iterate(beliefs.reshape(-1, size), code, rows, MAX_ITERATIONS, PATIENCE):
+    sent[:CORE_ROWS] = True
+    if not _iterate(beliefs.reshape(-1, size), code, code.schedule[sent[code.schedule]], message_bits):
         return None
-    message = beliefs[:message_bits]
-    # Bits that nothing is known of would read as zeros, and zeros pass every check and every CRC.
-    if np.abs(message - 1).min() < _UNDECIDED_LLR:
-        return None
-    return (message < 1).view(np.uint8)
+    return (beliefs[:message_bits] < 1).view(np.uint8)
 
 
 @kernel
-def _iterate(beliefs: Real, code: Code, rows: Integer, iterations: int, patience: int) -> bool:
+def _iterate(beliefs: Real, code: Code, rows: Integer, message_bits: int) -> bool:
     """Update `beliefs` [columns, Z] until all checks hold or progress ends. Tell whether the core's hold."""
     size, starts, columns, shifts = code.lifting, code.starts, code.columns, code.shifts
     messages = np.empty((len(columns), size), np.float32)
@@ -61,7 +54,7 @@ def _iterate(beliefs: Real, code: Code, rows: Integer, iterations: int, patience
     earlier, product = np.empty((starts[2], size), np.float32), np.empty(size, np.float32)
     odd = np.empty(size, np.int32)
     fewest, waited, core_holds = np.inf, 0, False
-    for _ in range(iterations):
+    for _ in range(MAX_ITERATIONS):
         for row in rows:
             first, degree = starts[row], starts[row + 1] - starts[row]
             for z in range(size):
@@ -99,7 +92,7 @@ def _iterate(beliefs: Real, code: Code, rows: Integer, iterations: int, patience
                 for z in range(len(tail)):
                     column[z] = tail[z]
 
-        failed = 0
+        failed, core_holds = 0, True
         for row in rows:
             for z in range(size):
                 odd[z] = 0
@@ -110,13 +103,20 @@ def _iterate(beliefs: Real, code: Code, rows: Integer, iterations: int, patience
                     odd[z] ^= head[z] < _ONE
                 for z in range(len(wrapped)):
                     wrapped[z] ^= column[z] < _ONE
+            count = 0
             for z in range(size):
-                failed += odd[z]
-            if row == CORE_ROWS - 1:
-                core_holds = failed == 0
+                count += odd[z]
+            failed += count
+            core_holds &= row >= CORE_ROWS or count == 0
+        # Bits that nothing is known of read as zeros, and zeros pass every check and every CRC.
+        if core_holds:
+            least = _SUREST
+            for belief in beliefs.reshape(-1)[:message_bits]:
+                least = min(least, belief)
+            core_holds = least < _ONE or least > _DECIDED
         waited += 1
         if failed < _PROGRESS * fewest:
             fewest, waited = failed, 0
-        if failed == 0 or waited == patience:
+        if (failed == 0 and core_holds) or waited == PATIENCE:
             break
     return core_holds

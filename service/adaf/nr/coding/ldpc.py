@@ -5,8 +5,10 @@ from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64 as u
 
 from adaf.phy.numerics.arrays import Integer
+from adaf.phy.numerics.jit import kernel
 
 # Table 5.3.2-1: each lifting size, and the set that it belongs to.
 LIFTING_SETS = {
@@ -17,13 +19,15 @@ LIFTING_SETS = {
 }
 # Each later row has a parity column to itself.
 CORE_ROWS = 4
+PUNCTURED_COLUMNS = 2  # The first 2·Z bits of a codeword are never sent.
+_VECTOR = 32  # Loops over bytes run on to a multiple of this, so that they leave no slow remainder.
 
 
 class Code(NamedTuple):
     """A base graph lifted by Z = `lifting`. A codeword is [`num_columns`, Z], its message first.
 
     Row r's edges are `starts[r]` to `starts[r + 1]`. Check z of a row takes, along each edge e, bit
-    (z + `shifts[e]`) mod Z of column `columns[e]`.
+    (z + `shifts[e]`) mod Z of column `columns[e]`. Decoders take the rows in the order of `schedule`.
     """
 
     lifting: int
@@ -32,39 +36,60 @@ class Code(NamedTuple):
     starts: Integer
     columns: Integer
     shifts: Integer
+    schedule: Integer
+
+
+@cache
+def _base_graph(number: int) -> tuple[Integer, Integer, Integer, Integer]:
+    """Return table 5.3.2-2 or -3 as `starts`, `columns`, each set's shifts, and `schedule`."""
+    text = files(__package__).joinpath("base_graphs.txt").read_text().split("\n\n")[number - 1]
+    rows = [line.split() for line in text.splitlines() if not line.startswith("#")]
+    edges = np.array([entry.replace(":", ",").split(",") for row in rows for entry in row], np.int64)
+    starts, columns = np.cumsum([0, *map(len, rows)]), edges[:, 0].copy()
+    # A row can tell nothing while two of its columns are unknown, and a short row tells the most.
+    punctured = np.add.reduceat(columns < PUNCTURED_COLUMNS, starts[:-1], dtype=int)
+    return starts, columns, edges[:, 1:].T, np.lexsort((np.diff(starts), punctured))
 
 
 @cache
 def lifted_code(base_graph: int, lifting: int) -> Code:
-    """Lift table 5.3.2-2 or -3."""
-    text = files(__package__).joinpath("base_graphs.txt").read_text().split("\n\n")[base_graph - 1]
-    rows = [line.split() for line in text.splitlines() if not line.startswith("#")]
-    edges = np.array([entry.replace(":", ",").split(",") for row in rows for entry in row], np.int64)
-    columns, shifts = edges[:, 0].copy(), edges[:, 1 + LIFTING_SETS[lifting]] % lifting
-    count = int(columns.max()) + 1
-    return Code(lifting, count - len(rows), count, np.cumsum([0, *map(len, rows)]), columns, shifts)
+    starts, columns, shifts, schedule = _base_graph(base_graph)
+    count, own = int(columns[-1]) + 1, shifts[LIFTING_SETS[lifting]] % lifting
+    return Code(lifting, count - len(schedule), count, starts, columns, own, schedule)
 
 
-def encode(code: Code, messages: Integer) -> Integer:
-    """Return the whole codewords [C, `num_columns` × Z] of `messages` [C, `message_columns` × Z]."""
-    size, first = code.lifting, code.message_columns
+@kernel
+def padded(lifting: int) -> int:
+    return (lifting + _VECTOR - 1) // _VECTOR * _VECTOR
+
+
+@kernel
+def encode(code: Code, word: Integer, num_columns: int) -> None:
+    """Fill in the parity of a flat `word` that starts with its message, as far as `num_columns`."""
+    size, wide, first = u(code.lifting), u(padded(code.lifting)), code.message_columns
+    starts, columns, shifts = code.starts, code.columns, code.shifts
     # Each column is held twice over, so that a cyclic shift is a slice.
-    words = np.zeros((code.num_columns, len(messages), 2 * size), np.uint8)
-    words[:first] = np.tile(messages.reshape(len(messages), first, size).swapaxes(0, 1), 2)
-
-    def parity(edges: slice) -> Integer:
-        total = np.zeros((len(messages), size), np.uint8)
-        for column, shift in zip(code.columns[edges].tolist(), code.shifts[edges].tolist(), strict=True):
-            total ^= words[column, :, shift : shift + size]
-        return total
-
-    # In the sum of the core rows all parity cancels, but for one shift of the first parity column.
-    core = slice(code.starts[CORE_ROWS])
-    shift = np.bitwise_xor.reduce(code.shifts[core][code.columns[core] == first])
-    words[first] = np.tile(np.roll(parity(core), shift, axis=1), 2)
-    # Every row but the core's last then ends in one new column, unshifted.
-    for row in range(len(code.starts) - 1):
-        if row != CORE_ROWS - 1:
-            last = code.starts[row + 1] - 1
-            words[code.columns[last]] = np.tile(parity(slice(code.starts[row], last)), 2)
-    return words[..., :size].swapaxes(0, 1).reshape(len(messages), -1)
+    twice, total = np.empty((num_columns, size + wide), np.uint8), np.empty(wide, np.uint8)
+    for column in range(num_columns):
+        at, turn = u(column) * size, u(0)
+        if column >= first:
+            # In the sum of the core rows all parity cancels, but for one shift of the first parity column.
+            # Every row but the core's last then ends in one new column, unshifted.
+            row = column - first - (column < first + CORE_ROWS)
+            begin, end = (0, starts[CORE_ROWS]) if column == first else (starts[row], starts[row + 1])
+            for z in range(wide):
+                total[z] = 0
+            for edge in range(begin, end):
+                source, shift = u(columns[edge]), u(shifts[edge])
+                if columns[edge] < column:
+                    for z in range(wide):
+                        total[z] ^= twice[source, shift + z]
+                elif columns[edge] == first:
+                    turn ^= shift
+            for z in range(size - turn):
+                word[at + turn + z] = total[z]
+            for z in range(turn):
+                word[at + z] = total[size - turn + z]
+        if column < first + CORE_ROWS:
+            for z in range(size):
+                twice[u(column), z] = twice[u(column), size + z] = word[at + z]

@@ -1,18 +1,29 @@
-"""A transport block's way to coded bits and back: TS 38.212 section 6.2, with no limited buffer."""
+"""A transport block's way to coded bits and back: TS 38.212 section 6.2."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from adaf.nr.coding import decoder, ldpc
+from adaf.nr.coding import blocks, decoder, ldpc
 from adaf.nr.coding.crc import CRC16, CRC24A, CRC24B, NO_CRC, Crc
-from adaf.phy.numerics.arrays import Integer, Real
+from adaf.nr.coding.modulation import Received, unpacked
+from adaf.phy.numerics.arrays import Integer, Mask, Real
 
 # By base graph: section 5.2.2's largest code block, and table 5.4.2.1-2's k0 / Z for each version.
 _LARGEST_BLOCK = {1: 8448, 2: 3840}
 _VERSION_STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
-_PUNCTURED_COLUMNS = 2  # Section 5.3.2: the first 2·Z bits of a codeword are never sent.
+_LIFTINGS = sorted(ldpc.LIFTING_SETS)
+NO_SOFT_BITS = np.empty((0, 0), np.int16)
+
+
+class CodeBlocks(NamedTuple):
+    """`bits` [C, K'] hold the code blocks that `passed` [C], with their CRCs."""
+
+    bits: Integer
+    passed: Mask
 
 
 @dataclass(frozen=True)
@@ -44,11 +55,13 @@ class TransportFormat:
 
     @property
     def padded_bits(self) -> int:
+        """K, a code block's bits with filler."""
         return self.code.message_columns * self.code.lifting
 
     @property
     def buffer_bits(self) -> int:
-        whole = (self.code.num_columns - _PUNCTURED_COLUMNS) * self.code.lifting
+        """N_cb, the length of the circular buffer: section 5.4.2.1."""
+        whole = (self.code.num_columns - ldpc.PUNCTURED_COLUMNS) * self.code.lifting
         return min(whole, 3 * self.tbs_lbrm // (2 * self.num_blocks)) if self.tbs_lbrm else whole
 
     def shortened(self, bits: int) -> "TransportFormat":
@@ -77,48 +90,95 @@ class TransportFormat:
         # K_b, the columns that the message fills.
         short = 10 if total > 640 else 9 if total > 560 else 8 if total > 192 else 6
         columns = 22 if self.base_graph == 1 else short
-        lifting = min(size for size in ldpc.LIFTING_SETS if columns * size >= self.block_bits)
-        return ldpc.lifted_code(self.base_graph, lifting)
+        return ldpc.lifted_code(self.base_graph, _LIFTINGS[bisect_left(_LIFTINGS, self.block_bits / columns)])
+
+    @cached_property
+    def layout(self) -> blocks.Layout:
+        """Section 5.4.2.1."""
+        size, ring, layers = self.code.lifting, self.buffer_bits, self.num_layers
+        whole = (self.code.num_columns - ldpc.PUNCTURED_COLUMNS) * size
+        start = _VERSION_STARTS[self.base_graph][self.redundancy_version] * ring // whole * size
+        share, longer = divmod(self.num_coded_bits // (self.bits_per_symbol * layers), self.num_blocks)
+        return blocks.Layout(
+            self.block_bits,
+            self.padded_bits,
+            ldpc.PUNCTURED_COLUMNS * size,
+            ldpc.PUNCTURED_COLUMNS * size + start,
+            ldpc.PUNCTURED_COLUMNS * size + ring,
+            self.bits_per_symbol,
+            share * layers,
+            self.num_blocks - longer,
+            layers,
+        )
+
+    def segment(self, transport_block: Integer) -> CodeBlocks:
+        """Sections 6.2.1 and 6.2.3."""
+        parts = self.crc.attach(transport_block).reshape(self.num_blocks, -1)
+        return CodeBlocks(np.array([*map(self.block_crc.attach, parts)]), np.ones(self.num_blocks, bool))
+
+    def no_blocks(self) -> CodeBlocks:
+        bits = np.empty((self.num_blocks, self.block_bits), np.uint8)
+        return CodeBlocks(bits, np.zeros(self.num_blocks, bool))
+
+    def labels(self, known: CodeBlocks) -> Integer:
+        """Return each symbol's bits in a byte, before scrambling: sections 6.2.4 to 6.2.6."""
+        return blocks.encode(self.code, self.layout, *known)
+
+    def symbols_of(self, chosen: Mask) -> Mask:
+        """Mark the symbols that carry the `chosen` code blocks."""
+        longer = np.arange(self.num_blocks) >= self.layout.shorter_blocks
+        return chosen.repeat(self.layout.symbols + self.num_layers * longer)
+
+    def read(
+        self, received: Received, known: CodeBlocks, thorough: bool, earlier: Integer = NO_SOFT_BITS
+    ) -> Integer | None:
+        """Add the code blocks that pass to `known`, and return the transport block if its CRC passes too.
+
+        `earlier` are the `soft_bits` of the transmissions before this one.
+        """
+        code, layout, (bits, passed) = self.code, self.layout, known
+        own = self.block_crc if self.num_blocks > 1 else self.crc
+        failed = blocks.decode(code, layout, *received, earlier, own.powers, thorough, bits, passed)
+        if failed and thorough:
+            for block in np.flatnonzero(~passed).tolist():
+                llrs = np.zeros(code.num_columns * code.lifting, np.int16)
+                blocks.gather(layout, block, *received, earlier, llrs)
+                found = decoder.decode(code, llrs * np.float32(1 / blocks.STEPS), self.block_bits)
+                if found is not None and own.passes(found):
+                    bits[block], passed[block], failed = found, True, failed - 1
+        if failed:
+            return None
+        if self.num_blocks == 1:
+            return bits[0, : self.size].copy()
+        whole = bits[:, : -CRC24B.length].ravel()
+        if self.crc.passes(whole):
+            return whole[: self.size]
+        passed[:] = False  # Some block is wrong, and nothing tells which.
+        return None
+
+    def soft_bits(self, received: Received, wanted: Mask, earlier: Integer = NO_SOFT_BITS) -> Integer:
+        """Return the `wanted` blocks' circular buffers, int16 [C, N_cb], in `blocks.STEPS` to an LLR of 1."""
+        words = np.zeros((self.num_blocks, self.layout.end), np.int16)
+        for block in np.flatnonzero(wanted).tolist():
+            blocks.gather(self.layout, block, *received, earlier, words[block])
+        return words[:, self.layout.first :]
 
     def encode(self, transport_block: Integer) -> Integer:
-        """Return the coded bits [G] of a block [A], before scrambling: sections 6.2.1 to 6.2.6."""
-        code = self.code
-        messages = np.zeros((self.num_blocks, code.message_columns * code.lifting), np.uint8)
-        parts = self.crc.attach(transport_block).reshape(self.num_blocks, -1)
-        messages[:, : self.block_bits] = [self.block_crc.attach(part) for part in parts]
-        words = ldpc.encode(code, messages)
-        return np.concatenate([word[sent] for word, sent in zip(words, self._selections, strict=True)])
+        """Return the coded bits [G] of a block [A], before scrambling."""
+        return unpacked(self.labels(self.segment(transport_block)), self.bits_per_symbol)
 
     def decode(self, llrs: Real) -> Integer | None:
         """Return the block [A] that descrambled `llrs` [G] hold, or None unless every CRC passes."""
-        code, parts, first = self.code, [], 0
-        for sent in self._selections:
-            # Bits that were sent more than once add up.
-            combined = np.bincount(sent, llrs[first : first + len(sent)], code.num_columns * code.lifting)
-            bits = decoder.decode(code, combined.astype(float, copy=False), self.block_bits)
-            if bits is None or not self.block_crc.passes(bits):
-                return None
-            parts.append(bits[: self.block_bits - self.block_crc.length])
-            first += len(sent)
-        whole = np.concatenate(parts)
-        return whole[: self.size] if self.crc.passes(whole) else None
-
-    @cached_property
-    def _selections(self) -> tuple[Integer, ...]:
-        """For each code block, the place in its codeword of each bit that is sent."""
-        code, width = self.code, self.bits_per_symbol
-        # Section 5.4.2.1: read the circular buffer from k0, and pass over the filler.
-        ring = np.arange(_PUNCTURED_COLUMNS * code.lifting, code.num_columns * code.lifting)
-        ring = np.roll(ring, -_VERSION_STARTS[self.base_graph][self.redundancy_version] * code.lifting)
-        ring = ring[(ring < self.block_bits) | (ring >= code.message_columns * code.lifting)]
-        unit = width * self.num_layers
-        share, longer = divmod(self.num_coded_bits // unit, self.num_blocks)
-        # Section 5.4.2.2: write by rows, one for each bit of a symbol, and read by columns.
-        short, long = (np.resize(ring, (width, n * self.num_layers)).T.ravel() for n in (share, share + 1))
-        return (short,) * (self.num_blocks - longer) + (long,) * longer
+        # Out of the interleaver's order, they are as BPSK symbols of the same code blocks.
+        width, count = self.bits_per_symbol, self.num_coded_bits
+        ends = [sum(blocks.span(self.layout, block)) for block in range(self.num_blocks - 1)]
+        line = np.concatenate([part.T.ravel() for part in np.split(llrs.reshape(-1, width), ends)])
+        plain = replace(self, bits_per_symbol=1, num_layers=width * self.num_layers)
+        received = Received(line[None].astype(np.float32), np.full(count, 0.25, "f4"), np.zeros(count, "u1"))
+        return plain.read(received, self.no_blocks(), True)
 
 
-transport_format = lru_cache(maxsize=64)(TransportFormat)
+transport_format = lru_cache(maxsize=1024)(TransportFormat)
 
 
 def base_graph_for(size: int, rate: float) -> int:
