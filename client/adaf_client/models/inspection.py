@@ -67,6 +67,15 @@ class InspectRequest(MethodRequest):
         return self
 
 
+class Description(Reply):
+    """What a file holds, with its defaults filled in, as `/inspect` takes it."""
+
+    cell: Cell | None
+    """Null if it holds a slot."""
+    slot: Slot | None
+    """Null if it holds a cell."""
+
+
 class CostCurve(Reply):
     """How well each CFO fits one user's pilots, in the block that holds the most of them."""
 
@@ -142,10 +151,21 @@ class UserInspection(TimedUser):
     for data, and 3 in a tile with both."""
     trace: Trace | None = None
     """Null if the user was not found, or there is only a training block."""
+    phase_noise_deg: float | None = None
+    """The RMS step of the trace's phase from one block to the next, away from the blocks that are marked. It
+    includes the noise of measuring that phase. Null for fewer than four steps."""
     grant_id: str | None = None
     """In a slot, each layer is a user, and this is the `user_id` of its grant."""
     crc_ok: bool | None = None
     """In a slot: whether that grant's transport block passes, as in `/pusch`."""
+    required_sinr_db: float | None = None
+    """In a slot: about the SINR that one transmission at that grant's MCS needs."""
+    harq_ack: Result | None = None
+    """In a slot: that grant's HARQ-ACK bits, as in `/pusch`."""
+    csi1: Result | None = None
+    """Likewise, CSI part 1."""
+    csi2: Result | None = None
+    """Likewise, CSI part 2."""
 
 
 class Inspection(ComputeReply):

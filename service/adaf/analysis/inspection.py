@@ -10,7 +10,6 @@ from adaf.analysis.cost_curves import CostCurve, cost_curve, decibels
 from adaf.analysis.frame_traces import Tiling, Trace, Tracer
 from adaf.phy.detection.detector import Detected
 from adaf.phy.errors import Notice
-from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.geometry import spatial_frequency, steering
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.views import lone_view
@@ -19,9 +18,10 @@ from adaf.phy.intake.screening import screen
 from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.receiver import Include, Receiver
-from adaf.phy.results import Detection, Estimate, UserDetection, UserEstimate
+from adaf.phy.results import Detection, Estimate, Stage, UserDetection, UserEstimate
 
 MOST_ANGLES = 2881
+_FEWEST_STEPS = 4
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,7 +30,7 @@ class UserInspection:
 
     `beam_db` is the power that the user's branches, combined by MRC, pass from a plane wave at each angle,
     in dB from its peak. The results are `detect`'s for a frame, and `estimate`'s for a block. `grid` shows
-    where it sends, in tiles. Only a layer of an NR slot has `grant_id` and `crc_ok`.
+    where it sends, in tiles. Only a layer of an NR slot has `grant_id` and what follows it.
     """
 
     user_id: str
@@ -52,8 +52,14 @@ class UserInspection:
     cost: CostCurve
     grid: Integer
     trace: Trace | None
+    stage: Stage | None
+    phase_noise_deg: float | None
     grant_id: str | None = None
     crc_ok: bool | None = None
+    required_sinr_db: float | None = None
+    harq_ack: Integer | None = None
+    csi1: Integer | None = None
+    csi2: Integer | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -102,7 +108,7 @@ def inspect(
         include = Include(llrs=False, equalized=True, block_sinr=True)
         final, detected = receiver._detect(frame, method, user_ids, max_cfo, include, ignore_antennas, layout)
     model, tracer = CellModel(cell, clean.dropped), Tracer(cell, len(frame), framed.advance)
-    angles = _angles(cell)
+    angles = scan_angles(cell.num_antennas * cell.antenna_spacing)
     waves = steering(model.antennas, spatial_frequency(angles, cell.antenna_spacing))
 
     def describe(index: int, first: UserEstimate, last: UserEstimate | UserDetection) -> UserInspection:
@@ -112,7 +118,7 @@ def inspect(
         if first.weights is not None and first.cfo is not None:
             weights = first.weights[model.antennas].astype(np.complex128)
             pilot = own.pilot_bases[0].vectors * own.rotation(first.cfo)
-            beam_db = _beam_pattern(waves @ weights, pilot.conj() @ block @ weights)
+            beam_db = beam_pattern(waves @ weights, pilot.conj() @ block @ weights)
         data = last if isinstance(last, UserDetection) else UserDetection(last.user_id, last.status)
         if data.symbols is not None:
             trace = tracer.trace(index, data, detected.users[index], detected.troubles)
@@ -136,6 +142,8 @@ def inspect(
             cost=cost_curve(own, block, 0, method=method, max_cfo=max_cfo, cfo=first.cfo, weights=weights),
             grid=tracer.tiles(index),
             trace=trace,
+            stage=last.stage,
+            phase_noise_deg=phase_noise(trace),
         )
 
     return Inspection(
@@ -147,26 +155,36 @@ def inspect(
         subcarrier_spacing_hz=cell.subcarrier_spacing_hz,
         tiling=tracer.tiling,
         angles_deg=angles.astype(np.float32),
-        spectrum_db=_spectrum(waves, clean.frame),
+        spectrum_db=angular_spectrum(waves, clean.frame),
         users=tuple(map(describe, cell.user_indices(user_ids), estimate.users, final.users)),
         warnings=(*framed.warnings, *final.warnings),
     )
 
 
-def _angles(cell: Cell) -> Real:
-    """Return angles from 0 to 180°, about four to a beam's width."""
-    aperture = cell.num_antennas * cell.antenna_spacing
+def phase_noise(trace: Trace | None) -> float | None:
+    """Return the RMS step of the phase from one block to the next, away from the blocks that are marked."""
+    if trace is None:
+        return None
+    phases = trace.phase_deg.copy()
+    phases[[block for mark in trace.marks for block in mark.blocks]] = np.nan
+    steps = np.diff(phases)
+    steps = steps[np.isfinite(steps)]
+    return float(steps.std(ddof=1)) if len(steps) >= _FEWEST_STEPS else None
+
+
+def scan_angles(aperture: float) -> Real:
+    """Return angles from 0 to 180°, about four to a beam's width. `aperture` is in wavelengths."""
     return np.linspace(0, 180, 721 if aperture <= 64 else 1441 if aperture <= 128 else MOST_ANGLES)
 
 
-def _spectrum(waves: Complex, frame: Complex) -> Real:
+def angular_spectrum(waves: Complex, frame: Complex) -> Real:
     """Scan an untapered beam over the frame (Bartlett's spectrum). White noise alone reads 0 dB."""
     rows = frame.reshape(-1, frame.shape[2])
     gram = (rows.conj().T @ rows).astype(np.complex128)
     return decibels(np.einsum("am,am->a", waves @ gram, waves.conj()).real, np.trace(gram).real)
 
 
-def _beam_pattern(responses: Complex, channels: Complex) -> Real:
+def beam_pattern(responses: Complex, channels: Complex) -> Real:
     """Combine branches' `responses` [angles, Q] by their `channels` [L, Q]: the mean over the subcarriers."""
     power = np.sum(np.abs(responses @ channels.conj().T) ** 2, axis=1)
     return decibels(power, power.max())

@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 
+import numpy as np
 from fastapi import APIRouter, Request, Response
 
 from adaf.analysis import cost_curves, inspection
@@ -20,16 +21,21 @@ from adaf.nr.samples import as_stream
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.receiver import Receiver
-from adaf.store.wire import cell_from_wire
+from adaf.store.wire import cell_document, cell_from_wire
 from adaf_client.errors import InvalidRequestError
 from adaf_client.models.cells import Cell
-from adaf_client.models.inspection import CellFile, Inspection, InspectRequest
+from adaf_client.models.inspection import CellFile, Description, Inspection, InspectRequest
 from adaf_client.models.pusch import Slot
+from adaf_client.tensors import encode_tensor
 from adaf_client.validation import parse
 
 router = APIRouter(tags=["receiver"])
 
 _EXAMPLES = {"A frame": {"cell_id": "lab", "frame": examples.DETECT_BATCH["One frame"]["frames"][0]}}
+_SLOT_FILE = b"""carrier: {subcarrier_spacing_hz: 30000, fft_size: 512, num_prb: 24}
+users: [{user_id: ue, rnti: 17, num_prb: 24, mcs_index: 10}]
+"""
+_CELL_FILES = {"A slot": {"name": "slot.yaml", "content": encode_tensor(np.frombuffer(_SLOT_FILE, np.uint8))}}
 # A file's reader, and the copies that bring its samples back, take up to this many times their size.
 _READING_FACTOR = 6
 # Parsed text takes this many times what samples of its size do.
@@ -45,6 +51,31 @@ async def inspect(request: Request) -> Response:
     It takes a cell that is not stored or an NR slot, and files as they are. It is slower than `/detect`.
     """
     return await compute(request, InspectRequest, _inspect)
+
+
+@router.post("/inspect/cell", **operation(Description, CellFile, _CELL_FILES))
+async def describe_cell_file(request: Request) -> Response:
+    """Check a file that holds a cell or an NR slot, and return what it holds. Nothing is stored."""
+    return await compute(request, CellFile, _describe)
+
+
+def _describe(job: Job, file: CellFile) -> Response:
+    described = _described_in(job, file)
+    try:
+        if isinstance(described, Slot):
+            _grants_of(job, described)
+            return job.reply({"cell": None, "slot": described.model_dump(mode="json")})
+        with job.spend(*admit_cell(job, described)):
+            return job.reply({"cell": cell_document(cell_from_wire(described)), "slot": None})
+    except InputError as error:
+        raise InputError(error.code, f"{file.name}: {error.detail}") from None
+
+
+def _grants_of(job: Job, slot: Slot) -> tuple[Carrier, list[Grant]]:
+    check_limit(job.settings, "max_users", "the number of users", len(slot.users))
+    carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**dict(user)) for user in slot.users]
+    check_grants(carrier, grants)
+    return carrier, grants
 
 
 def _inspect(job: Job, body: InspectRequest) -> Response:
@@ -92,9 +123,7 @@ def _inspect_slot(job: Job, body: InspectRequest, slot: Slot) -> Response:
     slot = slot.model_copy(update={"start": start, "max_cfo": max_cfo})
     # The curves are drawn from a slot that is already cut.
     body = body.model_copy(update={"start": None, "max_cfo": max_cfo})
-    check_limit(job.settings, "max_users", "the number of users", len(slot.users))
-    carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**dict(user)) for user in slot.users]
-    check_grants(carrier, grants)
+    carrier, grants = _grants_of(job, slot)
     stored = None if slot.cell_id is None else job.store.get(slot.cell_id)
     cell = stored.cell if stored else None
     antennas = cell.num_antennas if cell else None
