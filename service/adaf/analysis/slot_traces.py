@@ -20,7 +20,7 @@ _TABLE_DB, _TABLE_SYMBOLS = np.arange(-20.0, 61), 4096
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Channel:
-    """`taps` [D, M] are those of the first DM-RS at the `delays`, after the whitener."""
+    """`taps` [D, M] are those of the first hop at the `delays`, after the whitener."""
 
     phase_deg: Real
     delays: Real
@@ -52,29 +52,25 @@ class SlotMeter:
         sent = dmrs.copy()
         sent[data] = symbols
         blocks, delays, lags = self._cut(user, np.arange(SYMBOLS_PER_SLOT))
-        spectra = self._spectra(blocks @ self.whitener, user.cfo or 0)
-        taps, taper = self._taps(spectra, sent, lags), np.hanning(SUBCARRIERS_PER_PRB * grant.num_prb + 2)
-        phases, tapered = np.full(SYMBOLS_PER_SLOT, np.nan), np.zeros_like(dmrs)
-        references = []
-        for first, held, pilots in grant.hops:
-            # The two symbols of a double DM-RS tell ports apart only together.
-            references.append(self._taps(spectra, dmrs, lags)[[*pilots[: grant.dmrs_length]]].sum(axis=0))
-            turns = np.unwrap(np.angle(np.tensordot(taps[held], references[-1].conj())))
-            rate = np.median(np.diff(turns)) if len(held) > 1 else 0
-            turns -= rate * np.arange(len(held))
+        spectra = self._spectra(blocks, user.cfo or 0)
+        taper = np.hanning(SUBCARRIERS_PER_PRB * grant.num_prb + 2)[1:-1]
+        phases, hops = np.full(SYMBOLS_PER_SLOT, np.nan), list[Complex]()
+        for first, held, _ in grant.hops:
+            sent[held, first : first + len(taper)] *= taper
+            taps = self._taps(spectra[held], sent[held], lags)
+            rows = (taps @ self.whitener).reshape(len(held), -1)
+            # The phases at which the symbols agree best. Each one's own noise is on the diagonal.
+            overlaps = rows @ rows.conj().T
+            turns = np.unwrap(np.angle(linalg.eigh(overlaps - np.diag(overlaps.diagonal()))[1][:, -1]))
             # Nothing ties one hop's phase to the other's, so the second carries on from the first.
-            phases[held] = turns - turns[0] + (phases[held.start - 1] if len(references) > 1 else 0)
-            band = slice(first, first + len(taper) - 2)
-            tapered[held, band] = dmrs[held, band] * taper[1:-1]
-        # Whitening would favour the weak paths.
-        at = [*grant.dmrs_symbols]
-        paths = self._taps(self._spectra(blocks, user.cfo or 0)[at], tapered[at], lags)
-        profile = power(paths.reshape(-1, grant.dmrs_length, *paths.shape[1:]).sum(axis=1)).sum(axis=(0, 2))
+            phases[held] = turns - turns[0] + (phases[held.start - 1] if hops else 0)
+            hops.append(np.tensordot(np.exp(-1j * turns), taps, 1))
+        profile = power(np.array(hops)).sum(axis=(0, 2))
         return Channel(
             np.degrees(phases).astype(np.float32),
             delays.astype(np.float32),
             decibels(profile, profile.max()),
-            references[0],
+            (hops[0] @ self.whitener).astype(np.complex64),
         )
 
     def cost(

@@ -73,7 +73,7 @@ def _describe(job: Job, file: CellFile) -> Response:
 
 def _grants_of(job: Job, slot: Slot) -> tuple[Carrier, list[Grant]]:
     check_limit(job.settings, "max_users", "the number of users", len(slot.users))
-    carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**dict(user)) for user in slot.users]
+    carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**user.model_dump()) for user in slot.users]
     check_grants(carrier, grants)
     return carrier, grants
 
