@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from os import PathLike
 from pathlib import Path
-from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack
+from typing import Any, ClassVar, Generic, Literal, Protocol, TypedDict, TypeVar, Unpack
 from urllib.parse import quote
 
 import numpy as np
@@ -41,6 +41,16 @@ from adaf_client.tensors import Array
 from adaf_client.validation import parse
 
 Result = TypeVar("Result")
+
+
+class _Dataclass(Protocol):
+    """The library's `Carrier` or `Grant`, which the SDK cannot import."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+
+CarrierLike = Carrier | _Dataclass | Mapping[str, Any]
+GrantLike = Grant | _Dataclass | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -209,8 +219,8 @@ def detect_batch(
 
 def pusch(
     samples: Array,
-    carrier: Carrier | Mapping[str, Any],
-    users: Sequence[Grant | Mapping[str, Any]],
+    carrier: CarrierLike,
+    users: Sequence[GrantLike],
     **options: Unpack[PuschOptions],
 ) -> Call[PuschResult]:
     """Decode one 5G NR slot, [M, T] or [T, M], into the transport blocks of the grants in `users`."""
@@ -269,8 +279,8 @@ def simulate(
 def simulate_pusch(
     preset: str | None = None,
     *,
-    carrier: Carrier | Mapping[str, Any] | None = None,
-    users: Sequence[Grant | Mapping[str, Any]] | None = None,
+    carrier: CarrierLike | None = None,
+    users: Sequence[GrantLike] | None = None,
     scenario: Scenario | Mapping[str, Any] | None = None,
     snr_db: float | None = 10.0,
     seed: int = 0,

@@ -3,7 +3,6 @@
 import asyncio
 import functools
 import inspect
-import os
 import time
 from collections.abc import Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -12,15 +11,13 @@ import httpx
 
 from adaf_client import calls
 from adaf_client.calls import Call
-from adaf_client.direct import Direct
-from adaf_client.errors import InvalidRequestError
-from adaf_client.exchange import Answer, Exchange
+from adaf_client.cancelling import send_cancellably
+from adaf_client.connections import Connections
+from adaf_client.exchange import Exchange
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Method = TypeVar("Method", bound=Callable[..., Any])
-
-_DEFAULT_URL = "http://127.0.0.1:8000"
 
 
 def _blocking(
@@ -53,51 +50,10 @@ def _named_as(describe: Callable[..., Any], method: Method) -> Method:
     return method
 
 
-class _Connection:
-    _opener: type[httpx.Client] | type[httpx.AsyncClient]
+class Client(Connections):
+    """A blocking client, which threads and forks may share. Close it, or use it in a `with` block."""
 
-    def __init__(
-        self,
-        url: str | None = None,
-        *,
-        api_key: str | None = None,
-        timeout: float | httpx.Timeout | None = 60.0,
-        retries: int = 3,
-        binary: bool = True,
-        transport: httpx.BaseTransport | httpx.AsyncBaseTransport | None = None,
-    ) -> None:
-        """Talk to the service at `url` (default: `ADAF_URL`, or port 8000 of this machine).
-
-        `api_key` defaults to `ADAF_API_KEY`. `timeout` is in seconds, for each phase of each attempt.
-        `retries` counts further attempts, which are made only where they are safe. `binary=False` sends
-        plain JSON. `transport` replaces httpx's own.
-        """
-        address = _checked_url(url or os.environ.get("ADAF_URL") or _DEFAULT_URL)
-        key = (api_key or os.environ.get("ADAF_API_KEY") or "").strip()
-        if not (key.isascii() and key.isprintable()):
-            raise InvalidRequestError(
-                "invalid_value", "api_key has other characters; expected printable ASCII"
-            )
-        self._http: Any = self._opener(
-            base_url=address,
-            headers={"Authorization": f"Bearer {key}"} if key else None,
-            timeout=timeout,
-            transport=transport,  # type: ignore[arg-type]
-            # A lab's HTTP_PROXY cannot reach this machine's loopback.
-            trust_env=address.scheme == "https" or address.host not in ("127.0.0.1", "::1", "localhost"),
-        )
-        self._binary, self._retries = binary, retries
-        self._direct = Direct(self._http)
-        self._direct.suits &= transport is None
-
-    def _exchange(self, call: Call[Result]) -> Exchange[Result]:
-        return Exchange(call, self._http, binary=self._binary, retries=self._retries)
-
-
-class Client(_Connection):
-    """A blocking client. Threads may share one. Close it, or use it in a `with` block."""
-
-    _opener = httpx.Client
+    _client_type, _transport_type = httpx.Client, httpx.HTTPTransport
 
     put_cell = _blocking(calls.put_cell)
     get_cell = _blocking(calls.get_cell)
@@ -118,7 +74,6 @@ class Client(_Connection):
     ready = _blocking(calls.ready)
 
     def close(self) -> None:
-        self._direct.close()
         self._http.close()
 
     def __enter__(self) -> Self:
@@ -128,14 +83,11 @@ class Client(_Connection):
         self.close()
 
     def _send(self, call: Call[Result]) -> Result:
-        exchange = self._exchange(call)
-        outcome: Answer | httpx.RequestError
+        exchange = Exchange(call, self._http, binary=self._binary, retries=self._retries)
+        outcome: httpx.Response | httpx.RequestError
         while True:
             try:
-                if self._direct.suits:
-                    outcome = self._direct.send(exchange)
-                else:
-                    outcome = Answer.of(self._http.send(exchange.request))
+                outcome = self._http.send(exchange.request)
             except httpx.RequestError as error:
                 outcome = error
             if (pause := exchange.pause_after(outcome)) is None:
@@ -143,10 +95,10 @@ class Client(_Connection):
             time.sleep(pause)
 
 
-class AsyncClient(_Connection):
+class AsyncClient(Connections):
     """The same operations as `Client`, to be awaited. Close it, or use it in an `async with` block."""
 
-    _opener = httpx.AsyncClient
+    _client_type, _transport_type = httpx.AsyncClient, httpx.AsyncHTTPTransport
 
     put_cell = _awaitable(calls.put_cell)
     get_cell = _awaitable(calls.get_cell)
@@ -176,23 +128,15 @@ class AsyncClient(_Connection):
         await self.aclose()
 
     async def _send(self, call: Call[Result]) -> Result:
-        exchange = self._exchange(call)
-        outcome: Answer | httpx.RequestError
+        exchange = Exchange(call, self._http, binary=self._binary, retries=self._retries)
+        pooled = isinstance(self._transport, httpx.AsyncHTTPTransport | None)
+        send = send_cancellably if pooled else httpx.AsyncClient.send
+        outcome: httpx.Response | httpx.RequestError
         while True:
             try:
-                outcome = Answer.of(await self._http.send(exchange.request))
+                outcome = await send(self._http, exchange.request)
             except httpx.RequestError as error:
                 outcome = error
             if (pause := exchange.pause_after(outcome)) is None:
                 return exchange.result(outcome)
             await asyncio.sleep(pause)
-
-
-def _checked_url(url: str) -> httpx.URL:
-    try:
-        address = httpx.URL(url)
-        if address.scheme in ("http", "https") and address.host:
-            return address
-    except httpx.InvalidURL:
-        pass
-    raise InvalidRequestError("invalid_value", f"url is {url!r}; expected one like {_DEFAULT_URL!r}")

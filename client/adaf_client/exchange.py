@@ -1,10 +1,10 @@
 """One call's request, its reply and its retries, with no I/O: what the two clients share."""
 
-import json
 import random
 from collections.abc import Iterator, Mapping
-from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import Any, Generic, TypeVar
 from urllib.parse import urlencode
 
 import httpx
@@ -49,51 +49,34 @@ class _Sliced(httpx.ByteStream):
             yield self._content[start : start + _SLICE_BYTES]
 
 
-class Answer(NamedTuple):
-    """An HTTP reply. Its `headers` are found by their names in lower case."""
-
-    status: int
-    headers: Mapping[str, str]
-    content: bytes | bytearray
-
-    @classmethod
-    def of(cls, response: httpx.Response) -> "Answer":
-        return cls(response.status_code, response.headers, response.content)
-
-
 class Exchange(Generic[Result]):
     """Send `request`; hand the outcome to `pause_after`; wait and repeat, or take the `result`."""
 
     def __init__(
         self, call: Call[Result], http: httpx.Client | httpx.AsyncClient, *, binary: bool, retries: int
     ) -> None:
-        self._call, self._http, self._retries, self._attempts = call, http, retries, 0
+        self._call, self._retries, self._attempts = call, retries, 0
         media_type = BINARY if binary else JSON
         headers = {"Accept": media_type, **_given(call.headers)}
         for name, value in headers.items():
             if not (isinstance(value, str) and value.isascii() and value.isprintable()):
                 detail = f"{name} is {describe(value)}; expected a string of printable ASCII"
                 raise errors.InvalidRequestError("invalid_value", detail)
-        self.method, self.headers, self.content = call.method, headers, None
-        self.target = f"{call.path}?{urlencode(_given(call.query))}" if call.query else call.path
+        content = None
         if call.body is not None:
             headers["Content-Type"] = media_type
-            self.content = write_body(call.body, binary=binary)
-
-    @cached_property
-    def request(self) -> httpx.Request:
-        base, content = self._http.base_url, self.content
-        url = base.copy_with(raw_path=base.raw_path + self.target[1:].encode("ascii"))
-        request = self._http.build_request(self.method, url, headers=self.headers, content=content)
+            content = write_body(call.body, binary=binary)
+        target = f"{call.path}?{urlencode(_given(call.query))}" if call.query else call.path
+        url = http.base_url.copy_with(raw_path=http.base_url.raw_path + target[1:].encode("ascii"))
+        self.request = http.build_request(call.method, url, headers=headers, content=content)
         if content is not None and len(content) > _SLICE_BYTES:
-            request.stream = _Sliced(content)
-        return request
+            self.request.stream = _Sliced(content)
 
-    def pause_after(self, outcome: Answer | httpx.RequestError) -> float | None:
+    def pause_after(self, outcome: httpx.Response | httpx.RequestError) -> float | None:
         """Return the seconds to wait before the next attempt, or None if the outcome is final."""
         if self._attempts >= self._retries or not self._may_repeat(outcome):
             return None
-        asked = _retry_after(outcome) if isinstance(outcome, Answer) else None
+        asked = _retry_after(outcome) if isinstance(outcome, httpx.Response) else None
         if asked is not None and asked > _LONGEST_PAUSE_S:
             return None
         backoff = min(_FIRST_PAUSE_S * 2.0 ** min(self._attempts, 20), _LONGEST_PAUSE_S)
@@ -101,7 +84,7 @@ class Exchange(Generic[Result]):
         # The random part keeps refused clients from all coming back together.
         return (asked or 0) + backoff * random.uniform(0.5, 1.5)
 
-    def result(self, outcome: Answer | httpx.RequestError) -> Result:
+    def result(self, outcome: httpx.Response | httpx.RequestError) -> Result:
         if isinstance(outcome, httpx.TimeoutException):
             raise errors.RequestTimeoutError(
                 f"{self._name} timed out ({type(outcome).__name__})"
@@ -109,8 +92,8 @@ class Exchange(Generic[Result]):
         if isinstance(outcome, httpx.RequestError):
             hint = "; is `adaf serve` running there?" if isinstance(outcome, httpx.ConnectError) else ""
             raise errors.TransportError(f"{self._name} failed: {outcome}{hint}") from outcome
-        if not 200 <= outcome.status < 300:
-            raise _refusal(outcome)
+        if not outcome.is_success:
+            raise refusal(outcome)
         if self._call.reply is None:
             return self._call.pick(None)
         try:
@@ -128,32 +111,51 @@ class Exchange(Generic[Result]):
     def _name(self) -> str:
         return f"{self.request.method} {self.request.url.copy_with(userinfo=b'')}"
 
-    def _may_repeat(self, outcome: Answer | httpx.RequestError) -> bool:
+    def _may_repeat(self, outcome: httpx.Response | httpx.RequestError) -> bool:
         if isinstance(outcome, httpx.RequestError):
             return isinstance(outcome, _NOT_SENT) or (self._call.repeatable and isinstance(outcome, _CUT_OFF))
-        if outcome.status not in _TRY_LATER:
+        if outcome.status_code not in _TRY_LATER:
             return False
-        return self._call.repeatable or _refusal(outcome).code == _NOT_STARTED
+        return self._call.repeatable or refusal(outcome).code == _NOT_STARTED
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _retry_after(response: Answer) -> float | None:
+def _retry_after(response: httpx.Response) -> float | None:
+    """Return the seconds to wait. A date counts from the reply's own, as the two clocks may differ."""
     value = response.headers.get("retry-after", "")
-    return float(value) if value.isdecimal() else None
+    if value.isdecimal():
+        return float(value)
+    if (then := _date(value)) is None:
+        return None
+    now = _date(response.headers.get("date", "")) or datetime.now(UTC)
+    return max((then - now).total_seconds(), 0.0)
 
 
-def _refusal(response: Answer) -> errors.ApiError:
-    status = response.status
+def _date(text: str) -> datetime | None:
     try:
-        problem = json.loads(response.content)
+        moment = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def refusal(response: httpx.Response) -> errors.ApiError:
+    status = response.status_code
+    try:
+        problem = read_json(response.content)
         code, detail = str(problem["code"]), str(problem["detail"])
     except (ValueError, KeyError, TypeError):
         code, detail = (
             "http_error",
             f"HTTP {status} {httpx.codes.get_reason_phrase(status)}, with no problem document",
         )
-    kind = _ERRORS.get(status, errors.ApiError)
-    return kind(code, detail, status, response.headers.get("x-request-id"), _retry_after(response))
+    return error_type(status)(
+        code, detail, status, response.headers.get("x-request-id"), _retry_after(response)
+    )
+
+
+def error_type(status: int) -> type[errors.ApiError]:
+    return _ERRORS.get(status, errors.ApiError)

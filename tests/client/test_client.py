@@ -2,7 +2,10 @@
 
 import asyncio
 import inspect
+import json
 import pickle
+import subprocess
+import sys
 import time
 
 import httpx
@@ -10,6 +13,7 @@ import numpy as np
 import pytest
 
 import adaf_client
+from adaf import nr
 from adaf_client import AsyncClient, Client, calls
 
 BLOCK = np.ones((8, 2), np.complex64)
@@ -66,6 +70,37 @@ def test_a_busy_service_is_given_the_time_it_asks_for(script):
     assert script.run([busy, busy, ESTIMATE], "estimate", "lab", BLOCK).method == "adaf"
     assert len(script.pauses) == 2
     assert all(2 <= pause < 2.5 for pause in script.pauses)
+
+
+@pytest.mark.parametrize(
+    ("headers", "seconds"),
+    [
+        ({"Retry-After": "Sun, 06 Nov 1994 08:49:40 GMT", "Date": "Sun, 06 Nov 1994 08:49:37 GMT"}, 3),
+        ({"Retry-After": "Sun Nov  6 08:49:40 1994", "Date": "Sunday, 06-Nov-94 08:49:37 GMT"}, 3),
+        ({"Retry-After": "Sun, 06 Nov 1994 08:49:40 GMT"}, 0),
+        ({"Retry-After": "soon"}, 0),
+    ],
+)
+def test_a_date_to_retry_at_counts_from_the_servers_clock(script, headers, seconds):
+    script.run([problem(503, "overloaded", **headers), ESTIMATE], "estimate", "lab", BLOCK)
+    assert script.pauses == [pytest.approx(seconds + 0.1, abs=0.05)]
+
+
+def test_the_librarys_carrier_and_grants_are_sent_without_their_defaults(script):
+    carrier = nr.Carrier(subcarrier_spacing_hz=30e3, fft_size=128, num_prb=8)
+    grant = nr.Grant(user_id="a", rnti=1, num_prb=8, mcs_index=4, uci={"harq_ack_bits": 2}, cfo_hint=0.0)
+    reply = {"users": [], "warnings": [], "start": 0, "cell_version": None}
+    script.run([reply], "pusch", BLOCK, carrier, [grant], client={"binary": False})
+    sent = json.loads(script.requests[0].content)
+    assert sent["carrier"] == {"subcarrier_spacing_hz": 30e3, "fft_size": 128, "num_prb": 8}
+    assert sent["users"] == [
+        {"user_id": "a", "rnti": 1, "num_prb": 8, "mcs_index": 4, "uci": {"harq_ack_bits": 2}, "cfo_hint": 0}
+    ]
+
+
+def test_the_sdk_imports_without_the_service_or_any_extra():
+    blocked = "import sys; sys.modules.update(dict.fromkeys(['adaf', 'websockets', 'httptools', 'pybase64']))"
+    subprocess.run([sys.executable, "-c", f"{blocked}; import adaf_client"], check=True)
 
 
 def test_retries_end(script):

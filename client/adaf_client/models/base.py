@@ -147,6 +147,8 @@ class Notice(Reply):
     """What some of those fields were found to be."""
     user_ids: list[str] = []
     """The users that it concerns. Empty if it concerns all."""
+    blocks: list[int] = []
+    """The blocks that it concerns, if only some."""
 
 
 class Problem(Reply):
