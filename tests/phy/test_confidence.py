@@ -178,6 +178,8 @@ def test_odd_input_gives_finite_numbers_or_a_refusal(case):
         except InputError:
             continue
     for user in results:
-        values = [getattr(user, name) for name in user.__slots__ if name not in ("user_id", "status")]
+        values = [
+            getattr(user, name) for name in user.__slots__ if name not in ("user_id", "status", "stage")
+        ]
         assert all(np.isfinite(value).all() for value in values if value is not None)
         assert (user.cfo is not None) == (user.status == "ok")

@@ -1,10 +1,12 @@
 """What the receiver returns. A value that could not be measured is None."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 from adaf.phy.errors import Notice
 from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.records import UserState
 
 # How far the receiver had to climb for a user's result.
 Stage = Literal["one_pass", "acquisition", "decision_directed", "diagnosis"]
@@ -78,8 +80,9 @@ class Estimate:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Detection:
-    """The users' data, in the cell's order."""
+    """The users' data, in the cell's order. `states`, by user id, may be the next frame's `last`."""
 
     method: str
     users: tuple[UserDetection, ...]
     warnings: tuple[Notice, ...]
+    states: Mapping[str, UserState] = field(default_factory=dict, repr=False)

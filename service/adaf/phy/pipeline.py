@@ -1,0 +1,166 @@
+"""The receiver's stages in order. A frame climbs only as far as it must:
+
+1. one pass: the method fits the pilots from the last known CFOs, and the data are equalised once;
+2. acquisition: the method searches for users, CFOs and delays, and fits them jointly;
+3. decision-directed passes and non-linear detection, which `passes` holds;
+4. diagnosis, after a failure or a contradiction.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from adaf.phy.detection.detector import Detected, detect
+from adaf.phy.detection.quality import summarise
+from adaf.phy.errors import Notice
+from adaf.phy.frame.cell import Cell
+from adaf.phy.frame.model import CellModel
+from adaf.phy.frame.qam import decodable_variance
+from adaf.phy.intake.screening import Screened
+from adaf.phy.interruption import checkpoint
+from adaf.phy.methods import METHODS, build_method
+from adaf.phy.methods.protocol import Fit, Method, Search
+from adaf.phy.monitor.causes import diagnose
+from adaf.phy.numerics.arrays import Complex
+from adaf.phy.records import Attempt, Diagnosis
+from adaf.phy.results import Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to do with the `clean` blocks. `prefixes` are as in `Framed`, at the blocks' scale."""
+
+    method: str
+    search: Search
+    clean: Screened
+    prefixes: Complex | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """What the stages made of a frame. `statuses` and `stages` are by index in the cell."""
+
+    fit: Fit
+    detected: Detected
+    statuses: Mapping[int, str]
+    stages: Mapping[int, Stage]
+    warnings: tuple[Notice, ...]
+
+    @property
+    def errors(self) -> dict[int, float]:
+        """The error variance of each detected user's data, which is NaN if it has none."""
+        return {k: user.variance for k, user in self.detected.users.items()}
+
+
+class Pipeline:
+    """Keeps what depends only on the `cell`. Threads may share it."""
+
+    def __init__(self, cell: Cell) -> None:
+        self.cell, models = cell, lru_cache(maxsize=2)(partial(CellModel, cell))
+        self.model: Callable[[tuple[int, ...]], CellModel] = models
+        self.method: Callable[[str, tuple[int, ...]], Method] = lru_cache(maxsize=len(METHODS) + 1)(
+            lambda method, dropped: build_method(method, models(dropped))
+        )
+
+    def receive(self, task: Task) -> Reception:
+        reception = self._climb(task)
+        if not self._in_doubt(reception):
+            return reception
+        checkpoint()
+        diagnosis = self._diagnose(task, reception)
+        return replace(
+            reception,
+            statuses={**reception.statuses, **diagnosis.withdrawn},
+            stages={**reception.stages, **dict.fromkeys(diagnosis.withdrawn, "diagnosis")},
+            warnings=diagnosis.warnings,
+        )
+
+    def _climb(self, task: Task) -> Reception:
+        """Run the first three stages."""
+        fit = self._fit(task, task.search)
+        reception = self._detect(task, fit)
+        if fit.stage == "one_pass" and task.search.last and self._undecodable(reception):
+            # A start from the frame before may have held the fit in the wrong place.
+            again = self._detect(task, self._fit(task, replace(task.search, last={}, thorough=True)))
+            reception = min(reception, again, key=_shortfall)
+        return reception
+
+    def _fit(self, task: Task, search: Search) -> Fit:
+        checkpoint()
+        return self.method(task.method, task.clean.dropped).fit(task.clean.frame, search)
+
+    def _detect(self, task: Task, fit: Fit) -> Reception:
+        frame, search, detected = task.clean.frame, task.search, Detected()
+        if fit.links:
+            checkpoint()
+            grid = self.cell.grid_of(len(frame))
+            blocks = np.flatnonzero(grid.has_pilot.any(axis=(0, 2)) | search.with_data)
+            detected = detect(self.cell, grid, fit.links, frame, blocks, task.prefixes)
+        fits = dict(zip(search.users, fit.users, strict=True))
+        found = [k for k, user in fits.items() if user.cfo is not None]
+        statuses = {k: user.status for k, user in fits.items()}
+        statuses |= {k: detected.status(k) for k in found if search.with_data}
+        notices = summarise(self.cell, [each for each in detected.troubles if each.user in found])
+        return Reception(fit, detected, statuses, dict.fromkeys(fits, fit.stage), (*fit.warnings, *notices))
+
+    def _undecodable(self, reception: Reception) -> bool:
+        return any(
+            error > decodable_variance(self.cell.users[k].modulation or self.cell.modulation)
+            for k, error in reception.errors.items()
+        )
+
+    def _in_doubt(self, reception: Reception) -> bool:
+        """Say whether something has failed, or contradicts the cell."""
+        fit = reception.fit
+        if fit.taps and fit.links and not reception.warnings and not fit.left_over:
+            # Delays that were found, and data that fit, leave nothing to explain but noise.
+            return any(user.cfo is None for user in fit.users)
+        return (
+            fit.suspect
+            or any(user.status == "not_detected" for user in fit.users)
+            or self._undecodable(reception)
+        )
+
+    def _diagnose(self, task: Task, reception: Reception) -> Diagnosis:
+        search, before = task.search, reception.fit
+        fit = replace(before, users=[*before.users], warnings=[*before.warnings])
+        diagnose(self.model(task.clean.dropped), task.clean.frame, search, fit)
+        pairs = zip(search.users, before.users, fit.users, strict=True)
+        withdrawn = {k: now.status for k, then, now in pairs if now is not then}
+        standing = [k for k, user in zip(search.users, fit.users, strict=True) if user.cfo is not None]
+        warnings = [*fit.warnings]
+        if (
+            len(fit.users) == len(self.cell.users)
+            and all(warning.code == "untrained" for warning in warnings)
+            and all(user.status == "not_detected" for user in fit.users)
+        ):
+            detail = (
+                "no user's pilot was found: either nobody is sending, or the cell's pilots, its number of "
+                "antennas or the block's start are not those of these samples"
+            )
+            warnings.append(Notice("no_pilots_found", detail))
+        warnings += summarise(
+            self.cell, [each for each in reception.detected.troubles if each.user in standing]
+        )
+        return Diagnosis(tuple(warnings), withdrawn)
+
+    def retry(self, task: Task, frame: Complex, cell: Cell | None = None) -> Attempt:
+        """Run the first three stages on a cured `frame`, or under another `cell`."""
+        pipeline = self if cell is None else Pipeline(cell)
+        clean = replace(task.clean, frame=np.ascontiguousarray(frame, np.complex64))
+        reception = pipeline._climb(Task(task.method, replace(task.search, last={}), clean))
+        fit = reception.fit
+        cfos = {
+            k: user.cfo for k, user in zip(task.search.users, fit.users, strict=True) if user.cfo is not None
+        }
+        noise = min((float(link.noise.mean()) for link in fit.links), default=np.nan)
+        return Attempt(reception.statuses, cfos, reception.errors, noise, reception.warnings)
+
+
+def _shortfall(reception: Reception) -> tuple[int, float]:
+    """Rank receptions by the users that they lack, and then by the errors of the rest."""
+    errors = reception.errors
+    ok = [k for k, status in reception.statuses.items() if status == "ok"]
+    return -len(ok), float(np.nansum(np.log([errors.get(k, np.nan) for k in ok])))
