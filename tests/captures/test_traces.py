@@ -64,7 +64,16 @@ def write_trace(origin=32, parts=(slice(0, 8),), **changes):
 
 @pytest.mark.parametrize(
     "form",
-    [{}, {"origin": 0, "OFDM_PILOT": None, "parts": [slice(0, 3), slice(3, 8)]}],
+    [
+        {},
+        {
+            "origin": 0,
+            "OFDM_PILOT": None,
+            "SLOT_SAMP_LEN": None,
+            "SYMBOL_LEN": [440],
+            "parts": [slice(0, 3), slice(3, 8)],
+        },
+    ],
     ids=["new", "old, split"],
 )
 def test_a_trace_describes_its_cell(form, adaf):
@@ -92,6 +101,18 @@ def test_a_trace_describes_its_cell(form, adaf):
 def test_an_attribute_that_is_missing_or_wrong_is_named(changes, message, refusal):
     write_trace(**changes)
     assert message in refusal("t_8_.hdf5", cell=None)
+
+
+@pytest.mark.parametrize("frames", [None, 0, 9], ids=["left out", "empty", "never written"])
+def test_a_trace_without_uplink_says_so(frames, adaf):
+    write_trace()
+    with h5py.File("t_8_.hdf5", "a") as file:
+        shape = file["Data"].pop("UplinkData").shape
+        if frames is not None:
+            file.create_dataset("Data/UplinkData", (frames, *shape[1:]), "i2")
+    (reply,) = replies(adaf("detect", "t_8_.hdf5", "--max-frames", 1, "--json"))
+    assert reply["warnings"][0]["code"] == "no_uplink"
+    assert [user["status"] for user in reply["users"]] == ["ok", "ok"]
 
 
 def test_other_files_need_a_cell_and_only_agora_keeps_what_was_sent(made, refusal):

@@ -54,6 +54,15 @@ def test_a_matlab_file_cannot_claim_the_memory():
     assert refused(plain[:128] + struct.pack("<II", 15, len(element)) + element, "x.mat").code == "too_large"
 
 
+@pytest.mark.parametrize(("name", "code"), [("TERM", "reader_stopped"), ("SEGV", "unreadable_file")])
+def test_only_a_crash_of_the_reader_blames_the_file(name, code, tmp_path, monkeypatch):
+    (tmp_path / "reader").write_text(f"#!/bin/sh\nulimit -c 0\nkill -{name} $$\n")
+    (tmp_path / "reader").chmod(0o755)
+    monkeypatch.setattr("sys.executable", str(tmp_path / "reader"))
+    error = refused(b"0", "x.npy")
+    assert (error.code, "damaged" in error.detail) == (code, name == "SEGV")
+
+
 def test_links_to_other_files_are_not_followed(made, tmp_path):
     made.frame.tofile(tmp_path / "private")
     with h5py.File(tmp_path / "other.h5", "w") as file:

@@ -80,6 +80,7 @@ def _joined(name: str, parts: Sequence[Samples], axis: int) -> Samples:
         Samples.of(name, parts[0].dtype, shape, fetch),
         part=parts[0].part,
         sample_rate=rate,
+        center_frequency=parts[0].center_frequency,
         time_axis=time,
         first=max(part.described_from() for part in parts),
         gaps=_merged_gaps(parts, axis, shape[time]),

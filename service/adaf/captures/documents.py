@@ -2,10 +2,11 @@
 
 import codecs
 import difflib
+import io
 import json
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,9 +64,7 @@ def read_text(path: Path) -> str:
 
 def decode_text(data: bytes, name: str, errors: str = "strict") -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, to text with plain newlines."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = _encoding(data)
     try:
         text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
@@ -75,6 +74,23 @@ def decode_text(data: bytes, name: str, errors: str = "strict") -> str:
         ) from None
     # Some Windows tools end a file with Ctrl-Z.
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """Yield the lines of a file that may be too long to hold. What is not text becomes U+FFFD."""
+    try:
+        with path.open("rb") as file:
+            text = io.TextIOWrapper(file, _encoding(file.peek(4)), "replace")
+            yield from (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
+    except OSError as error:
+        raise InputError("unreadable_file", f"cannot read {path}: {error.strerror}") from None
+
+
+def _encoding(head: bytes) -> str:
+    encoding = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return encoding
 
 
 def _parsed(parse: Callable[[str], Any], text: str) -> Any:
@@ -117,9 +133,31 @@ for _tag, _pattern in (("int", r"[-+]?\d+$"), ("float", r"[-+]?(\d+\.?\d*|\.\d+)
 
 
 def _reason(error: Exception) -> str:
+    if isinstance(error, json.JSONDecodeError):
+        return f"{json_fault(error)} (line {error.lineno}, column {error.colno})"
     if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark is not None:
         return f"{error.problem} (line {error.problem_mark.line + 1})"
     return "it is nested too deeply" if isinstance(error, RecursionError) else " ".join(str(error).split())
+
+
+def json_fault(error: json.JSONDecodeError) -> str:
+    """Name the habits from other languages, of which the parser says only what it expected."""
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if rest.startswith(("//", "/*", "#", "%")):
+        return "it has a comment, which JSON does not allow; remove it"
+    if re.match(r",\s*[]}]", before[-1:] + rest) or re.match(r",\s*[]}]", rest):
+        return "it has a trailing comma, which JSON does not allow; remove it"
+    if rest.startswith(("'", "“", "”", "‘")):
+        return f'it quotes with {rest[0]}, where JSON needs "'
+    if number := re.match(r"0[xX][\da-fA-F]+", before[-1:] + rest):
+        return f"it has {number[0]}, and JSON has no hexadecimal; write {int(number[0], 16)}"
+    if word := re.match(r"True|False|None", rest):
+        return f"it has {word[0]}, where JSON needs true, false or null"
+    return error.msg
+
+
+def parse_json(text: str) -> Any:
+    return _parsed(lambda text: json.loads(text, object_pairs_hook=_unique), text)
 
 
 def _parse_yaml(text: str) -> Any:
@@ -127,7 +165,7 @@ def _parse_yaml(text: str) -> Any:
 
 
 _PARSERS: dict[str, Callable[[str], Any]] = {
-    ".json": lambda text: json.loads(text, object_pairs_hook=_unique),
+    ".json": parse_json,
     ".yaml": _parse_yaml,
     ".yml": _parse_yaml,
     ".toml": tomllib.loads,

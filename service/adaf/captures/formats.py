@@ -1,6 +1,9 @@
 """The capture formats, and how a file's name and first bytes tell them apart."""
 
 import re
+import struct
+import tarfile
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -22,8 +25,28 @@ SUFFIXES = {
     "cu16": (".cu16",),
     "cu8": (".cu8",),
 }
-READABLE = SUFFIXES | {"wav": (".wav", ".rf64"), "text": (".csv", ".tsv", ".txt"), "gnuradio": ()}
+READABLE = SUFFIXES | {
+    "sigmf-archive": (*SUFFIXES["sigmf-archive"], ".sigmf.bz2"),
+    "wav": (".wav", ".rf64"),
+    "text": (".csv", ".tsv", ".txt"),
+    "gnuradio": (),
+}
 _MARKS = {b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB ": "mat", b"\x89HDF\r\n": "hdf5"}
+_PACKED = {rb"\x1f\x8b\x08": "gzip", rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ": "xz", rb"\(\xb5/\xfd": "zstd"}
+# What a file that begins so is, and what to do about it.
+_STRANGERS = {
+    rb"version https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
+    rb"# Created by Octave|Octave-1-": "in Octave's own format; save it with -v7",
+    rb"RIFX....WAVE": "a big-endian WAV file (RIFX); convert it, as with: sox IN.wav -L OUT.wav",
+    rb"\x89PNG\r\n": "a PNG picture; expected the samples themselves",
+    rb"\xff\xd8\xff(\xe0..JFIF|\xe1..Exif|\xdb\0[C\x84])": "a JPEG picture; expected the samples themselves",
+    rb"GIF8[79]a": "a GIF picture; expected the samples themselves",
+    rb"BM....\0{4}..\0\0[(l|]\0{3}": "a BMP picture; expected the samples themselves",
+    rb"II\*\0\x08\0{3}|MM\0\*\0{3}\x08": "a TIFF picture; expected the samples themselves",
+    rb"RIFF....WEBP": "a WebP picture; expected the samples themselves",
+    rb"(<\?xml.*)?<svg": "an SVG picture; expected the samples themselves",
+    rb"%PDF-": "a PDF document; expected the samples themselves",
+}
 
 
 def suffix_of(name: str, among: Mapping[str, tuple[str, ...]] = SUFFIXES) -> tuple[str | None, str]:
@@ -57,15 +80,7 @@ def identify(path: Path, stated: str | None) -> str:
         head = file.read(512)
     if not head:
         raise InputError("truncated_file", f"{path} is empty; expected samples")
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError("mislabelled_file", f"{path} is a Git LFS pointer; fetch the file with git lfs pull")
-    if head.startswith((b"# Created by Octave", b"Octave-1-")):
-        raise InputError("mislabelled_file", f"{path} is in Octave's own format; save it with -v7")
-    marked = next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), None)
-    if head[257:262] == b"ustar":
-        marked = "sigmf-archive"
-    if head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE":
-        marked = "wav"
+    marked = _marked(path, head)
     kind = stated or suffix_of(path.name, READABLE)[0] or marked
     # Such files are commonly named after the samples between their headers. Stating a raw format is the
     # way to leave a detached header unread.
@@ -87,3 +102,37 @@ def identify(path: Path, stated: str | None) -> str:
     if marked is None and kind in ("npy", "npz", "mat", "wav", "gnuradio"):
         raise InputError("mislabelled_file", f"{path} does not begin as {kind} files do; is it raw samples?")
     return kind
+
+
+def _marked(path: Path, head: bytes) -> str | None:
+    """Return the format that a file's first bytes show. Refuse one that they show to be no capture."""
+    for pattern, what in _STRANGERS.items():
+        if re.match(pattern, head, re.DOTALL):
+            raise InputError("mislabelled_file", f"{path} is {what}")
+    if _is_mat4(head):
+        raise InputError("mislabelled_file", f"{path} is a MAT-file of version 4; save it with -v7")
+    if packer := next((name for mark, name in _PACKED.items() if re.match(mark, head)), None):
+        if not tarfile.is_tarfile(path):
+            raise InputError("mislabelled_file", f"{path} is compressed with {packer}; unpack it first")
+        return "sigmf-archive"
+    if head[257:262] == b"ustar" or (head.startswith(b"PK\3\4") and _zips_sigmf(path)):
+        return "sigmf-archive"
+    if head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE":
+        return "wav"
+    return next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), None)
+
+
+def _is_mat4(head: bytes) -> bool:
+    """It has no mark: only a type, two sizes, a flag for complex values, and a name with its length."""
+    for order in "<>" if len(head) > 20 else "":
+        kind, _, _, imaginary, length = struct.unpack_from(f"{order}5I", head)
+        if kind < 1053 and imaginary < 2 and 1 < length <= 64:
+            return bool(re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + length]))
+    return False
+
+
+def _zips_sigmf(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith(".sigmf-meta") for name in archive.namelist())

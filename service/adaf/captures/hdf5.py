@@ -1,5 +1,6 @@
 """HDF5 data sets, such as RENEW's and Agora's. Nothing outside the file is ever opened."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,13 @@ def read_hdf5(path: Path, workspace: Workspace) -> dict[str, Samples]:
 
 
 def open_hdf5(path: Path, workspace: Workspace) -> Any:
-    return workspace.cleanup.enter_context(need("h5py").File(path, "r", locking=False))
+    try:
+        return workspace.cleanup.enter_context(need("h5py").File(path, "r", locking=False))
+    except OSError as error:
+        if not (whole := re.search(r"truncated file.*stored_eof = (\d+)", str(error))):
+            raise
+        detail = f"{path} is cut short: {path.stat().st_size} of {whole[1]} bytes are there"
+        raise InputError("truncated_file", detail) from None
 
 
 def data_set(name: str, item: Any) -> Samples:

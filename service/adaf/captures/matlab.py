@@ -1,8 +1,9 @@
 """MATLAB workspaces, v5 to v7.3. Arrays have the axes that MATLAB shows, and names such as runs(2).rx{1}."""
 
+import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from scipy import io
@@ -12,12 +13,13 @@ from adaf.captures.samples import Samples, Workspace, need
 from adaf.phy.errors import InputError
 from adaf.phy.numerics.arrays import Array
 
-_USER_BLOCK = 512
+_HEADER, _USER_BLOCK = 128, 512
 _MAX_ENTRIES = 1 << 20
 
 
 def read_mat(path: Path, workspace: Workspace) -> dict[str, Samples]:
     with path.open("rb") as file:
+        _check_whole(path, file)
         if io.matlab.matfile_version(file)[0] == 2:
             return dict(_Walk(path).group("", open_hdf5(path, workspace)))
         # These versions keep I apart from Q and may compress both, so they can only be read whole.
@@ -47,6 +49,20 @@ def write_mat73(path: Path, samples: Array) -> None:
         file.write(
             b"MATLAB 7.3 MAT-file, written by adaf, HDF5 schema 1.00 .".ljust(116) + bytes(9) + b"\2IM"
         )
+
+
+def _check_whole(path: Path, file: IO[bytes]) -> None:
+    """Follow the variables' stated sizes. Version 7.3 is HDF5, which checks its own."""
+    size, place, head = path.stat().st_size, _HEADER, file.read(_HEADER)
+    order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(head[-4:])
+    while order and place < size:
+        file.seek(place)
+        place += 8 + struct.unpack(f"{order}4xI", file.read(8).ljust(8, b"\0"))[0]
+    if head[-4:] == b"\0\2IM":
+        place = _USER_BLOCK + 8
+    if place > size:
+        raise InputError("truncated_file", f"{path} is cut short: {size} of at least {place} bytes are there")
+    file.seek(0)
 
 
 def _arrays_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:

@@ -1,6 +1,7 @@
 """SigMF recordings: pairs, archives and collections. A collection's streams are antennas, in its order."""
 
 import json
+import re
 import tarfile
 import zipfile
 from collections.abc import Callable
@@ -103,8 +104,18 @@ def _recording(folder: _Folder, name: str) -> Samples:
     if rate is not None:
         check_number(f"core:sample_rate of {label}", rate, 0)
     kind = sigmf.sigmffile.dtype_info(field("core:datatype"))
+    row = kind["sample_size"] * channels
     if not kind["is_complex"]:
-        raise InputError("not_complex", f"{label} has type {field('core:datatype')}; expected a complex one")
+        # SigMF's converter describes a WAV file's I and Q as two real channels.
+        origin = " ".join(str(field(f"core:{key}", "")) for key in ("dataset", "recorder", "description"))
+        if channels % 2 or not re.search(r"\bwav\b", origin, re.IGNORECASE):
+            cure = ". If its channels are I and Q, begin the type with c, and halve core:num_channels"
+            cure *= channels % 2 == 0
+            raise InputError(
+                "not_complex",
+                f"{label} has type {field('core:datatype')}; expected a complex one{cure}",
+            )
+        channels //= 2
     trailing, first_index = field("core:trailing_bytes", 0), field("core:offset", 0)
     check_integer(f"core:trailing_bytes of {label}", trailing, 0)
     check_integer(f"core:offset of {label}", first_index, 0)
@@ -116,11 +127,15 @@ def _recording(folder: _Folder, name: str) -> Samples:
             "truncated_file", f"the data of {label} is cut short or changed: core:sha512 differs"
         )
     captures, end = recording.get_captures() or [{}], offset + size - trailing
-    row = kind["sample_size"] * channels
     lead, *segments = _segments(label, captures, first_index, row, offset, end)
     samples = open_segments(label, path, kind["component_dtype"], channels, [lead, *segments], end)
     warnings = (*samples.warnings, *_retuned(label, captures))
-    return replace(samples, sample_rate=rate, first=lead.size // row, warnings=warnings)
+    tuned = captures[0].get("core:frequency")
+    if tuned is not None:
+        check_number(f"core:frequency of {label}", tuned)
+    return replace(
+        samples, sample_rate=rate, center_frequency=tuned, first=lead.size // row, warnings=warnings
+    )
 
 
 def _segments(
@@ -155,8 +170,8 @@ def _retuned(label: str, captures: list[dict[str, Any]]) -> list[Notice]:
     for (_, before), (number, after) in pairwise(tuned):
         if after != before:
             detail = (
-                f"{label} moves from {before} Hz to {after} Hz at capture {number}; each CFO is relative to "
-                "its capture's frequency, and a frame that spans the move is wrong"
+                f"{label} moves from {before} Hz to {after} Hz at capture {number}; the move is not "
+                "undone, so later CFOs include it, and a frame that spans the move is wrong"
             )
             return [Notice("retuned", detail)]
     return []

@@ -16,6 +16,8 @@ from adaf.phy.numerics.arrays import Array, Complex, Integer
 GROUP = "Data"
 # The data set that holds the slots which the schedule marks with each letter.
 _DATA_SETS = {"P": "Pilot_Samples", "U": "UplinkData"}
+# In the traces of RENEW's earlier recorders, a slot is called a symbol.
+_OLDER_NAMES = {"SLOT_SAMP_LEN": "SYMBOL_LEN"}
 
 
 class Schedule(NamedTuple):
@@ -37,6 +39,8 @@ class TraceFile:
         return group if isinstance(group, need("h5py").Group) else None
 
     def values(self, key: str) -> Array:
+        if key not in self.data.attrs and _OLDER_NAMES.get(key, key) in self.data.attrs:
+            key = _OLDER_NAMES[key]
         if key not in self.data.attrs or not np.size(self.data.attrs[key]):
             raise self._lacks(f"attribute {key} in its group {GROUP}")
         return np.ravel(self.data.attrs[key])
@@ -70,7 +74,12 @@ class TraceFile:
         return slots
 
     def antennas(self) -> int:
-        return self.slots("U" if self.has(_DATA_SETS["U"]) else "P").shape[2]
+        return self.slots("U" if self.has_uplink() else "P").shape[2]
+
+    def has_uplink(self) -> bool:
+        """Recorders may make room for uplink slots that are then never scheduled, or never written."""
+        item = _member(self.data, _DATA_SETS["U"])
+        return isinstance(item, need("h5py").Dataset) and bool(item.size and item.id.get_storage_size())
 
     def sent(self, users: int, active: int) -> Samples:
         """Return what Agora's users sent, [frame, uplink slot, user, subcarrier]."""
@@ -102,7 +111,7 @@ def describe(file: TraceFile, antennas: int) -> tuple[Cell, Schedule]:
     """Return the cell of a frame, and the slots that make it up."""
     # Agora's users sound in every frame, even those in which they are given no uplink slots. So where
     # those slots have pilots of their own, which tell the users apart, they alone are the frame.
-    uplink = "U" if file.has(_DATA_SETS["U"]) else ""
+    uplink = "U" if file.has_uplink() else ""
     if uplink and _pilot_slots(file):
         try:
             return _describe(file, antennas, uplink)

@@ -9,6 +9,7 @@ import io
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
@@ -29,6 +30,7 @@ from adaf.phy.numerics.arrays import Complex
 
 _NAME_SHOWN = 80
 _REFUSED = 3
+_CRASHES = ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL")
 # The interpreter with NumPy, SciPy and HDF5 loaded.
 _BASE_BYTES = 512 * 2**20
 
@@ -105,9 +107,7 @@ def _read_apart(
         except subprocess.TimeoutExpired:
             raise InputError("unreadable_file", f"the upload was not read within {timeout_s:g} s") from None
     if done.returncode not in (0, _REFUSED):
-        raise InputError(
-            "unreadable_file", "the upload is damaged, or needs too much memory: its reader failed"
-        )
+        raise _failure(done.returncode)
     reply = io.BytesIO(done.stdout)
     for code, detail in json.loads(reply.readline()):
         shown = detail.replace(name, known_as[-_NAME_SHOWN:])
@@ -115,6 +115,17 @@ def _read_apart(
             raise InputError(code, shown)
         warn(Notice(code, shown))
     return reply
+
+
+def _failure(status: int) -> InputError:
+    """Only a crash speaks against the file. Any other signal came from outside."""
+    name = next((each.name for each in signal.Signals if each == -status), None)
+    if name in (None, *_CRASHES):
+        return InputError(
+            "unreadable_file", "the upload is damaged, or needs too much memory: its reader failed"
+        )
+    why = ", which is also how the system ends a process when memory runs out" * (name == "SIGKILL")
+    return InputError("reader_stopped", f"the upload's reader was stopped by {name}{why}; send it again")
 
 
 def _without_files(name: str, document: dict[str, Any]) -> dict[str, Any]:

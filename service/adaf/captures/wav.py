@@ -24,7 +24,7 @@ _PARTS = {
     (_FLOAT, 4): "<f4",
     (_FLOAT, 8): "<f8",
 }
-_MAX_CHUNKS = 1000
+_MAX_CHUNKS_BETWEEN, _MAX_DATA_CHUNKS = 1000, 1 << 21
 _UNSTATED = 0xFFFFFFFF
 
 
@@ -44,32 +44,39 @@ def read_wav(path: Path, workspace: Workspace) -> dict[str, Samples]:
             "unreadable_file",
             f"{path} has WAV encoding {encoding} in {row / channels:g} byte(s); expected PCM or floats",
         )
-    samples = open_segments(str(path), path, np.dtype(part), channels // 2, [data], end)
+    samples = open_segments(str(path), path, np.dtype(part), channels // 2, data, end)
     return {"": replace(_from_24_bits(samples) if part == "V3" else samples, sample_rate=rate or None)}
 
 
-def _chunks(file: IO[bytes], end: int) -> tuple[bytes, Segment]:
-    """Return the format chunk, and where the samples lie."""
-    form, long_size, offset = b"", 0, 12
-    for _ in range(_MAX_CHUNKS):
+def _chunks(file: IO[bytes], end: int) -> tuple[bytes, list[Segment]]:
+    """Return the format chunk, and where the samples lie. KiwiSDR writes a data chunk for each packet."""
+    form, long_size, offset, data, others = b"", 0, 12, list[Segment](), 0
+    while others < _MAX_CHUNKS_BETWEEN:
         file.seek(offset)
         if len(head := file.read(8)) < 8:
             break
         kind, size = struct.unpack("<4sI", head)
-        offset += 8
-        if kind == b"fmt ":
+        offset, others = offset + 8, others + 1
+        if kind == b"fmt " and not data:
             form = file.read(min(size, 40))
+        elif kind == b"fmt " and file.read(min(size, 40)) != form:
+            raise ValueError(f"its format changes at byte {offset - 8}")
         elif kind == b"ds64":
             (long_size,) = struct.unpack("<8xQ", file.read(16))
         elif kind == b"data" and len(form) >= 16:
             size = long_size if size == _UNSTATED else size
             # A recorder that was killed, or wrote to a pipe, never went back to state the size. One
             # that passed 4 GiB states what is left over.
-            if not size or end - offset - size >= 1 << 32:
+            if not data and (not size or end - offset - size >= 1 << 32):
                 size = end - offset
-            return form, Segment(offset, size)
+            data.append(Segment(offset, size))
+            others = 0
+            if len(data) > _MAX_DATA_CHUNKS:
+                raise ValueError(f"it has over {_MAX_DATA_CHUNKS} data chunks")
         offset += size + size % 2
-    raise ValueError("it has no format chunk with a data chunk after it")
+    if not data:
+        raise ValueError("it has no format chunk with a data chunk after it")
+    return form, data
 
 
 def _from_24_bits(source: Samples) -> Samples:

@@ -22,7 +22,7 @@ from adaf.cli import file_reports
 from adaf.cli.endpoints import Local, Remote, Reply, reconnect
 from adaf.cli.file_jobs import Job, with_warnings
 from adaf.cli.parallel import run_length, spread_runs
-from adaf.phy.errors import InputError
+from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.results import UserDetection, UserEstimate
@@ -107,6 +107,7 @@ class Reception(Job):
 
     def _replies(self, endpoint: Local | Remote, recording: Recording) -> Generator[Reply, None, None]:
         cell, recording = endpoint.cell, self._to_read(recording)
+        notes = self._without_data(cell, recording)
         with ExitStack() as stack:
             scorer = None
             if self.sent:
@@ -123,10 +124,16 @@ class Reception(Job):
                     if number == 0 and progress == 1:
                         raise result
                     result = self._blank(cell, result)
-                reply = {"frame": number, "start": start} | with_warnings(warnings, result)
+                reply = {"frame": number, "start": start} | with_warnings((*notes, *warnings), result)
                 yield (
                     scorer.score(reply, progress == 1 and number + 1 != self.max_frames) if scorer else reply
                 )
+
+    def _without_data(self, cell: Cell, recording: Recording) -> tuple[Notice, ...]:
+        if self.operation != "detect" or self.cell or cell.grid.data.any():
+            return ()
+        detail = f"{recording.samples.name} holds pilots and no uplink data, so there are CFOs but no bits"
+        return (Notice("no_uplink", detail),)
 
     def _worked(
         self, recording: Recording, begin: Callable[[], Work], reopen: Any

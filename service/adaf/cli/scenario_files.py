@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from adaf.captures.documents import check_keys, load_document
+from adaf.captures.spellings import respell
 from adaf.phy.errors import InputError
 from adaf.simulation.scenario import Scenario
 from adaf.store.grid_language import naming
@@ -27,6 +28,7 @@ def load_changes(path: Path, *others: str) -> dict[str, Any]:
     """Return the scenario's fields that the file sets, and the values of the `others` keys."""
     document = load_document(path)
     check_keys(str(path), document, [*others, *WireScenario.model_fields])
+    document = respell(document) | {key: value for key, value in document.items() if value == []}
     rest = {key: document.pop(key, None) for key in others}
     try:
         return parse(WireScenario, document).model_dump(exclude_none=True) | rest
