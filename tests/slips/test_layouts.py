@@ -1,14 +1,17 @@
 """Arrangements of one frame that must give the frame back, and those that must be refused."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import io
 
-from adaf import InputError, Receiver, Scenario, simulate
+from adaf import Cell, InputError, Receiver, Scenario, User, simulate
 from adaf.phy.intake.framing import Layout, to_frame
+from adaf.store.wire import parse_cell
 from tests.slips.helpers import codes, detail, noise
 
 
@@ -109,3 +112,42 @@ def test_what_cannot_be_a_frame_is_refused(made, change, layout, code, words):
         framed(change(made.frame), made.cell, **layout)
     assert caught.value.code == code
     assert words in caught.value.detail
+
+
+def sounded_in_turn(repeats):
+    """Two users send one pilot symbol `repeats` times each, a pause apart, and then data together."""
+    pilot = np.exp(2j * np.pi * np.random.default_rng(1).random(64))
+    pilots, mask = np.zeros((2, 2 * repeats + 6, 64), complex), np.zeros((2 * repeats + 6, 64), np.uint8)
+    pilots[0, :repeats], pilots[1, repeats + 1 : -5], mask[-4:] = pilot, pilot, 1
+    users = [User(f"u{k}", pilot_grid=grid, data_mask=mask) for k, grid in enumerate(pilots)]
+    return Cell(num_antennas=16, num_subcarriers=64, cp_length=16, users=users)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_pilot_symbol_that_repeats_is_found_at_its_first(seed):
+    made = simulate(sounded_in_turn(10), snr_db=30, seed=seed)
+    stream = np.pad(made.stream, [(160, 200), (0, 0)]) + 0.03 * noise(len(made.stream) + 360, 16)
+    (found,) = framed(stream, made.cell, start="auto").warnings
+    assert 148 <= found.values["start"] <= 164
+
+
+@pytest.mark.parametrize("before", [0, 37, 80, 400, 2500])
+@pytest.mark.parametrize("repeats", [None, 2, 10])
+def test_a_longer_stream_with_no_start_is_read_at_0_or_else_searched(made, repeats, before):
+    made = made if repeats is None else simulate(sounded_in_turn(repeats), snr_db=25)
+    stream = np.pad(made.stream, [(before, 160), (0, 0)])
+    detection = Receiver(made.cell).detect(stream + 0.01 * noise(*stream.shape))
+    assert set(codes(detection)) - {"trailing_samples", "untrained"} == ({"start_found"} if before else set())
+    assert np.mean(np.array([user.bits for user in detection.users]) != made.truth.bits) < 1e-2
+
+
+@pytest.mark.parametrize(
+    "name", ["mimo_60_145_try_3.mat", "mimo_60_145_try_5.mat", "rx_mimo_data_08_02.mat", "simo_24_32_145.mat"]
+)
+def test_a_recording_from_the_air_needs_no_start(name, reference_data):
+    path = reference_data / "air" / name
+    cell = parse_cell(json.loads(path.with_suffix(".cell.json").read_text()))
+    detection = Receiver(cell).detect(io.loadmat(path)[io.whosmat(path)[0][0]])
+    assert "does not start at sample 0" in detail(detection, "start_found")
+    sent = np.load(path.with_suffix(".truth.npz"))["symbols"]
+    assert np.mean(np.abs([user.symbols for user in detection.users] - sent) > 1e-3) < 0.025

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from adaf.phy.errors import InputError, check_integer
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.layout import Layout, complex_array, has_shape, read_axes
-from adaf.phy.intake.streams import Framed, cut_stream, locate
+from adaf.phy.intake.streams import Framed, cut_stream, locate, settle_start
 
-__all__ = ["Framed", "Layout", "locate", "read_axes", "to_frame", "to_pilots"]
+__all__ = ["Framed", "Layout", "locate", "read_axes", "settle_start", "to_frame", "to_pilots"]
 
 _UNSTATED = Layout()
 

@@ -1,6 +1,6 @@
 """Cuts a continuous stream of samples into blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.layout import Layout
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.sync.prefixes import Stream, prefix_evidence
-from adaf.phy.sync.timing import find_block, pilot_gain, search_work
+from adaf.phy.sync.timing import find_block, pilot_gains, search_work
 
-# One call searches for some seconds at most.
-_MAX_SEARCH_WORK = 1 << 29
+# One call searches for some seconds at most, and for less if it was not asked to.
+_MAX_SEARCH_WORK, _MAX_UNASKED_WORK = 1 << 29, 1 << 27
+_AT_ZERO = 0.5  # A frame whose pilots explain this much of each of their blocks is sought no further.
 _CLEAR_PREFIX = 8.0  # In nats: chance repeats a block's tail as well about 3 times in 10,000.
 _CLEARLY_BETTER = 1.3  # One reading wins if the pilots explain this many times as much under it.
 _ADVANCE_PARTS = 5  # Filters ring before the first path, so free delays are cut a fifth of a prefix early.
@@ -34,6 +35,44 @@ class Framed:
     prefixes: Complex | None = None
 
 
+def settle_start(stream: Stream, cell: Cell, layout: Layout, max_cfo: float) -> Layout:
+    """Return the layout with start="auto" if it states none, and the frame is found elsewhere than at 0."""
+    size, blocks, prefixed = (
+        cell.num_subcarriers,
+        cell.num_blocks or layout.num_blocks,
+        layout.prefix is not False,
+    )
+    prefixes = cell.prefixes_of(blocks or 1) * prefixed
+    prefix = int(prefixes[0])
+    if layout.start is not None or len(stream) <= (prefixes + size).sum():
+        return layout
+    if cell.num_blocks is None and prefix and _opens_with_blocks(stream, cell):
+        return layout
+    bodies = {prefix, 0} if layout.prefix is None and cell.num_blocks is None else {prefix}
+    here = max((pilot_gains(stream, body, cell, max_cfo, prefixed) for body in bodies), key=np.mean)
+    if here.min() > _AT_ZERO:
+        return layout
+    searched = np.asarray(
+        stream[: _MAX_UNASKED_WORK // search_work(cell, max_cfo) + 2 * (prefixes + size).sum()]
+    )
+    if (body := find_block(searched, cell, max_cfo, prefixed)) is None:
+        return layout
+    there = pilot_gains(searched, body, cell, max_cfo, prefixed)
+    # Some of a run of pilots may show at 0, and faint ones may show in no single block.
+    elsewhere = abs(body - prefix) > cell.cp_length / 2 and not here.all() and there.mean() >= here.mean()
+    moved = elsewhere or there.mean() > _CLEARLY_BETTER * here.mean()
+    return replace(layout, start="auto") if moved else layout
+
+
+def _opens_with_blocks(stream: Stream, cell: Cell) -> bool:
+    """Say whether whole blocks fill the stream, the first among them. This is far quicker than any match."""
+    size, prefix = cell.num_subcarriers, cell.cp_length
+    return (
+        len(stream) % (size + prefix) == 0
+        and prefix_evidence(stream[: size + prefix], cell, prefix) > _CLEAR_PREFIX
+    )
+
+
 def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: float) -> tuple[int, int]:
     """Return the first block's first sample after its prefix, and the most samples from block to block."""
     size, prefix = cell.num_subcarriers, max(cell.prefixes or [cell.cp_length])
@@ -42,8 +81,8 @@ def locate(stream: Stream, cell: Cell, layout: Layout, field: str, max_cfo: floa
         if body is None:
             raise InputError(
                 "pilots_not_found",
-                f"the cell's pilots were not found in the {len(stream)} samples of {field}; check the "
-                "pilots, max_cfo and the order of I and Q, or state start to have the block diagnosed",
+                f"the cell's pilots were not found in the {len(stream)} samples of {field}; state "
+                "start to have a block diagnosed, or check the pilots and max_cfo",
             )
         return body, size + (0 if layout.prefix is False else prefix)
     start = layout.start or 0
@@ -72,8 +111,7 @@ def _measure_prefix(stream: Stream, cell: Cell, field: str, max_cfo: float) -> t
         return 0, size
     if length % period == 0 and prefix_evidence(stream, cell, prefix) > _CLEAR_PREFIX:
         return prefix, period
-    blocks = [stream[first : first + size] for first in (0, prefix)]
-    bare, prefixed = (pilot_gain(block, cell, max_cfo) if len(block) == size else 0 for block in blocks)
+    bare, prefixed = (pilot_gains(stream, body, cell, max_cfo).mean() for body in (0, prefix))
     if prefixed > _CLEARLY_BETTER * bare:
         return prefix, period
     if bare > _CLEARLY_BETTER * prefixed:
@@ -99,6 +137,7 @@ def cut_stream(
     size = cell.num_subcarriers
     if len(stream) == size and layout.start is None and not layout.prefix:
         return Framed(stream[None])
+    stated, layout = layout.start, settle_start(stream, cell, layout, max_cfo)
     searched = stream[: _MAX_SEARCH_WORK // search_work(cell, max_cfo)] if layout.start == "auto" else stream
     body, period = locate(searched, cell, layout, field, max_cfo)
     early = cell.num_taps is None and period > size and layout.start != "auto"
@@ -114,8 +153,10 @@ def cut_stream(
     warnings = []
     if layout.start == "auto":
         prefixed = period > size
-        reading = f"prefix={str(prefixed).lower()} and start={body - int(cell.prefixes_of(1)[0]) * prefixed}"
-        warnings.append(Notice("start_found", f"{field} was read with {reading}"))
+        start = body - int(cell.prefixes_of(1)[0]) * prefixed
+        detail = "" if stated else "the frame does not start at sample 0, so "
+        detail += f"{field} was read with prefix={str(prefixed).lower()} and start={start}"
+        warnings.append(Notice("start_found", detail, ("start",), {"start": start} if start >= 0 else {}))
     count = _live_blocks(frame) if layout.num_blocks is None and cell.num_blocks is None else len(frame)
     # Blocks that repeat their prefixes are not silent, however far the gain has fallen.
     while (
@@ -127,7 +168,14 @@ def cut_stream(
         count += 1
     if count < len(frame):
         detail = f"the last {len(frame) - count} block(s) of {field} are silent, and were ignored"
-        warnings.append(Notice("trailing_samples", f"{detail}; state num_blocks to choose"))
+        warnings.append(
+            Notice(
+                "trailing_samples",
+                f"{detail}; state num_blocks to choose",
+                ("num_blocks",),
+                {"num_blocks": count},
+            )
+        )
         frame = frame[:count]
     if period == size or len(frame) < 2:
         return Framed(frame, tuple(warnings), advance)

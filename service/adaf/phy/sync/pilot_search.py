@@ -80,7 +80,7 @@ def cfo_grid(max_cfo: float, step: float = 0.25) -> Real:
 def search_grid(cell: Cell, max_cfo: float, step: float = 0.25) -> Real:
     """Return CFOs at which to scan all the cell's pilots: as far as `max_cfo`, or as the work allows."""
     step *= 1 if max_cfo < 2 else 2
-    affordable = _MOST_SHARES / (len(cell.users) * cell.num_subcarriers) * step / 2
+    affordable = _MOST_SHARES / (max(len(cell.users), 1) * cell.num_subcarriers) * step / 2
     return cfo_grid(min(max_cfo, max(affordable, 0.5)), step)
 
 

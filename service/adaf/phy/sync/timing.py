@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from adaf.phy.frame.cell import Cell, most_taps
 from adaf.phy.frame.views import likely_taps
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.sync.fine_timing import FineTiming
 from adaf.phy.sync.pilot_search import (
@@ -28,6 +29,7 @@ from adaf.phy.sync.rough_fit import rough_fit
 # Principal components that stand for the array: in the search, and in the closer look at what it finds.
 _DIRECTIONS, _FINE_DIRECTIONS = 12, 64
 _MOST_BLOCKS, _FOLLOWING = 16, 4  # Pilot blocks to match, and blocks after them whose power is compared.
+_MOST_REPEATS = 128  # Pilot blocks among which equal ones are sought.
 _CFO_STEP = 0.5  # A CFO midway between two loses a fifth of the pilot's energy.
 _SHORTEST_HOP = 1024  # Samples. Shorter pieces would cost more in calls than in transforms.
 _NEAR_HIGHEST = 0.7  # A peak this far from chance towards the highest may be an earlier frame.
@@ -39,23 +41,28 @@ _CANDIDATES = 6  # The most starts that are looked at closely for one frame.
 
 
 class _Pilots:
-    """The pilot blocks' `offsets` from the first block and `grids` [*, N], to match over `cell`'s taps.
+    """Each distinct pilot block's `grids` [*, N] with its `offsets` from the first block.
 
-    `starts` are the offsets of all blocks up to a few after the pilots.
+    They are matched over `cell`'s taps. `starts` are the offsets of all blocks up to a few after the pilots.
     """
 
     def __init__(self, cell: Cell, prefixed: bool, length: int) -> None:
-        """Pilots beside data are faint, so all are used that a stream of this `length` can hold."""
         size, grid, blocks, taps = cell.num_subcarriers, cell.grid, cell.pilot_blocks, likely_taps(cell)
         starts = grid.starts if prefixed else size * np.arange(len(grid.starts))
+        usable = np.flatnonzero(grid.has_pilot.any(axis=(0, 2)) & (starts + size <= length))
+        # Pilots beside data are faint, so all are used that a stream of this `length` can hold.
         self.faint = bool(grid.data[:, blocks].any())
-        if self.faint:
-            usable = grid.has_pilot.any(axis=(0, 2)) & (starts + size <= length)
-            blocks = np.union1d(blocks, np.flatnonzero(usable)[:_MOST_BLOCKS])
-        self.offsets, self.starts = starts[blocks].tolist(), starts[: blocks[-1] + _FOLLOWING + 1].tolist()
-        every = (pilot_grids(cell, block) for block in blocks[:_MOST_BLOCKS])
+        blocks = np.union1d(blocks, usable[: _MOST_BLOCKS * self.faint])[:_MOST_BLOCKS]
+        # Part of a run of equal blocks fits at several starts, and only the whole run at one.
+        runs = {grid.pilots[:, block].tobytes(): {block} for block in blocks.tolist()}
+        for block in [*blocks.tolist(), *usable[:_MOST_REPEATS].tolist()]:
+            runs.get(grid.pilots[:, block].tobytes(), set()).add(block)
+        self.offsets = [starts[sorted(run)].tolist() for run in runs.values()]
+        every = (pilot_grids(cell, min(run)) for run in runs.values())
         self.grids = [grids[grids.any(axis=1)] for grids in every]
-        self.span = self.offsets[-1] + size
+        last = max(int(cell.pilot_blocks[-1]), *map(max, runs.values()))
+        self.starts = starts[: last + _FOLLOWING + 1].tolist()
+        self.span = int(starts[last]) + size
         # Sparse pilots match anything over as many delays as they have subcarriers.
         richest = int(cell.grid.has_pilot.sum(axis=2).max())
         count = max(min(len(taps), most_taps(richest)), 1)
@@ -72,19 +79,20 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True
     """Return the first sample, after its prefix, of the first frame in `stream` [T, M]."""
     size, pilots = cell.num_subcarriers, _Pilots(cell, prefixed, len(stream))
     hop, span = max(4 * size, _SHORTEST_HOP, pilots.span), pilots.span
-    chance = sum(map(len, pilots.grids)) * len(pilots.cell.delays) / size
+    matches = sum(len(grids) * len(run) for grids, run in zip(pilots.grids, pilots.offsets, strict=True))
+    chance = matches * len(pilots.cell.delays) / size
     fine = None if cell.num_blocks is None and cell.num_taps else FineTiming(cell, max_cfo)
     for first in range(0, len(stream) - span + 1, hop):
+        checkpoint()
         piece = strongest_directions(normalised(stream[first : first + hop + 2 * span + size]), _DIRECTIONS)
         count = len(piece) - span + 1
         shares = np.zeros(count)
-        for offset, grids in zip(pilots.offsets, pilots.grids, strict=False):
-            shares += linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, _CFO_STEP))[
-                offset : offset + count
-            ]
-        if pilots.faint and prefixed:
-            repeats = prefix_correlation(piece, size, cell.cp_length)
-            shares += _PREFIX_WEIGHT * sum(repeats[offset : offset + count] for offset in pilots.offsets)
+        repeats = prefix_correlation(piece, size, cell.cp_length) if pilots.faint and prefixed else None
+        for run, grids in zip(pilots.offsets, pilots.grids, strict=True):
+            own = linear_shares(piece, grids, pilots.cell, cfo_grid(max_cfo, _CFO_STEP))
+            if repeats is not None:
+                own += _PREFIX_WEIGHT * repeats[: len(own)]
+            shares += sum(own[offset : offset + count] for offset in run)
         # Several frames may lie in one piece, so the first peaks that come near the highest go first.
         high = shares >= min(chance + _NEAR_HIGHEST * (shares.max() - chance), shares.max())
         rise = int(np.argmax(high))
@@ -103,15 +111,23 @@ def find_block(stream: Stream, cell: Cell, max_cfo: float, prefixed: bool = True
     return None
 
 
-def pilot_gain(block: Complex, cell: Cell, max_cfo: float) -> float:
-    """Return the part of a block [N, M] that the pilots explain, or 0 if chance would explain as much."""
-    pilots = _Pilots(cell, True, 0)
-    found = _scan_block(block, pilots.grids[0], pilots.cell, search_grid(cell, max_cfo))
-    return float(found.gains()[:, 0].sum()) if found.joint_evidence(0) > STRONG_EVIDENCE / 2 else 0.0
+def pilot_gains(stream: Stream, body: int, cell: Cell, max_cfo: float, prefixed: bool = True) -> Real:
+    """Return the part that the pilots explain of some of their blocks, for a frame with this first `body`.
+
+    It is 0 where chance would explain as much.
+    """
+    size, pilots, gains = cell.num_subcarriers, _Pilots(cell, prefixed, len(stream) - body), []
+    for run, grids in zip(pilots.offsets[:_FOLLOWING], pilots.grids, strict=False):
+        for first in {body + run[0], body + run[-1]}:
+            if first + size <= len(stream):
+                found = _scan_block(stream[first : first + size], grids, pilots.cell, max_cfo)
+                gains.append(found.gains()[:, 0].sum() * (found.joint_evidence(0) > STRONG_EVIDENCE / 2))
+    return np.array(gains or [0.0])
 
 
-def _scan_block(block: Complex, grids: Complex, cell: Cell, cfos: Real) -> Scan:
-    return scan(strongest_directions(normalised(block), _FINE_DIRECTIONS), grids, cell, cfos)
+def _scan_block(block: Complex, grids: Complex, cell: Cell, max_cfo: float) -> Scan:
+    directions = strongest_directions(normalised(block), _FINE_DIRECTIONS)
+    return scan(directions, grids, cell, search_grid(cell, max_cfo))
 
 
 def _best_start(stream: Stream, candidates: list[int], pilots: _Pilots, fine: FineTiming) -> int | None:
@@ -133,7 +149,7 @@ def _best_start(stream: Stream, candidates: list[int], pilots: _Pilots, fine: Fi
 def _in_stated_taps(stream: Stream, near: int, cell: Cell, max_cfo: float) -> int | None:
     """Return the start, about `near`, that puts a training block's channels in the cell's taps."""
     size, taps = cell.num_subcarriers, len(cell.delays)
-    found = _scan_block(stream[near : near + size], pilot_grids(cell), cell, search_grid(cell, max_cfo))
+    found = _scan_block(stream[near : near + size], pilot_grids(cell), cell, max_cfo)
     reach = min(taps, size // 4)
     delays = np.arange(-reach, reach + 1)
     gains = np.maximum(found.gains()[:, delays], 0).sum(axis=0)
