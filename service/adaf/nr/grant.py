@@ -6,10 +6,13 @@ from functools import cached_property
 
 from adaf.nr import mcs
 from adaf.nr.carrier import SUBCARRIERS_PER_PRB
+from adaf.nr.coding.multiplexing import Shape
+from adaf.nr.coding.soft_buffer import Owner
 from adaf.nr.coding.transport import TransportFormat, base_graph_for, transport_format
-from adaf.nr.coding.uci_format import PARTS, Room, Shares, Uci, crc_length, shares
-from adaf.nr.grant_checks import check_grant, refuse
+from adaf.nr.coding.uci_format import Room, Shares, Uci, misfit, shares
+from adaf.nr.grant_checks import buffer_owner, check_buffer, check_grant, refuse
 from adaf.nr.hops import Hop, hop_symbols
+from adaf.phy.errors import check_number
 from adaf.phy.numerics.arrays import Integer
 
 MODULATIONS = {1: "pi/2-bpsk", 2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
@@ -79,12 +82,22 @@ class Grant:
     def __post_init__(self) -> None:
         check_grant(self)
         self._check_room()
+        if self.soft_buffer is not None:
+            check_buffer(self)
+
+    def with_cfo_hint(self, cfo: float | None) -> "Grant":
+        """Return a copy with another `cfo_hint`, far faster than `dataclasses.replace` does."""
+        if cfo is not None:
+            check_number("cfo_hint", cfo)
+        hinted = object.__new__(type(self))
+        vars(hinted).update(vars(self), cfo_hint=cfo if cfo is None else float(cfo))
+        return hinted
 
     @property
     def num_layers(self) -> int:
         return len(self.dmrs_ports)
 
-    @property
+    @cached_property
     def bits_per_symbol(self) -> int:
         return self._scheme[0]
 
@@ -144,10 +157,30 @@ class Grant:
     @cached_property
     def coding(self) -> TransportFormat:
         """UL-SCH in the elements that UCI leaves to it. Without UL-SCH it has no bits."""
-        whole = self._coding_alone
-        if self.uci_shares is None or not self.ul_sch:
-            return whole
-        return whole.shortened(self.uci_shares.displaced * self.num_layers * self.bits_per_symbol)
+        return self.coding_beside(self.uci_shares) if self.uci_shares else self._coding_alone
+
+    def coding_beside(self, taken: Shares) -> TransportFormat:
+        displaced = taken.displaced * self.num_layers * self.bits_per_symbol
+        return self._coding_alone.shortened(displaced) if self.ul_sch else self._coding_alone
+
+    @property
+    def buffer_owner(self) -> Owner:
+        """What a soft buffer of this grant's block says of itself."""
+        coding = self.coding
+        return Owner(coding.base_graph, self.harq_process, self.rnti, coding.size, coding.buffer_bits)
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The allocation, as UCI is multiplexed into it."""
+        hops = tuple(tuple(symbol in hop.dmrs_symbols for symbol in hop.symbols) for hop in self.hops)
+        width, groups = SUBCARRIERS_PER_PRB * self.num_prb, self.num_cdm_groups
+        beside = width * (groups - self.dmrs_cdm_groups_without_data) // groups
+        return Shape(hops, width, beside, self.num_layers)
+
+    @property
+    def uci_bits(self) -> tuple[int, int, int]:
+        """The bits of HARQ-ACK, and of CSI's two parts."""
+        return self.uci.bits if self.uci else (0, 0, 0)
 
     @cached_property
     def uci_shares(self) -> Shares | None:
@@ -194,14 +227,25 @@ class Grant:
             size = mcs.transport_block_size(elements * self.num_prb * width * layers * rate, rate)
         rate = rate or size / coded
         graph = self.base_graph or base_graph_for(size, rate)
+        if self.base_graph is None and self.soft_buffer is not None:
+            owner = buffer_owner(self)
+            graph = owner.base_graph if owner.size == size else graph
+        elif self.base_graph is None and self.tb_size and size > mcs.SMALL_SIZES[-1]:
+            # A large block's size often shows the first transmission's graph.
+            graph = (
+                graph if TransportFormat(size, rate, coded, width, graph=graph).splits_evenly else 3 - graph
+            )
         return transport_format(
             size, rate, coded, width, layers, self.redundancy_version, graph, self.tbs_lbrm
         )
 
     def _check_room(self) -> None:
         coding = self.coding
-        if self.uci is not None and self.uci_shares is not None:
-            self._check_uci(self.uci, self.uci_shares)
+        per_element = self.num_layers * self.bits_per_symbol
+        if self.uci and self.uci_shares and (short := misfit(self.uci, self.uci_shares, per_element)):
+            part, room = short
+            expected = f"no more, with any CRC and parity checks, than the {room} coded bits that it is given"
+            refuse(self, f"uci.{part}_bits", expected, f"uci.beta_{part}", "uci.scaling", "num_prb")
         if not self.ul_sch:
             return
         if not coding.splits_evenly or (
@@ -223,9 +267,3 @@ class Grant:
         if coding.num_coded_bits < coding.num_blocks * coding.bits_per_symbol * coding.num_layers:
             field = "tb_size" if self.uci_shares is None else "uci"
             refuse(self, field, "room left for each code block of UL-SCH", "num_prb", "num_symbols")
-
-    def _check_uci(self, uci: Uci, taken: Shares) -> None:
-        for part, bits, elements in zip(PARTS, uci.bits, taken, strict=False):
-            if bits + crc_length(bits) > (room := max(elements, 0) * self.num_layers * self.bits_per_symbol):
-                expected = f"no more, with any CRC, than the {room} coded bits that it is given"
-                refuse(self, f"uci.{part}_bits", expected, f"uci.beta_{part}", "uci.scaling", "num_prb")

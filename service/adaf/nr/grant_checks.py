@@ -8,6 +8,7 @@ import numpy as np
 
 from adaf.nr import mcs
 from adaf.nr.carrier import MAX_PRBS, SYMBOLS_PER_SLOT
+from adaf.nr.coding import soft_buffer
 from adaf.nr.coding.uci_format import Uci
 from adaf.nr.hops import SHORTEST
 from adaf.phy.errors import InputError, check_integer, check_number
@@ -48,6 +49,13 @@ _NAMES = {
     "dmrs_hopping": ("neither", "group", "sequence"),
 }
 _FLAGS = ("transform_precoding", "ul_sch", "pi2_bpsk", "new_data")
+_OWNER_FIELDS = (
+    ("rnti", "RNTI", "rnti"),
+    ("harq_process", "HARQ process", "harq_process"),
+    ("size", "size", "tb_size, which a retransmission on another allocation needs"),
+    ("base_graph", "base graph", "base_graph"),
+    ("buffer_bits", "circular buffer size", "tbs_lbrm"),
+)
 _UCI_FIELDS = [field.name for field in fields(Uci)]
 
 
@@ -83,6 +91,34 @@ def check_grant(grant: "Grant") -> None:
             refuse(grant, "uci", "some bits, or the slot would carry nothing", "ul_sch")
         if grant.tb_size is not None:
             refuse(grant, "tb_size", "none", "ul_sch")
+        if grant.soft_buffer is not None:
+            _refuse_buffer(grant, "conflicting_fields", "is given; with ul_sch False, expected none")
+
+
+def buffer_owner(grant: "Grant") -> soft_buffer.Owner:
+    assert grant.soft_buffer is not None
+    try:
+        return soft_buffer.owner_of(grant.soft_buffer)
+    except ValueError as error:
+        _refuse_buffer(grant, "invalid_value", f"cannot be read; expected {error}")
+
+
+def check_buffer(grant: "Grant") -> None:
+    """Check that the grant's `soft_buffer` is whole, and of its block."""
+    assert grant.soft_buffer is not None
+    theirs, ours = buffer_owner(grant), grant.buffer_owner
+    for name, what, field in _OWNER_FIELDS:
+        if (given := getattr(theirs, name)) != (own := getattr(ours, name)):
+            detail = f"is of a block with {what} {given}, but the grant's is {own}; check {field}"
+            _refuse_buffer(grant, "conflicting_fields", detail)
+    try:
+        soft_buffer.check_length(grant.soft_buffer, grant.coding)
+    except ValueError as error:
+        _refuse_buffer(grant, "invalid_value", f"cannot be read; expected {error}")
+
+
+def _refuse_buffer(grant: "Grant", code: str, detail: str) -> NoReturn:
+    raise InputError(code, f"soft_buffer of user {grant.user_id!r} {detail}") from None
 
 
 def _check_fields(grant: "Grant") -> None:
@@ -113,6 +149,17 @@ def _check_fields(grant: "Grant") -> None:
     for port in ports:
         check_integer(f"an entry of dmrs_ports of user {grant.user_id!r} (counted from 0)", port, 0, 11)
     values["dmrs_ports"] = tuple(map(int, ports))
+    if (buffer := grant.soft_buffer) is not None:
+        if not isinstance(buffer, np.ndarray) or buffer.dtype != np.uint8 or buffer.ndim != 1:
+            kind = (
+                f"{buffer.dtype} {[*buffer.shape]}"
+                if isinstance(buffer, np.ndarray)
+                else type(buffer).__name__
+            )
+            _refuse_buffer(
+                grant, "invalid_value", f"is {kind}; expected an earlier result's flat uint8 array"
+            )
+        values["soft_buffer"] = np.ascontiguousarray(buffer)
     if grant.uci is not None and not isinstance(grant.uci, Uci):
         values["uci"] = _as_uci(grant, grant.uci)
 

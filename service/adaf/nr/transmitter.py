@@ -1,16 +1,19 @@
 """A PUSCH transmitter, with one antenna for each layer and no precoding matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
+from adaf.nr import codeword
 from adaf.nr.carrier import SUBCARRIERS_PER_PRB, Carrier
+from adaf.nr.coding.modulation import symbols_of, unpacked
+from adaf.nr.coding.uci_format import PARTS
 from adaf.nr.grant import Grant
-from adaf.nr.grid import check_fit, data_mask, dmrs_grid, scrambling_bits
+from adaf.nr.grid import check_fit, data_mask, dmrs_grid
 from adaf.phy.errors import InputError
-from adaf.phy.frame.qam import modulate
 from adaf.phy.numerics.arrays import Complex, Integer
 
 
@@ -27,26 +30,42 @@ class Transmission:
     samples: Complex
 
 
-def transmit(carrier: Carrier, grant: Grant, transport_block: ArrayLike) -> Transmission:
-    """Send `grant.transport_block_size` bits, given with no CRC. Raises `InputError` on bad input."""
+def transmit(
+    carrier: Carrier,
+    grant: Grant,
+    transport_block: ArrayLike | None = None,
+    *,
+    harq_ack: ArrayLike | None = None,
+    csi1: ArrayLike | None = None,
+    csi2: ArrayLike | None = None,
+) -> Transmission:
+    """Send a block and each part of UCI, as many bits as the grant says, given with no CRC.
+
+    Leave out what the grant has none of. Raises `InputError` on bad input.
+    """
     check_fit(carrier, grant)
-    coded_bits, grid = fill_grid(carrier, grant, _checked_block(grant, transport_block))
+    block = _checked_bits(grant, "transport_block", transport_block, grant.transport_block_size)
+    parts = zip(PARTS, (harq_ack, csi1, csi2), grant.uci_bits, strict=True)
+    coded_bits, grid = fill_grid(carrier, grant, block, [_checked_bits(grant, *part) for part in parts])
     # TS 38.211 sections 5.3.1 and 5.4.
     bodies = symbol_waveforms(carrier, grid) * carrier.symbol_phases[:, None]
     pieces = [bodies[:, i, np.arange(-prefix, carrier.fft_size)] for i, prefix in enumerate(carrier.prefixes)]
     return Transmission(coded_bits, grid, np.concatenate(pieces, axis=1))
 
 
-def fill_grid(carrier: Carrier, grant: Grant, transport_block: Integer) -> tuple[Integer, Complex]:
+def fill_grid(
+    carrier: Carrier, grant: Grant, transport_block: Integer, uci: Sequence[Integer] = ()
+) -> tuple[Integer, Complex]:
     """Return the scrambled bits and the layers' grid: TS 38.211 section 6.3.1."""
-    coded_bits = grant.coding.encode(transport_block) ^ scrambling_bits(grant)
+    labels = codeword.encode(grant, transport_block, uci)
+    real, imaginary = symbols_of(labels, grant.bits_per_symbol)
     # Section 6.3.1.3: the layers take the symbols in turn.
-    layers = modulate(coded_bits, grant.modulation).reshape(-1, grant.num_layers).T
+    layers = (real + 1j * imaginary).reshape(-1, grant.num_layers).T
     if grant.transform_precoding:  # section 6.3.1.4
         layers = fft.fft(layers.reshape(-1, SUBCARRIERS_PER_PRB * grant.num_prb), norm="ortho").reshape(1, -1)
     grid = dmrs_grid(carrier, grant)
     grid[:, data_mask(carrier, grant)] = layers
-    return coded_bits, grid
+    return unpacked(labels, grant.bits_per_symbol), grid
 
 
 def symbol_waveforms(carrier: Carrier, grid: Complex) -> Complex:
@@ -57,16 +76,18 @@ def symbol_waveforms(carrier: Carrier, grid: Complex) -> Complex:
     return waveforms
 
 
-def _checked_block(grant: Grant, transport_block: ArrayLike) -> Integer:
-    field, size = f"transport_block of user {grant.user_id!r}", grant.transport_block_size
+def _checked_bits(grant: Grant, name: str, bits: ArrayLike | None, size: int) -> Integer:
+    field = f"{name} of user {grant.user_id!r}"
+    if bits is None and size:
+        raise InputError("wrong_shape", f"{field} is missing; expected [{size}], one bit an entry")
     try:
-        block = np.asarray(transport_block)
+        block = np.asarray(() if bits is None else bits)
     except ValueError:
         raise InputError("wrong_shape", f"{field} has rows of unequal length; expected [{size}]") from None
     if block.shape != (size,):
         raise InputError(
             "wrong_shape", f"{field} has shape {list(block.shape)}; expected [{size}], one bit an entry"
         )
-    if block.dtype.kind not in "buif" or not np.isin(block, (0, 1)).all():
+    if block.dtype.kind not in "buif" or not ((block == 0) | (block == 1)).all():
         raise InputError("invalid_value", f"{field} holds values other than 0 and 1; expected only those")
     return block.astype(np.uint8)

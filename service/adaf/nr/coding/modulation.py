@@ -14,6 +14,8 @@ from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
 from adaf.phy.numerics.arrays import Integer, Real, Single
 from adaf.phy.numerics.jit import kernel
 
+_SUREST = np.float32(1e5)  # Sums of LLRs stay finite.
+
 
 class Received(NamedTuple):
     """Unbiased symbols on their `axes` [2 or 1, D], with the `precision` and `scrambling` label of each."""
@@ -46,8 +48,13 @@ def unpacked(labels: Integer, width: int) -> Integer:
     return np.unpackbits(labels[:, None], axis=1, count=width, bitorder="little").ravel()
 
 
+@kernel
 def packed(bits: Integer, width: int) -> Integer:
-    return np.packbits(bits.reshape(-1, width), axis=1, bitorder="little").ravel()
+    labels = np.zeros(len(bits) // width, np.uint8)
+    for i in range(u(len(labels))):
+        for bit in range(u(width)):
+            labels[i] |= bits[i * u(width) + bit] << bit
+    return labels
 
 
 @cache
@@ -84,17 +91,18 @@ def sign_metric(distance: Single, points: Single) -> Single:
 
 
 @kernel
-def max_log_llrs(axes: Real, precision: Real, width: int) -> Real:
-    """Return the LLRs [D, `width`] of the bits as they were sent, positive for 0, and 0 for a NaN."""
-    llrs, unit = np.empty((len(precision), width), np.float32), half_spacing(width)
+def descrambled_llrs(axes: Real, precision: Real, scrambling: Integer, width: int, used: int) -> Real:
+    """Return the max-log LLRs of the first `used` bits of each symbol, positive for 0, and 0 for a NaN."""
+    llrs, unit = np.empty((len(precision), used), np.float32), half_spacing(width)
+    places = np.empty(len(precision), np.float32)
     for axis in range(len(axes)):
-        place = np.empty(len(precision), np.float32)
         for i in range(u(len(precision))):
-            place[i] = axes[axis, i] / unit
-        for bit in range(axis, width, 2):
+            places[i] = axes[axis, i] / unit
+        for bit in range(axis, used, 2):
             points = float32(1 << (width - 1 - bit) // 2)
             for i in range(u(len(precision))):
-                size = sign_metric(abs(place[i]), points) * precision[i] * float32(4) * unit * unit
-                size = size if size > 0 else float32(0)
-                llrs[i, bit], place[i] = -size if place[i] < 0 else size, points - abs(place[i])
-    return llrs
+                size = sign_metric(abs(places[i]), points) * precision[i] * float32(4) * unit * unit
+                size = min(size, _SUREST) if size > 0 else float32(0)
+                llrs[i, u(bit)] = -size if (places[i] < 0) != scrambling[i] >> bit & 1 else size
+                places[i] = points - abs(places[i])
+    return llrs.reshape(-1)

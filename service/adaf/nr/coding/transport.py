@@ -65,7 +65,8 @@ class TransportFormat:
         return min(whole, 3 * self.tbs_lbrm // (2 * self.num_blocks)) if self.tbs_lbrm else whole
 
     def shortened(self, bits: int) -> "TransportFormat":
-        return replace(self, num_coded_bits=self.num_coded_bits - bits)
+        own = self.bits_per_symbol, self.num_layers, self.redundancy_version, self.graph, self.tbs_lbrm
+        return transport_format(self.size, self.rate, self.num_coded_bits - bits, *own)
 
     @cached_property
     def num_blocks(self) -> int:
@@ -157,10 +158,10 @@ class TransportFormat:
         return None
 
     def soft_bits(self, received: Received, wanted: Mask, earlier: Integer = NO_SOFT_BITS) -> Integer:
-        """Return the `wanted` blocks' circular buffers, int16 [C, N_cb], in `blocks.STEPS` to an LLR of 1."""
-        words = np.zeros((self.num_blocks, self.layout.end), np.int16)
-        for block in np.flatnonzero(wanted).tolist():
-            blocks.gather(self.layout, block, *received, earlier, words[block])
+        """Return the `wanted` blocks' circular buffers, int16 [blocks, N_cb], in `blocks.STEPS`."""
+        words = np.zeros((np.count_nonzero(wanted), self.layout.end), np.int16)
+        for block, word in zip(np.flatnonzero(wanted).tolist(), words, strict=True):
+            blocks.gather(self.layout, block, *received, earlier, word)
         return words[:, self.layout.first :]
 
     def encode(self, transport_block: Integer) -> Integer:

@@ -85,7 +85,27 @@ def crc_length(bits: int) -> int:
     return 0 if bits <= LONGEST_WITHOUT_CRC else 6 if bits < 20 else 11
 
 
-def shares(uci: Uci, room: Room) -> Shares:
+def parity_checks(bits: int) -> int:
+    """Section 6.3.1.3.1."""
+    return 3 if crc_length(bits) == 6 else 0
+
+
+def num_segments(bits: int, coded_bits: int) -> int:
+    """Section 6.3.1.2.1."""
+    return 2 if bits >= 1013 or (bits >= 360 and coded_bits >= 1088) else 1
+
+
+def misfit(uci: Uci, taken: Shares, bits_per_element: int) -> tuple[str, int] | None:
+    """Return a part that has fewer coded bits than its code needs, and those bits."""
+    for part, bits, elements in zip(PARTS, uci.bits, taken, strict=False):
+        room = max(elements, 0) * bits_per_element
+        segments = num_segments(bits, room)
+        if -(-bits // segments) + crc_length(bits) + parity_checks(bits) > room // segments:
+            return part, room
+    return None
+
+
+def shares(uci: Uci, room: Room, unstated_beta: float = _ACK_BETA) -> Shares:
     """Sections 6.3.2.4.1.1 to 6.3.2.4.1.3."""
 
     def wanted(bits: int, beta: float) -> int:
@@ -95,7 +115,7 @@ def shares(uci: Uci, room: Room) -> Shares:
         return -(-round(uci.scaling * _UNIT) * elements // _UNIT)
 
     ack, reserved = (
-        min(wanted(bits, uci.beta_harq_ack or _ACK_BETA), scaled(room.late_elements))
+        min(wanted(bits, uci.beta_harq_ack or unstated_beta), scaled(room.late_elements))
         for bits in (uci.harq_ack_bits, LONGEST_PUNCTURING)
     )
     if uci.harq_ack_bits > LONGEST_PUNCTURING:
