@@ -192,6 +192,8 @@ class SimulatePuschRequest(NrRequest):
     """A 0 dB user's power over the noise's, per layer, antenna and resource element. Null adds no noise."""
     seed: Integer = 0
     """One seed gives one result."""
+    transport_blocks: dict[str, Result] | None = None
+    """By `user_id`, a block to send instead of a random one, as for a retransmission."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -216,6 +218,12 @@ class SentUser(Reply):
     """uint8, one bit a byte, with no CRC."""
     coded_bits: Result
     """uint8, scrambled: the bits of `/pusch`'s `llrs`."""
+    harq_ack: Result | None = None
+    """uint8, one bit a byte. Null if the grant has none."""
+    csi1: Result | None = None
+    """As `harq_ack`."""
+    csi2: Result | None = None
+    """As `harq_ack`."""
 
 
 class PuschTruth(Reply):

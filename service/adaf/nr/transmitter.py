@@ -44,9 +44,9 @@ def transmit(
     Leave out what the grant has none of. Raises `InputError` on bad input.
     """
     check_fit(carrier, grant)
-    block = _checked_bits(grant, "transport_block", transport_block, grant.transport_block_size)
+    block = checked_bits(grant, "transport_block", transport_block, grant.transport_block_size)
     parts = zip(PARTS, (harq_ack, csi1, csi2), grant.uci_bits, strict=True)
-    coded_bits, grid = fill_grid(carrier, grant, block, [_checked_bits(grant, *part) for part in parts])
+    coded_bits, grid = fill_grid(carrier, grant, block, [checked_bits(grant, *part) for part in parts])
     # TS 38.211 sections 5.3.1 and 5.4.
     bodies = symbol_waveforms(carrier, grid) * carrier.symbol_phases[:, None]
     pieces = [bodies[:, i, np.arange(-prefix, carrier.fft_size)] for i, prefix in enumerate(carrier.prefixes)]
@@ -76,7 +76,7 @@ def symbol_waveforms(carrier: Carrier, grid: Complex) -> Complex:
     return waveforms
 
 
-def _checked_bits(grant: Grant, name: str, bits: ArrayLike | None, size: int) -> Integer:
+def checked_bits(grant: Grant, name: str, bits: ArrayLike | None, size: int) -> Integer:
     field = f"{name} of user {grant.user_id!r}"
     if bits is None and size:
         raise InputError("wrong_shape", f"{field} is missing; expected [{size}], one bit an entry")

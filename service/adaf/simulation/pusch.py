@@ -1,14 +1,16 @@
 """NR slots with known answers, through the simulator's channels and radios."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from adaf.nr import Carrier, Grant
 from adaf.nr.cell import check_grants
-from adaf.nr.transmitter import fill_grid
+from adaf.nr.coding.uci_format import PARTS
+from adaf.nr.transmitter import checked_bits, fill_grid
 from adaf.phy.errors import InputError, check_integer
 from adaf.phy.frame.cell import Cell
 from adaf.phy.numerics.arrays import Complex, Integer
@@ -23,7 +25,8 @@ _ARRAY = ("num_antennas", "antenna_spacing")
 class SentUser:
     """What one user sent. `cfo` holds at the start, and `delay` is the paths' mean, weighted by their power.
 
-    `transport_block` has no CRC, and `coded_bits` are scrambled. With `num_slots` each has a row a slot.
+    `transport_block` has no CRC, and `coded_bits` are scrambled. A part of UCI that the grant lacks is None.
+    With `num_slots` each has a row a slot.
     """
 
     user_id: str
@@ -32,6 +35,9 @@ class SentUser:
     aoa_deg: float
     transport_block: Integer
     coded_bits: Integer
+    harq_ack: Integer | None = None
+    csi1: Integer | None = None
+    csi2: Integer | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +98,17 @@ def simulate_pusch(
     snr_db: float | None = 10.0,
     num_slots: int | None = None,
     seed: int = 0,
+    transport_blocks: Mapping[str, ArrayLike] | None = None,
     **changes: Any,
 ) -> PuschSimulation:
-    """Send random transport blocks on a carrier, or in a preset: "nr-terrestrial" or "nr-large-cfo".
+    """Send random blocks and UCI on a carrier, or in a preset: "nr-terrestrial" or "nr-large-cfo".
 
     `snr_db` is per layer, antenna and resource element; None adds no noise. `changes` are fields of
     `Scenario`, with one value a grant in their lists. `num_slots` sends the grants in so many slots running.
+    `transport_blocks` gives, by `user_id`, a block to send instead, as for a retransmission.
     """
     name, given = (carrier, None) if isinstance(carrier, str) else (None, carrier)
-    return send(Setup.of(name, given, grants, changes), snr_db, num_slots, seed)
+    return send(Setup.of(name, given, grants, changes), snr_db, num_slots, seed, transport_blocks)
 
 
 def scenario_of(setup: Setup, rng: np.random.Generator) -> Scenario:
@@ -122,11 +130,18 @@ def scenario_of(setup: Setup, rng: np.random.Generator) -> Scenario:
     return Scenario(**usual | changes)
 
 
-def send(setup: Setup, snr_db: float | None, num_slots: int | None, seed: int) -> PuschSimulation:
+def send(
+    setup: Setup,
+    snr_db: float | None,
+    num_slots: int | None,
+    seed: int,
+    transport_blocks: Mapping[str, ArrayLike] | None = None,
+) -> PuschSimulation:
     draws, (carrier, grants, _) = Draws.of(seed), setup
     scenario = scenario_of(setup, draws.setup)
     if num_slots is not None:
         check_integer("num_slots", num_slots, 1)
+    given = _given_blocks(grants, transport_blocks)
     slots = [carrier.after(index) for index in range(num_slots or 1)]
     cell = Cell(
         num_antennas=scenario.num_antennas,
@@ -138,7 +153,9 @@ def send(setup: Setup, snr_db: float | None, num_slots: int | None, seed: int) -
         users=(),
     )
     link = Link(cell, scenario, snr_db, draws)
-    blocks, coded, grids = zip(*(_fill(slots, grant, draws.payload) for grant in grants), strict=True)
+    bits, grids = zip(
+        *(_fill(slots, grant, given.get(grant.user_id), draws.payload) for grant in grants), strict=True
+    )
     senders = np.repeat(np.arange(len(grants)), [grant.num_layers for grant in grants])
     received = link.send(np.concatenate(grids), senders.tolist())
     powers = np.sum(np.abs(received.channels) ** 2, axis=2) + np.finfo(float).tiny
@@ -148,19 +165,37 @@ def send(setup: Setup, snr_db: float | None, num_slots: int | None, seed: int) -
             float(link.cfo[k]),
             float(np.average(link.profile.delays[k], weights=powers[senders == k].sum(axis=0))),
             float(scenario.aoa_deg[k]),
-            blocks[k],
-            coded[k],
+            **{name: rows[0] if num_slots is None else rows for name, rows in bits[k].items()},
         )
         for k, grant in enumerate(grants)
     ]
-    if num_slots is None:
-        users = [replace(u, transport_block=u.transport_block[0], coded_bits=u.coded_bits[0]) for u in users]
     return PuschSimulation(received.stream.T, carrier, grants, PuschTruth(tuple(users), link.noise_variance))
 
 
-def _fill(slots: list[Carrier], grant: Grant, rng: np.random.Generator) -> tuple[Integer, Integer, Complex]:
-    """Return a user's blocks [S, bits], coded bits [S, bits] and grid [layers, 14·S, subcarriers]."""
-    blocks = rng.integers(0, 2, (len(slots), grant.transport_block_size), np.uint8)
-    coded, grids = zip(*map(fill_grid, slots, [grant] * len(slots), blocks), strict=True)
+def _given_blocks(grants: Sequence[Grant], blocks: Mapping[str, ArrayLike] | None) -> dict[str, Integer]:
+    by_id = {grant.user_id: grant for grant in grants}
+    if blocks is not None and not isinstance(blocks, Mapping):
+        kind = type(blocks).__name__
+        raise InputError("invalid_value", f"transport_blocks is a {kind}; expected blocks by user_id")
+    if unknown := [name for name in blocks or () if name not in by_id]:
+        raise InputError("unknown_user", f"transport_blocks names {unknown}; expected some of {[*by_id]}")
+    return {
+        name: checked_bits(by_id[name], "transport_blocks", block, by_id[name].transport_block_size)
+        for name, block in (blocks or {}).items()
+    }
+
+
+def _fill(
+    slots: list[Carrier], grant: Grant, given: Integer | None, rng: np.random.Generator
+) -> tuple[dict[str, Integer], Complex]:
+    """Return a user's bits [S, bits] by `SentUser`'s fields, and its grid [layers, 14·S, subcarriers]."""
+    sizes = grant.transport_block_size, *grant.uci_bits
+    blocks, *uci = (rng.integers(0, 2, (len(slots), size), np.uint8) for size in sizes)
+    if given is not None:
+        blocks[:] = given
+    filled = (fill_grid(slot, grant, blocks[i], [part[i] for part in uci]) for i, slot in enumerate(slots))
+    coded, grids = zip(*filled, strict=True)
     phases = np.concatenate([slot.symbol_phases for slot in slots])
-    return blocks, np.stack(coded), np.concatenate(grids, axis=1) * phases[:, None]
+    bits = {name: part for name, part in zip(PARTS, uci, strict=True) if part.size}
+    bits |= {"transport_block": blocks, "coded_bits": np.stack(coded)}
+    return bits, np.concatenate(grids, axis=1) * phases[:, None]
