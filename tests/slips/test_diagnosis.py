@@ -12,7 +12,7 @@ from adaf.phy.intake.framing import Layout
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods import METHODS, build_method
 from adaf.phy.methods.protocol import Search
-from adaf.phy.monitor.causes import diagnose
+from adaf.phy.monitor.causes import Case, diagnose
 from adaf.phy.sync.pilot_search import cfo_grid, pilot_grids, scan
 from adaf.store.wire import parse_cell
 from tests.slips.helpers import codes, detail, noise, with_users
@@ -113,7 +113,7 @@ def test_the_advice_on_a_timing_offset_mends_it(made, late):
     receiver, stream = Receiver(made.cell), np.pad(made.stream, [(20, 0), (0, 0)])
     advice = detail(receiver.estimate(stream, layout=Layout(start=20 + late)), "timing_offset")
     assert f"about {abs(late)} sample(s) {'earlier' if late > 0 else 'later'}" in advice
-    assert ("may begin with its prefix" in advice) == (late == -16)
+    assert ("which is one prefix" in advice) == (late == -16)
 
 
 def test_one_late_user_among_punctual_ones(made):
@@ -131,9 +131,8 @@ def forced_diagnosis(cell, block):
     if clean.warnings:
         return codes(clean)
     fit = build_method("adaf", model).fit(clean.frame, search)
-    fit.warnings.clear()
-    diagnose(model, clean.frame, search, fit)
-    return codes(fit)
+    found = diagnose(Case(model, clean.frame, search, replace(fit, warnings=()), ()))
+    return [code for code in codes(found) if code != "no_pilots_found"]
 
 
 HEALTHY = {

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaf import InputError, Receiver, Scenario, simulate
+from adaf import InputError, Layout, Receiver, Scenario, simulate
 from adaf.phy.intake.screening import screen
 from tests.slips.helpers import codes, detail, noise
 
@@ -76,6 +76,33 @@ def test_taking_off_dc_leaves_the_symbols_on_subcarrier_zero():
 def test_faults_that_hide_in_the_signal_show_in_the_joint_fit(spoil, code):
     made = simulate(Scenario(aoa_deg=(50, 100), num_antennas=32), snr_db=30)
     assert code in codes(Receiver(made.cell).estimate(spoil(made.frame[0])))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clipping_is_named_after_a_mixer_has_turned_its_axes(seed):
+    made = simulate(
+        Scenario(aoa_deg=(50, 100), num_antennas=4, modulation="64qam"), snr_db=35, num_blocks=6, seed=seed
+    )
+    turn = np.exp(0.08j * np.arange(len(made.stream)))[:, None]
+    stream = clipped(made.stream * turn, 0.7 * made.stream.std()) / turn
+    assert "moduli" in detail(Receiver(made.cell).detect(np.round(3000 * stream)), "clipping")
+
+
+def test_a_q_that_copies_i_is_named_alone(made):
+    detection = Receiver(made.cell).detect(made.frame.real * (1 + 1j))
+    assert "Q copies I" in detail(detection, "real_samples")
+    assert set(codes(detection)) <= {"real_samples", "blocks_lost", "phase_ambiguous"}
+
+
+@pytest.mark.parametrize(("count", "sample"), [(10, 40), (23, 20), (37, 30), (-12, 50), (100, 30)])
+def test_lost_samples_are_placed_at_their_own_block(count, sample):
+    made, at = simulate("fig4", snr_db=15, num_blocks=10, seed=abs(count)), 3 * 80 + sample
+    stream = np.concatenate([made.stream[:at], made.stream[at + count :]])
+    detection = Receiver(made.cell).detect(stream, layout=Layout(start=0, num_blocks=8))
+    (named,) = [warning for warning in detection.warnings if warning.code == "samples_lost"]
+    assert named.blocks == (3,)
+    assert (f"{abs(count)} sample(s) were" in named.detail) == (count < 64)
+    assert set(codes(detection)) <= {"samples_lost", "blocks_lost", "phase_ambiguous"}
 
 
 def test_ignored_antennas_may_hold_anything_and_get_no_weight(made):

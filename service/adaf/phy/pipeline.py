@@ -22,9 +22,9 @@ from adaf.phy.intake.screening import Screened
 from adaf.phy.interruption import checkpoint
 from adaf.phy.methods import METHODS, build_method
 from adaf.phy.methods.protocol import Fit, Method, Search
-from adaf.phy.monitor.causes import diagnose
+from adaf.phy.monitor.causes import Case, diagnose
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.records import Attempt, Diagnosis
+from adaf.phy.records import Diagnosis
 from adaf.phy.results import Stage
 
 
@@ -120,43 +120,14 @@ class Pipeline:
         return (
             fit.suspect
             or any(user.status == "not_detected" for user in fit.users)
+            or any(warning.code == "blocks_lost" for warning in reception.warnings)
             or self._undecodable(reception)
         )
 
     def _diagnose(self, task: Task, reception: Reception) -> Diagnosis:
-        search, before = task.search, reception.fit
-        fit = replace(before, users=[*before.users], warnings=[*before.warnings])
-        diagnose(self.model(task.clean.dropped), task.clean.frame, search, fit)
-        pairs = zip(search.users, before.users, fit.users, strict=True)
-        withdrawn = {k: now.status for k, then, now in pairs if now is not then}
-        standing = [k for k, user in zip(search.users, fit.users, strict=True) if user.cfo is not None]
-        warnings = [*fit.warnings]
-        if (
-            len(fit.users) == len(self.cell.users)
-            and all(warning.code == "untrained" for warning in warnings)
-            and all(user.status == "not_detected" for user in fit.users)
-        ):
-            detail = (
-                "no user's pilot was found: either nobody is sending, or the cell's pilots, its number of "
-                "antennas or the block's start are not those of these samples"
-            )
-            warnings.append(Notice("no_pilots_found", detail))
-        warnings += summarise(
-            self.cell, [each for each in reception.detected.troubles if each.user in standing]
-        )
-        return Diagnosis(tuple(warnings), withdrawn)
-
-    def retry(self, task: Task, frame: Complex, cell: Cell | None = None) -> Attempt:
-        """Run the first three stages on a cured `frame`, or under another `cell`."""
-        pipeline = self if cell is None else Pipeline(cell)
-        clean = replace(task.clean, frame=np.ascontiguousarray(frame, np.complex64))
-        reception = pipeline._climb(Task(task.method, replace(task.search, last={}), clean))
-        fit = reception.fit
-        cfos = {
-            k: user.cfo for k, user in zip(task.search.users, fit.users, strict=True) if user.cfo is not None
-        }
-        noise = min((float(link.noise.mean()) for link in fit.links), default=np.nan)
-        return Attempt(reception.statuses, cfos, reception.errors, noise, reception.warnings)
+        clean, fit, warnings = task.clean, reception.fit, reception.warnings
+        model = self.model(clean.dropped)
+        return diagnose(Case(model, clean.frame, task.search, fit, warnings, task.prefixes, clean.warnings))
 
 
 def _shortfall(reception: Reception) -> tuple[int, float]:

@@ -69,21 +69,6 @@ class UserState:
 
 
 @dataclass(frozen=True, eq=False)
-class Attempt:
-    """How a frame fares without diagnosis, by user index.
-
-    `cfos` holds the users that were found, and `errors` the error variances of their data, or NaN. `noise`
-    is what the pilots' fit left, as a share of the samples' power.
-    """
-
-    statuses: Mapping[int, str]
-    cfos: Mapping[int, float]
-    errors: Mapping[int, float]
-    noise: float
-    warnings: tuple[Notice, ...]
-
-
-@dataclass(frozen=True, eq=False)
 class Diagnosis:
     """All the `warnings` that stand, and the status of each user whose result is `withdrawn`."""
 

@@ -25,6 +25,8 @@ _DC_ALONE, _DC_SUMMED, _DC_EXCESS = 5, 1.8, 3
 _CONSTANT_MODULUS = 1e-3  # The most that a noiseless envelope varies by.
 # A clipped level holds this many values, and so many more for each at the next level, as integers have.
 _CLIPPED_VALUES, _PER_NEXT_VALUE = 6, 5
+_MODULUS_LEVELS = 300  # Rounding after a mixer moves a modulus by less than one of so many.
+_REAL = 0.99  # |E x²| over E |x|², where I and Q hold one signal. It is near 0 where they hold two.
 
 CARRIER_LEAK = Notice(
     "carrier_leak",
@@ -56,7 +58,7 @@ def repair(
         )
         frame, antennas = frame[..., ~dead], antennas[~dead]
     if Signs.CLIPPING in signs:
-        found += _clipping(frame, antennas)
+        found += distortions(frame.reshape(-1, len(antennas)), antennas)
     if Signs.OFFSET in signs and (offset := _with_offset(frame)).any():
         mean, leaked = _offset(frame, cell)
         level = 10 * np.log10(np.sum(np.abs(mean[offset]) ** 2) / _powers(frame - mean)[offset].sum() + 1e-30)
@@ -154,27 +156,24 @@ def _offset(frame: Complex, cell: Cell) -> tuple[Complex, bool]:
     return blend, leaked
 
 
-def _clipping(frame: Complex, antennas: Integer) -> list[Notice]:
-    """Look for values that pile up at an extreme: an antenna's own, or one that antennas share."""
-    rows = frame.reshape(-1, len(antennas))
-    if not rows.imag.any() or not rows.real.any():
-        return [Notice("real_samples", "I or Q is zero throughout, so each user meets its own mirror image")]
-    values = np.concatenate([rows.real, rows.imag])
-    size = np.abs(rows)
+def distortions(rows: Complex, antennas: Integer) -> list[Notice]:
+    """Look in samples [T, M] for an I and a Q that are one signal, and for values that pile up at a limit."""
+    values, size, varied = np.concatenate([rows.real, rows.imag]), np.abs(rows), rows - rows.mean(axis=0)
+    if np.abs((varied * varied).sum(axis=0)).sum() > _REAL * power(varied).sum():
+        how = "Q copies I" if rows.imag.any() and rows.real.any() else "I or Q is zero throughout"
+        return [Notice("real_samples", f"{how}, so each user meets its own mirror image")]
     # A noiseless signal of constant modulus also returns to its extremes again and again.
-    varying = (size.std(axis=0) > _CONSTANT_MODULUS * size.mean(axis=0)) | (
-        np.abs(values).std(axis=0) < _CONSTANT_MODULUS
-    )
-    clipped = np.zeros(len(antennas), np.int64)
-    for side in (values, -values):
-        own, shared = _at_limit(side, 0), _at_limit(side, None)
-        clipped += np.maximum(own, shared) * varying
-    if not clipped.any():
-        return []
-    share = clipped.sum() / (len(values) * np.count_nonzero(clipped))
-    named = name_runs("antenna", antennas[clipped > 0])
-    detail = f"{100 * share:.2g}% of the I and Q values of {named} are clipped"
-    return [Notice("clipping", f"{detail}; lower the receive gain")]
+    varying = size.std(axis=0) > _CONSTANT_MODULUS * size.mean(axis=0)
+    clipped = sum(np.maximum(_at_limit(side, 0), _at_limit(side, None)) for side in (values, -values))
+    counts = clipped * (varying | (np.abs(values).std(axis=0) < _CONSTANT_MODULUS))
+    share, what = counts.sum() / (len(values) * max(np.count_nonzero(counts), 1)), "I and Q values"
+    if not counts.any():
+        # A later mixer turns the axes, but leaves the modulus of a sample that was clipped on both.
+        own, shared = (np.ceil(_MODULUS_LEVELS * (size / (size.max(axis) + 1e-30))) for axis in (0, None))
+        counts = np.maximum(_at_limit(own, 0), _at_limit(shared, None)) * varying
+        share, what = counts.sum() / (len(rows) * max(np.count_nonzero(counts), 1)), "moduli"
+    detail = f"{100 * share:.2g}% of the {what} of {name_runs('antenna', antennas[counts > 0])} are clipped"
+    return [Notice("clipping", f"{detail}; lower the receive gain")] if counts.any() else []
 
 
 def _at_limit(values: Real, axis: int | None) -> Integer:

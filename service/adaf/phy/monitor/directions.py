@@ -1,19 +1,16 @@
 """Causes that leave the pilots whole, but put the users in other directions than the cell says."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from statistics import fmean
 
 import numpy as np
 
-from adaf.phy.errors import InputError
 from adaf.phy.frame.geometry import sector_beams
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.users import User
-from adaf.phy.methods import build_method
 from adaf.phy.methods.adaf.beams import beam_subspace
-from adaf.phy.methods.protocol import Search, UserFit
 from adaf.phy.monitor.suspect import Cause, Suspect
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.sync.pilot_search import STRONG_EVIDENCE
@@ -26,21 +23,20 @@ _PRESENT = 8.0  # In nats: chance gives an absent user as much 3 times in 10,000
 # hold the second, gain the third on the stated ones, and gain the fourth on a likelier mistake.
 _STATED_STANDS, _LEAST_SHARE, _OVER_STATED, _OVER_LIKELIER = 0.45, 0.6, 0.4, 0.1
 _MARGIN_DEG = 2.0  # Added to a converted sector, for the rounding of angles in other units.
-# A result is withdrawn if it is so many standard deviations, and subcarrier spacings, from the right one.
-_DEVIATIONS, _LEAST_ERROR = 5, 1e-3
 # An angle that moves less than this may be merely inaccurate.
 _LEAST_MOVE_DEG = 15.0
 _REVERSED = (
-    "the users arrive from the mirror images of their directions, 180° - aoa_deg: the antennas seem to be "
-    "in reverse order, or the angles measured from the other end. Reverse the antenna axis, or train afresh"
+    "the users arrive from the mirror images of their directions, 180° - aoa_deg. Reverse the antenna axis, "
+    "measure the angles from its other end, or train afresh"
 )
 # A sector this empty holds no more of its user than any other would.
 _BY_CHANCE = 0.25
 _ELSEWHERE = (
     "the users arrive mostly from outside their stated or trained directions, where this method looks for "
-    "them: the angles are wrong, or the array is not a calibrated line. Train the cell, or use method 'joint'"
+    "them. Train the cell, or use method 'joint'"
 )
 _BROADSIDE = "the users arrive from 90° {} aoa_deg, as if it were measured from broadside"
+_FIELDS = ("aoa_deg",)
 _ADVICE = "; give degrees from the array axis, with broadside at 90, or train the cell"
 
 
@@ -52,37 +48,42 @@ def _from_broadside(sign: int, aoa: float, spread: float) -> Sector:
     return 90 + sign * aoa, spread
 
 
-def wrong_directions(suspect: Suspect) -> Cause | None:
+def wrong_directions(suspect: Suspect, *, directed: bool) -> Cause | None:
+    """A `directed` method looks only where the cell says, so it has missed the users who are elsewhere."""
     present = [k for k in np.flatnonzero(suspect.evidence > _PRESENT).tolist() if suspect.rows(k) is not None]
     if not present or suspect.stated.joint_evidence(0) < STRONG_EVIDENCE:
         return None
     cfos = suspect.stated.cfos[suspect.stated.shares[..., 0].argmax(axis=1)]
     taps = [suspect.taps(k, cfos[k]) for k in present]
 
-    def within(rows: list[Complex | None]) -> float:
-        return float(np.mean([_share_within(suspect.block, *pair) for pair in zip(taps, rows, strict=True)]))
+    def within(rows: Sequence[Complex | None]) -> list[float]:
+        return [_share_within(suspect.block, *pair) for pair in zip(taps, rows, strict=True)]
 
-    stated = within([suspect.rows(k) for k in present])
-    if stated > _STATED_STANDS:
+    shares = within([suspect.rows(k) for k in present])
+    if (stated := fmean(shares)) > _STATED_STANDS:
         return None
-    least = max(_LEAST_SHARE, stated + _OVER_STATED)
-    better: tuple[str, str, Conversion | None] | None = None
-    users = [suspect.cell.users[k] for k in present]
+    least, found = max(_LEAST_SHARE, stated + _OVER_STATED), None
+    missed = {k for k, share in zip(present, shares, strict=True) if directed and share < _LEAST_SHARE}
+    missed |= {k for k, result in suspect.results.items() if result.status == "not_detected" and k in present}
+    spoiled, users = missed & suspect.results.keys(), [suspect.cell.users[k] for k in present]
     if _moves(users, lambda aoa, spread: (180 - aoa, spread)) or any(user.training for user in users):
         mirrored = [_reversed(suspect.model, rows) for k in present if (rows := suspect.rows(k)) is not None]
-        if (share := within([*mirrored])) > least:
-            least, better = share + _OVER_LIKELIER, ("antennas_reversed", _REVERSED, None)
+        if (share := fmean(within(mirrored))) > least:
+            least, found = (
+                share + _OVER_LIKELIER,
+                Cause("antennas_reversed", _REVERSED, _FIELDS, None, spoiled),
+            )
     for code, detail, convert in _conventions(suspect):
         if (
             _moves(users, convert)
-            and (share := within([_sector_rows(suspect, u, convert) for u in users])) > least
+            and (share := fmean(within([_sector_rows(suspect, u, convert) for u in users]))) > least
         ):
-            least, better = share + _OVER_LIKELIER, (code, detail + _ADVICE, convert)
-    if better is not None:
-        return Cause(better[0], better[1], _spoiled(suspect, better[2]))
-    return (
-        Cause("direction_mismatch", _ELSEWHERE, present) if stated < _BY_CHANCE and suspect.directed else None
-    )
+            least, found = share + _OVER_LIKELIER, Cause(code, detail + _ADVICE, _FIELDS, None, spoiled)
+    if found is None and directed and stated < _BY_CHANCE:
+        return Cause(
+            "direction_mismatch", _ELSEWHERE, (*_FIELDS, "method"), None, suspect.results.keys() & present
+        )
+    return found
 
 
 def _conventions(suspect: Suspect) -> Iterator[tuple[str, str, Conversion]]:
@@ -142,35 +143,3 @@ def _reversed(model: CellModel, values: Complex) -> Complex:
     full = np.zeros((len(values), model.cell.num_antennas), np.complex64)
     full[:, model.antennas] = values
     return np.ascontiguousarray(full[:, ::-1][:, model.antennas])
-
-
-def _spoiled(suspect: Suspect, convert: Conversion | None) -> list[int]:
-    """Undo the cause and estimate again. A method that found the same CFO in spite of it keeps its result."""
-    model, block = suspect.model, suspect.block
-    if convert is None:
-        block = _reversed(model, block)
-    else:
-        sectors = [_converted(user, convert) or (None, None) for user in suspect.cell.users]
-        users = [
-            replace(user, aoa_deg=aoa, angular_spread_deg=spread)
-            for user, (aoa, spread) in zip(suspect.cell.users, sectors, strict=True)
-        ]
-        try:
-            model = CellModel(replace(suspect.cell, users=users), model.dropped)
-        except InputError:
-            return list(suspect.results)
-    again = build_method("adaf", model).fit(block[None], Search(list(suspect.results), suspect.max_cfo))
-    return [
-        k
-        for k, right in zip(suspect.results, again.users, strict=True)
-        if _differs(suspect.results[k], right)
-    ]
-
-
-def _differs(result: UserFit, right: UserFit) -> bool:
-    if right.cfo is None or right.cfo_std is None:
-        return False
-    if result.cfo is None:
-        return result.status != "underdetermined"
-    own = min(result.cfo_std or 0, 2 * right.cfo_std)
-    return abs(result.cfo - right.cfo) > _DEVIATIONS * math.hypot(right.cfo_std, own) + _LEAST_ERROR

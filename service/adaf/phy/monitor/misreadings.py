@@ -8,7 +8,7 @@ from scipy import fft
 
 from adaf.phy.monitor.suspect import DIRECTIONS, Cause, Suspect
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.sync.pilot_search import STRONG_EVIDENCE, Scan, best_delays, scan, strongest_directions
+from adaf.phy.sync.pilot_search import STRONG_EVIDENCE, Scan, best_delays, strongest_directions
 
 # Of the block's energy. Pilots that explain this share as stated are read rightly. Another reading must
 # explain so many times as much as they do, and as the best delay or a likelier reading does.
@@ -17,28 +17,34 @@ _READ_RIGHTLY, _OVER_STATED, _OVER_LIKELIER = 0.5, 2, 1.15
 # the results if the stated taps hold under the last share of what it does.
 _LEAST_GAIN, _DEVIATIONS, _SPOILING = 0.06, 4, 0.6
 
-_INVERTED = (
+_PILOTS = ("pilot", "active_subcarriers")
+_INVERTED = Cause(
     "spectrum_inverted",
     "the block fits the pilots only when conjugated: the spectrum is inverted, or I and Q are swapped. "
     "Send the complex conjugate (in MATLAB, transpose with .' and not with ')",
 )
-_FFT_ORDER = (
+_FFT_ORDER = Cause(
     "pilot_order",
     "the pilots fit only in the other FFT order, with their halves exchanged. Apply fftshift to them, or "
     "list active_subcarriers in the pilots' order, with 0 for DC and negative bins below it",
+    _PILOTS,
 )
 _FROM_THE_EDGE = (
-    "pilot_order",
-    "the pilots fit only in the other FFT order and one subcarrier off, as when active_subcarriers index a "
-    "centred spectrum from 1. List FFT bins instead, with 0 for DC: here, {} each entry",
+    "the pilots fit only in the other FFT order and one subcarrier off. List active_subcarriers as FFT bins, "
+    "with 0 for DC: here, subtract {} from each entry"
 )
-_BACKWARDS = ("pilot_order", "the pilots fit only when read backwards; reverse them, or active_subcarriers")
-_CONJUGATED = ("pilots_conjugated", "the pilots fit only when conjugated; give the symbols as they are sent")
-_FREQUENCY_DOMAIN = (
-    "frequency_domain",
-    "the block fits the pilots only after an inverse FFT{}, so it holds subcarriers; send time samples",
+_BACKWARDS = Cause(
+    "pilot_order", "the pilots fit only when read backwards; reverse them, or active_subcarriers", _PILOTS
 )
-_TRANSPOSED = ("axes_swapped", 'the block fits the pilots only when transposed; state axes ("MN" or "BMN")')
+_CONJUGATED = Cause(
+    "pilots_conjugated", "the pilots fit only when conjugated; give the symbols as they are sent", ("pilot",)
+)
+_SUBCARRIERS = (
+    "the block fits the pilots only after an inverse FFT{}, so it holds subcarriers; send time samples"
+)
+_TRANSPOSED = Cause(
+    "axes_swapped", 'the block fits the pilots only when transposed; state axes ("MN" or "BMN")', ("axes",)
+)
 
 
 def misreading(suspect: Suspect) -> Cause | None:
@@ -48,11 +54,11 @@ def misreading(suspect: Suspect) -> Cause | None:
         return None
     # A timing offset is the plainer cause, so another must fit better than that does.
     least, found = max(_OVER_STATED * stated, _OVER_LIKELIER * _best_delay(suspect.stated)[1]), None
-    for (code, detail), block, grids in _readings(suspect):
-        tried = scan(block, grids, suspect.cell, suspect.search_cfos)
+    for cause, block, grids in _readings(suspect):
+        tried = suspect.scan(block, grids)
         delays, gain = _best_delay(tried)
         if gain > least and _beyond_chance(tried, delays):
-            least, found = _OVER_LIKELIER * gain, Cause(code, detail, suspect.results)
+            least, found = _OVER_LIKELIER * gain, cause._replace(spoiled=suspect.results)
     return found
 
 
@@ -66,23 +72,23 @@ def timing_offset(suspect: Suspect) -> Cause | None:
     spread = math.sqrt(2 * moved * len(suspect.gains) * found.chance / (1 - found.chance) / found.freedom)
     if gain - stated <= max(_LEAST_GAIN * gain, _DEVIATIONS * spread) or not _beyond_chance(found, delays):
         return None
-    detail = f"the pilots arrive {offset_advice(delay, suspect)}"
-    if cell.cp_length in delays:
-        detail += ". The block may begin with its prefix, and lack its end"
+    way, first_tap = "later" if delay > 0 else "earlier", suspect.first_tap + delay
+    detail = f"the pilots arrive {arrival(delay, suspect)}" + ", which is one prefix" * (
+        cell.cp_length in delays
+    )
+    detail += f'; start the block that much {way} (start="auto" finds it), or set first_tap to {first_tap}'
     if cell.num_subcarriers // 2 in map(abs, delays):
         detail += ". Zadoff-Chu pilots in the other FFT order look the same"
-    return Cause("timing_offset", detail, suspect.results if stated < _SPOILING * gain else ())
+    spoiled = suspect.results if stated < _SPOILING * gain else ()
+    return Cause("timing_offset", detail, ("start", "first_tap"), {"first_tap": first_tap}, spoiled)
 
 
-def offset_advice(delay: int, suspect: Suspect) -> str:
-    first, way = suspect.cell.first_tap, "later" if delay > 0 else "earlier"
-    return (
-        f"about {abs(delay)} sample(s) {way} than the taps at {first} to {suspect.cell.delays[-1]} "
-        f'allow; start the block that much {way} (start="auto" finds it), or set first_tap to {first + delay}'
-    )
+def arrival(delay: int, suspect: Suspect) -> str:
+    taps, way = suspect.cell.delays, "later" if delay > 0 else "earlier"
+    return f"about {abs(delay)} sample(s) {way} than the taps at {taps[0]} to {taps[-1]} allow"
 
 
-def _readings(suspect: Suspect) -> Iterator[tuple[tuple[str, str], Complex, Complex]]:
+def _readings(suspect: Suspect) -> Iterator[tuple[Cause, Complex, Complex]]:
     """Yield each cause with the block and the pilots that undo it, the likeliest first."""
     block, grids, bins = suspect.strongest, suspect.grids, suspect.cell.bins
 
@@ -95,16 +101,15 @@ def _readings(suspect: Suspect) -> Iterator[tuple[tuple[str, str], Complex, Comp
     yield _FFT_ORDER, block, fft.fftshift(grids, axes=1)
     for off in (1, -1):
         shift = len(block) // 2 + off
-        code, detail = _FROM_THE_EDGE
-        yield (code, detail.format(f"subtract {shift} from")), block, np.roll(grids, -shift, axis=1)
+        cause = Cause("pilot_order", _FROM_THE_EDGE.format(shift), ("active_subcarriers",))
+        yield cause, block, np.roll(grids, -shift, axis=1)
     if len(bins) < len(block) or len(bins) % 2:
         # With guard bands the two sides may differ in length, and either may be listed first.
         below = int((bins >= (len(block) + 1) // 2).sum())
         for turn in sorted({below, len(bins) - below, len(bins) // 2, (len(bins) + 1) // 2} - {0, len(bins)}):
             yield _FFT_ORDER, block, listed(np.roll(grids[:, bins], turn, axis=1))
-    code, detail = _FREQUENCY_DOMAIN
-    yield (code, detail.format("")), fft.ifft(block, axis=0), grids
-    yield (code, detail.format(" and ifftshift")), fft.ifft(fft.ifftshift(block, axes=0), axis=0), grids
+    for how, spectrum in (("", block), (" and ifftshift", fft.ifftshift(block, axes=0))):
+        yield Cause("frequency_domain", _SUBCARRIERS.format(how)), fft.ifft(spectrum, axis=0), grids
     yield _CONJUGATED, block, grids.conj()
     yield _BACKWARDS, block, listed(grids[:, bins[::-1]])
     if suspect.cell.num_antennas == len(block):

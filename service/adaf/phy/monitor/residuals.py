@@ -9,6 +9,7 @@ from adaf.phy.monitor.suspect import Cause, Suspect
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.sync.rough_fit import rough_fit
 
+_FIT_WORK = 16  # What a rough fit costs for each value and user, in transforms.
 _STANDING_OUT = 5.0  # Noise alone spreads the antennas over less than this.
 _MATERIAL = 0.01  # Of a user's energy.
 # A DC offset's power exceeds these multiples of the busiest subcarrier's residual, of the block's power, and
@@ -20,6 +21,7 @@ _OVER_MEDIAN, _UNEXPLAINED, _CLEAN = 4, 0.35, 0.15
 
 
 def residual_faults(suspect: Suspect) -> list[Cause]:
+    suspect.budget.spend(_FIT_WORK * suspect.block.size * len(suspect.grids))
     offset, residual, cfos, leaked = rough_fit(suspect.cell, suspect.block, suspect.max_cfo)
     left, power = (np.mean(np.abs(values) ** 2, axis=0) for values in (residual, suspect.block - offset))
     causes = []
@@ -34,9 +36,15 @@ def residual_faults(suspect: Suspect) -> list[Cause]:
         causes.append(Cause(CARRIER_LEAK.code, CARRIER_LEAK.detail) if leaked else Cause("dc_offset", detail))
     strange = (left > _OVER_MEDIAN * np.median(left)) & (left > _UNEXPLAINED * power)
     if strange.any() and np.median(left / power) < _CLEAN:
-        detail = "noise only, or far out of calibration; use ignore_antennas"
+        named = suspect.model.antennas[strange].tolist()
+        detail = f"the pilots explain little of {name_runs('antenna', named)}, unlike the others"
         causes.append(
-            Cause("noise_only_antennas", f"{name_runs('antenna', suspect.model.antennas[strange])}: {detail}")
+            Cause(
+                "noise_only_antennas",
+                detail,
+                ("ignore_antennas",),
+                {"ignore_antennas": sorted([*named, *suspect.model.dropped])},
+            )
         )
     return causes or _out_of_step(suspect, residual, cfos)
 
@@ -59,5 +67,5 @@ def _out_of_step(suspect: Suspect, residual: Complex, cfos: Real) -> list[Cause]
                 f"the pilots reach {name_runs('antenna', model.antennas[odd])} a sample or more {way} than "
                 "the others, and fall outside the taps there; align the radios, or leave num_taps out"
             )
-            return [Cause("antennas_out_of_step", detail)]
+            return [Cause("antennas_out_of_step", detail, ("num_taps",))]
     return []

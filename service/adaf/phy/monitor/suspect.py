@@ -1,8 +1,8 @@
 """What the searches for a cause share, and what they report."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import user_subspace
 from adaf.phy.methods.protocol import UserFit
+from adaf.phy.monitor.budget import Budget
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.sync.pilot_search import Scan, pilot_grids, scan, search_grid, strongest_directions
 
@@ -18,28 +19,37 @@ DIRECTIONS = 24  # The principal components that stand for the array.
 _ROWS: WeakKeyDictionary[CellModel, dict[int, Complex | None]] = WeakKeyDictionary()
 
 
-@dataclass(frozen=True, slots=True)
-class Cause:
+class Cause(NamedTuple):
     """A warning, and the users (by index in the cell) whose results it makes wrong."""
 
     code: str
     detail: str
+    fields: tuple[str, ...] = ()
+    values: dict[str, Any] | None = None
     spoiled: Collection[int] = ()
 
 
 class Suspect:
-    """A block that does not fit, and the method's `results` by user index.
-
-    A `directed` method trusts the angles.
-    """
+    """A block that does not fit, and the method's `results` by user index. `first_tap` is the caller's."""
 
     def __init__(
-        self, model: CellModel, block: Complex, max_cfo: float, results: dict[int, UserFit], directed: bool
+        self,
+        model: CellModel,
+        block: Complex,
+        max_cfo: float,
+        results: dict[int, UserFit],
+        budget: Budget,
+        first_tap: int,
     ) -> None:
         self.model, self.cell, self.block, self.results = model, model.cell, block, results
-        self.max_cfo, self.directed = max_cfo, directed
+        self.max_cfo, self.budget, self.first_tap = max_cfo, budget, first_tap
         self.search_cfos = search_grid(self.cell, max_cfo)
         self.grids = pilot_grids(self.cell)
+
+    def scan(self, block: Complex, grids: Complex, cfos: Real | None = None) -> Scan:
+        cfos = self.search_cfos if cfos is None else cfos
+        self.budget.spend(block.size * len(grids) * len(cfos))
+        return scan(block, grids, self.cell, cfos)
 
     @cached_property
     def explained(self) -> dict[int, float]:
@@ -59,7 +69,7 @@ class Suspect:
     @cached_property
     def stated(self) -> Scan:
         """A scan of the block against the cell as it is stated."""
-        return scan(self.strongest, self.grids, self.cell, self.search_cfos)
+        return self.scan(self.strongest, self.grids)
 
     @cached_property
     def gains(self) -> Real:

@@ -5,17 +5,10 @@ import math
 import numpy as np
 
 from adaf.phy.frame.pilots import lookalike_pairs
-from adaf.phy.monitor.misreadings import offset_advice
+from adaf.phy.monitor.misreadings import arrival
 from adaf.phy.monitor.suspect import Cause, Suspect
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.sync.pilot_search import (
-    STRONG_EVIDENCE,
-    Scan,
-    best_delays,
-    cfo_grid,
-    scan,
-    strongest_directions,
-)
+from adaf.phy.sync.pilot_search import STRONG_EVIDENCE, Scan, best_delays, cfo_grid, strongest_directions
 
 _DIRECTIONS = 8
 # The values that one user's search transforms, which sets how far it reaches in a large cell.
@@ -41,13 +34,13 @@ def user_offsets(suspect: Suspect) -> list[Cause]:
         samples = _samples_of(suspect, user)
         reach = max(_WORK / (4 * samples.size), suspect.search_cfos[-1] + _LEAST_REACH)
         grid = cfo_grid(math.floor(min(reach, len(samples) / 2)), _STEP)
-        found = scan(samples, suspect.grids[[user]], suspect.cell, grid)
+        found = suspect.scan(samples, suspect.grids[[user]], grid)
         if (cfo := _far_cfo(suspect, user, samples, found)) is not None:
             cfos[user] = cfo
         elif (delay := _far_delay(suspect, user, found)) is not None:
             name = suspect.cell.users[user].user_id
-            detail = f"the pilot of user {name!r} arrives {offset_advice(delay, suspect)}"
-            causes.append(Cause("timing_offset", detail, [user]))
+            detail = f"the pilot of user {name!r} arrives {arrival(delay, suspect)}; widen the taps"
+            causes.append(Cause("timing_offset", detail, ("num_taps", "first_tap"), spoiled=[user]))
     return [_cfo_cause(suspect, cfos), *causes] if cfos else causes
 
 
@@ -75,7 +68,7 @@ def _far_cfo(suspect: Suspect, user: int, samples: Complex, found: Scan) -> floa
     # A Zadoff-Chu pilot fits at several CFOs. The least is the likeliest.
     good = found.cfos[excess >= _AS_GOOD * excess.max()]
     near = good[np.abs(good).argmin()]
-    fine = scan(samples, suspect.grids[[user]], suspect.cell, near + cfo_grid(_FINE_SPAN, _FINE_STEP))
+    fine = suspect.scan(samples, suspect.grids[[user]], near + cfo_grid(_FINE_SPAN, _FINE_STEP))
     cfo = float(fine.cfos[fine.shares[0, :, 0].argmax()])
     result = suspect.results[user]
     agreed = result.cfo is not None and abs(result.cfo - cfo) < _AGREEING
@@ -111,7 +104,7 @@ def _is_another_user(suspect: Suspect, user: int, cfo: float, delay: int) -> boo
         return False
     copies = np.roll(suspect.model.convolution_matrix(suspect.model.pilots[user, 0]), delay, axis=0)
     moved = suspect.model.rotation(cfo)[:, None] * copies[:, :: max(1, copies.shape[1] // _PROBED_TAPS)]
-    likeness = scan(moved, suspect.grids[others], suspect.cell, suspect.search_cfos)
+    likeness = suspect.scan(moved, suspect.grids[others])
     return bool(likeness.gains()[:, 0].max() > _RELATED)
 
 
@@ -134,7 +127,8 @@ def _cfo_cause(suspect: Suspect, cfos: dict[int, float]) -> Cause:
             f"the pilots lie {where}; count bins from 0, and check for a gap at DC. A CFO of about "
             f"{shift:+d} common to all users looks the same: if it is that, raise max_cfo to {enough:g}"
         )
-        return Cause("pilots_shifted", detail, suspect.results)
+        return Cause("pilots_shifted", detail, ("active_subcarriers", "max_cfo"), spoiled=suspect.results)
     listing = ", ".join(f"{suspect.cell.users[user].user_id!r} at {cfo:+.1f}" for user, cfo in cfos.items())
     detail = f"CFOs lie beyond max_cfo = {suspect.max_cfo:g}: user {listing}; raise max_cfo to {enough:g}"
-    return Cause("cfo_out_of_range", detail + f". A pilot that lies {where} looks the same" * alike, cfos)
+    detail += f". A pilot that lies {where} looks the same" * alike
+    return Cause("cfo_out_of_range", detail, ("max_cfo",), {"max_cfo": enough}, cfos)

@@ -20,8 +20,9 @@ from adaf.phy.intake.framing import Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods.adaf.beams import sector_share
 from adaf.phy.methods.protocol import Search
-from adaf.phy.monitor.causes import diagnose
+from adaf.phy.monitor.causes import Case, diagnose
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.records import Diagnosis
 from adaf.phy.training.angles import fit_sector
 from adaf.phy.training.channels import covariance_of, from_frame, from_sounding
 
@@ -108,14 +109,15 @@ def observe(
         model = CellModel(heard, clean.dropped)
         search = Search(range(len(heard.users)), max_cfo)
         fit, channels = (from_frame if soundings is None else from_sounding)(model, clean.frame, search)
+        found = Diagnosis(tuple(fit.warnings))
         if fit.suspect or any(result.status != "ok" for result in fit.users):
-            diagnose(model, clean.frame, search, fit)
-        warnings += [*framed.warnings, *clean.warnings, *fit.warnings]
+            found = diagnose(Case(model, clean.frame, search, fit, found.warnings, faults=clean.warnings))
+        warnings += [*framed.warnings, *clean.warnings, *found.warnings]
         for index, (user, result) in enumerate(zip(heard.users, fit.users, strict=True)):
-            if result.status == "ok":
+            if (status := found.withdrawn.get(index, result.status)) == "ok":
                 covariances[user.user_id] = covariance_of(model, channels[index])
             else:
-                unheard[user.user_id] = result.status
+                unheard[user.user_id] = status
     warnings = list(dict.fromkeys(warnings))
     if not covariances:
         code = max(unheard.values(), key=lambda status: status != "not_detected")
