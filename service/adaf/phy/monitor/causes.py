@@ -24,6 +24,7 @@ from adaf.phy.sync.losses import Loss, Repeats, find_loss
 _WORK = 1 << 28  # About two seconds.
 _MOST_VIEWS = 4  # A grid is examined in no more training blocks than this.
 _MOST_SAMPLES = 1 << 16  # Of a long frame, around its first lost block.
+_FOLLOWED = 8  # The detector follows a step of this part of a block, and has then named it.
 _EXPLAINED = 0.85  # Pilots that explain this share of a block leave no room for a cause common to all.
 
 # Warnings that say only what was seen; and those that the detector may give for any damage to the samples.
@@ -60,8 +61,7 @@ def diagnose(case: Case) -> Diagnosis:
     found = [notice for notice in distortions(rows, case.model.antennas) if notice.code not in known]
     known |= {notice.code for notice in found}
     withdrawn: dict[int, str] = {}
-    # A step of timing that the detector followed has been named already.
-    if not {"real_samples", "timing_step"} & {*known, *(warning.code for warning in case.warnings)}:
+    if "real_samples" not in known:
         found += _lost_samples(case)
     if "real_samples" not in known and not any(0 in notice.blocks for notice in found):
         with suppress(BudgetSpentError):
@@ -114,6 +114,8 @@ def _lost_samples(case: Case) -> list[Notice]:
     loss = find_loss(Repeats(stream, size, cell.cp_length), bodies, prefixes, slack)
     # Prefixes that are out of place from the start show only that the frame is late.
     if loss is None or not (loss.exact or min(lost) or (slack and loss.block > 1)):
+        return []
+    if abs(loss.count) <= size // _FOLLOWED and any(each.code == "timing_step" for each in case.warnings):
         return []
     block = int(blocks[loss.block]) if loss.exact or slack else max(lost)
     return [loss_notice(loss._replace(block=block), "block")]
