@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from adaf.nr.carrier import Carrier
 from adaf.nr.grant import Grant
+from adaf.nr.harq import SoftBuffers
 from adaf.nr.receiver import decode_pusch
 from adaf.nr.results import PuschResult, PuschUser
 from adaf.phy.errors import check_integer, check_number
 from adaf.phy.frame.cell import Cell
 
 MAX_USERS = 1024  # Past these, the RNTI that was heard longest ago is forgotten.
-# So many slots of each outcome are diagnosed, and as many again after each span of decoded slots.
-_DIAGNOSES, _DIAGNOSIS_SPAN = 3, 20_000
+_DIAGNOSIS_SPAN = 20_000  # After so many decoded slots, the ration of diagnoses is renewed.
 
 
 class Heard(NamedTuple):
@@ -36,6 +36,8 @@ class UplinkReceiver:
     `cell` and `max_cfo` are as in `decode_pusch`, and may be changed between slots.
     """
 
+    _diagnoses = 3  # For each outcome.
+
     def __init__(self, carrier: Carrier, *, cell: Cell | None = None, max_cfo: float = 0.5) -> None:
         check_number("max_cfo (subcarrier spacings)", max_cfo, 1e-6, carrier.fft_size / 2)
         self.carrier, self.cell, self.max_cfo = carrier, cell, max_cfo
@@ -43,6 +45,7 @@ class UplinkReceiver:
         self._slot_number = carrier.slot_number
         self._num_slots = 0
         self._heard: dict[int, Heard] = {}
+        self._buffers = SoftBuffers()
         self._drift = 0.0
         self._diagnosed = Counter[str]()
 
@@ -71,10 +74,12 @@ class UplinkReceiver:
         carrier = self._carrier_of(self._slot_number if slot_number is None else slot_number)
         options = {"start": start, "include_llrs": include_llrs, "include_equalized": include_equalized}
         grants = [self._informed(grant) for grant in grants]
-        attempt = partial(self._attempt, samples, carrier, grants, **options)
+        attempt = partial(self._attempt, samples, carrier, grants, include_soft_buffer=True, **options)
         result = self._diagnosed_if_due(attempt(diagnose=False), attempt)
         self._keep(carrier, grants, result)
-        return result
+        if include_soft_buffer or all(user.soft_buffer is None for user in result.users):
+            return result
+        return replace(result, users=tuple(replace(user, soft_buffer=None) for user in result.users))
 
     def take_drift(self) -> int:
         """Return by how many samples the slots have come to arrive late, and count that as put right.
@@ -97,15 +102,16 @@ class UplinkReceiver:
         return self._carriers[slot_number]
 
     def _informed(self, grant: Grant) -> Grant:
-        heard = self._heard.get(grant.rnti)
-        if heard and heard.cfo is not None and grant.cfo_hint is None:
-            grant = replace(grant, cfo_hint=heard.cfo)
-        return grant
+        grant, cfo = self._buffers.attach(grant), self._last_cfo(grant.rnti)
+        return grant if cfo is None or grant.cfo_hint is not None else grant.with_cfo_hint(cfo)
+
+    def _last_cfo(self, rnti: int) -> float | None:
+        return self._heard[rnti].cfo if rnti in self._heard else None
 
     def _diagnosed_if_due(self, plain: PuschResult, attempt: Callable[..., PuschResult]) -> PuschResult:
         """Outcomes are rationed apart, so that idle slots do not use up what a failed CRC needs."""
         outcome = _outcome(plain.users)
-        if self._diagnosed[outcome] >= _DIAGNOSES:
+        if self._diagnosed[outcome] >= self._diagnoses:
             return plain
         result = attempt(diagnose=True)
         # A diagnosis that wins blocks is worth its time.
@@ -117,6 +123,8 @@ class UplinkReceiver:
         self._num_slots += 1
         if not self._num_slots % _DIAGNOSIS_SPAN:
             self._diagnosed.clear()
+        for grant, user in zip(grants, result.users, strict=True):
+            self._buffers.keep(grant, user)
         # Only a CRC proves that the CFO and the delay are this user's.
         proven = {grant.rnti: user for grant, user in zip(grants, result.users, strict=True) if user.crc_ok}
         usual = {rnti: self._heard.pop(rnti).delay for rnti in proven if rnti in self._heard}
