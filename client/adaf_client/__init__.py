@@ -24,6 +24,7 @@ from adaf_client.models.prediction import Prediction, UserPrediction
 from adaf_client.models.pusch import Carrier, Grant, PuschResult, PuschUser, Uci
 from adaf_client.models.receiver import Detection, Estimate, Sounding, Training, UserDetection, UserEstimate
 from adaf_client.models.simulation import PuschSimulation, Scenario, Simulation
+from adaf_client.streams import AsyncPuschStream, PuschStream
 from adaf_client.tensors import decode_tensor, encode_tensor
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "AdafError",
     "ApiError",
     "AsyncClient",
+    "AsyncPuschStream",
     "AuthenticationError",
     "Carrier",
     "Cell",
@@ -51,6 +53,7 @@ __all__ = [
     "Prediction",
     "PuschResult",
     "PuschSimulation",
+    "PuschStream",
     "PuschUser",
     "Region",
     "RequestTimeoutError",

@@ -5,7 +5,7 @@ JSON with an `offset` in place of each tensor's `data`, and then the raw tensors
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pydantic_core
@@ -20,35 +20,30 @@ BINARY = "application/vnd.adaf.tensors"
 _PREFIX = 8
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
-# Writes a document as JSON, and calls the function for each value that it does not know.
-Dumper = Callable[[Any, Callable[[Any], Any]], bytes]
 
-
-def _dump(document: Any, fallback: Callable[[Any], Any]) -> bytes:
+def write_body(document: Any, *, binary: bool) -> bytes:
+    """Encode a request whose tensors are NumPy arrays. NaN stays, so that the service can name it."""
     if isinstance(document, BaseModel):
         document = document.model_dump(exclude_unset=True)
-    return pydantic_core.to_json(document, fallback=fallback)
+    return _write(document, binary, "constants")
 
 
-def write_body(
-    document: Any, *, binary: bool, dump: Dumper = _dump, verbatim: Callable[[str], Any] = str
-) -> bytes:
-    """Encode a document whose tensors are NumPy arrays. `verbatim` marks text that needs no escaping."""
+def write_reply(document: Any, *, binary: bool) -> bytes:
+    """Encode dictionaries, dataclasses and arrays as they are. NaN becomes null."""
+    return _write(document, binary, "null")
+
+
+def _write(document: Any, binary: bool, non_finite: Literal["constants", "null"]) -> bytes:
     payload = PayloadWriter() if binary else None
 
     def fallback(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            tensor = encode_tensor(value, payload)
-            if payload is None:
-                tensor["data"] = verbatim(tensor["data"])
-            return tensor
+            return encode_tensor(value, payload)
         if isinstance(value, np.generic):
             return value.item()
-        if isinstance(value, BaseModel):
-            return dict(value)
         raise TypeError(f"cannot send a value of type {type(value).__name__}")
 
-    header = dump(document, fallback)
+    header = pydantic_core.to_json(document, fallback=fallback, inf_nan_mode=non_finite)
     if payload is None:
         return header
     # Spaces put the tensors on a 16-byte boundary, so that readers need not copy them.

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import inspect
+import ssl
 import time
 from collections.abc import Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -14,6 +15,7 @@ from adaf_client.calls import Call
 from adaf_client.cancelling import send_cancellably
 from adaf_client.connections import Connections
 from adaf_client.exchange import Exchange
+from adaf_client.streams import AsyncPuschStream, PuschStream
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -73,6 +75,10 @@ class Client(Connections):
     predict = _blocking(calls.predict)
     ready = _blocking(calls.ready)
 
+    def pusch_stream(self, *, tls: ssl.SSLContext | None = None) -> PuschStream:
+        """Return a stream of NR slots, for a `with` block. It bypasses `transport`, so `tls` sets its TLS."""
+        return PuschStream(self._channel(tls))
+
     def close(self) -> None:
         self._http.close()
 
@@ -117,6 +123,10 @@ class AsyncClient(Connections):
     simulate_pusch = _awaitable(calls.simulate_pusch)
     predict = _awaitable(calls.predict)
     ready = _awaitable(calls.ready)
+
+    def pusch_stream(self, *, tls: ssl.SSLContext | None = None) -> AsyncPuschStream:
+        """Return a stream of NR slots, for an `async with` block. `tls` is as in `Client`."""
+        return AsyncPuschStream(self._channel(tls))
 
     async def aclose(self) -> None:
         await self._http.aclose()

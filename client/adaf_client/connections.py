@@ -1,10 +1,12 @@
 """What both clients know of the service, and the httpx client that reaches it."""
 
 import os
+import ssl
 from typing import Any, ClassVar
 
 import httpx
 
+from adaf_client.channel import Channel
 from adaf_client.errors import InvalidRequestError, TransportError
 from adaf_client.proxies import proxy_for, unusable
 
@@ -51,6 +53,9 @@ class Connections:
                 self._transport.close()
             self._clients.setdefault(process, self._open())
         return self._clients[process]
+
+    def _channel(self, tls: ssl.SSLContext | None) -> Channel:
+        return Channel(self._url, self._headers, self._timeout, self._proxy, tls, binary=self._binary)
 
     def _open(self) -> Any:
         transport: Any = self._transport or self._new_transport()

@@ -54,6 +54,8 @@ kind: Service
 metadata:
   name: adaf-postgres
 spec:
+  # Headless, as a StatefulSet needs.
+  clusterIP: None
   selector: {app.kubernetes.io/name: adaf-postgres}
   ports:
     - {name: postgres, port: 5432, targetPort: postgres}

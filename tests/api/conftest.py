@@ -55,7 +55,7 @@ def app_with(tmp_path):
 
         def start(**settings):
             app = create_app(Settings(**{"database": f"sqlite:///{tmp_path / 'cells.db'}"} | settings))
-            server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none"))
+            server = uvicorn.Server(uvicorn.Config(app, log_config=None))
             listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
             url = f"http://127.0.0.1:{listener.getsockname()[1]}"
             thread = threading.Thread(target=server.run, args=[[listener]])

@@ -1,20 +1,14 @@
 import socket
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
-import httpx
 import pytest
 
 from adaf import Scenario
 from adaf.api import costs
 from adaf.api.limits import check_cost, check_size
-from adaf.api.pools import MemoryBudget
 from adaf.api.problems import HttpProblem
 from adaf.api.settings import Settings
-from adaf.phy.receiver import Receiver
 from adaf_client.models.receiver import MethodRequest
-from tests.api.helpers import SMALL, array, eventually, ok, refused, tensor
+from tests.api.helpers import SMALL, array, ok, refused, tensor
 
 JSON = {"Content-Type": "application/json"}
 CELL = {"num_antennas": 8, "num_subcarriers": 16, "num_taps": 2, "cp_length": 4}
@@ -114,61 +108,3 @@ def test_the_defaults_leave_room_above_5g_sizes():
         check_cost(Settings(), cost, "a slot")
     with pytest.raises(HttpProblem, match="implied by a second"):
         check_cost(Settings(), costs.simulation(size, 28 * 14 * 5, Scenario(aoa_deg=[90] * 16)), "a second")
-
-
-@pytest.fixture
-def held(monkeypatch):
-    """Makes detection wait until `release` is set, and counts its `calls`."""
-    state = SimpleNamespace(calls=0, release=threading.Event())
-    detect = Receiver.detect
-
-    def slow_detect(*args, **kwargs):
-        if threading.current_thread().name == "adaf-compute":
-            state.calls += 1
-            state.release.wait(60)
-        return detect(*args, **kwargs)
-
-    monkeypatch.setattr(Receiver, "detect", slow_detect)
-    return state
-
-
-def test_a_full_queue_answers_503_while_the_rest_stays_responsive(app_with, made, held):
-    http, body = app_with(threads=1, max_queue=1), {"cell_id": "a", "frame": made["frame"]}
-    ok(http.put("/cells/a", json=made["cell"]))
-    with ThreadPoolExecutor(2) as pool:
-        admitted = [pool.submit(http.post, "/detect", json=body) for _ in range(2)]
-        eventually(lambda: 'adaf_jobs{pool="compute"} 2.0' in http.get("/metrics").text)
-        busy, others = http.post("/detect", json=body), [http.get("/healthz"), http.get("/cells/a")]
-        held.release.set()
-    refused(busy, 503, "overloaded")
-    assert busy.headers["retry-after"] == "1"
-    assert all(response.is_success for response in [*others, *(each.result() for each in admitted)])
-    ok(http.post("/detect", json=body))
-
-
-def test_no_work_is_done_for_a_caller_who_left_the_queue(app_with, made, held):
-    http, body = app_with(threads=1), {"cell_id": "a", "frame": made["frame"]}
-    ok(http.put("/cells/a", json=made["cell"]))
-    with ThreadPoolExecutor(1) as pool:
-        first = pool.submit(http.post, "/detect", json=body)
-        eventually(lambda: held.calls)
-        with pytest.raises(httpx.ReadTimeout):
-            http.post("/detect", json=body, timeout=httpx.Timeout(60, read=0.2))
-        ok(http.get("/cells/a"))
-        held.release.set()
-    ok(first.result())
-    ok(http.post("/detect", json=body))
-    assert held.calls == 2
-
-
-def test_large_requests_take_turns():
-    budget, entered = MemoryBudget(10), threading.Event()
-
-    def second():
-        with budget.reserve(6):
-            entered.set()
-
-    with budget.reserve(6), budget.reserve(4):
-        threading.Thread(target=second).start()
-        assert not entered.wait(0.05)
-    assert entered.wait(60)

@@ -55,7 +55,7 @@ def test_it_is_charged_as_much_as_any_other(folder):
             costs.reception(size, MethodRequest(cell_id="-", method=name), [14], detecting=True)
             for name in methods.METHODS
         )
-        assert own == tuple(map(max, *others))
+        assert (own.work, own.memory) == (max(c.work for c in others), max(c.memory for c in others))
 
 
 def test_the_commands_offer_it(folder):

@@ -11,8 +11,9 @@ import pytest
 import adaf_client
 from adaf import Scenario, nr
 from adaf.api import costs
-from adaf.api.limits import check_cost, check_size, check_slot
+from adaf.api.limits import check_cost
 from adaf.api.settings import Settings
+from adaf.api.slots import Allocation, admit_slot
 from adaf.nr.coding.uci_format import Uci
 from adaf.nr.results import PuschUser
 from adaf.simulation.pusch import PRESETS, SentUser
@@ -163,19 +164,24 @@ def test_a_foreign_name_points_to_our_field(http, slot, foreign, ours):
     refused(http.post("/pusch", json=body), 422, "unknown_field", repr(ours))
 
 
-def test_the_largest_usual_slot_is_admitted_by_default():
+@pytest.mark.parametrize(
+    ("antennas", "users"),
+    [
+        (64, [{"num_prb": 273, "dmrs_length": 2}] * 16),
+        (4, [{"first_prb": 13 * k, "num_prb": 13} for k in range(20)]),
+    ],
+)
+def test_the_largest_usual_slots_are_admitted_by_default(antennas, users):
     carrier = nr.Carrier(subcarrier_spacing_hz=30e3, fft_size=4096, num_prb=273)
-    grants = [nr.Grant(user_id=f"u{k}", rnti=k, num_prb=273, mcs_index=27, dmrs_length=2) for k in range(16)]
-    size, request = costs.Size.of_slot(carrier, grants, 64), Slot.model_construct(start="auto")
-    check_size(Settings(), size)
-    least, most = (
-        costs.slot(each, carrier, grants, request, 2 * carrier.num_samples)
-        for each in (size._replace(taps=1), size)
-    )
-    assert check_slot(Settings(), least, most, "a slot").memory == Settings().max_memory_bytes
-    check_cost(Settings(), costs.slot_simulation(size, Scenario(aoa_deg=[90] * 16, num_taps=None)), "a slot")
-    # As complex128 in base64.
-    assert 64 * carrier.num_samples * 16 * 4 / 3 < Settings().max_body_bytes
+    grants = [nr.Grant(user_id=f"u{k}", rnti=k, mcs_index=27, **user) for k, user in enumerate(users)]
+    stream = np.broadcast_to(np.complex64(1), (2 * carrier.num_samples, antennas))
+    slot = Slot.model_construct(start="auto")
+    check_cost(Settings(), *admit_slot(Settings(), slot, Allocation(carrier, grants), stream))
+    size, scenario = costs.Size.of_slot(carrier, grants, antennas), Scenario(aoa_deg=[90] * 16, num_taps=None)
+    check_cost(Settings(), costs.slot_simulation(size, scenario), "a slot")
+    # As complex128 in base64, and as a stream's message in complex64.
+    assert antennas * carrier.num_samples * 16 * 4 / 3 < Settings().max_body_bytes
+    assert antennas * carrier.num_samples * 8 * 4 / 3 < Settings().max_message_bytes
 
 
 def test_a_small_body_cannot_ask_for_a_large_slot(http):
@@ -185,7 +191,6 @@ def test_a_small_body_cannot_ask_for_a_large_slot(http):
     for path, body, setting in [
         ("/pusch", {"users": users, "samples": samples}, "USERS"),
         ("/pusch", {"users": users[:60], "samples": samples}, "MEMORY_BYTES"),
-        ("/pusch", {"users": users[:7], "samples": samples}, "SLOT_MEMORY_BYTES"),
         ("/simulate/pusch", {"users": users[:1], "scenario": {"num_antennas": 10**9}}, "ANTENNAS"),
         ("/simulate/pusch", {"users": users[:60], "scenario": {"num_antennas": 1024}}, "MEMORY_BYTES"),
     ]:

@@ -61,8 +61,8 @@ def script(request, monkeypatch):
 def test_both_clients_offer_every_operation():
     functions = inspect.getmembers(calls, inspect.isfunction)
     names = {name for name, function in functions if function.__module__ == calls.__name__ and name[0] != "_"}
-    assert {name for name in vars(Client) if name[0] != "_"} == names | {"close"}
-    assert {name for name in vars(AsyncClient) if name[0] != "_"} == names | {"aclose"}
+    assert {name for name in vars(Client) if name[0] != "_"} == names | {"close", "pusch_stream"}
+    assert {name for name in vars(AsyncClient) if name[0] != "_"} == names | {"aclose", "pusch_stream"}
 
 
 def test_a_busy_service_is_given_the_time_it_asks_for(script):

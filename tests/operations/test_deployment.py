@@ -44,6 +44,12 @@ def test_a_drain_ends_before_the_kill():
     assert pod["terminationGracePeriodSeconds"] > pause + Settings.drain_seconds
 
 
+def test_a_stateful_set_has_a_headless_service():
+    stateful, service = documents("kubernetes/postgres.yaml")
+    assert stateful["spec"]["serviceName"] == service["metadata"]["name"]
+    assert service["spec"]["clusterIP"] == "None"
+
+
 def test_the_image_tag_is_this_version():
     assert documents("kubernetes/kustomization.yaml")[0]["images"][0]["newTag"] == __version__
 

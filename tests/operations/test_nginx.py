@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from adaf.api.settings import Settings
-from adaf_client import Client
+from adaf_client import ApiError, Client
 from benchmarks.drills.common import connect, ok, workload
 from benchmarks.drills.proxies import nginx, program
 from tests.console.conftest import browser  # noqa: F401
@@ -53,6 +53,14 @@ def test_the_sdk_sends_a_frame_past_the_default_limit_of_nginx(example):
         client.put_cell("large", made.cell)
         found = client.detect("large", made.frame, method="adaf")
     np.testing.assert_allclose([user.cfo for user in found.users], made.truth.cfo, atol=0.01)
+
+
+def test_a_stream_passes_and_a_proxy_that_drops_the_upgrade_is_named(example, bare):
+    with Client(example) as client, client.pusch_stream() as stream:
+        (result,) = stream.map([client.simulate_pusch("nr-terrestrial", snr_db=20).request])
+    assert all(user.crc_ok for user in result.users)
+    with Client(bare) as client, pytest.raises(ApiError, match="proxy must pass on"), client.pusch_stream():
+        pass
 
 
 def test_a_body_past_the_services_limit_gets_a_problem_document(example):

@@ -5,15 +5,14 @@ from contextlib import asynccontextmanager
 from functools import cache, partial
 from typing import NoReturn
 
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, Request, WebSocket
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
-from starlette.types import Receive, Scope, Send
 
 from adaf import __version__
 from adaf.api.access import Access
-from adaf.api.gateway import Gateway, direct_route
+from adaf.api.middleware import RequestMiddleware
 from adaf.api.problems import HttpProblem
 from adaf.api.routes import cells, console, health, inspection, pages, planning, pusch, receiver
 from adaf.api.schema import openapi_document
@@ -27,24 +26,16 @@ _ROUTERS = tuple(
 )
 
 
-class _App(FastAPI):
-    gateway: Gateway
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scope["app"] = self
-        await (self.gateway if direct_route(scope) else super().__call__)(scope, receive, send)
-
-
 def create_app(settings: Settings) -> FastAPI:
     service = Service(settings)
 
     @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, object]]:
         service.start()
-        yield
+        yield {"draining": service.draining}
         service.close()
 
-    app = _App(
+    app = FastAPI(
         title="adaf",
         version=__version__,
         lifespan=lifespan,
@@ -52,29 +43,36 @@ def create_app(settings: Settings) -> FastAPI:
         redoc_url=None,
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
-        exception_handlers={HTTPException: _to_gateway, RequestValidationError: _to_gateway},
+        exception_handlers={HTTPException: _to_middleware, RequestValidationError: _to_middleware},
     )
     app.state.service = service
-    gateway = partial(Gateway, access=Access(settings), metrics=service.metrics)
-    app.gateway = gateway(app)
-    app.add_middleware(gateway)
+    app.add_middleware(RequestMiddleware, access=Access(settings), metrics=service.metrics)
     for router in _ROUTERS:
         app.include_router(router)
+    app.add_api_websocket_route("/{path:path}", _no_such_stream)
     pages.mount_static(app)
     app.openapi = cache(partial(openapi_document, app))  # type: ignore[method-assign]
     return app
 
 
-async def _to_gateway(request: Request, error: Exception) -> NoReturn:
+async def _to_middleware(request: Request, error: Exception) -> NoReturn:
     """Pass the framework's own refusals on, so that they too become problem documents."""
     if not isinstance(error, HTTPException):
         raise error
     path = describe(request.scope["path"])
+    if request.scope["path"] == pusch.STREAM:
+        detail = f"{path} takes a WebSocket; expected a request to upgrade, which a proxy must pass on"
+        raise HttpProblem(426, "upgrade_required", detail, {"Upgrade": "websocket"})
     if error.status_code != 405:
         raise HttpProblem(404, "unknown_route", f"the path is {path}; expected one of those listed at /docs")
     allowed = ", ".join(_methods_at(request))
     detail = f"the method is {request.method}; expected {allowed} for {path}"
     raise HttpProblem(405, "method_not_allowed", detail, {"Allow": allowed})
+
+
+async def _no_such_stream(socket: WebSocket) -> None:
+    detail = f"the WebSocket's path is {describe(socket.scope['path'])}; expected {pusch.STREAM}"
+    raise HttpProblem(404, "unknown_route", detail)
 
 
 def _methods_at(request: Request) -> list[str]:

@@ -6,13 +6,13 @@ from. The factors come from measured times and peak memory; a core does about 30
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, Protocol, get_args
 
+from adaf.analysis import cost_curves, inspection
 from adaf.nr import Carrier, Grant
 from adaf.nr.carrier import SYMBOLS_PER_SLOT
-from adaf.nr.samples import search_length, search_transforms
-from adaf.phy.detection.tracker import KEPT_SYSTEMS
 from adaf.phy.frame.cell import Cell
 from adaf.phy.methods import Workload, listing
 from adaf.simulation.channels import SPREAD_PATHS
@@ -20,9 +20,6 @@ from adaf.simulation.link import SPAN_RADIANS, TAYLOR_TERMS
 from adaf.simulation.scenario import Scenario
 from adaf_client.models.pusch import Slot
 from adaf_client.models.receiver import MethodRequest, SampleRequest, TrainRequest
-
-# The most blocks of full pilots that the receiver acquires one user from.
-_ACQUIRED_BLOCKS = 4
 
 
 class Numerology(Protocol):
@@ -66,17 +63,10 @@ class Size(NamedTuple):
     @classmethod
     def of_slot(cls, carrier: Carrier, grants: Sequence[Grant], antennas: int) -> "Size":
         """An NR slot, in which each layer is a user."""
-        empty = Cell(
-            num_antennas=1, num_subcarriers=carrier.fft_size, cp_length=min(carrier.prefixes), users=()
-        )
         layers = sum(grant.num_layers for grant in grants)
-        pilot_blocks = len(grants[0].dmrs_symbols)
-        if len(grants) > 1:
-            # In a second try, any symbols of a decoded user may serve as its pilots.
-            timings = {(grant.first_symbol, grant.num_symbols, grant.dmrs_symbols) for grant in grants}
-            pilot_blocks = min(_ACQUIRED_BLOCKS * len(timings), SYMBOLS_PER_SLOT)
+        pilot_blocks = max(len(grant.dmrs_symbols) for grant in grants)
         places = SYMBOLS_PER_SLOT * carrier.num_subcarriers
-        return cls(antennas, carrier.fft_size, len(empty.delays), layers, pilot_blocks, places)
+        return cls(antennas, carrier.fft_size, 7 * min(carrier.prefixes) // 4, layers, pilot_blocks, places)
 
     def __str__(self) -> str:
         grid = (
@@ -87,11 +77,15 @@ class Size(NamedTuple):
         return f"M = {self.antennas}, N = {self.subcarriers}, L = {self.taps} and K = {self.users}{grid}"
 
 
-class Cost(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Cost:
     """`work` in floating-point operations, and peak `memory` in bytes."""
 
     work: float
     memory: float
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.work + other.work, self.memory + other.memory)
 
 
 def building(size: Size) -> Cost:
@@ -123,23 +117,29 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
         # Following them also costs each block something that does not grow with it.
         deciding += 0 if workload == "beams" else min(340_000, 300_000_000 // (n * k or 1))
         work += sum(blocks) * n * k * (m * filtering + deciding)
-        systems = 0 if workload == "beams" else 8 * min(2 * max(blocks) * n * k * k, KEPT_SYSTEMS)
+        systems = 0 if workload == "beams" else 8 * min(2 * max(blocks) * n * k * k, 2**24)
         memory += max(32 * n * m * k, systems) + 96 * sum(blocks) * n * k
     elif getattr(request, "include_weights", True):
         memory += 30 * len(blocks) * k * m * min(m, n / 2)
     return Cost(work, memory)
 
 
-def slot(size: Size, carrier: Carrier, grants: Sequence[Grant], request: Slot, length: int) -> Cost:
-    """Decoding an NR slot from `length` samples an antenna. The search for its start ends first."""
-    m = size.antennas
-    options = MethodRequest(cell_id="-", max_cfo=request.max_cfo)
-    work, memory = reception(size, options, [SYMBOLS_PER_SLOT], detecting=True)
-    if request.start == "auto":
-        searched = min(length, search_length(carrier, grants, m, request.max_cfo))
-        work += searched * (400 * search_transforms(grants, m, request.max_cfo) + 20 * m * m)
-        memory = max(memory, building(size).memory + searched * (48 * m + 160))
-    return Cost(work, memory + 16 * length * m)
+def slot(size: Size, grants: Sequence[Grant], request: Slot, length: int) -> Cost:
+    """Decoding an NR slot from `length` samples an antenna."""
+    m, n, _, _, _, _ = size
+    symbols = sum(grant.num_data_symbols for grant in grants)
+    bits = sum(grant.num_coded_bits + 5 * grant.transport_block_size for grant in grants)
+    stream = length * (48 * m + 160 if request.start == "auto" else 16 * m)
+    memory = stream + 64 * SYMBOLS_PER_SLOT * n * m + symbols * (16 * m + 100) + 16 * bits
+    return Cost(400 * symbols * m + 500 * bits, memory)
+
+
+def curves(size: Size, max_cfo: float, blocks: int) -> Cost:
+    """What `/inspect` adds: products of `terms` samples, and scans over angles."""
+    m, n, taps, k, _, _ = size
+    terms = 25 + 4.2 * (max_cfo if 0 < max_cfo < cost_curves.WIDEST else cost_curves.WIDEST)
+    memory = 32 * terms * taps * m + 64 * inspection.MOST_ANGLES * m + 16 * blocks * n * m
+    return Cost(8 * k * terms * n * taps * m + 8 * m * m * blocks * n, memory)
 
 
 def slot_simulation(size: Size, scenario: Scenario) -> Cost:
@@ -184,7 +184,8 @@ def prediction(size: Size) -> Cost:
 def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
     """Finding the CFOs from one frame's pilots, or diagnosing a frame that does not fit."""
     if workload is None:
-        return Cost(*map(max, *(_fit(size, each, max_cfo) for each in get_args(Workload))))
+        costs = [_fit(size, each, max_cfo) for each in get_args(Workload)]
+        return Cost(max(cost.work for cost in costs), max(cost.memory for cost in costs))
     m, n, taps, k, p, _ = size
     # A range past N/2 is refused by name.
     points = 8 + 16 * max_cfo if 0 < max_cfo <= n / 2 else 8

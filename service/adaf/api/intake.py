@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from starlette.requests import Request
 
 from adaf.api.limits import check_limit
-from adaf.api.problems import HttpProblem
+from adaf.api.problems import HttpProblem, overloaded
 from adaf.api.settings import Settings
 from adaf_client.bodies import BINARY, JSON, read_json, split_body
 from adaf_client.errors import InvalidRequestError
@@ -26,6 +26,8 @@ _SCAN_BYTES = 2**18
 # Where the parser gives up by itself.
 _PARSER_DEPTH = 200
 _MOST_FIELDS = 1000
+# Bodies of up to this share of the largest have room of their own, for so many of them.
+_SMALL_SHARE, _SMALL_BODIES = 1 / 32, 8
 
 
 @dataclass
@@ -33,6 +35,8 @@ class Body:
     binary: bool
     chunks: list[bytes] = field(default_factory=list)
     size: int = 0
+    # Why a stream's message was dropped. It is raised in the message's turn.
+    refusal: HttpProblem | None = None
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -58,11 +62,32 @@ class Intake:
             await self._fill(body, request)
             yield body
         finally:
-            self._room += body.size
-            body.chunks.clear()
+            self.release(body)
+
+    def take(self, message: bytes | str) -> Body:
+        """Count a stream's message against the room for bodies, until it is released."""
+        body = Body(binary=isinstance(message, bytes))
+        try:
+            check_limit(self._settings, "max_message_bytes", "the message's size in bytes", len(message))
+            self._add(body, message.encode() if isinstance(message, str) else message)
+        except HttpProblem as problem:
+            self.release(body)
+            body.refusal = problem.with_traceback(None)
+        return body
+
+    def release(self, body: Body) -> None:
+        self._room += body.size
+        body.size = 0
+        body.chunks.clear()
+
+    def check_room(self, reserve: float = 0) -> None:
+        if self._room + reserve < 0:
+            raise overloaded("too many large bodies are in progress")
 
     def decode(self, body: Body, model: type[Model]) -> Model:
         """Check the body against `model` and decode its tensors. It blocks, and it uses the body up."""
+        if body.refusal is not None:
+            raise HttpProblem(body.refusal.status, body.refusal.code, body.refusal.detail)
         # Tensors stay in a binary body's buffer, and must be writable; the parser takes only bytes.
         whole = (bytearray() if body.binary else b"").join(body.chunks)
         body.chunks.clear()
@@ -82,21 +107,21 @@ class Intake:
         try:
             async with asyncio.timeout(self._settings.body_seconds):
                 async for chunk in request.stream():
-                    body.size += len(chunk)
-                    self._room -= len(chunk)
-                    check_limit(
-                        self._settings, "max_body_bytes", "the body's size so far in bytes", body.size
-                    )
-                    if self._room < 0:
-                        detail = "too many large bodies are in progress; nothing was done, so try again"
-                        raise HttpProblem(503, "overloaded", detail)
-                    body.chunks.append(chunk)
+                    self._add(body, chunk)
         except TimeoutError:
             detail = (
                 f"the body stopped at {body.size} bytes; expected all of it within "
                 f"{self._settings.body_seconds} s (ADAF_BODY_SECONDS)"
             )
             raise HttpProblem(408, "body_timeout", detail, {"Connection": "close"}) from None
+
+    def _add(self, body: Body, chunk: bytes) -> None:
+        body.size += len(chunk)
+        self._room -= len(chunk)
+        check_limit(self._settings, "max_body_bytes", "the body's size so far in bytes", body.size)
+        small = _SMALL_SHARE * self._settings.max_body_bytes
+        self.check_room(_SMALL_BODIES * small if body.size <= small else 0)
+        body.chunks.append(chunk)
 
     def _check_values(self, text: bytes | bytearray) -> None:
         """Count commas and opening brackets: parsed, a value takes up to 30 times the room of its text."""

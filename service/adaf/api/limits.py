@@ -24,15 +24,3 @@ def check_size(settings: Settings, size: Size, fft: str = "num_subcarriers", use
 def check_cost(settings: Settings, cost: Cost, what: str) -> None:
     check_limit(settings, "max_memory_bytes", f"the memory in bytes implied by {what}", int(cost.memory))
     check_limit(settings, "max_work_gflop", f"the work in GFLOP implied by {what}", int(cost.work / 1e9))
-
-
-def check_slot(settings: Settings, least: Cost, most: Cost, what: str) -> Cost:
-    """Hold an NR slot to the limits, and return what to reserve. Only its samples tell what it will cost.
-
-    A slot that might need more than the shared memory takes all of it, and so runs alone.
-    """
-    check_cost(settings, least, what)
-    what += ", if echoes fill every delay,"
-    check_limit(settings, "max_slot_memory_bytes", f"the memory in bytes implied by {what}", int(most.memory))
-    check_limit(settings, "max_slot_work_gflop", f"the work in GFLOP implied by {what}", int(most.work / 1e9))
-    return Cost(least.work, min(most.memory, settings.max_memory_bytes))

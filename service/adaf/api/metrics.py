@@ -7,7 +7,7 @@ from pathlib import Path
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
-_VERBS = ("GET", "HEAD", "POST", "PUT", "DELETE")
+_VERBS = ("GET", "HEAD", "POST", "PUT", "DELETE", "MESSAGE")
 
 
 class Metrics:
@@ -33,10 +33,14 @@ class Metrics:
             multiprocess_mode="livesum",
             registry=registry,
         )
+        self.streams = Gauge(
+            "adaf_streams", "Open WebSockets.", multiprocess_mode="livesum", registry=registry
+        )
 
-    def count(self, route: str, method: str, status: int, seconds: float) -> None:
+    def count(self, route: str, method: str, status: int, seconds: float | None) -> None:
         self._requests(route, method if method in _VERBS else "other", status).inc()
-        self._seconds(route).observe(seconds)
+        if seconds is not None:
+            self._seconds(route).observe(seconds)
 
     def render(self) -> bytes:
         """Return the text for a scrape: with several workers, the sum over all of them."""

@@ -28,6 +28,7 @@ M antennas, N subcarriers (the FFT size), A active subcarriers, L taps, K users,
 - Errors are RFC 9457 problem documents with a stable `code`. Unknown fields are errors.
 - `{BINARY}`, as `Content-Type` or `Accept`, is the binary body: the header's length (8 bytes,
   little-endian), the same JSON with an `offset` in place of each tensor's `data`, then the raw tensors.
+- The WebSocket `/pusch/stream` takes bodies of `/pusch` as messages, and keeps state from slot to slot.
 """
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -39,7 +40,7 @@ _PROBLEMS = {
     408: "The body took too long to arrive.",
     409: "The cell changed meanwhile, or the store holds its limit of cells.",
     412: "`If-Match` or `If-None-Match` does not hold.",
-    413: "The request is past one of the server's limits, which `detail` names.",
+    413: "The request is past one of the server's limits or its deadline, which `detail` names.",
     415: "The body's type is neither of the two.",
     422: "The input is wrong, as `detail` says. Nothing changed.",
     503: "The server is busy or starting, or its store is unavailable.",

@@ -7,7 +7,6 @@ import os
 import signal
 import socket
 import sys
-import tempfile
 import threading
 from functools import partial
 
@@ -15,8 +14,10 @@ import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.supervisors import Multiprocess
 
+from adaf.api.draining import DrainingWebSocket
 from adaf.api.logs import logger, logging_config
 from adaf.api.settings import Settings
+from adaf.captures.scratch import scratch_folder, sweep
 from adaf.phy.errors import InputError
 
 _IN_MEMORY = "/dev/shm"
@@ -36,7 +37,13 @@ def run_server(settings: Settings) -> None:
         access_log=False,
         server_header=False,
         proxy_headers=False,
-        ws="none",
+        ws=DrainingWebSocket,
+        # Past this the connection is closed. A message that is just too large is read, and refused by name.
+        ws_max_size=min(settings.max_message_bytes, settings.max_body_bytes) + 2**20,
+        # Samples do not compress.
+        ws_per_message_deflate=False,
+        # A pong can wait behind the slots that back-pressure holds up.
+        ws_ping_timeout=None,
         lifespan="on",
         backlog=_BACKLOG,
         # Longer than clients and proxies keep an idle connection, so that they are the ones to close it.
@@ -72,8 +79,9 @@ def _run_alone(config: uvicorn.Config, listener: socket.socket) -> None:
 def _run_workers(config: uvicorn.Config, listener: socket.socket) -> None:
     # Metrics are mapped files, and a write to one on a full disk would kill the worker.
     parent = _IN_MEMORY if os.access(_IN_MEMORY, os.W_OK) else None
-    with tempfile.TemporaryDirectory(prefix="adaf-metrics-", dir=parent) as folder:
-        os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
+    sweep(parent)
+    with scratch_folder(parent) as folder:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(folder)
         supervisor = Multiprocess(config, sockets=[listener])
         threading.Thread(target=_close_after, args=[supervisor.should_exit, listener], daemon=True).start()
         supervisor.run()
@@ -91,6 +99,7 @@ def _worker_app(settings: Settings) -> ASGIApp:
 
     logging.captureWarnings(True)
     prepare_process()
+    sweep()
     if supervisor := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=[supervisor], daemon=True).start()
     return create_app(settings)

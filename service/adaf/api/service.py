@@ -1,16 +1,18 @@
 """What one server process holds: its store, its threads and its readiness."""
 
+import asyncio
 import gc
 import threading
 import time
 
-from starlette.requests import Request
+from starlette.requests import HTTPConnection
 
 from adaf.api.intake import Intake
 from adaf.api.logs import logger
 from adaf.api.metrics import Metrics
 from adaf.api.pools import MemoryBudget, Pool
 from adaf.api.problems import HttpProblem
+from adaf.api.scheduler import Scheduler
 from adaf.api.settings import Settings
 from adaf.phy.numerics import kernel_cache
 from adaf.simulation.warmup import warm_kernels
@@ -29,10 +31,11 @@ class Service:
         self.metrics = Metrics()
         self.intake = Intake(settings)
         self.memory = MemoryBudget(settings.max_memory_bytes)
-        self.compute = Pool("compute", settings.compute_threads, settings.max_queue, self.metrics.jobs)
+        self.compute = Scheduler(settings, self.metrics.jobs)
         self.storage = Pool("storage", 4, 256, self.metrics.jobs)
         # Probes have threads of their own, so that a busy server is not taken for a broken one.
         self.probes = Pool("probes", 2, 64, self.metrics.jobs)
+        self.streams, self.draining = 0, asyncio.Event()
         self._not_ready: str | None = "the kernels are being prepared; the first start compiles them"
 
     def start(self) -> None:
@@ -68,6 +71,6 @@ class Service:
             reached("kernels are warm")
 
 
-def service_of(request: Request) -> Service:
-    service: Service = request.app.state.service
+def service_of(connection: HTTPConnection) -> Service:
+    service: Service = connection.app.state.service
     return service

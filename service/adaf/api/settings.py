@@ -21,13 +21,16 @@ class Settings:
         "", "With no API keys: further names of this server or its proxy, with commas, or *."
     )
     log_level: str = _setting("info", "At info, each request is logged.")
-    threads: int = _setting(0, "Compute threads in each worker; 0 shares out the cores.", 0)
-    max_queue: int = _setting(256, "Requests that may wait for a compute thread, in each worker.", 0)
+    threads: int = _setting(0, "Compute threads in each lane of a worker; 0 shares out the cores.", 0)
+    max_queue: int = _setting(256, "Requests that may wait for a compute thread, in each lane.", 0)
+    max_streams: int = _setting(32, "Open WebSockets, in each worker.", 0)
+    deadline_seconds: int = _setting(300, "How long one request may compute.")
     drain_seconds: int = _setting(25, "How long a stopping server lets requests finish.")
     body_seconds: int = _setting(120, "How long a request's body may take to arrive.")
     cache_entries: int = _setting(64, "Cells kept ready, in each worker.")
     cache_bytes: int = _setting(512 * _MIB, "Memory for cells and what is derived from them, in each worker.")
     max_body_bytes: int = _setting(128 * _MIB, "Largest request body.")
+    max_message_bytes: int = _setting(48 * _MIB, "Largest message on a WebSocket.")
     max_nesting: int = _setting(16, "Deepest JSON.", 5, 100)
     max_json_values: int = _setting(200_000, "Most JSON values in a body. A tensor's data is one.")
     max_antennas: int = _setting(1024, "Largest M.")
@@ -51,7 +54,7 @@ class Settings:
         from joblib import cpu_count
 
         cores: int = cpu_count()
-        # Two at least, so that one long request does not hold up all the short ones.
+        # Two at least, so that one request does not hold up its whole lane.
         return self.threads or min(max(cores // self.workers, 2), 8)
 
 

@@ -12,9 +12,10 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,16 @@ from adaf.captures.documents import load_document
 from adaf.captures.gaps import describe_gaps
 from adaf.captures.reading import open_capture
 from adaf.captures.samples import Workspace
+from adaf.captures.scratch import discard, scratch_folder
 from adaf.captures.spellings import respell
 from adaf.phy.errors import InputError, Notice
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Complex
 
 _NAME_SHOWN = 80
+_OPTIONS = "options"
 _REFUSED = 3
+_LOOK_EVERY_S = 0.1
 _CRASHES = ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL")
 # The interpreter with NumPy, SciPy and HDF5 loaded.
 _BASE_BYTES = 512 * 2**20
@@ -93,28 +98,37 @@ def _read_apart(
 ) -> io.BytesIO:
     """Save `data` under the first of `names`, and have it read. Messages call it by the second."""
     name, known_as = names
-    with TemporaryDirectory(prefix="adaf-") as folder:
-        Path(folder, name).write_bytes(data)
-        try:
-            done = subprocess.run(
-                [sys.executable, "-P", "-m", __name__, job, name],
-                input=json.dumps(options).encode(),
-                capture_output=True,
-                cwd=folder,
-                env=_environment(folder),
-                timeout=timeout_s,
-            )
-        except subprocess.TimeoutExpired:
-            raise InputError("unreadable_file", f"the upload was not read within {timeout_s:g} s") from None
-    if done.returncode not in (0, _REFUSED):
-        raise _failure(done.returncode)
-    reply = io.BytesIO(done.stdout)
+    with scratch_folder() as folder:
+        (folder / name).write_bytes(data)
+        (folder / _OPTIONS).write_text(json.dumps(options))
+        command = [sys.executable, "-P", "-m", __name__, job, name]
+        status, output = _run(command, folder, timeout_s)
+    if status not in (0, _REFUSED):
+        raise _failure(status)
+    reply = io.BytesIO(output)
     for code, detail in json.loads(reply.readline()):
         shown = detail.replace(name, known_as[-_NAME_SHOWN:])
-        if done.returncode or warn is None:
+        if status or warn is None:
             raise InputError(code, shown)
         warn(Notice(code, shown))
     return reply
+
+
+def _run(command: list[str], folder: Path, timeout_s: float) -> tuple[int, bytes]:
+    """Return the reader's status and output. It is killed if it is late, or if its work is called off."""
+    deadline, quiet = time.monotonic() + timeout_s, subprocess.DEVNULL
+    with subprocess.Popen(
+        command, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet, cwd=folder, env=_environment(str(folder))
+    ) as reader:
+        try:
+            while (left := deadline - time.monotonic()) > 0:
+                with suppress(subprocess.TimeoutExpired):
+                    output = reader.communicate(timeout=min(left, _LOOK_EVERY_S))[0]
+                    return reader.returncode, output
+                checkpoint()
+        finally:
+            reader.kill()
+    raise InputError("unreadable_file", f"the upload was not read within {timeout_s:g} s")
 
 
 def _failure(status: int) -> InputError:
@@ -203,4 +217,8 @@ def _serve(job: str, path: Path, options: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1], Path(sys.argv[2]), json.load(sys.stdin))
+    try:
+        _serve(sys.argv[1], Path(sys.argv[2]), json.loads(Path(_OPTIONS).read_text()))
+    finally:
+        # The caller would, but it may have been killed meanwhile.
+        discard(Path.cwd())

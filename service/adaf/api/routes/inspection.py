@@ -5,18 +5,16 @@ from dataclasses import fields
 import numpy as np
 from fastapi import APIRouter, Request, Response
 
-from adaf.analysis import cost_curves, inspection
+from adaf.analysis import inspection
 from adaf.analysis.slot_inspection import inspect_slot
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute
-from adaf.api.limits import check_limit, check_size, check_slot
 from adaf.api.routes.cells import admit_cell
 from adaf.api.samples import count_blocks, layout_of, shaped
 from adaf.api.schema import operation
+from adaf.api.slots import admit_slot, allocation_of
 from adaf.captures.upload import read_cell_upload, read_upload
-from adaf.nr import Carrier, Grant
 from adaf.nr.carrier import SYMBOLS_PER_SLOT
-from adaf.nr.cell import check_grants
 from adaf.nr.samples import as_stream
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Array
@@ -63,19 +61,12 @@ def _describe(job: Job, file: CellFile) -> Response:
     described = _described_in(job, file)
     try:
         if isinstance(described, Slot):
-            _grants_of(job, described)
+            allocation_of(job.settings, described)
             return job.reply({"cell": None, "slot": described.model_dump(mode="json")})
         with job.spend(*admit_cell(job, described)):
             return job.reply({"cell": cell_document(cell_from_wire(described)), "slot": None})
     except InputError as error:
         raise InputError(error.code, f"{file.name}: {error.detail}") from None
-
-
-def _grants_of(job: Job, slot: Slot) -> tuple[Carrier, list[Grant]]:
-    check_limit(job.settings, "max_users", "the number of users", len(slot.users))
-    carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**user.model_dump()) for user in slot.users]
-    check_grants(carrier, grants)
-    return carrier, grants
 
 
 def _inspect(job: Job, body: InspectRequest) -> Response:
@@ -98,7 +89,8 @@ def _inspect(job: Job, body: InspectRequest) -> Response:
         samples = _read(job, body, cell.num_antennas, notes)
     size, blocks = costs.Size.of(cell, len(cell.users)), count_blocks(job.settings, samples, cell, "frame")
     what = f"inspecting {blocks} blocks by method {body.method} with max_cfo {body.max_cfo:g} and {size}"
-    with job.spend(_cost(size, body, blocks), what):
+    cost = costs.reception(size, body, [blocks], detecting=True) + costs.curves(size, body.max_cfo, blocks)
+    with job.spend(cost, what):
         with job.timing():
             found = inspection.inspect(
                 receiver,
@@ -121,28 +113,17 @@ def _inspect_slot(job: Job, body: InspectRequest, slot: Slot) -> Response:
     start = slot.start if body.start is None else body.start
     max_cfo = body.max_cfo if "max_cfo" in body.model_fields_set else slot.max_cfo
     slot = slot.model_copy(update={"start": start, "max_cfo": max_cfo})
-    # The curves are drawn from a slot that is already cut.
-    body = body.model_copy(update={"start": None, "max_cfo": max_cfo})
-    carrier, grants = _grants_of(job, slot)
+    allocation = allocation_of(job.settings, slot)
     stored = None if slot.cell_id is None else job.store.get(slot.cell_id)
     cell = stored.cell if stored else None
     antennas = cell.num_antennas if cell else None
     notes: list[Notice] = []
     stream = as_stream(_read(job, body, antennas, notes) if body.frame is None else body.frame, antennas)
-    size, blocks = costs.Size.of_slot(carrier, grants, stream.shape[1]), len(stream) // carrier.fft_size
-    check_size(job.settings, size, "fft_size", "layers")
-    check_limit(job.settings, "max_blocks", "the length of the samples in symbols", blocks)
-
-    def cost(taps: int) -> costs.Cost:
-        sized = size._replace(taps=taps)
-        work, memory = costs.slot(sized, carrier, grants, slot, len(stream))
-        curves = _cost(sized, body, SYMBOLS_PER_SLOT)
-        return costs.Cost(work + curves.work, max(memory, curves.memory + 16 * stream.size))
-
-    what = f"inspecting a slot with max_cfo {max_cfo:g} and {size}"
-    with job.spend(check_slot(job.settings, cost(1), cost(size.taps), what), what):
+    decoding, what = admit_slot(job.settings, slot, allocation, stream)
+    size = costs.Size.of_slot(*allocation, stream.shape[1])
+    with job.spend(decoding + costs.curves(size, max_cfo, SYMBOLS_PER_SLOT), f"inspecting {what}"):
         with job.timing():
-            found = inspect_slot(stream, carrier, grants, start=start, cell=cell, max_cfo=max_cfo)
+            found = inspect_slot(stream, *allocation, start=start, cell=cell, max_cfo=max_cfo)
         return _reply(job, found, stored.version if stored else None, notes)
 
 
@@ -185,17 +166,3 @@ def _room(job: Job, size: int) -> int:
         job.settings.max_body_bytes,
         job.settings.max_memory_bytes // _READING_FACTOR,
     )
-
-
-def _cost(size: costs.Size, body: InspectRequest, blocks: int) -> costs.Cost:
-    """An estimate and a detection, then the curves: `terms` products, and a small problem a point."""
-    m, n, taps, k = size[:4]
-    first = costs.reception(size, body, [1], detecting=False)
-    second = costs.reception(size, body, [blocks], detecting=True)
-    terms = 25 + 4.2 * (body.max_cfo if 0 < body.max_cfo < cost_curves.WIDEST else cost_curves.WIDEST)
-    curve = 8 * terms * n * taps * m + 8 * cost_curves.MOST_POINTS * taps * (
-        terms * m + taps * (m + 2 * taps)
-    )
-    scans = 8 * m * m * blocks * n + 16 * inspection.MOST_ANGLES * m * (m + k * min(m, n))
-    memory = 32 * terms * taps * m + 64 * inspection.MOST_ANGLES * m + 16 * blocks * n * m
-    return costs.Cost(first.work + second.work + k * curve + scans, max(first.memory, second.memory) + memory)

@@ -1,24 +1,32 @@
 """5G NR PUSCH: decoding a slot, and simulating one."""
 
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Request, Response, WebSocket
 
 from adaf.api import costs, examples
 from adaf.api.jobs import Job, compute
-from adaf.api.limits import check_limit, check_size, check_slot
+from adaf.api.limits import check_size
 from adaf.api.schema import operation
-from adaf.nr import Carrier, Grant, decode_pusch
-from adaf.nr.cell import check_grants
+from adaf.api.slots import admit_slot, allocation_of, grants_of
+from adaf.api.streams import serve_stream
+from adaf.nr import Carrier, Grant, PuschResult, UplinkReceiver, decode_pusch
 from adaf.nr.samples import as_stream, check_length
+from adaf.phy.frame.cell import Cell
+from adaf.phy.numerics.arrays import Complex
 from adaf.simulation import pusch as simulator
 from adaf_client.models import pusch as wire
 from adaf_client.models.simulation import PuschSimulation, SimulatePuschRequest
 
 router = APIRouter(tags=["nr"])
 
+STREAM = "/pusch/stream"
+_numerology = attrgetter(*(field.name for field in fields(Carrier) if field.name != "slot_number"))
 _FIELDS = [*wire.Grant.model_fields]
 _FIRST_FIELDS = _FIELDS[: _FIELDS.index("uci")]
 
@@ -29,7 +37,7 @@ async def pusch(request: Request) -> Response:
 
     One user's failure shows in its `status` and `crc_ok`, and leaves the others' results standing.
     """
-    return await compute(request, wire.PuschRequest, _decode)
+    return await compute(request, wire.PuschRequest, partial(_decode, decode_pusch))
 
 
 @router.post(
@@ -41,28 +49,47 @@ async def simulate_pusch(request: Request) -> Response:
     return await compute(request, SimulatePuschRequest, _simulate)
 
 
-def _decode(job: Job, body: wire.PuschRequest) -> Response:
-    carrier, grants = Carrier(**dict(body.carrier)), _grants(job, body.users)
-    check_grants(carrier, grants)
+@router.websocket(STREAM)
+async def pusch_stream(socket: WebSocket) -> None:
+    """Decode slot after slot, as one `UplinkReceiver` does."""
+    await serve_stream(socket, wire.PuschRequest, partial(_decode, _Run()))
+
+
+class _Run:
+    """A stream's stand-in for `decode_pusch`. A slot of another carrier starts it afresh."""
+
+    _receiver: UplinkReceiver | None = None
+
+    def __call__(
+        self,
+        samples: Complex,
+        carrier: Carrier,
+        grants: list[Grant],
+        *,
+        cell: Cell | None,
+        max_cfo: float,
+        **options: Any,
+    ) -> PuschResult:
+        receiver = self._receiver
+        if receiver is None or _numerology(receiver.carrier) != _numerology(carrier):
+            receiver = UplinkReceiver(carrier)
+        receiver.cell, receiver.max_cfo = cell, max_cfo
+        result = receiver.decode(samples, grants, slot_number=carrier.slot_number, **options)
+        self._receiver = receiver
+        return result
+
+
+def _decode(decode: Callable[..., PuschResult], job: Job, body: wire.PuschRequest) -> Response:
+    allocation = allocation_of(job.settings, body)
     stored = None if body.cell_id is None else job.store.get(body.cell_id)
     cell = stored.cell if stored else None
     stream = as_stream(body.samples, cell.num_antennas if cell else None)
-    check_length(stream, carrier, 0)
-    size = costs.Size.of_slot(carrier, grants, stream.shape[1])
-    check_size(job.settings, size, "fft_size", "layers")
-    check_limit(
-        job.settings, "max_blocks", "the length of samples in symbols", len(stream) // carrier.fft_size
-    )
-    least, most = (
-        costs.slot(size._replace(taps=taps), carrier, grants, body, len(stream)) for taps in (1, size.taps)
-    )
-    what = f"a slot with max_cfo {body.max_cfo:g} and {size}"
-    with job.spend(check_slot(job.settings, least, most, what), what):
+    check_length(stream, allocation.carrier, 0)
+    with job.spend(*admit_slot(job.settings, body, allocation, stream)):
         with job.timing("joint"):
-            result = decode_pusch(
+            result = decode(
                 stream,
-                carrier,
-                grants,
+                *allocation,
                 start=body.start,
                 cell=cell,
                 max_cfo=body.max_cfo,
@@ -82,7 +109,7 @@ def _decode(job: Job, body: wire.PuschRequest) -> Response:
 
 def _simulate(job: Job, body: SimulatePuschRequest) -> Response:
     carrier = Carrier(**dict(body.carrier)) if body.carrier else None
-    grants = _grants(job, body.users) if body.users else None
+    grants = grants_of(job.settings, body.users) if body.users else None
     changes = body.scenario.model_dump(exclude_none=True) if body.scenario else {}
     setup = simulator.Setup.of(body.preset, carrier, grants, changes)
     # Any draw of missing angles costs the same.
@@ -96,11 +123,6 @@ def _simulate(job: Job, body: SimulatePuschRequest) -> Response:
         return job.reply(
             {"request": slot | {"samples": np.ascontiguousarray(made.samples)}, "truth": made.truth}
         )
-
-
-def _grants(job: Job, users: list[wire.Grant]) -> list[Grant]:
-    check_limit(job.settings, "max_users", "the number of users", len(users))
-    return [Grant(**user.model_dump()) for user in users]
 
 
 def _as_document(grant: Grant) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from adaf.api.samples import count_blocks, layout_of, shaped
 from adaf.api.schema import operation
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.results import Detection, Estimate
 from adaf.phy.training.covariances import Observation, observe
@@ -126,6 +127,7 @@ def _receive(job: Job, body: wire.EstimateOptions | wire.DetectOptions) -> Respo
     ):
         with job.timing(body.method):
             for index, samples in enumerate(items):
+                checkpoint()
                 try:
                     options[keyword] = shaped(
                         samples, cell, body, field, one_block=keyword == "training_block"

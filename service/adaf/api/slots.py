@@ -1,0 +1,42 @@
+"""An NR slot's request in the library's terms, within the limits."""
+
+from typing import NamedTuple
+
+from adaf.api import costs
+from adaf.api.limits import check_limit, check_size
+from adaf.api.settings import Settings
+from adaf.nr import Carrier, Grant
+from adaf.nr.cell import check_grants
+from adaf.phy.numerics.arrays import Complex
+from adaf_client.models import pusch as wire
+
+
+class Allocation(NamedTuple):
+    carrier: Carrier
+    grants: list[Grant]
+
+
+def grants_of(settings: Settings, users: list[wire.Grant]) -> list[Grant]:
+    check_limit(settings, "max_users", "the number of users", len(users))
+    return [Grant(**user.model_dump(exclude_unset=True)) for user in users]
+
+
+def allocation_of(settings: Settings, slot: wire.Slot) -> Allocation:
+    carrier, grants = Carrier(**vars(slot.carrier)), grants_of(settings, slot.users)
+    check_grants(carrier, grants)
+    return Allocation(carrier, grants)
+
+
+def admit_slot(
+    settings: Settings, slot: wire.Slot, allocation: Allocation, stream: Complex
+) -> tuple[costs.Cost, str]:
+    """Check a slot's dimensions, and return what decoding it from `stream` [T, M] will cost, and why."""
+    carrier, grants = allocation
+    size = costs.Size.of_slot(carrier, grants, stream.shape[1])
+    check_size(settings, size, "fft_size", "layers")
+    check_limit(settings, "max_blocks", "the length of samples in symbols", len(stream) // carrier.fft_size)
+    cost = costs.slot(size, grants, slot, len(stream))
+    what = f"a slot with max_cfo {slot.max_cfo:g} and {size}"
+    check_limit(settings, "max_slot_memory_bytes", f"the memory in bytes implied by {what}", int(cost.memory))
+    check_limit(settings, "max_slot_work_gflop", f"the work in GFLOP implied by {what}", int(cost.work / 1e9))
+    return cost, what
