@@ -5,7 +5,7 @@ those that it cannot read, even if they have nothing to do with our one address.
 """
 
 import ipaddress
-from urllib.request import getproxies, proxy_bypass_environment
+from urllib.request import getproxies
 
 import httpx
 
@@ -41,6 +41,6 @@ def _covers(entry: str, url: httpx.URL) -> bool:
     try:
         return ipaddress.ip_address(url.host) in ipaddress.ip_network(entry.strip("[]"), strict=False)
     except ValueError:
-        port = f":{443 if url.scheme == 'https' else 80}" if url.port is None else ""
-        listed = {"no": entry.removeprefix("*") or "*"}
-        return bool(proxy_bypass_environment(url.netloc.decode() + port, listed))
+        port = url.port or (443 if url.scheme == "https" else 80)
+        name = entry.lower().lstrip("*.").removesuffix(f":{port}").strip("[]")
+        return entry == "*" or f".{url.host}".endswith(f".{name}")

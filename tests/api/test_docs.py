@@ -8,9 +8,11 @@ PAGE = (ROOT / "docs/api.md").read_text(encoding="utf-8")
 RAISED = re.compile(r'(?:HttpProblem\(\s*\d+,|TensorError\(|Refusal\(|InvalidRequestError\()\s*"(\w+)"')
 
 
-def test_the_sdk_example_runs(server, monkeypatch, capsys):
+def test_the_sdk_examples_run(server, monkeypatch, capsys):
     monkeypatch.setenv("ADAF_URL", server.url)
-    (example,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+    stream, example = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+    exec(stream, {})
+    assert capsys.readouterr().out.splitlines() == [str([True] * 4)] * 3
     exec(example, {})
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert [(row[1], row[3]) for row in rows] == [("ok", "0.0")] * 9

@@ -190,7 +190,11 @@ def test_a_small_body_cannot_ask_for_a_large_slot(http):
     users, samples = [grant | {"user_id": f"u{k}"} for k in range(65)], tensor(np.ones(61440))
     for path, body, setting in [
         ("/pusch", {"users": users, "samples": samples}, "USERS"),
-        ("/pusch", {"users": users[:60], "samples": samples}, "MEMORY_BYTES"),
+        (
+            "/pusch",
+            {"users": [user | {"mcs_index": 28} for user in users[:60]], "samples": samples},
+            "MEMORY_BYTES",
+        ),
         ("/simulate/pusch", {"users": users[:1], "scenario": {"num_antennas": 10**9}}, "ANTENNAS"),
         ("/simulate/pusch", {"users": users[:60], "scenario": {"num_antennas": 1024}}, "MEMORY_BYTES"),
     ]:

@@ -44,7 +44,7 @@ def test_a_silent_user_is_null_and_the_others_stand(http, cell_id):
     made = ok(http.post("/simulate", json={"scenario": SMALL | {"silent_users": [1]}}))
     first, silent, last = ok(http.post("/detect", json={"cell_id": cell_id, "frame": made["frame"]}))["users"]
     assert (first["status"], silent.pop("status"), last["status"]) == ("ok", "not_detected", "ok")
-    assert {name for name, value in silent.items() if value is not None} == {"user_id"}
+    assert {name for name, value in silent.items() if value is not None} == {"user_id", "stage"}
 
 
 def _with_prefix(frame):

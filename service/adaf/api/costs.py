@@ -131,7 +131,8 @@ def slot(size: Size, grants: Sequence[Grant], request: Slot, length: int) -> Cos
     bits = sum(grant.num_coded_bits + 5 * grant.transport_block_size for grant in grants)
     stream = length * (48 * m + 160 if request.start == "auto" else 16 * m)
     memory = stream + 64 * SYMBOLS_PER_SLOT * n * m + symbols * (16 * m + 100) + 16 * bits
-    return Cost(400 * symbols * m + 500 * bits, memory)
+    pilots = sum(12 * grant.num_prb * grant.num_layers * len(grant.dmrs_symbols) for grant in grants)
+    return Cost(m * (400 * symbols + 300 * pilots * _points(size, request.max_cfo)) + 500 * bits, memory)
 
 
 def curves(size: Size, max_cfo: float, blocks: int) -> Cost:
@@ -187,8 +188,7 @@ def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
         costs = [_fit(size, each, max_cfo) for each in get_args(Workload)]
         return Cost(max(cost.work for cost in costs), max(cost.memory for cost in costs))
     m, n, taps, k, p, _ = size
-    # A range past N/2 is refused by name.
-    points = 8 + 16 * max_cfo if 0 < max_cfo <= n / 2 else 8
+    points = _points(size, max_cfo)
     rows = p * n
     search = 24 * k * points * rows * taps * m
     memory = 4 * k * points * rows + 64 * rows * m
@@ -201,6 +201,11 @@ def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
         columns = min(k * taps, n)
         return Cost(5 * search + 500 * n * columns * (columns + k * m), memory + 100 * n * (columns + k * m))
     return Cost(work, memory)
+
+
+def _points(size: Size, max_cfo: float) -> float:
+    """The CFOs that a search tries. A range past N/2 is refused by name."""
+    return 8 + 16 * max_cfo if 0 < max_cfo <= size.subcarriers / 2 else 8
 
 
 def _samples(size: Size, blocks: Sequence[int]) -> float:

@@ -1,5 +1,7 @@
 """Refuses a request that is larger than the settings allow, before anything large is built."""
 
+import math
+
 from adaf.api.costs import Cost, Size
 from adaf.api.problems import HttpProblem
 from adaf.api.settings import Settings, variable
@@ -21,6 +23,10 @@ def check_size(settings: Settings, size: Size, fft: str = "num_subcarriers", use
     check_limit(settings, "max_body_bytes", "the grid's size in bytes as JSON", 12 * size.users * size.places)
 
 
-def check_cost(settings: Settings, cost: Cost, what: str) -> None:
-    check_limit(settings, "max_memory_bytes", f"the memory in bytes implied by {what}", int(cost.memory))
-    check_limit(settings, "max_work_gflop", f"the work in GFLOP implied by {what}", int(cost.work / 1e9))
+def check_cost(settings: Settings, cost: Cost, what: str, prefix: str = "max") -> None:
+    """Hold a cost to the pair of limits whose names begin with `prefix`."""
+    check_limit(
+        settings, f"{prefix}_memory_bytes", f"the memory in bytes implied by {what}", int(cost.memory)
+    )
+    gflop = math.ceil(cost.work / 1e9)
+    check_limit(settings, f"{prefix}_work_gflop", f"the work in GFLOP implied by {what}", gflop)

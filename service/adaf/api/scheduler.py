@@ -99,6 +99,7 @@ class Scheduler:
 
     async def _start_short(self, watch: Watch, work: Callable[[], Result]) -> Result:
         loop = asyncio.get_running_loop()
+        timer: asyncio.TimerHandle
 
         def move_on() -> None:
             nonlocal timer

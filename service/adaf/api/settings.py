@@ -42,8 +42,8 @@ class Settings:
     max_cells: int = _setting(10_000, "Most cells in the store.")
     max_work_gflop: int = _setting(5000, "Most arithmetic that one request may imply.")
     max_memory_bytes: int = _setting(1536 * _MIB, "Working memory that a worker's running requests share.")
-    max_slot_work_gflop: int = _setting(25_000, "Most arithmetic for an NR slot, if echoes fill every delay.")
-    max_slot_memory_bytes: int = _setting(4096 * _MIB, "Most memory for an NR slot, likewise.")
+    max_slot_work_gflop: int = _setting(25_000, "A further limit on an NR slot's arithmetic.")
+    max_slot_memory_bytes: int = _setting(4096 * _MIB, "A further limit on an NR slot's memory.")
 
     # Not an option, because other users of a machine can read command lines.
     api_keys: tuple[str, ...] = field(default=(), repr=False)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from adaf.api import costs
-from adaf.api.limits import check_limit, check_size
+from adaf.api.limits import check_cost, check_limit, check_size
 from adaf.api.settings import Settings
 from adaf.nr import Carrier, Grant
 from adaf.nr.cell import check_grants
@@ -37,6 +37,6 @@ def admit_slot(
     check_limit(settings, "max_blocks", "the length of samples in symbols", len(stream) // carrier.fft_size)
     cost = costs.slot(size, grants, slot, len(stream))
     what = f"a slot with max_cfo {slot.max_cfo:g} and {size}"
-    check_limit(settings, "max_slot_memory_bytes", f"the memory in bytes implied by {what}", int(cost.memory))
-    check_limit(settings, "max_slot_work_gflop", f"the work in GFLOP implied by {what}", int(cost.work / 1e9))
+    for prefix in ("max", "max_slot"):
+        check_cost(settings, cost, what, prefix)
     return cost, what
