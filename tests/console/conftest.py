@@ -1,11 +1,14 @@
+import re
 import shutil
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from adaf_client import Client
 from tests.live import live_server
 
-READ_ONLY = ("/simulate", "/simulate/pusch", "/inspect")
+READ_ONLY = ("/simulate", "/simulate/pusch", "/inspect", "/inspect/cell")
 # Without these, Chromium calls home at every start.
 QUIET = [
     "--disable-gpu",
@@ -29,6 +32,16 @@ def sdk(server):
         yield client
 
 
+@pytest.fixture(scope="session")
+def lab(sdk, tmp_path_factory):
+    """A small cell's file, a frame of it in a file, and the simulation."""
+    made = sdk.simulate(scenario={"aoa_deg": [60, 120], "num_antennas": 8}, snr_db=20, num_blocks=3)
+    folder = tmp_path_factory.mktemp("lab")
+    (folder / "lab.json").write_text(made.cell.model_dump_json(exclude_unset=True))
+    np.save(folder / "rx.npy", made.frame)
+    return SimpleNamespace(cell=folder / "lab.json", capture=folder / "rx.npy", made=made)
+
+
 # Not for the whole session: while Playwright runs, its event loop stops other tests from starting one.
 @pytest.fixture(scope="module")
 def browser():
@@ -46,18 +59,17 @@ def browser():
 @pytest.fixture
 def visit(browser, server):
     """Open a page. The test fails on a script error, a dialog, a write or a request to another host."""
-    context, faults = browser.new_context(viewport={"width": 1366, "height": 768}), []
+    context, faults = browser.new_context(viewport={"width": 1280, "height": 720}), []
     context.set_default_timeout(60_000)
 
     def open_page(url=server.url, path="/"):
-        def watch(route):
-            request = route.request
-            if not request.url.startswith(url + "/"):
-                faults.append(f"outside request: {request.url}")
-                return route.abort()
+        def refuse(route):
+            faults.append(f"outside request: {route.request.url}")
+            route.abort()
+
+        def watch(request):
             if request.method != "GET" and request.url.removeprefix(url) not in READ_ONLY:
                 faults.append(f"write: {request.method} {request.url}")
-            return route.continue_()
 
         def listen(message):
             # Chromium also logs each refusal by the API, which the page shows.
@@ -66,7 +78,8 @@ def visit(browser, server):
                 faults.append(f"logged: {message.text}")
 
         page = context.new_page()
-        page.route("**/*", watch)
+        page.route(re.compile(f"^(?!{re.escape(url)}/)"), refuse)
+        page.on("request", watch)
         page.on("console", listen)
         page.on("pageerror", lambda error: faults.append(f"script error: {error}"))
         page.on("dialog", lambda dialog: (faults.append(f"dialog: {dialog.message}"), dialog.dismiss()))

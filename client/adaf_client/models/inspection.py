@@ -153,7 +153,7 @@ class UserInspection(TimedUser):
     """Null if the user was not found, or there is only a training block."""
     phase_noise_deg: float | None = None
     """The RMS step of the trace's phase from one block to the next, away from the blocks that are marked. It
-    includes the noise of measuring that phase. Null for fewer than four steps."""
+    is 0 where noise hides it, and null for fewer than four steps."""
     grant_id: str | None = None
     """In a slot, each layer is a user, and this is the `user_id` of its grant."""
     crc_ok: bool | None = None

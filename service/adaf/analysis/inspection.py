@@ -161,15 +161,22 @@ def inspect(
     )
 
 
-def phase_noise(trace: Trace | None) -> float | None:
-    """Return the RMS step of the phase from one block to the next, away from the blocks that are marked."""
+def phase_noise(trace: Trace | None, floor_deg: float = 0) -> float | None:
+    """Return the RMS step of the phase from one block to the next, away from the blocks that are marked.
+
+    Noise alone makes steps of `floor_deg`. That is taken off, and what chance could add to it reads as 0.
+    """
     if trace is None:
         return None
     phases = trace.phase_deg.copy()
     phases[[block for mark in trace.marks for block in mark.blocks]] = np.nan
     steps = np.diff(phases)
     steps = steps[np.isfinite(steps)]
-    return float(steps.std(ddof=1)) if len(steps) >= _FEWEST_STEPS else None
+    if len(steps) < _FEWEST_STEPS:
+        return None
+    excess = float(steps.var(ddof=1)) - floor_deg**2
+    # The variance of n steps of white noise scatters by √(3/n) of itself.
+    return excess**0.5 if excess > 3 * floor_deg**2 * (3 / len(steps)) ** 0.5 else 0.0
 
 
 def scan_angles(aperture: float) -> Real:

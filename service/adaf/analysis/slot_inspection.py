@@ -95,7 +95,7 @@ def inspect_slot(
                 grid=grid,
                 trace=trace,
                 stage=user.stage,
-                phase_noise_deg=phase_noise(trace),
+                phase_noise_deg=phase_noise(trace, channel.floor_deg if channel else 0),
                 grant_id=grant.user_id,
                 crc_ok=user.crc_ok,
                 required_sinr_db=user.required_sinr_db,

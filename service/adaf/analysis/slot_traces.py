@@ -20,9 +20,13 @@ _TABLE_DB, _TABLE_SYMBOLS = np.arange(-20.0, 61), 4096
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Channel:
-    """`taps` [D, M] are those of the first hop at the `delays`, after the whitener."""
+    """`taps` [D, M] are those of the first hop at the `delays`, after the whitener.
+
+    `floor_deg` is the RMS step that noise and the other layers put into `phase_deg`.
+    """
 
     phase_deg: Real
+    floor_deg: float
     delays: Real
     delay_power_db: Real
     taps: Complex
@@ -51,13 +55,14 @@ class SlotMeter:
             symbols = fft.fft(symbols.reshape(-1, SUBCARRIERS_PER_PRB * grant.num_prb), norm="ortho").ravel()
         sent = dmrs.copy()
         sent[data] = symbols
-        blocks, delays, lags = self._cut(user, np.arange(SYMBOLS_PER_SLOT))
+        blocks, delays = self._cut(user, np.arange(SYMBOLS_PER_SLOT))
         spectra = self._spectra(blocks, user.cfo or 0)
+        whitened, variances = spectra @ self.whitener, list[float]()
         taper = np.hanning(SUBCARRIERS_PER_PRB * grant.num_prb + 2)[1:-1]
         phases, hops = np.full(SYMBOLS_PER_SLOT, np.nan), list[Complex]()
         for first, held, _ in grant.hops:
             sent[held, first : first + len(taper)] *= taper
-            taps = self._taps(spectra[held], sent[held], lags)
+            taps = self._taps(spectra[held], sent[held], len(delays))
             rows = (taps @ self.whitener).reshape(len(held), -1)
             # The phases at which the symbols agree best. Each one's own noise is on the diagonal.
             overlaps = rows @ rows.conj().T
@@ -65,9 +70,16 @@ class SlotMeter:
             # Nothing ties one hop's phase to the other's, so the second carries on from the first.
             phases[held] = turns - turns[0] + (phases[held.start - 1] if hops else 0)
             hops.append(np.tensordot(np.exp(-1j * turns), taps, 1))
+            # What each subcarrier adds to its symbol's sum is real, but for the noise.
+            response = fft.fft(hops[-1] @ self.whitener, blocks.shape[1], axis=0)[: sent.shape[1]].conj()
+            terms = np.einsum(
+                "skm,km,sk,s->sk", whitened[held], response, sent[held].conj(), np.exp(-1j * turns)
+            )
+            variances.extend((terms.imag**2).sum(axis=1) / np.maximum(terms.real.sum(axis=1) ** 2, 1e-30))
         profile = power(np.array(hops)).sum(axis=(0, 2))
         return Channel(
             np.degrees(phases).astype(np.float32),
+            float(np.degrees(np.sqrt(2 * np.median(variances)))),
             delays.astype(np.float32),
             decibels(profile, profile.max()),
             (hops[0] @ self.whitener).astype(np.complex64),
@@ -78,7 +90,7 @@ class SlotMeter:
     ) -> CostCurve:
         """Trace the energy that the first DM-RS explains in the layer's beams, or else in the strongest."""
         symbol = np.array(grant.dmrs_symbols[:1])
-        block, _, lags = self._cut(user, symbol)
+        block, delays = self._cut(user, symbol)
         if channel is None:
             beams = block @ self.whitener[:, -_BEAMS:]
         else:
@@ -88,12 +100,12 @@ class SlotMeter:
         centre = 0 if reach <= WIDEST else user.cfo or 0
         cfos = centre + min(reach, WIDEST) * np.linspace(-1, 1, _COST_POINTS)
         cost = np.array(
-            [power(self._taps(self._spectra(beams, cfo), dmrs[symbol], lags)).sum() for cfo in cfos]
+            [power(self._taps(self._spectra(beams, cfo), dmrs[symbol], len(delays))).sum() for cfo in cfos]
         )
         return CostCurve("jsfa", cfos.astype(np.float32), decibels(cost, cost.max()))
 
-    def _cut(self, user: PuschUser, symbols: Integer) -> tuple[Complex, Integer, Integer]:
-        """Return `symbols` [S, N, M], cut for this user, the delays to look at, and their lags in the cut.
+    def _cut(self, user: PuschUser, symbols: Integer) -> tuple[Complex, Integer]:
+        """Return `symbols` [S, N, M], cut for this user, and the delays that the cut's first lags stand for.
 
         The phase of TS 38.211 section 5.4 is taken off, and so is the turn that the CFO makes up to each.
         """
@@ -104,7 +116,7 @@ class SlotMeter:
         turns = self._carrier.symbol_phases[symbols] * np.exp(2j * np.pi * (user.cfo or 0) * firsts / size)
         blocks = self._padded[size + firsts[:, None] + np.arange(size)]
         delays = np.arange(shift, arrival + reach)
-        return blocks * turns.conj().astype(np.complex64)[:, None, None], delays, delays - shift
+        return blocks * turns.conj().astype(np.complex64)[:, None, None], delays
 
     def _spectra(self, blocks: Complex, cfo: float) -> Complex:
         size = self._carrier.fft_size
@@ -112,9 +124,9 @@ class SlotMeter:
         spectra: Complex = fft.fft(blocks * turn[:, None], axis=1)[:, self._carrier.bins]
         return spectra
 
-    def _taps(self, spectra: Complex, sent: Complex, lags: Integer) -> Complex:
-        """Correlate `spectra` [S, subcarriers, M] with what was `sent`, and return the `lags` [S, D, M]."""
-        taps: Complex = fft.ifft(spectra * sent.conj()[..., None], self._carrier.fft_size, axis=1)[:, lags]
+    def _taps(self, spectra: Complex, sent: Complex, lags: int) -> Complex:
+        """Correlate `spectra` [S, subcarriers, M] with what was `sent`, and return D `lags`: [S, D, M]."""
+        taps: Complex = fft.ifft(spectra * sent.conj()[..., None], self._carrier.fft_size, axis=1)[:, :lags]
         return taps
 
 

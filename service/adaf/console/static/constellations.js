@@ -4,7 +4,7 @@ import { byId, fill, html, svg } from "./dom.js";
 import { percent } from "./format.js";
 
 const MOST_POINTS = 2000;
-const LEVELS = { qpsk: 2, "16qam": 4, "64qam": 8, "256qam": 16 };
+const LEVELS = { "pi/2-bpsk": 2, qpsk: 2, "16qam": 4, "64qam": 8, "256qam": 16 };
 const HALF = 50;
 
 export function drawConstellations({ decoded, users, methods, choose }) {

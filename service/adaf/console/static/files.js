@@ -27,7 +27,7 @@ export function watchFiles(onFiles) {
       const files = [...target.files];
       // Otherwise choosing the same file again, once it is mended, would do nothing.
       target.value = "";
-      onFiles({ cells: [], captures: [], [role]: files });
+      if (files.length) onFiles({ cells: [], captures: [], [role]: files });
     });
   }
 }

@@ -24,3 +24,26 @@ export function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value));
   return power * [1, 2, 5, 10].find((factor) => factor * power >= value * 0.9999);
 }
+
+/** "a", "a and b", or "a, b and c". */
+export const listed = (items, last = "and") =>
+  items.length > 1 ? `${items.slice(0, -1).join(", ")} ${last} ${items.at(-1)}` : items.join("");
+
+/** One of the API's codes, to stand in a sentence. */
+export const words = (code) =>
+  code
+    .replaceAll("_", " ")
+    .replace(/\b(cfo|crc|dc|iq|sinr|ser|uci|mcs|dmrs)\b/g, (name) => name.toUpperCase());
+
+/** Ascending numbers as runs, [first, last] each. */
+export function runsOf(numbers) {
+  const runs = [];
+  for (const number of numbers) {
+    if (runs.at(-1)?.[1] === number - 1) runs.at(-1)[1] = number;
+    else runs.push([number, number]);
+  }
+  return runs;
+}
+
+export const runText = ([first, last]) => (last > first ? `${first}–${last}` : `${first}`);
+export const runsText = (numbers) => runsOf(numbers).map(runText).join(", ");

@@ -2,10 +2,17 @@
 
 import { blockAxis, drawChart, rangeOf } from "./chart.js";
 import { byId, classes, svg } from "./dom.js";
-import { shortened } from "./format.js";
+import { runsOf, runsText, runText, shortened } from "./format.js";
 
 const TILES = { 1: "pilots", 2: "data", 3: "both" };
-const MARKS = { blocks_lost: "lost", interference: "jammed", phase_step: "step", timing_step: "step", gain_step: "step" };
+const MARKS = {
+  blocks_lost: "lost",
+  interference: "jammed",
+  phase_step: "step",
+  timing_step: "step",
+  gain_step: "step",
+};
+const HALVES = ["upper", "lower"];
 const LETTER = 6.5;
 const GAP = 4;
 // Anything lower says nothing more, and would flatten the rest.
@@ -13,7 +20,7 @@ const FLOOR_DB = -10;
 
 export function drawFrame(view) {
   const { users, methods, chosen } = view;
-  const [{ num_blocks: blocks, method }] = methods;
+  const [{ num_blocks: blocks }] = methods;
   const letters = Math.min(Math.max(...users.map((user) => user.user_id.length), 5), 12);
   const own = methods.filter((each) => each.users[chosen].trace);
   const sinr = ({ trace }) => trace.block_sinr_db.values;
@@ -30,11 +37,11 @@ export function drawFrame(view) {
     ...others.map((user) => ({ class: "others", x, y: sinr(user) })),
   ];
   const kinds = new Set(users.flatMap((user) => [...new Set(user.grid.values)]));
-  const named = spansOf(users[chosen]);
+  const named = methods.flatMap((method) => spansOf(method.users[chosen]));
   drawChart(byId("frame"), {
     label: `Who sends pilots and data where, and the SINR of ${users[chosen].user_id} in each block`,
     height: 110,
-    margin: { left: LETTER * letters + 14, right: users[0].crc_ok === null ? 14 : 46 },
+    margin: { left: LETTER * letters + 14, right: users.some((user) => user.crc_ok !== null) ? 46 : 14 },
     x: blockAxis(blocks),
     y: { ...rangeOf(traces, 10, FLOOR_DB), title: "SINR, dB" },
     traces,
@@ -45,13 +52,15 @@ export function drawFrame(view) {
       ...Object.entries(TILES).map(([kind, name]) => kinds.has(Number(kind)) && [`tile ${name}`, name]),
       ...own.map((each) => [each.tone, `${users[chosen].user_id} by ${each.method}`]),
       others.length && ["others", "other users"],
-      ...marksOf(users).map(({ code, blocks: all }) => [
-        `band ${kindOf(code)}`,
-        `${code} ${runsOf(all).map(runText).join(", ")}${methods.length > 1 ? ` (${method})` : ""}`,
-      ]),
+      ...methods.flatMap(({ method, users: all }, index) =>
+        marksOf(all).map(({ code, blocks: marked }) => [
+          `band ${kindOf(code)}`,
+          `${code} ${runsText(marked)}${methods.length > 1 ? ` (${method}, ${HALVES[index]} half)` : ""}`,
+        ]),
+      ),
     ],
   });
-  const first = Math.min(...marksOf(users).map((mark) => mark.blocks[0]));
+  const first = Math.min(...marksOf(methods.flatMap((method) => method.users)).map((mark) => mark.blocks[0]));
   byId("first-trouble").textContent = first < Infinity ? `Warnings begin at block ${first}` : "";
 }
 
@@ -72,16 +81,6 @@ export function spansOf({ trace }) {
 }
 
 const kindOf = (code) => MARKS[code] ?? "doubt";
-const runText = ([first, last]) => (last > first ? `${first}–${last}` : `${first}`);
-
-function runsOf(blocks) {
-  const runs = [];
-  for (const block of blocks) {
-    if (runs.at(-1)?.[1] === block - 1) runs.at(-1)[1] = block;
-    else runs.push([block, block]);
-  }
-  return runs;
-}
 
 /** All users' marks, with one for each code. */
 function marksOf(users) {
@@ -95,7 +94,8 @@ function marksOf(users) {
   }));
 }
 
-function lanes({ users, methods: [{ tiling, num_blocks: blocks }], chosen, choose }, toX, letters) {
+function lanes({ users, methods, chosen, choose }, toX, letters) {
+  const [{ tiling, num_blocks: blocks }] = methods;
   const height = Math.min(Math.max(Math.floor(160 / users.length), 14), 54);
   const [left, right] = [toX(-0.5), toX(blocks - 0.5)];
   const lane = (user, index) => {
@@ -103,10 +103,11 @@ function lanes({ users, methods: [{ tiling, num_blocks: blocks }], chosen, choos
     const box = { x: left, y, width: right - left, height };
     const text = (x, anchor, name, content) =>
       svg("text", { x, y: y + height / 2 + 4, "text-anchor": anchor, class: name }, content);
-    const mark = ({ code, first, last, from, to, class: kind }) =>
+    const share = (half) => ({ y: y + (half * height) / methods.length, height: height / methods.length });
+    const mark = ({ code, first, last, from, to, class: kind }, half) =>
       svg(
         "rect",
-        { ...box, class: `band ${kind}`, x: toX(from), width: Math.max(toX(to) - toX(from), 3) },
+        { ...share(half), class: `band ${kind}`, x: toX(from), width: Math.max(toX(to) - toX(from), 3) },
         svg("title", {}, `${code}: block ${runText([first, last])}`),
       );
     const edge = (row) => toX(Math.min(row * tiling.blocks, blocks) - 0.5);
@@ -118,7 +119,7 @@ function lanes({ users, methods: [{ tiling, num_blocks: blocks }], chosen, choos
       Object.entries(TILES).map(([kind, name]) =>
         svg("path", { class: `tile ${name}`, d: tiles(user.grid, Number(kind), edge, box) }),
       ),
-      spansOf(user).map(mark),
+      methods.map((method, half) => spansOf(method.users[index]).map((span) => mark(span, half))),
       svg("rect", { ...box, class: "frame" }),
       text(left - 6, "end", "id", shortened(user.user_id, letters)),
       user.status !== "ok" && text((left + right) / 2, "middle", "missed", user.status),

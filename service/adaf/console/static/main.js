@@ -1,13 +1,34 @@
 // Joins the form, the server and the results.
 
 import { Problem } from "./api.js";
-import { listCells, openCell } from "./cells.js";
+import { chosenCell, listCells, readCellFile, useCellFile } from "./cells.js";
+import { byId } from "./dom.js";
+import { unmark } from "./fields.js";
 import { watchFiles } from "./files.js";
 import { measure } from "./measure.js";
 import { showResults } from "./results.js";
-import { checkServer, watchKey } from "./server.js";
-import { form, readSettings, showFields, useCapture } from "./settings.js";
-import { markStale, revealOutput, showProblem, showState, state } from "./states.js";
+import { checkServer, watchKey, watchServer } from "./server.js";
+import {
+  form,
+  hasCapture,
+  readSettings,
+  restoreSettings,
+  saveSettings,
+  showFields,
+  useCapture,
+  useCell,
+} from "./settings.js";
+import {
+  isKeyProblem,
+  markStale,
+  revealOutput,
+  showNote,
+  showOutage,
+  showProblem,
+  showState,
+  shownProblem,
+  state,
+} from "./states.js";
 
 let running = new AbortController();
 
@@ -17,65 +38,112 @@ async function attempt(work) {
   const { signal } = (running = new AbortController());
   try {
     await work(signal);
-  } catch (problem) {
+  } catch (caught) {
+    const problem = signal.aborted ? null : await explained(caught);
     if (signal.aborted) return;
     showProblem(problem);
-    checkServer();
-    if (problem.code !== "unauthorized") revealOutput();
+    if (!isKeyProblem(problem)) revealOutput(true);
   }
 }
 
-async function run(signal) {
-  markStale(false);
+/** A request may fail because the server has, or by itself. The masthead must tell the same story. */
+async function explained(problem) {
+  const checked = checkServer();
+  if (problem.code !== "unreachable") return problem;
+  const causes = "It may have restarted, or the request was past a limit on its size or its time.";
+  return (await checked) ?? new Problem("cut_off", `${problem.message} The server answers now. ${causes}`);
+}
+
+async function readCell(signal) {
   // At once, because reading a large file takes a while, and the last outcome must not stand meanwhile.
   showState("loading", "Preparing…");
+  markStale(false);
+  if (chosenCell().kind === "file" && (await readCellFile(signal))) useCell();
+  signal.throwIfAborted();
+}
+
+async function run(signal) {
+  await readCell(signal);
   const measured = await measure(
     readSettings(),
     signal,
     (text) => signal.aborted || showState("loading", text),
   );
   if (signal.aborted) return;
-  showState("results", "Results are ready.");
-  showResults(measured);
-  revealOutput();
+  showState("results");
+  const { said, news } = showResults(measured);
+  byId("progress").textContent = said;
+  revealOutput(news);
 }
 
 async function takeFiles({ cells, captures }, signal) {
   if (cells.length > 1 || captures.length > 1) {
     throw new Problem(
       "linked_file",
-      "several files came; expected one capture. `adaf detect` reads SigMF pairs and one file per antenna",
+      "Several files came; expected one capture, one cell file, or one of each. " +
+        "`adaf detect` reads SigMF pairs and one file per antenna.",
     );
   }
+  // Both are chosen before anything is awaited, so that a file that comes meanwhile finds them.
   if (captures.length) useCapture(captures[0]);
-  try {
-    if (cells.length) await openCell(cells[0]);
-  } finally {
-    showFields();
+  if (cells.length) {
+    useCellFile(cells[0]);
+    useCell();
   }
-  if (captures.length && form.reportValidity()) await run(signal);
-  else showState("empty");
+  if (hasCapture()) return run(signal);
+  await readCell(signal);
+  showNote(`${cells[0].name} is ready`, "Now drop its capture on this page, or choose it under Samples.");
 }
 
-async function connect() {
+function cancel() {
+  if (state() !== "loading") return;
+  running.abort();
+  showNote("The run was cancelled", "Press Run to begin again.");
+  byId("run").focus();
+  checkServer().then((outage) => outage && state() === "note" && showProblem(outage));
+}
+
+/** Keep the output in step with the masthead. Results, and a refusal of the settings, still stand. */
+function followServer(outage, before) {
+  showOutage(outage);
+  const shown = shownProblem();
+  const wasOutage = shown && [before?.code, "unreachable", "no_answer"].includes(shown.code);
+  if (!outage) {
+    if (wasOutage) showNote("The server is back", "Press Run to go on.");
+    relist();
+  } else if (wasOutage || isKeyProblem(shown) || ["empty", "note"].includes(state())) showProblem(outage);
+}
+
+/** An outage shows by way of the masthead, and any other failure in the menu. */
+const relist = () =>
+  listCells().catch(
+    (problem) => isKeyProblem(problem) && ["empty", "note"].includes(state()) && showProblem(problem),
+  );
+
+async function connect(signal) {
   await listCells();
-  if (state() !== "results") showState("empty");
+  if (!signal.aborted && state() !== "results") showState("empty");
 }
 
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   attempt(run);
 });
-form.addEventListener("input", () => {
-  showFields();
-  markStale(state() === "results" || state() === "loading");
-});
-// A fault in a folded field could not be pointed at.
-form.addEventListener("invalid", ({ target }) => target.closest("details")?.setAttribute("open", ""), true);
-// Cells are usually made in another window. A failure here shows in the menu.
+for (const name of ["input", "change"]) {
+  form.addEventListener(name, ({ target }) => {
+    if (target.name === "cell") useCell();
+    showFields();
+    if (name === "change") return saveSettings();
+    unmark(target);
+    markStale(state() === "results" || state() === "loading");
+  });
+}
+byId("cancel").addEventListener("click", cancel);
+addEventListener("keydown", (event) => event.key === "Escape" && cancel());
+// Cells are usually made in another window.
 addEventListener("focus", () => listCells().catch(() => {}));
 watchFiles((files) => attempt((signal) => takeFiles(files, signal)));
 watchKey(() => attempt(connect));
-showFields();
-checkServer();
-listCells().catch((problem) => state() === "empty" && showProblem(problem));
+restoreSettings();
+watchServer(followServer);
+relist();

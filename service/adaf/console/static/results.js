@@ -1,42 +1,91 @@
 // Lays out one run's results, and keeps the plots on the chosen user.
 
 import { drawBeam, drawSpectrum } from "./angles.js";
+import { asText } from "./changes.js";
 import { drawConstellations } from "./constellations.js";
 import { drawCost } from "./cost.js";
 import { byId, classes, fill, html } from "./dom.js";
+import { showFolds } from "./fields.js";
 import { count, fixed } from "./format.js";
 import { drawFrame } from "./frame.js";
 import { drawTable, markOverflow } from "./table.js";
 import { drawTraces } from "./traces.js";
+import { compare, concerns, hasFailed, sendersOf, verdictOf } from "./verdict.js";
+import { drawWarnings } from "./warnings.js";
 
 const TONES = ["first", "second"];
-// A longer warning is folded, so that the frame stays in sight.
-const LONG = 200;
-const MODULATIONS = { qpsk: "QPSK", "16qam": "16-QAM", "64qam": "64-QAM", "256qam": "256-QAM" };
+const MODULATIONS = {
+  "pi/2-bpsk": "π/2-BPSK",
+  qpsk: "QPSK",
+  "16qam": "16-QAM",
+  "64qam": "64-QAM",
+  "256qam": "256-QAM",
+};
 
 // The run, with `methods` (inspections, each with its `tone`), `users`, the `chosen` index and `choose`.
-// It is `decoded` if the frame holds data.
+// It is `decoded` if the frame holds data. Of two methods, one may have a `lead`. A layer has its `grant`.
 let view = null;
 
-export function showResults({ settings, truth, inspections }) {
+/** Returns what is `said` of the outcome, and whether that or the warnings are `news`. */
+export function showResults({ settings, described, truth, inspections }) {
   const { users } = inspections[0];
-  const before = users.findIndex((user) => user.user_id === view?.users[view.chosen].user_id);
+  for (const user of users)
+    user.grant = described.slot?.users.find((grant) => grant.user_id === user.grant_id);
+  const [lastId, lastOutcome] = [view?.users[view.chosen].user_id, outcome()];
   view = {
     settings,
+    described,
     truth,
     users,
     choose,
     decoded: users.some((user) => user.grid.values.some((tile) => tile > 1)),
     methods: inspections.map((inspection, index) => ({ ...inspection, tone: TONES[index] })),
-    chosen: before < 0 ? Math.floor(users.length / 2) : before,
   };
+  view.lead = inspections.length > 1 && compare(view);
+  view.chosen = firstToSee(lastId);
   for (const panel of document.querySelectorAll("[data-decoded]")) panel.hidden = !view.decoded;
+  drawVerdict();
   drawSummary();
-  drawWarnings();
+  drawWarnings(view);
+  showFolds();
   drawUsers();
   drawTable(view, byId("in-hertz").checked);
   drawConstellations(view);
   choose(view.chosen);
+  return { said: byId("verdict").innerText, news: outcome() !== lastOutcome };
+}
+
+const outcome = () =>
+  view && JSON.stringify([view.users.map((_, index) => failedAt(index)), byId("warnings").textContent]);
+const failedAt = (index) => view.methods.some((method) => hasFailed(method.users[index]));
+
+/** A user who failed, or else one that a warning names. Among several, the one that was being looked at. */
+function firstToSee(lastId) {
+  const all = [...view.users.keys()];
+  const warned = (index) =>
+    view.methods.some(({ warnings }) => warnings.some((warning) => concerns(warning, view.users[index])));
+  const candidates = [all.filter(failedAt), all.filter(warned), all].find((some) => some.length);
+  const usual = candidates.length === all.length && !failedAt(0) ? Math.floor(all.length / 2) : candidates[0];
+  return candidates.find((index) => view.users[index].user_id === lastId) ?? usual;
+}
+
+function drawVerdict() {
+  const { methods, lead } = view;
+  const name = ({ method, tone }) => html("span", { class: `method ${tone}` }, method);
+  const line = (method) => {
+    const { text, grade } = verdictOf(method, view);
+    return html("p", { class: grade }, methods.length > 1 && [name(method), ": "], text);
+  };
+  fill(
+    byId("verdict"),
+    methods.map(line),
+    methods.length > 1 &&
+      html(
+        "p",
+        { class: "lead" },
+        lead ? [name(lead.better), ` did better: ${lead.why}.`] : "Neither did clearly better.",
+      ),
+  );
 }
 
 function choose(index) {
@@ -69,19 +118,20 @@ function drawSummary() {
   } = view;
   const { kind, name } = settings.cell;
   const snr = settings.simulation?.snr_db;
-  const crcs = new Map(users.filter((user) => user.grant_id).map((user) => [user.grant_id, user.crc_ok]));
   const facts = [
     settings.capture?.file.name ??
       `simulated ${snr === null ? "with no noise" : `at ${fixed(snr, snr % 1 ? 1 : 0)} dB`}`,
     settings.seed !== undefined && `seed ${settings.seed}`,
-    count(new Set(users.map((user) => user.grant_id ?? user.user_id)).size, "user"),
+    count(sendersOf(users).length, "user"),
     count(antennas, "antenna"),
     count(size, "subcarrier"),
     count(blocks, "block"),
     [...new Set(users.map((user) => MODULATIONS[user.modulation]))].join(", "),
-    crcs.size && `${[...crcs.values()].filter(Boolean).length} of ${count(crcs.size, "CRC")} passed`,
+    ...settings.changes.map(({ field, value }) => `${field} changed to ${asText(value)}`),
   ];
-  const title = { preset: `Preset ${name}`, stored: `Cell ${name}, version ${version}`, file: name }[kind];
+  const stored =
+    version === null ? `A copy of cell ${name}, without its training` : `Cell ${name}, version ${version}`;
+  const title = { preset: `Preset ${name}`, stored, file: name }[kind];
   fill(
     byId("summary"),
     html("b", {}, title),
@@ -89,41 +139,10 @@ function drawSummary() {
   );
 }
 
-function drawWarnings() {
-  const notices = new Map();
-  for (const { method, tone, warnings } of view.methods) {
-    for (const { code, detail } of warnings) {
-      const key = `${code} ${detail}`;
-      if (!notices.has(key)) notices.set(key, { code, detail, sources: [] });
-      notices.get(key).sources.push(html("span", { class: `method ${tone}` }, `${method}: `));
-    }
-  }
-  // A warning that both methods give is about the samples, and names neither.
-  const item = ({ code, detail, sources }) => {
-    const text = [sources.length < view.methods.length && sources, html("code", {}, code), ` ${detail}`];
-    return html(
-      "li",
-      { class: "notice" },
-      detail.length > LONG ? html("details", {}, html("summary", {}, text)) : text,
-    );
-  };
-  const missed = view.methods[0].users.filter((user) => user.status === "not_detected").length;
-  const advice =
-    "Most users were not found. If they were sending, check that this is the capture's own cell, " +
-    "and where it starts: under Layout, Start may be auto. " +
-    "A preset's pilots depend on its seed.";
-  fill(
-    byId("warnings"),
-    [...notices.values()].map(item),
-    2 * missed > view.users.length && view.settings.capture && html("li", { class: "notice" }, advice),
-  );
-}
-
 function drawUsers() {
-  const choice = ({ user_id: id, crc_ok: crc }, index) => {
-    const failed = view.methods.every((method) => method.users[index].status !== "ok") || crc === false;
+  const choice = ({ user_id: id }, index) => {
     const input = html("input", { type: "radio", name: "user", change: () => choose(index) });
-    return html("label", { class: classes(failed && "failed"), title: id }, input, id);
+    return html("label", { class: classes(failedAt(index) && "failed"), title: id }, input, id);
   };
   fill(byId("users"), view.users.map(choice));
 }

@@ -3,21 +3,46 @@
 import { call, useKey } from "./api.js";
 import { byId } from "./dom.js";
 
-const RETRY_MS = 3000;
-const TROUBLES = { starting: "Starting: compiling kernels", unreachable: "Not answering" };
-let retry;
+const EVERY_MS = 3000;
+const PATIENCE_MS = 5000;
+const TROUBLES = {
+  starting: "Starting: compiling kernels",
+  unreachable: "Cannot be reached",
+  no_answer: "Not answering",
+};
+let onChange, timer, latest;
+let outage = null;
 
-/** Show the server's readiness, and look again until it is ready. */
+/** For a call that a healthy server answers at once. */
+export const soon = () => AbortSignal.timeout(PATIENCE_MS);
+
+/** Keep the masthead true. Call `listener(now, before)` when an outage begins, changes or ends. */
+export function watchServer(listener) {
+  onChange = listener;
+  document.addEventListener("visibilitychange", () => document.hidden || checkServer());
+  checkServer();
+}
+
+/** Look now. Returns the problem that keeps the server from working, or null. */
 export async function checkServer() {
+  clearTimeout(timer);
+  const mine = (latest = call("readyz", null, soon()).catch((problem) => problem));
+  const answer = await mine;
+  const trouble = answer instanceof Error ? answer : null;
+  // A server that is starting takes requests, and answers them once it can.
+  const now = trouble?.code === "starting" ? null : trouble;
+  if (mine !== latest) return now;
   const line = byId("server");
-  const [ready, text] = await call("readyz").then(
-    ({ version }) => [true, `Ready, ${version}`],
-    ({ code }) => [false, TROUBLES[code] ?? `Not ready: ${code}`],
-  );
-  line.classList.toggle("ready", ready);
+  const text = trouble
+    ? (TROUBLES[trouble.code] ?? `Not ready: ${trouble.code}`)
+    : `Ready, ${answer.version}`;
+  line.className = `server ${now ? "down" : trouble ? "" : "ready"}`;
   if (line.textContent !== text) line.textContent = text;
-  clearTimeout(retry);
-  if (!ready) retry = setTimeout(checkServer, RETRY_MS);
+  const before = outage;
+  outage = now;
+  if (now?.code !== before?.code) onChange(now, before);
+  if (!document.hidden) timer = setTimeout(checkServer, EVERY_MS);
+  return now;
 }
 
 /** The key is kept in the field alone: no storage, no cookie and no address holds it. */
@@ -29,4 +54,14 @@ export function watchKey(onUse) {
     event.preventDefault();
     onUse();
   });
+}
+
+/** Say beside the field why the key will not do: on a phone the output is far below. No `text` clears it. */
+export function refuseKey(text = "") {
+  const field = byId("key");
+  byId("key-refusal").textContent = text;
+  field.setAttribute("aria-invalid", !!text);
+  if (!text) return;
+  field.focus();
+  scrollTo(0, 0);
 }

@@ -1,24 +1,67 @@
 // Reads the settings form, and shows the fields that apply.
 
 import { Problem } from "./api.js";
-import { chosenCell } from "./cells.js";
+import { chosenCell, restoreCell } from "./cells.js";
+import { dropChanges, readChanges } from "./changes.js";
 import { byId } from "./dom.js";
+import { checkFields, refusal, showFolds } from "./fields.js";
 import { PRESETS } from "./presets.js";
 
 export const form = byId("controls");
 const fields = form.elements;
 let capture = null;
-let filled = null;
+// What the chosen preset has set.
+let filled = {};
 
+export const hasCapture = () => !!capture;
+
+/** A layout describes one file. It stays for that file, and for the first, which it was typed ahead of. */
 export function useCapture(file) {
+  if (capture && capture.name !== file.name) {
+    for (const input of byId("layout").querySelectorAll("input, select")) input.value = "";
+  }
   capture = file;
   fields.source.value = "capture";
   byId("capture-name").textContent = file.name;
+  showFields();
+}
+
+/** Show what a newly chosen preset sets, and take back what was set for the last cell. */
+export function useCell() {
+  for (const name in filled) fields[name].value = fields[name].defaultValue;
+  filled = presetFields();
+  for (const name in filled) {
+    fields[name].value = filled[name];
+    fields[name].closest("details")?.setAttribute("open", "");
+  }
+  dropChanges(true);
+  showFields();
+}
+
+function presetFields() {
+  const { kind, name } = chosenCell();
+  return (kind === "preset" && PRESETS[name].fields) || {};
+}
+
+/** For Back and Reload. A browser's own restoring comes unannounced, and before the stored cells are listed. */
+export function saveSettings() {
+  const names = [...form.querySelectorAll("[name]")].map((input) => input.name);
+  history.replaceState(Object.fromEntries(names.map((name) => [name, fields[name].value])), "");
+}
+
+export function restoreSettings() {
+  const { cell = "", ...others } = history.state ?? {};
+  restoreCell(cell);
+  filled = presetFields();
+  // The capture has gone, and its layout goes with it.
+  for (const [name, value] of Object.entries(others)) {
+    if (fields[name] && !fields[name].closest?.("#layout")) fields[name].value = value;
+  }
+  showFields();
 }
 
 export function showFields() {
-  const { kind, name, slot } = chosenCell();
-  fillIn((kind === "preset" && PRESETS[name].fields) || null);
+  const { kind, slot } = chosenCell();
   // The API simulates presets and stored cells only.
   fields.source[0].disabled = kind === "file";
   if (kind === "file") fields.source.value = "capture";
@@ -30,16 +73,7 @@ export function showFields() {
   for (const input of form.querySelectorAll("[data-for] :is(input, select)")) {
     input.disabled = !!input.closest("[hidden]");
   }
-}
-
-/** Show what a newly chosen preset sets, and take back what the last one did. */
-function fillIn(values) {
-  if (values === filled) return;
-  for (const name in filled) fields[name].value = fields[name].defaultValue;
-  filled = values;
-  for (const name in values) fields[name].value = values[name];
-  if (Object.keys(values ?? {}).some((name) => fields[name].closest("#impairments")))
-    byId("impairments").open = true;
+  showFolds();
 }
 
 const text = (name) => (fields[name].disabled ? undefined : fields[name].value.trim() || undefined);
@@ -47,11 +81,13 @@ const number = (name) => text(name) && Number(text(name));
 
 /** `options` and `impairments` are in the API's own names. */
 export function readSettings() {
+  checkFields();
   const simulated = fields.source.value === "simulate";
   if (!simulated && !capture)
-    throw new Problem("missing_field", "no capture has been chosen; drop one on the page");
+    throw new Problem("missing_field", "No capture has been chosen; drop one on the page.");
   return {
     cell: chosenCell(),
+    changes: readChanges(),
     antennas: number("antennas"),
     seed: number("seed"),
     methods: [...new Set([text("method") ?? "joint", text("rival")])].filter(Boolean),
@@ -65,12 +101,12 @@ const reading = () => ({ format: text("format"), array: text("array"), num_anten
 
 function simulation() {
   const impairments = {};
-  for (const { name, dataset } of form.querySelectorAll("[data-scenario]")) {
+  for (const { name, dataset } of byId("impairments").querySelectorAll("[data-simulate]")) {
     const values = text(name)
       ?.split(/[\s,]+/)
       .filter(Boolean)
       .map(Number);
-    impairments[dataset.scenario || name] = values?.length === 1 ? values[0] : values;
+    impairments[dataset.simulate] = values?.length === 1 ? values[0] : values;
   }
   return {
     snr_db: number("snr") ?? null,
@@ -92,8 +128,7 @@ function layout() {
 function antennaList() {
   return (text("ignore")?.match(/\d+(-\d+)?/g) ?? []).flatMap((range) => {
     const [first, last = first] = range.split("-").map(Number);
-    if (last < first)
-      throw new Problem("invalid_value", `the antennas to skip hold ${range}; expected a rising range`);
+    if (last < first) throw refusal(fields.ignore, "rising ranges, as in 8-15");
     return Array.from({ length: last - first + 1 }, (_, step) => first + step);
   });
 }

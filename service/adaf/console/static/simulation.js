@@ -1,6 +1,8 @@
 // Has the server simulate a frame or an NR slot, and loses samples from it as a radio might.
 
-import { Problem, call } from "./api.js";
+import { call } from "./api.js";
+import { byId } from "./dom.js";
+import { refusal } from "./fields.js";
 import { PRESETS } from "./presets.js";
 
 const SLOT_SYMBOLS = 14;
@@ -64,13 +66,12 @@ async function makeSlot(request, loss, signal) {
 
 /** Take samples, of `width` values each, from the middle of one of the blocks of these `lengths`. */
 function lose(values, width, lengths, { samples, block = Math.floor(lengths.length / 2) }) {
-  if (block >= lengths.length) {
-    throw new Problem(
-      "invalid_value",
-      `samples are to be lost in block ${block}; expected one from 0 to ${lengths.length - 1}`,
-    );
-  }
+  const { lost, lost_in: lostIn } = byId("controls").elements;
+  if (block >= lengths.length) throw refusal(lostIn, `a block from 0 to ${lengths.length - 1}`);
   const before = lengths.slice(0, block).reduce((sum, length) => sum + length, lengths[block] / 2);
   const from = width * Math.round(before);
-  values.copyWithin(from, from + width * samples).fill(0, Math.max(values.length - width * samples, from));
+  const left = (values.length - from) / width;
+  if (samples > left)
+    throw refusal(lost, `at most ${left}, which is all that follow the middle of block ${block}`);
+  values.copyWithin(from, from + width * samples).fill(0, values.length - width * samples);
 }
