@@ -5,17 +5,22 @@ import pytest
 from scipy.linalg import block_diag
 
 from adaf import Receiver, Scenario, simulate
-from adaf.phy.estimation.joint_fit import PilotSet
-from adaf.phy.estimation.learning import relearn
+from adaf.phy.estimation.learning import relearned
 from adaf.phy.estimation.linearisation import grams
+from adaf.phy.estimation.pilot_set import PilotSet
 from adaf.phy.estimation.priors import Aperture, Prior
 from adaf.phy.frame.model import CellModel
-from adaf.phy.methods.joint.beliefs import stated_priors
-from adaf.phy.methods.joint.search import JointSearch
+from adaf.phy.methods.joint.directions import stated_priors
+from adaf.phy.methods.joint.estimator import Joint
+from adaf.phy.methods.protocol import Search
 from tests import oracle
 from tests.phy.trials import codes, run, sounded, symbol_error_rate, untrained
 
 SMALL = Scenario(aoa_deg=(70, 80, 95), num_antennas=12, num_subcarriers=32, num_taps=4, first_tap=-1)
+
+
+def fitted(cell, block):
+    return Joint(CellModel(cell)).cold(block, Search((), 0.5)).found.fit
 
 
 def test_a_sector_prior_is_the_papers_covariance():
@@ -28,14 +33,12 @@ def test_a_sector_prior_is_the_papers_covariance():
         )
 
 
-def test_the_banded_form_of_a_large_array_gives_the_same_fit(monkeypatch):
-    scenario = Scenario(aoa_deg=(8, 60, 70, 120), angular_spread_deg=(10, 10, 1, 80), num_antennas=300)
-    made = simulate(scenario, snr_db=20, num_blocks=1)
-    block = made.frame[0] / 2
-    fast = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
-    assert list(fast.priors.spatial.directions.shapes[:, 2] > 0) == [True, True, True, False]
-    monkeypatch.setattr("adaf.phy.estimation.prior_set.FEWEST_ANTENNAS", 1000)
-    plain = JointSearch(CellModel(made.cell)).run(block, 0.5).fit
+def test_steps_through_the_overlaps_and_at_the_antennas_give_the_same_fit(monkeypatch):
+    made = simulate(Scenario(aoa_deg=(8, 60, 70, 120), num_antennas=64), snr_db=20, num_blocks=1)
+    fast = fitted(made.cell, made.frame[0] / 2)
+    monkeypatch.setattr("adaf.phy.estimation.prior_set._MOST_DIRECTIONS", 0)
+    plain = fitted(made.cell, made.frame[0] / 2)
+    assert (len(fast.priors.spatial.columns), len(plain.priors.spatial.columns)) == (4, 0)
     np.testing.assert_allclose(fast.cfos, plain.cfos, atol=1e-6)
     np.testing.assert_allclose(fast.channels, plain.channels, atol=2e-3)
 
@@ -61,18 +64,19 @@ def test_one_product_gives_the_gram_matrix_and_its_slopes():
     cfos, turned = rng.uniform(-0.2, 0.2, 3), np.empty((12, 64), np.complex64)
     plain = (pilots.bases * np.exp(1j * cfos[:, None] * pilots.times)[:, None]).reshape(12, 64)
     turned[:] = plain.conj()
-    gram, slope = getattr(grams, "py_func", grams)(pilots, turned)
+    gram, slope = getattr(grams, "py_func", grams)(pilots, turned, np.array([[0, 12, 0, 12]]))
     np.testing.assert_allclose(gram, plain.conj() @ plain.T, atol=1e-5)
     np.testing.assert_allclose(
         slope, plain.conj() @ (1j * np.repeat(pilots.times, 4, 0) * plain).T, atol=1e-4
     )
 
 
-@pytest.mark.parametrize("subcarriers", [32, 48], ids=["by the pilots", "by their Gram matrix"])
-def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos(subcarriers):
+@pytest.mark.parametrize(("subcarriers", "crowded_from"), [(32, 0), (48, 1)], ids=["crowded", "roomy"])
+def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos(subcarriers, crowded_from, monkeypatch):
+    monkeypatch.setattr("adaf.phy.estimation.pilot_set._CROWDED", crowded_from)
     made = simulate(replace(SMALL, num_subcarriers=subcarriers), snr_db=15, num_blocks=1, seed=2)
     cell, block = made.cell, made.frame[0] / np.sqrt(np.mean(np.abs(made.frame[0]) ** 2))
-    fit = JointSearch(CellModel(cell)).run(block, 0.5).fit
+    fit = fitted(cell, block)
     size = cell.num_taps * cell.num_subcarriers * cell.num_antennas
     prior = block_diag(
         *(
@@ -187,7 +191,6 @@ def test_a_fit_that_is_cut_short_says_so(monkeypatch):
 
 def test_priors_are_relearned_even_if_channel_errors_dwarf_the_noise():
     made = simulate(Scenario(aoa_deg=(60, 100), num_antennas=64), num_blocks=1)
-    fit = JointSearch(CellModel(made.cell)).run(made.frame[0], 0.5).fit
+    fit = fitted(made.cell, made.frame[0])
     fit.known.errors[:] *= 1e10
-    relearn(fit)
-    assert np.isfinite(fit.priors.powers).all()
+    assert np.isfinite(relearned(fit)[0].priors.powers).all()

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from adaf import Receiver, Scenario, simulate
-from adaf.phy.methods.joint.search import JointSearch
-from adaf.phy.runs import Memory, RunReceiver
+from adaf.phy.methods.joint.estimator import Joint
 from tests.phy.trials import codes, untrained
 
 CROWDED = Scenario(aoa_deg=(50, 75, 100, 125), num_antennas=48)
@@ -14,8 +13,8 @@ ROOMY = Scenario(aoa_deg=(50, 75, 100, 125), num_antennas=16, num_subcarriers=25
 
 @pytest.fixture
 def fresh_starts(monkeypatch):
-    starts, run = [], JointSearch.run
-    monkeypatch.setattr(JointSearch, "run", lambda *args, **kw: starts.append(1) or run(*args, **kw))
+    starts, run = [], Joint.cold
+    monkeypatch.setattr(Joint, "cold", lambda *args, **kw: starts.append(1) or run(*args, **kw))
     return starts
 
 
@@ -38,8 +37,9 @@ def assert_as_good(found, alone, truth):
 @pytest.mark.parametrize("scenario", [CROWDED, ROOMY])
 def test_later_frames_start_from_the_first_and_lose_nothing(scenario, fresh_starts):
     cell, receiver = receiver_for(scenario)
-    frames, run = [simulate(cell, snr_db=15, seed=seed) for seed in range(4)], RunReceiver(receiver, Memory())
-    found = [run.detect(made.frame) for made in frames]
+    frames, found = [simulate(cell, snr_db=15, seed=seed) for seed in range(4)], []
+    for made in frames:
+        found.append(receiver.detect(made.frame, last=found[-1].states if found else None))
     assert len(fresh_starts) == 1
     for detection, made in zip(found, frames, strict=True):
         assert_as_good(detection, receiver.detect(made.frame), made.truth)
@@ -61,8 +61,9 @@ def test_a_stale_start_does_no_harm(scenario, change):
     elif change == "is late":
         later = simulate(replace(cell, first_tap=6 * (scenario is ROOMY)), snr_db=15, seed=2)
     ignored = [3] * (change == "loses an antenna")
-    run = RunReceiver(receiver, Memory())
-    run.detect(first.frame)
-    found, alone = (each.detect(later.frame, ignore_antennas=ignored) for each in (run, receiver))
+    states = receiver.detect(first.frame).states
+    found, alone = (
+        receiver.detect(later.frame, ignore_antennas=ignored, last=last) for last in (states, None)
+    )
     assert sum(user.status == "ok" for user in found.users) == 4 - (change == "falls silent")
     assert_as_good(found, alone, later.truth)

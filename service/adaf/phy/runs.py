@@ -1,18 +1,19 @@
 """Detects a run of frames from one recording, each starting from what the one before showed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from adaf.phy.methods.protocol import Fit, Search
 from adaf.phy.pipeline import Pipeline, Task
 from adaf.phy.receiver import Receiver
+from adaf.phy.records import UserState
 
 
 @dataclass(eq=False)
 class Memory:
-    """A fit's `precedent`, and the `setting` (method, antennas, users and delays) in which it holds."""
+    """The users' `last` states, and the `setting` (method, antennas, users and delays) in which they hold."""
 
     setting: object = None
-    precedent: object = None
+    last: dict[int, UserState] = field(default_factory=dict)
 
 
 class _Remembering(Pipeline):
@@ -25,9 +26,11 @@ class _Remembering(Pipeline):
         users = [user.user_id for user in cell.users]
         setting = task.method, cell.num_antennas, task.clean.dropped, users, cell.delays.tolist()
         if setting == memory.setting:
-            search = replace(search, precedent=memory.precedent)
+            search = replace(search, last={} if search.thorough else memory.last)
         fit = super()._fit(task, search)
-        memory.setting, memory.precedent = setting, fit.precedent
+        pairs = zip(search.users, fit.users, strict=True)
+        memory.setting = setting
+        memory.last = {k: UserState(user.cfo, user.warm_start) for k, user in pairs if user.cfo is not None}
         return fit
 
 

@@ -50,17 +50,15 @@ class ForcingReceiver(Receiver):
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
-        usual = self._method
+        usual, model = self._pipeline.method, self._pipeline.model
 
         @cache
         def method_of(method: str, dropped: tuple[int, ...]) -> Method:
             return (
-                _FORCED[method](self._model(dropped), force=True)
-                if method in _FORCED
-                else usual(method, dropped)
+                _FORCED[method](model(dropped), force=True) if method in _FORCED else usual(method, dropped)
             )
 
-        self._method = method_of
+        self._pipeline.method = method_of
 
 
 def run_frame(sweep: Sweep, scenario: Scenario, seed: int) -> Samples:

@@ -13,10 +13,12 @@ from adaf.api.launch import local_server
 from adaf.cli.speed.baseline import Baseline
 from adaf.cli.speed.detection import BLOCKS, seconds_on_air
 from adaf.cli.speed.timing import Task, Timing, interleaved, matmul_rate, two_thread_gain
+from adaf.phy.estimation.effort import Effort
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import user_subspace
-from adaf.phy.methods.joint.search import JointSearch
+from adaf.phy.methods.joint.estimator import Joint
+from adaf.phy.methods.protocol import Search
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.receiver import Receiver
 from adaf.simulation.simulator import simulate
@@ -114,11 +116,9 @@ def _adaf_operations(model: CellModel) -> float:
 
 
 def _joint_operations(model: CellModel, blocks: list[Complex]) -> float:
-    """Count those of the fit: each pass as if from the unknowns to the block and back."""
-    cell, search = model.cell, JointSearch(model)
-    fits = [search.run(block / float(np.sqrt(np.mean(np.abs(block) ** 2))), 0.5).fit for block in blocks]
-    directions = sum(len(prior.modes.powers) for prior in search.beliefs.stated.values())
-    per_pass = (
-        2 * len(cell.delays) * cell.num_antennas * (len(cell.users) * cell.num_subcarriers + directions)
+    """Count those of the fit's Gram matrices, and of its model and the adjoint."""
+    joint, search = Joint(model), Search((), 0.5)
+    fits = [joint.cold(block / float(np.sqrt(np.mean(np.abs(block) ** 2))), search).found for block in blocks]
+    return 8.0 * (
+        Effort.for_frame(model).left - float(np.median([each.fit.effort.left for each in fits if each]))
     )
-    return 8.0 * per_pass * float(np.median([fit.passes for fit in fits if fit]))

@@ -13,7 +13,7 @@ class Pilots(NamedTuple):
     """Orthonormal `bases` [K, L, S], which a CFO turns by itself times `times` [K, S].
 
     User k's modes are rows starts[k] to starts[k + 1] of the stack, and hold the descending shares `powers`
-    [J] of its energy. Users can fill so many `dimensions` of the S.
+    [J] of its energy. Users can fill so many `dimensions` of the S, and are `crowded` if they nearly do.
     """
 
     bases: Complex
@@ -21,25 +21,21 @@ class Pilots(NamedTuple):
     starts: Integer
     powers: Real
     dimensions: int
-
-
-class Directions(NamedTuple):
-    """Uₖ: inner[k, :, :w] in columns low to high, plus inner[k, :, w : w + t] @ outer[k, :t].
-
-    `shapes` [K, 3] holds low, high and t; w is high - low.
-    """
-
-    inner: Complex
-    outer: Complex
-    shapes: Integer
+    crowded: bool
 
 
 class Spatial(NamedTuple):
-    """The users' `directions`, their descending `powers` [K, R], and `PriorSet.beam_shares`."""
+    """The users' `directions` [K, R, M], their descending `powers` [K, R], and `PriorSet.beam_shares`.
 
-    directions: Directions
+    `overlaps` [K, R, W] holds each Uₖ Uₗᴴ, with user l's from columns[l] on. Where that would cost more than
+    going through the antennas, `columns` is empty and `overlaps` is the `directions`.
+    """
+
+    directions: Complex
     powers: Real
     beam_shares: Real
+    overlaps: Complex
+    columns: Integer
 
 
 class Estimates(NamedTuple):
@@ -81,18 +77,15 @@ class Signals(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """The model about the present fit: conjugate turned `pilots` [J, S], and what changes of CFO do.
+    """The normal equations about the present fit.
 
-    `tangents` [K, S, M] are the derivatives of the users' signals in their CFOs. If the pilots' `gram` [J, J]
-    is not empty, they are given in the pilot bases, [K, J, M]. `curvatures` [K] are their energies, plus a
-    `stiffness` that keeps steps short.
+    They are the `gram` [J, J] of the turned pilots, what each CFO does to the gradient in X, `tangents`
+    [K, J, R], and the CFOs' own `curvatures` [K, K].
     """
 
-    pilots: Complex
     gram: Complex
     tangents: Complex
     curvatures: Real
-    stiffness: float
 
 
 class Unknowns(NamedTuple):
@@ -103,8 +96,8 @@ class Unknowns(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Maps X to H: user k has rows starts[k] to starts[k + 1], and the first ranks[k] of its `directions`."""
+    """Maps X to H: user k has rows starts[k] to starts[k + 1], and the first ranks[k] of its directions."""
 
-    directions: Directions
+    spatial: Spatial
     starts: Integer
     ranks: Integer

@@ -16,8 +16,7 @@ from adaf.phy.estimation.calibration import estimate_gains, tapered_spectrum
 from adaf.phy.estimation.joint_fit import JointFit
 from adaf.phy.estimation.prior_set import PriorSet
 from adaf.phy.estimation.priors import OVERSAMPLING, Prior
-from adaf.phy.numerics.arrays import Complex, Integer, Real
-from adaf.phy.numerics.per_bin import RESOLVED
+from adaf.phy.numerics.arrays import Complex, Integer, Real, power
 
 _FALSE_GROWTH = 0.03  # The chance, per user and width, that noise alone adds rays.
 _WORTH_A_ROUND = 4.0  # Growth, in units of the noise, that calls for another look.
@@ -33,38 +32,38 @@ _POOLED = 12  # Rays are rescaled by a ratio that is averaged over about twice a
 # Gain errors are believed at twice the energy that chance gives them, and this many of its deviations.
 _GAIN_DEVIATIONS = 8
 _GAIN_STEP = 1.3  # The channel fit absorbs about a third of any gain error, so a plain step would fall short.
+_RESOLVED = 1e-6  # Of a Gram matrix's trace: what single precision leaves of it.
 _OVER_FLOOR = 4  # A spectrum's clusters stand this many times above its median, or above its mean.
 
 
-def relearn(fit: JointFit) -> bool:
-    """Update the fit's priors once, and say whether any had to grow or was far too wide."""
+def relearned(fit: JointFit) -> tuple[JointFit, bool]:
+    """Return a start with the priors updated once, and say whether any had to grow or was far too wide."""
     aperture, known, pilots = fit.aperture, fit.known, fit.pilots.record
-    size, antennas = fit.block.shape
+    size, antennas = fit.shape
     # What any one user sees as noise: the true noise, and all users' channel errors.
     erring = known.errors > 0
-    doubts = (
-        np.sqrt(known.errors[erring, None] / fit.noise).astype(np.float32) * fit.priors.directions[erring]
-    )
-    gram = doubts.conj().T @ doubts
-    root = _inverse_root(gram + (1 + RESOLVED * gram.trace().real) * np.eye(antennas))
+    deviations = np.sqrt(known.errors[erring, None] / fit.noise).astype(np.float32)
+    errors = deviations * fit.priors.directions[erring]
+    gram = errors.conj().T @ errors
+    root = _inverse_root(gram + (1 + _RESOLVED * gram.trace().real) * np.eye(antennas))
     inverse, unspanned = root.conj().T @ root, _power(aperture.along_rays(root), axis=0)
     # Another user's missing energy raises the residual for all. Only an excess over that is this user's.
     common = _power(aperture.along_rays(fit.residual), axis=0) / (size * fit.noise * unspanned)
 
     ratios, expected, spectra = np.empty((3, len(fit.users), len(unspanned)))
     scales, vectors, fewest = [], [], size
-    for slot, prior in enumerate(fit.priors.each):
-        own = fit.pilots.rows(slot)
+    for index, prior in enumerate(fit.priors.each):
+        own = fit.pilots.rows(index)
         rows = own.start + np.flatnonzero(pilots.powers[own] > _STRONG_MODE * pilots.powers[own.start])
-        scale, fewest = known.energies[slot] * pilots.powers[rows].mean() / fit.noise, min(fewest, len(rows))
-        leftovers = _settled_leftovers(fit, slot, rows) / np.sqrt(len(rows) * fit.noise)
+        scale, fewest = known.energies[index] * pilots.powers[rows].mean() / fit.noise, min(fewest, len(rows))
+        leftovers = _settled_leftovers(fit, index, rows) / np.sqrt(len(rows) * fit.noise)
         # With C that covariance and F the prior's factor, (C + Fᴴ F)⁻¹ = C⁻¹ - spannedᴴ spanned.
         factor = np.sqrt(scale * prior.modes.powers)[:, None] * prior.modes.directions
         weighted = factor @ inverse
         spanned = _inverse_root(weighted @ factor.conj().T + np.eye(len(factor))) @ weighted
-        expected[slot] = _unexplained(unspanned, aperture.along_rays(spanned))
-        ratios[slot] = _power(aperture.along_rays(leftovers), axis=0) / expected[slot]
-        spectra[slot], trained = scale * prior.spectrum, prior.trained
+        expected[index] = _unexplained(unspanned, aperture.along_rays(spanned))
+        ratios[index] = _power(aperture.along_rays(leftovers), axis=0) / expected[index]
+        spectra[index], trained = scale * prior.spectrum, prior.trained
         if trained is not None:
             columns = aperture.seen(trained).conj().T
             predicted = _unexplained(_power(root @ columns, axis=0), spanned @ columns)
@@ -74,60 +73,60 @@ def relearn(fit: JointFit) -> bool:
         vectors.append(trained)
     updated, changed = _update_spectra(spectra, ratios, expected, common, fewest)
 
-    priors = list(fit.priors.each)
-    for slot, (spectrum, trained) in enumerate(zip(updated, vectors, strict=True)):
+    priors, energies = list(fit.priors.each), known.energies.copy()
+    for index, (spectrum, trained) in enumerate(zip(updated, vectors, strict=True)):
         if (total := spectrum.sum() + (0 if trained is None else _power(trained, axis=1).sum())) > 0:
-            priors[slot] = Prior(
-                aperture, spectrum / total, None if trained is None else trained / np.sqrt(total)
-            )
-            known.energies[slot] *= total / scales[slot]
-    fit.priors = PriorSet(aperture, tuple(priors))
-    return changed
+            scaled = None if trained is None else trained / np.sqrt(total)
+            priors[index] = Prior(aperture, spectrum / total, scaled, measured=True)
+            energies[index] *= total / scales[index]
+    return replace(
+        fit, priors=PriorSet(aperture, tuple(priors)), known=known._replace(energies=energies)
+    ), changed
 
 
-def trim_gains(fit: JointFit) -> bool:
+def with_trimmed_gains(fit: JointFit) -> JointFit | None:
     """Correct each antenna's gain by how its residual follows the fitted signal, if that is beyond chance."""
     old = fit.aperture
-    residual, fitted = old.plain(fit.residual), old.plain(fit.block - fit.residual)
+    residual = old.plain(fit.residual)
+    fitted = fit.received - residual
     strength = _power(fitted, axis=0) + 1e-30
     errors = np.sum(fitted.conj() * residual, axis=0) / strength
     errors -= strength @ errors / strength.sum()
     chance = _power(residual, axis=0).sum() / len(residual)
     if strength @ np.abs(errors) ** 2 < (2 + _GAIN_DEVIATIONS / np.sqrt(len(errors))) * chance:
-        return False
+        return None
     change = np.exp(_GAIN_STEP * errors / np.maximum(np.abs(errors), 1))
-    fit.signals.channels[:] = old.seen(old.plain(fit.signals.channels) * change)
-    fit.see_through(replace(old, gains=change if old.gains is None else change * old.gains))
-    return True
+    aperture = replace(old, gains=change if old.gains is None else change * old.gains)
+    return fit.through(aperture, channels=old.plain(fit.signals.channels) * change)
 
 
-def recalibrate(fit: JointFit) -> bool:
+def recalibrated(fit: JointFit) -> JointFit | None:
     """Look for large antenna errors, which blur every spectrum. If found, restart the priors without them."""
-    old, channels = fit.aperture, fit.plain_channels().astype(np.complex128)
+    old = fit.aperture
+    channels = old.plain(fit.channels).astype(np.complex128)
     ideal = channels if old.gains is None else channels / old.gains
-    gains = estimate_gains(list(ideal), old.ideal_rays, old.model.antennas)
-    if gains is None:
-        return False
-    aperture = replace(old, gains=gains if old.gains is None else gains * old.gains)
-    priors = []
-    for slot, rows in enumerate(ideal / gains):
+    if (gains := estimate_gains(list(ideal), old.ideal_rays, old.model.antennas)) is None:
+        return None
+    aperture, priors = replace(old, gains=gains if old.gains is None else gains * old.gains), []
+    for rows in ideal / gains:
         spectrum = tapered_spectrum(rows, old.ideal_rays)
         # What lies flat under the clusters is estimation error. Anything real that goes with it grows back.
         spectrum[spectrum < min(_OVER_FLOOR * np.median(spectrum), spectrum.mean())] = 0
-        priors.append(Prior(aperture, spectrum / spectrum.sum()))
-        fit.known.energies[slot] = np.linalg.norm(channels[slot]) ** 2
-    fit.see_through(aperture, priors)
-    fit.noise *= 1 + fit.crowding()
-    return True
+        priors.append(Prior(aperture, spectrum / spectrum.sum(), measured=True))
+    return replace(
+        fit.through(aperture, priors),
+        known=fit.known._replace(energies=power(channels).sum(axis=(1, 2))),
+        noise=fit.noise * (1 + fit.noise_enhancement),
+    )
 
 
-def _settled_leftovers(fit: JointFit, slot: int, rows: Integer) -> Complex:
+def _settled_leftovers(fit: JointFit, index: int, rows: Integer) -> Complex:
     """Return the residual in a user's pilot basis as a fully converged fit would leave it.
 
     Along a strong direction that is far smaller than the solver's tolerance, but follows from the channel.
     """
-    modes, leftovers = fit.priors.each[slot].modes, fit.signals.leftovers[rows]
-    snrs = fit.known.energies[slot] / fit.noise * np.outer(fit.pilots.record.powers[rows], modes.powers)
+    modes, leftovers = fit.priors.each[index].modes, fit.signals.leftovers[rows]
+    snrs = fit.known.energies[index] / fit.noise * np.outer(fit.pilots.record.powers[rows], modes.powers)
     columns = modes.directions.conj().T
     inside = leftovers @ columns
     settled = (inside + fit.signals.channels[rows] @ columns) / (1 + snrs)
@@ -176,5 +175,5 @@ def _smooth(values: Real, width: int) -> Real:
 
 
 def _power(values: Complex, axis: int) -> Real:
-    power: Real = (values.real**2 + values.imag**2).sum(axis=axis, dtype=np.float64)
-    return power
+    total: Real = power(values).sum(axis=axis, dtype=np.float64)
+    return total

@@ -34,7 +34,7 @@ def _shapes(size: int) -> Real:
 def pulls_within(fit: JointFit) -> Real:
     """Return how far the rotation within blocks would move each user's CFO, [K]."""
     size = fit.model.cell.num_subcarriers
-    ramp = np.tile(2 * np.pi * (np.arange(size) - (size - 1) / 2) / size, len(fit.block) // size)
+    ramp = np.tile(2 * np.pi * (np.arange(size) - (size - 1) / 2) / size, len(fit.received) // size)
     pulls: Real = fit.signals.phase_errors @ ramp / (fit.signals.sample_energies @ ramp**2 + 1e-30)
     return pulls
 

@@ -1,6 +1,6 @@
 """Spatial priors: what the joint receiver believes about where a user's energy comes from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +8,11 @@ from scipy import fft
 
 from adaf.phy.frame.geometry import steering
 from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Array, Complex, Real
+from adaf.phy.numerics.arrays import Array, Complex, Mask, Real
 
 # Grid points per DFT beam. One would not do: a ray between two beams leaks into all the others.
 OVERSAMPLING = 2
+_MAIN = 1e-3  # The directions with this share of the strongest's power are where a prior says the user is.
 _WEAKEST = 1e-9  # Of the strongest direction's power: 20 dB under the least noise that the fit believes.
 
 
@@ -32,6 +33,11 @@ class Modes:
         if wide:
             rows = (rows / np.sqrt(powers[keep, None])) @ factor
         return cls(np.ascontiguousarray(rows, np.complex64), powers[keep])
+
+    @property
+    def main(self) -> Mask:
+        main: Mask = self.powers > _MAIN * self.powers[0]
+        return main
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +65,12 @@ class Aperture:
 
     def plain(self, rows: Complex) -> Complex:
         """Undo `seen`."""
-        return rows if self.whitener is None else rows @ np.linalg.inv(self.whitener)
-
-    def to_beams(self, rows: Complex) -> Complex:
-        """Return rows [..., M] in the array's beam domain, by a unitary map, with broadside in the middle."""
-        beams: Complex = fft.fft(rows * self._alignment, norm="ortho", overwrite_x=True)
-        return beams
-
-    def from_beams(self, beams: Complex) -> Complex:
-        rows: Complex = fft.ifft(beams, norm="ortho") * self._alignment.conj()
-        return rows
+        return rows if self.whitener is None else rows @ self._colouring
 
     @cached_property
-    def _alignment(self) -> Complex:
-        signs = 1 - 2 * (np.arange(len(self.model.antennas)) % 2)
-        return (signs if self.gains is None else signs * np.exp(-1j * np.angle(self.gains))).astype(
-            np.complex64
-        )
+    def _colouring(self) -> Complex:
+        assert self.whitener is not None
+        return np.linalg.inv(self.whitener)
 
     def along_rays(self, rows: Complex) -> Complex:
         """Return rows [..., M] @ `rays`ᴴ, by FFT."""
@@ -117,8 +112,8 @@ class Prior:
     """A covariance as a sum of rays on a grid of directions, and of trained vectors that fit any array.
 
     `spectrum` [G] is the power at each grid point, and `trained` [T, M] holds scaled rows. If the grid only
-    approximates the covariance, `exact` holds a factor of it. A `measured` prior covers the cluster in which
-    a search saw the user.
+    approximates the covariance, `exact` holds a factor of it. A `measured` prior covers what the samples
+    showed of the user.
     """
 
     aperture: Aperture
@@ -126,6 +121,9 @@ class Prior:
     trained: Complex | None = None
     exact: Complex | None = None
     measured: bool = False
+
+    def through(self, aperture: Aperture) -> "Prior":
+        return self if aperture is self.aperture else replace(self, aperture=aperture, exact=None)
 
     @cached_property
     def modes(self) -> Modes:

@@ -16,32 +16,28 @@ from adaf.phy.estimation.kernel_records import (
     Spatial,
     Unknowns,
 )
-from adaf.phy.estimation.linearisation import basis_tangents, grams, subtract, turn_pilots
+from adaf.phy.estimation.linearisation import grams, subtract, tangents_of, turn_pilots
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.blas import H, N, gemm, product
 from adaf.phy.numerics.interference import NOISE_FLOOR
 from adaf.phy.numerics.jit import kernel
 from adaf.phy.numerics.vectors import add_scaled, dot, floats
 
-# Where the delay modes fill less than this share of the pilots' places, the pilots alone tell users apart.
-ROOMY = 0.3
-# There a Gram matrix takes the pilots' place in the steps. It costs J / M products with the pilots, and saves
-# about this many. It is formed once, so it serves for a few rounds, while no CFO has moved further than this.
-_GRAM_SAVES, _GRAM_ROUNDS, _GRAM_REACH = 8, 4, 0.05
-
+_GRAM_REACH = 0.05  # Where users do not crowd, a Gram matrix serves until a CFO has moved this far.
 _WEAKEST = 0.02  # A direction whose prior is this far under the noise is left out.
 _LONGEST_STEP = 0.1  # Of a CFO. The model is linear to 2% over it.
 _LEAST_SPARE = 0.02  # The share of the samples that is always counted as free, to keep the noise finite.
 _SHRINK, _GROW = 0.01, 4.0  # Limits on one step in a user's energy.
 # Noise leaves an error of one noise power for each unknown. Against that, the steps aim for the first share,
 # and a fit has settled at the second, if its last step was short and each CFO is within 0.45 deviations.
-_AIM, _SETTLED, _SHORT_STEP, _SETTLED_CFO = 0.006, 0.072, 0.03, 0.1
+_AIM, _SETTLED, _SHORT_STEP, _SETTLED_CFO = 0.012, 0.072, 0.03, 0.1
 
 
 @kernel
 def refine(
     block: Complex,
     pilots: Pilots,
+    panels: Integer,
     spatial: Spatial,
     known: Estimates,
     signals: Signals,
@@ -50,35 +46,31 @@ def refine(
 ) -> tuple[float, bool, int]:
     """Improve what is `known` and the channels in place, and fill in the other `signals`.
 
-    Returns the noise, whether the fit settled, and how many times it applied the model and its adjoint.
+    Returns the noise, whether the fit settled, and the rounds that it took. `panels` are as in `grams`.
     """
-    (size, antennas), users, channels = block.shape, len(known.cfos), signals.channels
+    users, channels = len(known.cfos), signals.channels
     shape = len(channels), spatial.powers.shape[1]
     x, gradient = np.zeros(shape, np.complex64), Unknowns(np.zeros(shape, np.complex64), np.zeros(users))
     prior, damping = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    turned, rises = np.empty((len(x), size), np.complex64), np.ones(spatial.powers.shape)
-    basis, curvatures = Basis(spatial.directions, pilots.starts, np.zeros(users, np.int64)), np.zeros(users)
+    turned, rises = np.empty((len(x), len(block)), np.complex64), np.ones(spatial.powers.shape)
+    basis, curvatures = Basis(spatial, pilots.starts, np.zeros(users, np.int64)), np.zeros((users, users))
     _set_prior(pilots, spatial.powers, known.energies, noise, basis.ranks, prior, damping)
     project(channels, basis, x)
     # From a cold start there is no fitted signal yet, and the first round leaves the CFOs alone.
     fitted = dot(floats(x), floats(x)) > 0
-    by_gram = len(x) <= min(ROOMY * pilots.dimensions, _GRAM_SAVES * antennas)
-    gram = slope = empty = np.empty((0, 0), np.complex64)
-    settled, last_step, moved, passes = False, np.inf, 0.0, 0
+    gram = slope = np.empty((0, 0), np.complex64)
+    settled, last_step, moved = False, np.inf, np.inf
     for count in range(rounds + 1):
         turn_pilots(pilots, known.cfos, turned)
-        by_gram = by_gram and count < _GRAM_ROUNDS and moved < _GRAM_REACH
-        tangents = np.empty((users if fitted and not by_gram else 0, size, antennas), np.complex64)
         if fitted:
-            expand(x, basis, channels)
-            subtract(block, pilots, turned, signals, tangents)
+            expand(x, basis, spatial.directions, channels)
+            curvatures = subtract(block, pilots, turned, signals, pilots.crowded)
         for k in range(users if fitted else 0):
-            gradient.cfos[k] = curvatures[k] = 0
-            for n in range(size):
+            gradient.cfos[k] = 0
+            for n in range(len(block)):
                 gradient.cfos[k] += pilots.times[k, n] * signals.phase_errors[k, n]
-                curvatures[k] += pilots.times[k, n] ** 2 * signals.sample_energies[k, n]
         for _ in range(2 if count else 3):
-            freedom = _share_errors(prior, basis, spatial.beam_shares, noise, pilots.dimensions, rises, known)
+            freedom = _share_errors(prior, basis, noise, pilots.dimensions, rises, known)
         if count:
             left = dot(floats(signals.residual), floats(signals.residual))
             noise = max(left / max(block.size - freedom, _LEAST_SPARE * block.size), NOISE_FLOOR)
@@ -88,31 +80,28 @@ def refine(
         gemm(turned, N, signals.residual if fitted else block, N, signals.leftovers, 1.0, 0.0)
         project(signals.leftovers, basis, gradient.x)
         add_scaled(gradient.x, x, damping, -1.0)
-        stiffness = noise / _LONGEST_STEP**2
         settled = (
             last_step < _SHORT_STEP and preconditioned_norm(gradient.x, damping) < _SETTLED * freedom * noise
         )
         for k in range(users):
-            curvatures[k] += stiffness
-            settled = settled and gradient.cfos[k] ** 2 < _SETTLED_CFO * noise * curvatures[k]
+            curvatures[k, k] += noise / _LONGEST_STEP**2
+            settled = settled and gradient.cfos[k] ** 2 < _SETTLED_CFO * noise * curvatures[k, k]
         for k in range(users if settled else 0):
-            known.cfos[k] += gradient.cfos[k] / curvatures[k]
+            known.cfos[k] += gradient.cfos[k] / curvatures[k, k]
         if settled or count == rounds:
             break
-        if by_gram and not count:
-            gram, slope = grams(pilots, turned)
-        if by_gram and fitted:
-            tangents = basis_tangents(slope, channels, pilots.starts)
-        model = Linearised(turned, gram if by_gram else empty, tangents, curvatures, stiffness)
+        if moved > (0.0 if pilots.crowded else _GRAM_REACH):
+            (gram, slope), moved = grams(pilots, turned, panels), 0.0
+        tangents = tangents_of(slope, x, basis) if fitted else np.empty((0, 0, 0), np.complex64)
         steps = Unknowns(x, np.zeros(users))
-        passes += 1 + step(model, basis, damping, gradient, _AIM * freedom * noise, steps)
+        step(Linearised(gram, tangents, curvatures), basis, damping, gradient, _AIM * freedom * noise, steps)
         fitted, last_step = True, 0.0
         for k in range(users):
             known.cfos[k] += min(max(steps.cfos[k], -_LONGEST_STEP), _LONGEST_STEP)
             last_step = max(last_step, abs(steps.cfos[k]))
         moved += last_step
     _measure_residual(pilots, signals, noise, known)
-    return noise, settled, passes
+    return noise, settled, count
 
 
 @kernel
@@ -132,13 +121,14 @@ def _set_prior(
 
 @kernel
 def _share_errors(
-    prior: Real, basis: Basis, beam_shares: Real, noise: float, dimensions: int, rises: Real, known: Estimates
+    prior: Real, basis: Basis, noise: float, dimensions: int, rises: Real, known: Estimates
 ) -> float:
     """Take a step towards the noise `rises` [K, R] in each user's directions; return the unknowns in effect.
 
     The others' channel errors reach a user through pilots that are nearly random to its own. In the limit
     of many samples this fixed point is exact, and it replaces the inverse of the whole system.
     """
+    beam_shares = basis.spatial.beam_shares
     users, groups, unknowns = len(rises), beam_shares.shape[2] // 2, 1.0
     loads, total = np.zeros((users, 2 * groups), np.float32), np.zeros(2 * groups, np.float32)
     for k in range(users):
@@ -180,7 +170,7 @@ def _update_energies(
                     clear += power / (noise * rises[k, i])
         freedom = max(known.freedom[k], 1e-9)
         known.energies[k] *= min(max(surprise / freedom, _SHRINK), _GROW)
-        known.information[k] = 2 * curvatures[k] * clear / total
+        known.information[k] = 2 * curvatures[k, k] * clear / total
         known.noise_rise[k] = total / (clear * noise)
         known.significance[k] = clear / np.sqrt(max(freedom, 1.0))
 

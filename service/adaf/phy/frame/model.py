@@ -75,7 +75,7 @@ class CellModel:
     def with_profiles(self, profiles: DelayProfiles) -> "CellModel":
         """Return the model at other delays. It shares what does not depend on them."""
         model = CellModel(self.cell, self.dropped, profiles)
-        shared = ["pilots", "beside_data", "origins", "times", "spans", "shifted_lags"]
+        shared = ["pilots", "beside_data", "origins", "times", "spans", "shifted_lags", "pilot_overlaps"]
         shared += ["_active", "_signals", "_lags", "_known_lags"]
         vars(model).update({name: getattr(self, name) for name in shared})
         return model
@@ -127,6 +127,19 @@ class CellModel:
         offsets = (self.cell.grid.starts[self.cell.pilot_blocks] - self.origins[:, None]) / size
         spans: Real = np.sqrt(1 + 12 * np.sum(energies * offsets**2, axis=1) / energies.sum(axis=1))
         return spans
+
+    @cached_property
+    def pilot_overlaps(self) -> Real:
+        """Two shares [2, K, K] of each column's pilots: on each row's places, and spilled onto those.
+
+        The second is at half a subcarrier between their CFOs, and falls with the square of the sine.
+        """
+        size, energies = self.cell.num_subcarriers, self.place(power(self.pilots))
+        energies = energies / energies.sum(axis=(1, 2), keepdims=True)
+        kernel = np.append(0, (size * np.sin(np.pi * np.arange(1, size) / size)) ** -2)
+        spilled = fft.irfft(fft.rfft(energies) * fft.rfft(kernel), size)
+        places = (energies > 0).reshape(len(energies), -1)
+        return np.stack([places @ each.reshape(places.shape).T for each in (energies, spilled)])
 
     @cached_property
     def pilot_bases(self) -> list[PilotBasis]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.views import View, block_views
-from adaf.phy.methods.joint.search import JointSearch
+from adaf.phy.methods.joint.estimator import Joint
 from adaf.phy.methods.protocol import Fit, Method, Search, UserFit
 from adaf.phy.methods.verdicts import status_notices
 from adaf.phy.numerics.arrays import Complex
@@ -31,33 +31,34 @@ class Blockwise:
         self._methods = methods
 
     @cached_property
-    def _search(self) -> JointSearch:
-        return JointSearch(self._model)
+    def _joint(self) -> Joint:
+        return Joint(self._model)
 
     def fit(self, frame: Complex, search: Search) -> Fit:
-        cell, fit = self._model.cell, Fit([])
+        cell, taps, parts, links = self._model.cell, None, [], []
         found: dict[int, UserFit] = {}
         if cell.num_taps is None:
-            fit.taps = self._search.run(self._model.stack(frame), search.max_cfo).taps
-        for view, method in self._methods(fit.taps):
-            if not (own := [k for k in view.own if k in search.users]):
-                continue
-            part = method.fit(
-                frame[view.block, None], replace(search, users=[view.users.index(k) for k in own])
-            )
-            found |= zip(own, part.users, strict=True)
-            fit.warnings += part.warnings
-            fit.suspect, fit.directed = fit.suspect or part.suspect, part.directed
-            fit.links += [self._placed(link, view) for link in part.links]
-        fit.users = [found.get(k) or UserFit("no_training_block") for k in search.users]
-        fit.warnings = [
-            each
-            for each in fit.warnings
-            if each.code not in {user.status for user in fit.users} - {"underdetermined"}
-        ]
-        fit.warnings += status_notices(cell, search, fit.users)
-        fit.links = _together(fit.links)
-        return fit
+            taps = self._joint.taps(self._joint.cold(self._model.stack(frame), Search((), search.max_cfo)))
+        for view, method in self._methods(taps):
+            if own := [k for k in view.own if k in search.users]:
+                parts.append(
+                    method.fit(
+                        frame[view.block, None], replace(search, users=[*map(view.users.index, own)], last={})
+                    )
+                )
+                found |= zip(own, parts[-1].users, strict=True)
+                links += [self._placed(link, view) for link in parts[-1].links]
+        users = tuple(found.get(k) or UserFit("no_training_block") for k in search.users)
+        restated = {user.status for user in users} - {"underdetermined"}
+        warnings = [each for part in parts for each in part.warnings if each.code not in restated]
+        return Fit(
+            users,
+            (*warnings, *status_notices(cell, search, users)),
+            any(part.suspect for part in parts),
+            tuple(_together(links)),
+            taps,
+            any(part.directed for part in parts),
+        )
 
     def _placed(self, link: ChannelEstimate, view: View) -> ChannelEstimate:
         users, start = [view.users[k] for k in link.users], self._model.cell.grid.starts[view.block]

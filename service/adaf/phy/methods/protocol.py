@@ -16,7 +16,7 @@ class Search:
 
     Weights are multiplied by `gain`, which brought the samples to unit power, so that they suit the
     originals. Links are made only when `detecting`, and `with_data` says that data will be detected through
-    them. `last` is what the frame before showed of some users. A `thorough` search skips the one pass.
+    them. `last` is what the frame before showed of some users. A `thorough` search takes no short cut.
     """
 
     users: Sequence[int]
@@ -27,10 +27,9 @@ class Search:
     with_data: bool = False
     last: Mapping[int, UserState] = field(default_factory=dict)
     thorough: bool = False
-    precedent: object = None
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False)
 class UserFit:
     """One user's result. `weights` is complex64 [M, Q]. `warm_start` goes into its next `UserState`."""
 
@@ -43,25 +42,23 @@ class UserFit:
     warm_start: object = None
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False)
 class Fit:
     """Results for `Search.users`, in that order, and the `links` through which their data are detected.
 
     `suspect` says that the pilots do not fit the cell as described, so that a cause is worth looking
     for. A user that is not detected has the same effect. `taps` are the delays, if they were found.
     A `directed` method looks only where the cell says. `left_over` says that the fit left more than noise.
-    `precedent` is whatever the method can start the next frame from.
     """
 
-    users: list[UserFit]
-    warnings: list[Notice] = field(default_factory=list)
+    users: Sequence[UserFit]
+    warnings: Sequence[Notice] = ()
     suspect: bool = False
-    links: list[ChannelEstimate] = field(default_factory=list)
+    links: Sequence[ChannelEstimate] = ()
     taps: range | None = None
     directed: bool = False
     left_over: bool = False
     stage: Stage = "one_pass"
-    precedent: object = None
 
 
 class Method(Protocol):

@@ -31,13 +31,6 @@ def add_scaled(target: Complex, source: Complex, weights: Real, scale: float) ->
 
 
 @kernel
-def multiply(first: Complex, second: Complex, out: Complex) -> None:
-    """out = first · second, for rows of either precision."""
-    for i in range(len(out)):
-        out[i] = first[i] * second[i]
-
-
-@kernel
 def add_times(target: Complex, source: Complex, scale: float) -> None:
     """target += scale · source."""
     out, values, factor = floats(target), floats(source), np.float32(scale)

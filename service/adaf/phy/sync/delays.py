@@ -5,6 +5,7 @@ far from the channel, make the profile. Other users raise that floor, so it is m
 taken them off, and grows wherever the fit has left some of the user's pilots behind.
 """
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +14,12 @@ from scipy import fft, ndimage, special
 from adaf.phy.frame.model import CellModel, DelayProfiles
 from adaf.phy.frame.pilots import likeness
 from adaf.phy.frame.views import likely_taps
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Complex, Mask, Real, any_along, phasors
 
 _FALSE_TAP = 0.01  # The chance, for each user, that noise alone gives a tap.
-# Other users' pilots have a longer tail than noise. While they are there, a tap this many samples from any
-# that passes the smaller chance is left for the fit's residual to show.
+# Other users' pilots have a longer tail than noise. While they are there, a tap this many times the band's
+# resolution from any that passes the smaller chance is left for the fit's residual to show.
 _LONE, _FALSE_LONE_TAP = 10, 1e-5
 _ALIKE = 0.7  # Pilots this alike at some delay limit how far the search may reach.
 _CFO_STEP = 0.5
@@ -25,6 +27,7 @@ _AS_GOOD = 0.8  # CFOs that give this share of the most power count as equals.
 # So few columns choose the CFO, if their profile is so many times their floor. Chance gives about four.
 _FEW_COLUMNS, _CLEAR = 2, 30
 _SKIRT = np.array([0.01, 0.05, 0, 0.05, 0.01])  # About the sinc² of a path halfway between two delays.
+_BATCH = 1 << 15  # So many samples are filtered at once, and stay in the cache.
 _FULL_BAND = 0.97  # Pilots that span this share of the FFT have no edges to taper.
 
 
@@ -33,67 +36,91 @@ class DelaySearch:
 
     def __init__(self, model: CellModel) -> None:
         self._model, self._size = model, model.cell.num_subcarriers
+        self._lone = round(_LONE * self._size / len(model.cell.bins))
 
-    def scan(self, samples: Complex, user: int, max_cfo: float) -> Real:
-        """Return a first profile from the pilot blocks [S, Q], at whichever CFO gives the most."""
-        if self._staggered[user]:
-            return np.zeros(len(self._model.delays))
+    def scan(self, views: Mapping[int, Complex], max_cfo: float) -> Real:
+        """Return first profiles [*, L] from users' `views` [S, Q], each at the CFO that gives the most."""
         steps = round(max_cfo / _CFO_STEP + 0.01)
         cfos = _CFO_STEP * np.arange(-steps, steps + 1)
         # A pilot can show as well a subcarrier away, at another delay; so nearer CFOs go first among equals.
         cfos = cfos[np.argsort(np.abs(cfos), kind="stable")]
-        if (stride := samples.shape[1] // _FEW_COLUMNS) > 1 and steps:
-            few = samples[:, stride // 2 :: stride][:, :_FEW_COLUMNS]
-            found, floors = self._measure(few, user, cfos, tapered=True)
+        tried = dict.fromkeys(views, cfos)
+        strides = {user: view.shape[1] // _FEW_COLUMNS for user, view in views.items()}
+        few = {k: views[k][:, step // 2 :: step][:, :_FEW_COLUMNS] for k, step in strides.items() if step > 1}
+        for user, (found, floors) in self._measure(few, [cfos] * len(few)).items() if few and steps else ():
             if found[best := _first_among_best(found)].sum() > _CLEAR * floors[best]:
-                cfos = cfos[best : best + 1]
-        found = np.concatenate(
-            [self._measure(samples, user, cfo, tapered=True, crowded=True)[0] for cfo in cfos[:, None]]
-        )
-        profile: Real = found[_first_among_best(found)]
+                tried[user] = cfos[best : best + 1]
+        measured = self._measure(views, list(tried.values()), crowded=True).values()
+        profiles: Real = np.array([found[_first_among_best(found)] for found, _ in measured])
+        return profiles * ~self._staggered[list(views), None]
+
+    def measure(self, samples: Complex, user: int, cfo: float) -> Real:
+        """Return the power that stands clear of the floor at each delay, and 0 elsewhere."""
+        profile: Real = self.measure_each({user: samples}, np.array([cfo]))[0]
         return profile
 
-    def measure(self, samples: Complex, user: int, cfo: float, *, tapered: bool = True) -> Real:
-        """Return the power that stands clear of the floor at each delay, and 0 elsewhere.
-
-        It is quickest if the columns of `samples` are contiguous.
-        """
-        profile: Real = self._measure(samples, user, np.array([cfo]), tapered=tapered)[0][0]
-        return profile
+    def measure_each(self, views: Mapping[int, Complex], cfos: Real, *, tapered: bool = True) -> Real:
+        """`measure` several users. It is quickest if the columns of their `views` are contiguous."""
+        measured = self._measure(views, list(cfos[:, None]), tapered=tapered)
+        return np.concatenate([found for found, _ in measured.values()])
 
     def _measure(
-        self, samples: Complex, user: int, cfos: Real, *, tapered: bool, crowded: bool = False
-    ) -> tuple[Real, Real]:
-        """Return the profiles [Φ, L] at some `cfos`, and their floors."""
-        model, size, own = self._model, self._size, self._blocks[user]
-        blocks = samples.T.reshape(samples.shape[1], -1, size)
-        turns = phasors(-cfos[:, None, None, None] * model.times[user].reshape(-1, size)[own])
-        turned = np.multiply(blocks if own.all() else blocks[:, own], turns, order="C", dtype=np.complex64)
-        spectra = fft.fft(turned, overwrite_x=True)
-        spectra *= self._filters[user][int(tapered)]
-        if self._staggered[user]:
-            spectra = spectra.sum(axis=2, keepdims=True)
-        values = fft.ifft(spectra, overwrite_x=True).view(np.float32).reshape(len(cfos), -1, 2 * size)
-        squares = np.einsum("crn,crn->cn", values, values)
-        powers = squares[:, ::2] + squares[:, 1::2]
+        self,
+        views: Mapping[int, Complex],
+        cfos: Sequence[Real],
+        *,
+        tapered: bool = True,
+        crowded: bool = False,
+    ) -> dict[int, tuple[Real, Real]]:
+        """Return each user's profiles [Φ, L] at its own `cfos`, and their floors."""
+        pairs = [
+            self._powers(view, user, own, tapered)
+            for (user, view), own in zip(views.items(), cfos, strict=True)
+        ]
+        size, counts = self._size, [len(own) for own in cfos]
+        users, powers = np.repeat(list(views), counts), np.concatenate([each for each, _ in pairs])
         # The floor is a gamma variable, whose shape its lower half shows: a sixth lies one deviation down.
-        lower = np.partition(powers, size // 2)[:, : size // 2 + 1]
-        quantiles = np.partition(lower, size // 6)[:, size // 6], lower[:, -1]
-        low, floor = np.array(quantiles, np.float64) + 1e-9 * powers.max(axis=1) + 1e-300
-        shape = np.minimum((floor / np.maximum(floor - low, 1e-3 * floor)) ** 2, values.shape[1])
-        allowed = self._allowed[user]
-        chances = np.append(np.array([_FALSE_TAP, _FALSE_LONE_TAP]) / allowed.sum(), 0.5)
-        *rare, median = special.gammainccinv(shape, chances[:, None])
-        powers = powers[:, model.cell.delays % size]
-        shown, sure = allowed & (powers > (floor * rare / median)[..., None])
+        ordered = np.sort(powers).astype(np.float64)
+        low, floor = ordered[:, [size // 6, size // 2]].T + 1e-9 * ordered[:, -1] + 1e-300
+        terms = np.repeat([count for _, count in pairs], counts)
+        shape = np.minimum((floor / np.maximum(floor - low, 1e-3 * floor)) ** 2, terms)
+        allowed = self._allowed[users]
+        rare = special.gammainccinv(shape, np.array([[_FALSE_TAP], [_FALSE_LONE_TAP]]) / allowed.sum(axis=1))
+        powers = powers[:, self._model.cell.delays % size]
+        shown, sure = allowed & (powers > (floor * rare / special.gammainccinv(shape, 0.5))[..., None])
         if crowded:
-            shown &= ndimage.maximum_filter1d(sure, 2 * _LONE + 1) | ~sure.any(axis=1, keepdims=True)
+            shown &= ndimage.maximum_filter1d(sure, 2 * self._lone + 1) | ~sure.any(axis=1, keepdims=True)
         found = np.where(shown, powers - floor[:, None], 0)
-        if tapered and (self._tapers[user] < 1).any():
+        if tapered:
             # A path between two delays needs taps to either side, to be right at the edges of the band.
-            skirts = [np.convolve(profile, _SKIRT)[2:-2] for profile in found]
+            skirts = ndimage.convolve1d(found, _SKIRT, mode="constant") * self._banded[users, None]
             found = np.where(found > 0, found, allowed * skirts)
-        return found, floor
+        ends = np.cumsum(counts).tolist()
+        return {
+            k: (found[end - n : end], floor[end - n : end])
+            for k, n, end in zip(views, counts, ends, strict=True)
+        }
+
+    def _powers(self, samples: Complex, user: int, cfos: Real, tapered: bool) -> tuple[Real, int]:
+        """Return the matched filter's power [Φ, N] at some `cfos`, and how many terms each is the sum of."""
+        checkpoint()
+        size, own = self._size, self._blocks[user]
+        blocks = samples.T.reshape(samples.shape[1], -1, size)
+        blocks, times = (
+            blocks if own.all() else blocks[:, own],
+            self._model.times[user].reshape(-1, size)[own],
+        )
+        powers, step = np.empty((len(cfos), size), np.float32), max(_BATCH // blocks.size, 1)
+        for first in range(0, len(cfos), step):
+            turns = phasors(-cfos[first : first + step, None, None, None] * times)
+            spectra = fft.fft(np.multiply(blocks, turns, order="C", dtype=np.complex64), overwrite_x=True)
+            spectra *= self._filters[user][int(tapered)]
+            if self._staggered[user]:
+                spectra = spectra.sum(axis=2, keepdims=True)
+            values = fft.ifft(spectra, overwrite_x=True).view(np.float32).reshape(len(turns), -1, 2 * size)
+            squares = np.einsum("crn,crn->cn", values, values)
+            powers[first : first + step] = squares[:, ::2] + squares[:, 1::2]
+        return powers, values.shape[1]
 
     def profiles(self, found: Real) -> DelayProfiles:
         """Complete the users' profiles [K, L]: fill their gaps, and guess for those that showed nothing."""
@@ -149,6 +176,10 @@ class DelaySearch:
                 across = (signed - own.min() + step) / (np.ptp(own) + 2 * step + 1e-9)
                 taper[:] = np.sin(np.pi * np.clip(across, 0, 1)) ** 2
         return tapers
+
+    @cached_property
+    def _banded(self) -> Mask:
+        return any_along(self._tapers < 1, 1)
 
     @cached_property
     def _allowed(self) -> Mask:

@@ -1,6 +1,6 @@
 """What a search for one user's CFO finds."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from adaf.phy.numerics.arrays import Complex
 
@@ -8,8 +8,7 @@ from adaf.phy.numerics.arrays import Complex
 EDGE_MARGIN = 0.05
 
 
-@dataclass(slots=True, eq=False)
-class Peak:
+class Peak(NamedTuple):
     """One user's best CFO. `score` is the evidence for it, in standard deviations above chance.
 
     `weak` marks a peak that could be a side lobe or a chance fit. `energy` is a rough guess at its energy.

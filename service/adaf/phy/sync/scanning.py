@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from adaf.phy.frame.model import CellModel
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Complex, Real, any_along, phasors, power
 from adaf.phy.sync.overlaps import Overlaps, best_pair, peaks, within_blocks
 from adaf.phy.sync.peaks import EDGE_MARGIN, Peak
@@ -58,22 +59,27 @@ class PilotScan:
             one, other = (found[user] for user in pair)
             if abs(np.vdot(one.signal, other.signal)) < _SAME_SOURCE:
                 continue
-            if keys[pair[0]] != keys[pair[1]] or not self._parted(pair, one, other):
+            if keys[pair[0]] == keys[pair[1]] and (parted := self._parted(pair, one, other)):
+                found |= zip(pair, parted, strict=True)
+            else:
                 del found[min(pair, key=lambda user: (found[user].peak.status == "ok", found[user].evidence))]
-        admitted = {user: source.peak for user, source in found.items() if source.peak.score > ADMITTED}
-        for user, peak in admitted.items():
-            peak.energy = float(power(self._turned(user, peak.cfo).conj() @ self._own(samples, user)).sum())
-        return admitted
+        return {
+            user: peak._replace(
+                energy=float(power(self._turned(user, peak.cfo).conj() @ self._own(samples, user)).sum())
+            )
+            for user, (peak, *_) in found.items()
+            if peak.score > ADMITTED
+        }
 
     def check(self, alone: Complex, user: int, max_cfo: float, among: Bounds = ANYWHERE) -> Peak:
         """Search again, in pilot blocks [S, M] from which the other users have been taken."""
         return self._best(self._own(alone, user), user, max_cfo, among, alone=True).peak
 
-    def _parted(self, pair: tuple[int, int], one: Source, other: Source) -> bool:
-        """Search for two users together. If both are there, move their peaks and say so."""
+    def _parted(self, pair: tuple[int, int], one: Source, other: Source) -> list[Source]:
+        """Search for two users together. If both are there, return them with their peaks moved."""
         grid = one.grid
         if not np.array_equal(grid, other.grid):
-            return False
+            return []
         reach, signals = grid[-1] - grid[0], self._vectors(pair[1]).transpose(0, 2, 1)
         between = Overlaps(self._vectors(pair[0]), signals, self._times(pair[0]), -reach, reach)
         # Directions of noise alone would drown the slight differences between pairs.
@@ -83,11 +89,12 @@ class PilotScan:
         pieces = signals.reshape(-1, self._size, signals.shape[1])
         own = [Overlaps(self._vectors(user), pieces, self._times(user), grid[0], grid[-1]) for user in pair]
         *cfos, added = best_pair(own[0], own[1], between)
-        both = added > _SECOND_SOURCE
-        for source, cfo in zip((one, other), cfos, strict=True) if both else ():
-            source.peak.cfo = cfo
-            source.peak.status = "ok" if grid[0] < cfo < grid[-1] else "cfo_out_of_range"
-        return both
+        statuses = ["ok" if grid[0] < cfo < grid[-1] else "cfo_out_of_range" for cfo in cfos]
+        return [
+            source._replace(peak=source.peak._replace(cfo=cfo, status=status))
+            for source, cfo, status in zip((one, other), cfos, statuses, strict=True)
+            if added > _SECOND_SOURCE
+        ]
 
     def _own(self, samples: Complex, user: int) -> Complex:
         """Return the blocks that hold the user's pilots, in its directions."""
@@ -116,6 +123,7 @@ class PilotScan:
     def _best(
         self, signals: Complex, user: int, max_cfo: float, among: Bounds = ANYWHERE, *, alone: bool
     ) -> Source:
+        checkpoint()
         vectors, limit = self._vectors(user), max_cfo + EDGE_MARGIN
         pieces, low, high = signals.reshape(len(vectors), self._size, -1), -limit, limit
         if limit > _NEAR:

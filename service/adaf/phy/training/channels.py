@@ -1,5 +1,7 @@
 """Measures the users' channels for training: all together from a frame, or one alone from its sounding."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from adaf.phy.frame.model import CellModel
@@ -16,17 +18,14 @@ _LEAST_SIGNAL = 0.1  # Of a direction's energy. The strongest is kept even where
 def from_frame(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
     """Return the joint fit's verdicts, and each found user's channel rows."""
     joint = Joint(model)
-    outcome = joint.search.run(model.stack(frame), search.max_cfo)
-    channels, fits = {}, {}
-    if fit := outcome.fit:
-        channels = dict(zip(fit.users, fit.plain_channels(), strict=True))
-        fits = {user: UserFit("ok", float(cfo)) for user, cfo in zip(fit.users, fit.cfos, strict=True)}
-    verdicts = joint.report(outcome, fits, search)
+    outcome, channels = joint.cold(model.stack(frame), search), {}
+    if found := outcome.found:
+        channels = dict(zip(found.fit.users, found.fit.aperture.plain(found.fit.channels), strict=True))
+    # Data would give their own SINR, so this spares predicting one.
+    fit = joint.report(outcome, replace(search, with_data=True), {})
     # Both are what training is there to mend.
-    verdicts.warnings = [
-        each for each in verdicts.warnings if each.code not in ("untrained", "direction_mismatch")
-    ]
-    return verdicts, channels
+    warnings = tuple(each for each in fit.warnings if each.code not in ("untrained", "direction_mismatch"))
+    return replace(fit, warnings=warnings), channels
 
 
 def from_sounding(model: CellModel, frame: Complex, search: Search) -> tuple[Fit, dict[int, Complex]]:
@@ -35,7 +34,7 @@ def from_sounding(model: CellModel, frame: Complex, search: Search) -> tuple[Fit
     peaks = [acquisition.find(block, [0], search.max_cfo, weights=False)[0] for block in frame]
     best = max(peaks, key=lambda peak: (peak.status == "ok", peak.score))
     verdict = UserFit("ok", best.cfo, best.cfo_std) if best.status == "ok" else UserFit(best.status)
-    fit = Fit([verdict], status_notices(model.cell, search, [verdict]), best.weak)
+    fit = Fit((verdict,), status_notices(model.cell, search, [verdict]), best.weak)
     pilot = (model.pilot_bases[0].vectors * model.rotation(best.cfo)).conj()
     blocks = frame[[peak.status == "ok" or peak is best for peak in peaks]].astype(np.complex128)
     rows = (pilot @ blocks).reshape(-1, frame.shape[2])

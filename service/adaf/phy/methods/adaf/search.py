@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -74,36 +73,37 @@ class Acquisition:
         Newton's steps end when one, over the peak's width, has a square under `tolerance`.
         """
         outputs, goal = self._outputs(block), Goal(max_cfo + EDGE_MARGIN, tolerance)
-        peaks = self._search(outputs, users, goal, gain if weights else None)
         threshold += _PER_LOG_WIDTH * math.log(max(2 * max_cfo, 1))
+        peaks = self._search(outputs, users, goal, threshold, gain if weights else None)
         for index, user in enumerate(users):
-            if not peaks[index].score > threshold:
-                peaks[index].status = "not_detected"
             if user in self._aliased and peaks[index].status == "ok":
                 # Such a pilot fits almost as well a whole subcarrier from the truth, so look further out.
-                (far,) = self._search(outputs, [user], Goal(goal.limit + _ALIAS_REACH, tolerance), None)
+                (far,) = self._search(
+                    outputs, [user], Goal(goal.limit + _ALIAS_REACH, tolerance), threshold, None
+                )
                 if abs(far.cfo) > goal.limit and far.score > peaks[index].score + _DISTINCT:
-                    peaks[index] = replace(far, status="cfo_out_of_range")
-        del outputs  # On a large array, they and the weights would set the peak of memory.
-        for peak, user in zip(peaks, users, strict=True):
-            if peak.weights is not None:
-                peak.weights = self._outputs.at_antennas(self._subspaces[user], peak.weights)
+                    peaks[index] = far._replace(status="cfo_out_of_range")
         return peaks
 
-    def _search(self, outputs: Complex, users: Sequence[int], goal: Goal, gain: float | None) -> list[Peak]:
+    def _search(
+        self, outputs: Complex, users: Sequence[int], goal: Goal, threshold: float, gain: float | None
+    ) -> list[Peak]:
         known = self._rough if gain is None and goal.tolerance >= _ROUGH else self._precise
         if goal.limit >= _WIDEST_SINGLE_PEAK:
             known = known._replace(convincing=known.convincing + np.inf)
         wanted, peaks = np.array(users, np.int64), []
         table, whiteners, correlations = solve(outputs, known, wanted, goal)
-        for cfo, cfo_std, score, lead, weak, energy in table.tolist():
-            status = "ambiguous_cfo" if lead < _DISTINCT else "ok"
-            status = "cfo_out_of_range" if abs(cfo) >= goal.limit else status
-            peaks.append(Peak(status, cfo, cfo_std, score, weak > 0, energy))
+        extras: list[tuple[float | None, Complex | None, float | None]] = [(None, None, None)] * len(users)
         if gain is not None:
             weights, sinrs, delays = beamform(self._beams, wanted, whiteners, correlations, gain)
-            rows, end = self._beams.directions.shape[1], 0
-            for peak, user, sinr, delay in zip(peaks, users, sinrs.tolist(), delays.tolist(), strict=True):
+            rows, end, extras = self._beams.directions.shape[1], 0, []
+            for user, sinr, delay in zip(users, sinrs.tolist(), delays.tolist(), strict=True):
                 start, end = end, end + rows * self._branches[user]
-                peak.sinr, peak.delay, peak.weights = sinr, delay, weights[start:end].reshape(rows, -1)
+                own = self._outputs.at_antennas(self._subspaces[user], weights[start:end].reshape(rows, -1))
+                extras.append((sinr, own, delay))
+        for (cfo, cfo_std, score, lead, weak, energy), extra in zip(table.tolist(), extras, strict=True):
+            status = "ambiguous_cfo" if lead < _DISTINCT else "ok"
+            status = "cfo_out_of_range" if abs(cfo) >= goal.limit else status
+            status = status if score > threshold else "not_detected"
+            peaks.append(Peak(status, cfo, cfo_std, score, weak > 0, energy, *extra))
         return peaks

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from adaf.phy.estimation.priors import OVERSAMPLING, Aperture, Prior
 from adaf.phy.frame.model import CellModel
+from adaf.phy.interruption import checkpoint
 from adaf.phy.methods.adaf.beams import beam_subspace, most_branches
 from adaf.phy.methods.adaf.search import DETECTED, Acquisition
 from adaf.phy.numerics.arrays import Complex, Mask, Real, phasors, power
@@ -31,7 +32,7 @@ _WIDEST = 0.5  # Of all directions. A wider cluster shows an array on which beam
 class BlindSearch:
     """Its sectors overlap by half. The first is the whole array, for users that are spread across it."""
 
-    def __init__(self, model: CellModel) -> None:
+    def __init__(self, model: CellModel, aperture: Aperture) -> None:
         size, users = model.cell.num_antennas, range(len(model.cell.users))
         width = max(2, min(size // 3, *(3 * most_branches(model, user) // 4 for user in users)))
         sectors = [np.arange(size)]
@@ -39,20 +40,19 @@ class BlindSearch:
             sectors += [(start + np.arange(width)) % size for start in range(0, size, width // 2)]
         beams = np.array([np.isin(np.arange(size), sector) for sector in sectors])
         self._sectors = np.roll(np.repeat(beams, OVERSAMPLING, axis=1), -OVERSAMPLING * size // 2, axis=1)
-        self._model, self._line = model, Aperture(model)
+        self._model, self._aperture, self._line = model, aperture, Aperture(model)
         self._taper = np.hanning(size + 2)[1:-1][model.antennas].astype(np.float32)
         self._search = cache(
             lambda index: Acquisition(model, dict.fromkeys(users, beam_subspace(model, sectors[index])))
         )
 
-    def find(
-        self, block: Complex, users: Sequence[int], max_cfo: float, aperture: Aperture
-    ) -> dict[int, tuple[Peak, Prior]]:
+    def find(self, block: Complex, users: Sequence[int], max_cfo: float) -> dict[int, tuple[Peak, Prior]]:
         """Return the best peak of each user that is found, and a prior that covers where it was."""
-        if aperture.gains is not None:
+        if (aperture := self._aperture).gains is not None:
             block = block * phasors(-np.angle(aperture.gains))
 
         def search(sector: int, some: Sequence[int]) -> list[Peak]:
+            checkpoint()
             peaks: list[Peak] = self._search(sector).find(
                 block, some, max_cfo, weights=False, tolerance=_TOLERANCE, threshold=_DETECTED_ANYWHERE
             )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaf.phy.errors import Notice
 from adaf.phy.frame.model import CellModel
+from adaf.phy.interruption import checkpoint
 from adaf.phy.methods.protocol import Fit, Search, UserFit
 from adaf.phy.methods.rivals.channels import (
     Channels,
@@ -18,7 +18,7 @@ from adaf.phy.methods.rivals.channels import (
 )
 from adaf.phy.methods.rivals.least_squares import Solution, energy, refine
 from adaf.phy.methods.rivals.significance import GroupFit, cfo_deviations, disturbance, pilot_bins, settle
-from adaf.phy.methods.verdicts import status_notices
+from adaf.phy.methods.verdicts import status_notices, users_notice
 from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.records import ChannelEstimate
 from adaf.phy.sync.peaks import EDGE_MARGIN
@@ -28,6 +28,11 @@ _FORCED_CFO_STD = 0.02
 # The share of a user's energy that can leak into another sector's beams.
 _LEAKAGE = 0.03
 _ROUNDING = 1e-6  # Of the strongest branch: what single precision leaves of a noiseless one.
+_UNDERDETERMINED = (
+    "are fitted together, which takes {} unknowns ({} taps and a CFO each) from {} pilots; use method "
+    "'joint' or 'adaf', or schedule fewer users"
+)
+_MOVING = "were still moving when their fit ended"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,45 +88,51 @@ class Rival(ABC):
         )
 
     def fit(self, frame: Complex, search: Search) -> Fit:
-        fit = Fit([], directed=all(group.directions is not None for group in self._groups))
+        cell, warnings, links, suspect = self._model.cell, [], [], False
         found: dict[int, UserFit] = {}
         for group in self._groups:
             if set(group.users).isdisjoint(search.users):
                 continue
-            result = self._fit(group, frame[0], search.max_cfo + EDGE_MARGIN, fit)
+            checkpoint()
+            unknowns, pilots = (
+                len(group.users) * (len(cell.delays) + 1),
+                len(pilot_bins(self._model, group.users)),
+            )
+            result = self._fit(group, frame[0], search.max_cfo + EDGE_MARGIN, unknowns > pilots)
+            if unknowns > pilots:
+                detail = _UNDERDETERMINED.format(unknowns, cell.num_taps, pilots)
+                warnings.append(users_notice(cell, "underdetermined", group.users, detail, "method"))
+            else:
+                suspect |= result.weak or any(status != "ok" for status in result.statuses.values())
+            if not result.converged:
+                warnings.append(users_notice(cell, "not_converged", group.users, _MOVING, "method"))
             found |= {user: UserFit(status) for user, status in result.statuses.items()}
             if result.solution is not None:
-                fit.links += self._describe(group, frame[0], result.solution, search, found)
-        fit.users = [found.get(user) or UserFit("untrained") for user in search.users]
-        fit.warnings += status_notices(self._model.cell, search, fit.users)
-        return fit
+                fits, own = self._describe(group, frame[0], result.solution, search, result.statuses)
+                found, links = found | fits, links + own
+        users = tuple(found.get(user) or UserFit("untrained") for user in search.users)
+        directed = all(group.directions is not None for group in self._groups)
+        return Fit(
+            users,
+            (*warnings, *status_notices(cell, search, users)),
+            suspect,
+            tuple(links),
+            directed=directed,
+            stage="acquisition",
+        )
 
-    def _fit(self, group: Group, block: Complex, limit: float, fit: Fit) -> GroupFit:
-        cell, users = self._model.cell, group.users
-        names = [cell.users[k].user_id for k in users]
-        unknowns, pilots = len(users) * (len(cell.delays) + 1), len(pilot_bins(self._model, users))
-        refused = GroupFit(None, dict.fromkeys(users, "underdetermined"))
-        if unknowns > pilots:
-            detail = (
-                f"users {names} are fitted together, which takes {unknowns} unknowns ({cell.num_taps} taps "
-                f"and a CFO each) from {pilots} pilots; use method 'joint' or 'adaf', or schedule fewer users"
-            )
-            fit.warnings.append(Notice("underdetermined", detail))
-            if not self._force:
-                return refused
+    def _fit(self, group: Group, block: Complex, limit: float, underdetermined: bool) -> GroupFit:
+        refused = dict.fromkeys(group.users, "underdetermined")
+        if underdetermined and not self._force:
+            return GroupFit(None, refused)
         signals = group.project(block).astype(np.complex128)
-        start = Solution(self._model, users, signals, self._start(group, block, limit))
-        if unknowns > pilots:
+        start = Solution(self._model, group.users, signals, self._start(group, block, limit))
+        if underdetermined:
             # Once the taps alone fill the pilots, every CFO fits perfectly and there is no way downhill.
-            refused.solution = refine(start, limit)[0] if len(start.gram) < pilots else start
-            return refused
+            full = len(start.gram) >= len(pilot_bins(self._model, group.users))
+            return GroupFit(start if full else refine(start, limit)[0], refused)
         result = settle(start, limit)
         self._doubt_shared_pilots(result, block)
-        if not result.converged:
-            fit.warnings.append(
-                Notice("not_converged", f"the fit of users {names} was still moving when it ended")
-            )
-        fit.suspect |= result.weak or any(status != "ok" for status in result.statuses.values())
         return result
 
     def _doubt_shared_pilots(self, result: GroupFit, block: Complex) -> None:
@@ -141,25 +152,23 @@ class Rival(ABC):
                     result.statuses[solution.users[fitted[0]]] = "not_detected"
 
     def _describe(
-        self, group: Group, block: Complex, solution: Solution, search: Search, found: dict[int, UserFit]
-    ) -> list[ChannelEstimate]:
-        forced = found[solution.users[0]].status == "underdetermined"
+        self, group: Group, block: Complex, solution: Solution, search: Search, statuses: dict[int, str]
+    ) -> tuple[dict[int, UserFit], list[ChannelEstimate]]:
+        forced, fits = statuses[solution.users[0]] == "underdetermined", {}
         stds = np.full(len(solution.users), _FORCED_CFO_STD) if forced else cfo_deviations(solution)
         group, solution = self._branches(group, solution)
         channels = estimate_channels(solution)
         sinrs = None if forced else data_sinr_db(self._model, channels, disturbance(solution, 0).covariance)
         for index, user in enumerate(solution.users):
-            result = found[user]
-            if user not in search.users or not (forced or result.status == "ok"):
+            if user not in search.users or not (forced or statuses[user] == "ok"):
                 continue
-            result.cfo, result.cfo_std = float(solution.cfos[index]), float(stds[index])
-            result.delay = mean_delay(self._model, channels.taps[index])
-            result.sinr_db = None if sinrs is None else float(sinrs[index])
+            weights, own = None, solution.columns[:, solution.spans[index]]
             if search.include_weights:
-                own = solution.columns[:, solution.spans[index]]
-                result.weights = _noise_equalised(self._weights(group, channels, index), block, own)
-                result.weights *= search.gain
-        return [self._link(group, block, solution, stds, channels)] if search.detecting else []
+                weights = search.gain * _noise_equalised(self._weights(group, channels, index), block, own)
+            cfo, sinr = float(solution.cfos[index]), None if sinrs is None else float(sinrs[index])
+            delay = mean_delay(self._model, channels.taps[index])
+            fits[user] = UserFit(statuses[user], cfo, float(stds[index]), sinr, weights, delay)
+        return fits, [self._link(group, block, solution, stds, channels)] if search.detecting else []
 
 
 def _noise_equalised(weights: Complex, block: Complex, pilot_basis: Complex) -> Complex:

@@ -19,7 +19,7 @@ _WEAKEST_TRAINED = 1e-4  # Of the strongest trained direction's power.
 _CLUSTER_WIDTH, _CLUSTER_POWER = 0.6, 0.7
 
 
-class Beliefs:
+class Directions:
     """All that the cell says of directions, which does not depend on the taps."""
 
     def __init__(self, model: CellModel) -> None:
