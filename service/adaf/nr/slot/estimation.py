@@ -1,0 +1,294 @@
+"""Channel estimation: all streams of a tile are fitted together, in each occasion, to what they are known to send.
+
+One matrix of products holds all that is needed. With Φ the known symbols times the basis functions, the taps
+are (ΦᴴΦ + Λ)⁻¹ΦᴴY. What they leave gives the covariance of noise and interference, and their own power gives
+the prior Λ, with which they are solved again. So cover codes, shared ports and leakage need no special case.
+"""
+
+import numpy as np
+from numba import uint64 as u
+
+from adaf.nr.slot.algebra import deviations, invert
+from adaf.nr.slot.basis import SPANS, cut_patches, functions_of
+from adaf.nr.slot.records import COLUMN, FIRST, LEVEL, ORDERS, STREAM, WIDTH, Fit, Streams
+from adaf.phy.numerics.arrays import Complex, Integer, Real
+from adaf.phy.numerics.jit import kernel
+
+_ROUNDING = 3e-6  # Of a sum of products in single precision.
+_FIRST_LOADING = 0.01  # Noise over signal, before either is known.
+_COLOURED = 6.0  # In deviations of a white covariance's distance from the identity.
+
+
+@kernel
+def fit_channels(
+    spectrum: Complex,
+    streams: Streams,
+    symbols: Integer,
+    known: Complex,
+    slopes: Complex,
+    radii: Real,
+    pilot_occasions: int,
+    table: Real,
+) -> Fit:
+    """Fit the `symbols` [R], in which the streams are heard to send `known` [S, R, W].
+
+    `slopes` are the derivatives of those in the users' CFOs, or empty. `radii` are in FFT lengths.
+    """
+    patches, starts = cut_patches(streams, radii)
+    users, tiles, antennas = len(radii), len(starts) - 1, len(spectrum)
+    occasions = max([streams.occasions[symbol] for symbol in symbols]) + 1  # noqa: C419
+    shape = (occasions, patches[-1, COLUMN] + patches[-1, ORDERS], antennas)
+    fit = Fit(
+        patches,
+        starts,
+        np.empty(shape, np.complex64),
+        np.empty(shape, np.complex64),
+        np.zeros((tiles, users, occasions, occasions), np.complex128),
+        np.zeros((users, occasions)),
+        np.zeros((users, occasions)),
+        np.zeros((users, occasions)),
+        np.zeros(users),
+        np.zeros(users, np.complex128),
+        np.zeros(users),
+        np.zeros((users, users)),
+        np.zeros(tiles),
+    )
+    trials = np.zeros(users)
+    for tile in range(tiles):
+        own, first = patches[starts[tile] : starts[tile + 1]], streams.tiles[tile]
+        if not len(own):
+            continue
+        functions = functions_of(own, first, streams.tiles[tile + 1] - first, table)
+        size = len(functions) * (2 if len(slopes) else 1) + antennas
+        products, elements = np.zeros((occasions, size, size), np.complex128), 0.0
+        for row, symbol in enumerate(symbols):
+            occasion, usable = streams.occasions[symbol], np.ones(functions.shape[1], np.float32)
+            if occasion < pilot_occasions:
+                for i in range(len(usable)):
+                    usable[i] = streams.usable[symbol, first - streams.tiles[0] + i]
+                    elements += usable[i]
+            rows = np.zeros((2, size, len(usable)), np.float32)
+            _regressors(known, row, streams, own, first, functions, usable, rows, 0)
+            if len(slopes):
+                _regressors(slopes, row, streams, own, first, functions, usable, rows, len(functions))
+            _add_products(spectrum, symbol, first, usable, rows, products[occasion])
+        _solve_tile(products, elements, pilot_occasions, streams, tile, functions, fit, trials)
+    for user in range(users):
+        fit.presence[user] = deviations(fit.presence[user] / trials[user], trials[user])
+    return fit
+
+
+@kernel
+def _regressors(
+    known: Complex,
+    row: int,
+    streams: Streams,
+    patches: Integer,
+    first: int,
+    functions: Real,
+    usable: Real,
+    out: Real,
+    offset: int,
+) -> None:
+    for patch in patches:
+        source = known[patch[STREAM], row].view(np.float32)[2 * (patch[FIRST] - streams.firsts[patch[STREAM]]) :]
+        at, kept = patch[FIRST] - first, usable[patch[FIRST] - first :]
+        for order in range(patch[ORDERS]):
+            column = patch[COLUMN] - patches[0, COLUMN] + order
+            function, real, imag = functions[column, at:], out[0, offset + column, at:], out[1, offset + column, at:]
+            for i in range(u(patch[WIDTH])):
+                weight = function[i] * kept[i]
+                real[i], imag[i] = weight * source[u(2) * i], weight * source[u(2) * i + u(1)]
+
+
+@kernel
+def _add_products(spectrum: Complex, symbol: int, first: int, usable: Real, rows: Real, out: Complex) -> None:
+    """Put the antennas after the regressors in `rows` [2, q, width], and add ZᴴZ to `out` [q, q]."""
+    size = len(out)
+    for antenna in range(len(spectrum)):
+        source = spectrum[antenna, symbol].view(np.float32)[2 * first :]
+        real, imag = rows[0, size - len(spectrum) + antenna], rows[1, size - len(spectrum) + antenna]
+        for i in range(u(len(usable))):
+            real[i], imag[i] = usable[i] * source[u(2) * i], usable[i] * source[u(2) * i + u(1)]
+    flat = rows.reshape(2 * size, len(usable))
+    parts = np.dot(flat, flat.T)
+    for i in range(size):
+        for j in range(size):
+            out[i, j] += complex(parts[i, j] + parts[size + i, size + j], parts[i, size + j] - parts[size + i, j])
+
+
+@kernel
+def _block(matrix: Complex, row: int, rows: int, column: int, columns: int) -> Complex:
+    out = np.empty((rows, columns), np.complex128)
+    for i in range(rows):
+        for j in range(columns):
+            out[i, j] = matrix[row + i, column + j]
+    return out
+
+
+@kernel
+def _solve(products: Complex, loading: Real, antennas: int) -> tuple[Complex, Complex]:
+    """Return the taps [O, n, M] and their covariances [O, n, n] over the noise."""
+    size = len(loading)
+    taps = np.empty((len(products), size, antennas), np.complex128)
+    covariances = np.empty((len(products), size, size), np.complex128)
+    for occasion, each in enumerate(products):
+        matrix = covariances[occasion]
+        for i in range(size):
+            for j in range(size):
+                matrix[i, j] = each[i, j]
+            matrix[i, i] += loading[i] + _ROUNDING * each[i, i].real
+        invert(matrix)
+        np.dot(matrix, _block(each, 0, size, len(each) - antennas, antennas), taps[occasion])
+    return taps, covariances
+
+
+@kernel
+def _noise(
+    products: Complex, taps: Complex, covariances: Complex, loading: Real, elements: float
+) -> tuple[float, Complex]:
+    """Return the noise for an antenna, and the inverse of its covariance if that is not white."""
+    size, antennas = taps.shape[1:]
+    rest, first = np.zeros((antennas, antennas), np.complex128), products.shape[1] - antennas
+    floor = 1e-12
+    for occasion, each in enumerate(products):
+        matched = _block(each, first, antennas, 0, size)
+        for i in range(size):
+            added = loading[i] + _ROUNDING * each[i, i].real
+            elements -= 1 - added * covariances[occasion, i, i].real
+            for m in range(antennas):
+                matched[m, i] += added * taps[occasion, i, m].conjugate()
+        fitted = np.dot(matched, taps[occasion])
+        for m in range(antennas):
+            floor += _ROUNDING * each[first + m, first + m].real / antennas
+            for other in range(antennas):
+                rest[m, other] += each[first + m, first + other] - fitted[m, other]
+    elements, trace, squares = max(elements, 1.0), 0.0, 0.0
+    for m in range(antennas):
+        rest[m, m] = max(rest[m, m].real, 0.0) + floor
+        trace += rest[m, m].real
+        for other in range(antennas):
+            squares += rest[m, other].real ** 2 + rest[m, other].imag ** 2
+    # John's test of sphericity.
+    excess = (antennas * squares / trace**2 - 1) * elements - antennas
+    if antennas == 1 or excess < _COLOURED * np.sqrt(2) + antennas / 4 or elements < 2 * antennas:
+        return trace / antennas / elements, rest[:0]
+    # Loading by the quieter directions' level costs less than the scatter of their estimates would.
+    inverse, level = rest.copy(), trace / antennas
+    for _ in range(2):
+        inverse = rest.copy()
+        for m in range(antennas):
+            inverse[m, m] += level * (1e-3 if level == trace / antennas else np.sqrt(antennas / elements)) + floor
+        invert(inverse)
+        level = antennas / sum([inverse[m, m].real for m in range(antennas)])  # noqa: C419
+    share = 0.0
+    for m in range(antennas):
+        for other in range(antennas):
+            share += (inverse[m, other] * rest[other, m]).real / antennas
+    for m in range(antennas):
+        for other in range(antennas):
+            inverse[m, other] *= (elements - antennas) / share
+    return trace / antennas / elements, inverse
+
+
+@kernel
+def _whitened(taps: Complex, noise: float, inverse: Complex) -> Complex:
+    out = np.empty_like(taps)
+    for occasion in range(len(taps)):
+        if len(inverse):
+            np.dot(taps[occasion], inverse, out[occasion])
+            continue
+        for i in range(taps.shape[1]):
+            for m in range(taps.shape[2]):
+                out[occasion, i, m] = taps[occasion, i, m] * (1 / noise)
+    return out
+
+
+@kernel
+def _inner(one: Complex, other: Complex) -> complex:
+    total = 0j
+    for m in range(u(len(one))):
+        total += one[m].conjugate() * other[m]
+    return total
+
+
+@kernel
+def _solve_tile(
+    products: Complex,
+    elements: float,
+    pilot_occasions: int,
+    streams: Streams,
+    tile: int,
+    functions: Real,
+    fit: Fit,
+    trials: Real,
+) -> None:
+    patches, size, antennas = fit.patches[fit.starts[tile] : fit.starts[tile + 1]], len(functions), fit.taps.shape[2]
+    loading, users, base = np.empty(size), np.empty(size, np.int64), patches[0, COLUMN]
+    for patch in patches:
+        for order in range(patch[ORDERS]):
+            loading[patch[COLUMN] - base + order] = _FIRST_LOADING * 2.0 ** max(order - SPANS[patch[LEVEL]], 0.0)
+            users[patch[COLUMN] - base + order] = streams.users[patch[STREAM]]
+    taps, covariances = _solve(products, loading, antennas)
+    fit.noise[tile], inverse = _noise(products[:pilot_occasions], taps, covariances, loading, elements)
+    filters = _whitened(taps, fit.noise[tile], inverse)
+
+    # Each function's power, from what it alone explains (Tipping's rule).
+    for i in range(size):
+        power, excess, count = 0.0, 0.0, 0
+        for occasion in range(len(products)):
+            if (energy := products[occasion, i, i].real) > 0:
+                variance = covariances[occasion, i, i].real
+                share = max(1 - (loading[i] + _ROUNDING * energy) * variance, 1e-6)
+                own = _inner(filters[occasion, i], taps[occasion, i]).real / antennas
+                power, excess, count = power + own / share**2, excess + own / (share * variance), count + 1
+        fit.presence[users[i]] += excess * antennas
+        trials[users[i]] += count * antennas
+        # The occasions are averaged afterwards, which divides their noise.
+        loading[i] = 1 / (power * max(1 - count / excess, 0.05) + 1e-12) if excess > 0 else 1e12
+    taps, covariances = _solve(products, loading, antennas)
+    filters = _whitened(taps, fit.noise[tile], inverse)
+
+    for occasion in range(len(products)):
+        for i in range(size):
+            for m in range(antennas):
+                fit.taps[occasion, base + i, m] = taps[occasion, i, m]
+                fit.filters[occasion, base + i, m] = filters[occasion, i, m]
+            variance = covariances[occasion, i, i].real
+            fit.errors[users[i], occasion] += antennas * variance * max(1 - loading[i] * variance, 0.0)
+            for other in range(len(products)):
+                fit.moments[tile, users[i], occasion, other] += _inner(filters[occasion, i], taps[other, i])
+    for patch in patches:
+        first, user = patch[COLUMN] - base, streams.users[patch[STREAM]]
+        for occasion in range(len(products)):
+            fit.energies[user, occasion] += products[occasion, first, first].real
+            fit.counts[user, occasion] += products[occasion, first, first].real > 0
+        for i in range(first, first + patch[ORDERS]):
+            for j in range(i, first + patch[ORDERS]):
+                lower, upper, ahead, behind = functions[i], functions[j], np.float32(0), np.float32(0)
+                for f in range(u(len(lower) - 1)):
+                    ahead, behind = ahead + lower[f] * upper[f + u(1)], behind + lower[f + u(1)] * upper[f]
+                for occasion in range(pilot_occasions):
+                    pair = _inner(filters[occasion, i], taps[occasion, j])
+                    fit.lags[user] += pair * ahead + (pair.conjugate() * behind if j > i else 0j)
+    if products.shape[1] > size + antennas:
+        _add_slopes(products, covariances, taps, filters, users, fit)
+
+
+@kernel
+def _add_slopes(
+    products: Complex, covariances: Complex, taps: Complex, filters: Complex, users: Integer, fit: Fit
+) -> None:
+    """Gauss-Newton's terms for the CFOs, with the taps projected out."""
+    size, antennas = taps.shape[1:]
+    for occasion, each in enumerate(products):
+        cross = _block(each, size, size, 0, size)
+        explained = np.dot(cross, taps[occasion])
+        shadow = np.dot(cross, np.dot(covariances[occasion], _block(each, 0, size, size, size)))
+        for i in range(size):
+            for m in range(antennas):
+                rest = each[size + i, 2 * size + m] - explained[i, m]
+                fit.scores[users[i]] += 2 * (filters[occasion, i, m].conjugate() * rest).real
+            for j in range(size):
+                pair = _inner(filters[occasion, i], taps[occasion, j])
+                fit.curvatures[users[i], users[j]] += 2 * ((each[size + i, size + j] - shadow[i, j]) * pair).real
