@@ -32,7 +32,10 @@ def starts(group: Group, views: Views, common: float, max_cfo: float) -> Iterato
         yield np.full(users, common + shifts[0] if len(shifts) else 0.0)
         return
     layout, view, powers = group.layout, views.get(group.timing.advance, common), []
-    heard, origins = delays.fold(view.spectrum[:, layout.dmrs_symbols]), np.full(users, -view.advance / group.timing.size)
+    heard, origins = (
+        delays.fold(view.spectrum[:, layout.dmrs_symbols]),
+        np.full(users, -view.advance / group.timing.size),
+    )
     for shift in shifts:
         checkpoint()
         band = heard.take(np.arange(group.band.start, group.band.stop) + shift, axis=2, mode="wrap")
@@ -45,26 +48,42 @@ def starts(group: Group, views: Views, common: float, max_cfo: float) -> Iterato
         yield common + shifts[alone]
 
 
-def acquire(group: Group, views: Views, cfos: Real, free: Mask, max_cfo: float) -> tuple[Sync, Real, int, float]:
+def acquire(
+    group: Group, views: Views, cfos: Real, free: Mask, max_cfo: float
+) -> tuple[Sync, Real, int, float]:
     """Move the `free` users' CFOs to where they fit best. Also return their deviations, and the view to use."""
     layout, timing = group.layout, group.timing
     view = views.get(timing.advance, common_cfo(cfos[free], 0.0))
-    sync, stds = find_delays(group, view, assume(cfos, view), delays.STRONG_ECHOES), np.full(len(cfos), _WIDEST_PRIOR)
+    sync, stds = (
+        find_delays(group, view, assume(cfos, view), delays.STRONG_ECHOES),
+        np.full(len(cfos), _WIDEST_PRIOR),
+    )
     advance = advance_for(sync.centres[free], timing, view.advance)
     for _ in range(_MOST_STEPS):
         checkpoint()
         view = views.get(advance, common_cfo(cfos[free], view.cfo))
         sync = assume(cfos, view)._replace(centres=sync.centres, radii=sync.radii)
-        heard = offsets.turn(layout.dmrs, layout.dmrs_symbols, layout.streams, offsets.ramps(sync, view, timing.middle))
+        heard = offsets.turn(
+            layout.dmrs, layout.dmrs_symbols, layout.streams, offsets.ramps(sync, view, timing.middle)
+        )
         known, slopes = offsets.slopes_of(heard, layout.dmrs_symbols, layout.streams, view, cfos - view.cfo)
         fit = group.fit(view, sync, layout.dmrs_symbols, known, slopes)
         moving = np.flatnonzero(free & (fit.presence > HEARD))
         if not len(moving):
             break
-        covariance = np.linalg.inv(fit.curvatures[np.ix_(moving, moving)] + np.eye(len(moving)) / _WIDEST_PRIOR**2)
+        covariance = np.linalg.inv(
+            fit.curvatures[np.ix_(moving, moving)] + np.eye(len(moving)) / _WIDEST_PRIOR**2
+        )
         steps, stds[moving] = covariance @ fit.scores[moving], np.sqrt(np.abs(np.diag(covariance)))
         before, cfos = cfos, cfos.copy()
-        cfos[moving] = np.clip(cfos[moving] + np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP), -max_cfo, max_cfo)
+        cfos[moving] = np.clip(
+            cfos[moving] + np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP), -max_cfo, max_cfo
+        )
         if (np.abs(cfos - before) < np.maximum(stds / 2, _SHORTEST_STEP)).all():
             break
-    return assume(cfos, view)._replace(centres=sync.centres, radii=sync.radii), stds, advance, common_cfo(cfos[free], view.cfo)
+    return (
+        assume(cfos, view)._replace(centres=sync.centres, radii=sync.radii),
+        stds,
+        advance,
+        common_cfo(cfos[free], view.cfo),
+    )

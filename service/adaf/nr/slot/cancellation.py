@@ -37,9 +37,13 @@ def cleaned(
         ]
         if not users:
             continue
-        samples = slot.samples[:, : slot.start + timing.length + timing.size].copy() if samples is None else samples
+        samples = (
+            slot.samples[:, : slot.start + timing.length + timing.size].copy() if samples is None else samples
+        )
         grid = grid_of(other, [belief.means for belief in beliefs])
-        sent = offsets.turn(grid, ALL_SYMBOLS, streams, offsets.ramps(sync, replace(view, cfo=0.0), timing.middle))
+        sent = offsets.turn(
+            grid, ALL_SYMBOLS, streams, offsets.ramps(sync, replace(view, cfo=0.0), timing.middle)
+        )
         heard = other.hear(grid, ALL_SYMBOLS, sync, view) if other is group else None
         for user in users:
             spectrum = np.zeros_like(view.spectrum)

@@ -16,8 +16,12 @@ def calibrate(symbols: Symbols, offsets: Integer, levels: int) -> Symbols:
     """Lower the precisions where the symbols fit the constellation worse than those say."""
     counts, scales = np.diff(offsets), np.ones(len(offsets) - 1)
     for _ in range(_ROUNDS):
-        means, variances = _posteriors(symbols.values, symbols.precisions / np.repeat(scales, counts).astype(np.float32), levels)
-        errors = by_symbol(symbols.precisions * (((symbols.values - means) ** 2).sum(axis=0) + variances), offsets)
+        means, variances = _posteriors(
+            symbols.values, symbols.precisions / np.repeat(scales, counts).astype(np.float32), levels
+        )
+        errors = by_symbol(
+            symbols.precisions * (((symbols.values - means) ** 2).sum(axis=0) + variances), offsets
+        )
         usual = max(float(np.median(errors[counts > 0])), 1.0)
         scales = np.where(errors > usual * (1 + 3 / np.sqrt(np.maximum(counts, 1))), errors, usual)
         if scales.max() < 1.1:
@@ -32,7 +36,10 @@ def believe(symbols: Symbols, offsets: Integer, levels: int, sent: Real, known: 
     means, variances = _posteriors(symbols.values, symbols.precisions, levels)
     means, variances = np.where(known, sent, means), variances * ~known
     # Expectation propagation, with one variance for each OFDM symbol.
-    left, echoes = by_symbol(variances, offsets), np.minimum(by_symbol(variances * symbols.precisions, offsets), _MOST_ECHO)
+    left, echoes = (
+        by_symbol(variances, offsets),
+        np.minimum(by_symbol(variances * symbols.precisions, offsets), _MOST_ECHO),
+    )
     echo = np.repeat(echoes, np.diff(offsets)).astype(np.float32)
     trust = np.minimum(symbols.precisions, 1)  # An estimate in a deep fade is mostly noise.
     priors = (means - echo * (trust * symbols.values + (1 - trust) * means)) / (1 - echo)

@@ -15,7 +15,9 @@ RANGE = _EARLIEST, _LATEST = -0.05, 0.13
 _PREFIX = 9 / 128
 _FOLDS = 4
 _TAPERED = 72  # Subcarriers. With fewer, a taper's main lobe would reach the next port.
-_LOBE = 3 / 60**0.5  # Blackman's main lobe is so many cells wide to each side, times the root of its fall in dB.
+_LOBE = (
+    3 / 60**0.5
+)  # Blackman's main lobe is so many cells wide to each side, times the root of its fall in dB.
 _FLOOR_BINS = 64
 _FLOOR_DEVIATIONS = 3.0
 ALL_ECHOES, STRONG_ECHOES = 10**-4.5, 10**-1.3  # Of the strongest.
@@ -35,7 +37,9 @@ def fold(values: Complex) -> Complex:
     return folded
 
 
-def scan(heard: Complex, known: Complex, fitted: Complex, streams: Streams, origins: Real, depth: float) -> Real:
+def scan(
+    heard: Complex, known: Complex, fitted: Complex, streams: Streams, origins: Real, depth: float
+) -> Real:
     """Return each user's centre and radius of delays in FFT lengths, and its strongest echo's power: [3, U].
 
     `heard` is [F, R, the band]. `known` [S, R, W] holds the delays `origins` [U]. Where `heard` is what a fit
@@ -50,7 +54,9 @@ def scan(heard: Complex, known: Complex, fitted: Complex, streams: Streams, orig
 @lru_cache(maxsize=16)
 def _mixer(antennas: int) -> Complex:
     phases = np.random.default_rng(0).random(antennas)
-    mixer: Complex = np.exp(2j * np.pi * phases) * (np.arange(antennas) % _FOLDS == np.arange(_FOLDS)[:, None])
+    mixer: Complex = np.exp(2j * np.pi * phases) * (
+        np.arange(antennas) % _FOLDS == np.arange(_FOLDS)[:, None]
+    )
     return mixer.astype(np.complex64)
 
 
@@ -68,14 +74,18 @@ def _matched(heard: Complex, known: Complex, fitted: Complex, streams: Streams, 
             for i in range(u(2 * width)):
                 energy += sent[i] * sent[i]
             for folded in range(len(heard)):
-                source = heard[folded, row].view(np.float32)[2 * (streams.firsts[stream] - streams.tiles[0]) :]
+                source = heard[folded, row].view(np.float32)[
+                    2 * (streams.firsts[stream] - streams.tiles[0]) :
+                ]
                 target = out[stream, folded, row].view(np.float32)
                 for i in range(u(width)):
                     a, b = taper[i] * sent[u(2) * i], taper[i] * sent[u(2) * i + u(1)]
                     x, y = source[u(2) * i], source[u(2) * i + u(1)]
                     target[u(2) * i], target[u(2) * i + u(1)] = a * x + b * y, a * y - b * x
                 for i in range(width if len(fitted) else 0):
-                    out[stream, folded, row, i] += fitted[stream, folded, row, i] * (taper[i] * energy / width)
+                    out[stream, folded, row, i] += fitted[stream, folded, row, i] * (
+                        taper[i] * energy / width
+                    )
     return out
 
 
@@ -89,9 +99,13 @@ def _extents(spectra: Complex, streams: Streams, origins: Real, depth: float) ->
         for stream in range(len(spectra)):
             if streams.users[stream] == user:
                 width = streams.widths[stream]
-                for row in spectra[stream].reshape(-1, size).view(np.float32):
+                rows = spectra[stream].reshape(-1, size)
+                for index in range(len(rows)):
+                    row = rows[index].view(np.float32)
                     for i in range(u(size)):
-                        powers[i] += row[u(2) * i] * row[u(2) * i] + row[u(2) * i + u(1)] * row[u(2) * i + u(1)]
+                        powers[i] += (
+                            row[u(2) * i] * row[u(2) * i] + row[u(2) * i + u(1)] * row[u(2) * i + u(1)]
+                        )
         peak, best, cell = 0, -1.0, size / width
         for i in range(round((_EARLIEST - origin) * size), round((_LATEST - origin) * size) + 1):
             likely = 1.0 if -_PREFIX / 4 <= i / size + origin <= _PREFIX else 0.5
@@ -141,4 +155,6 @@ def _inside(powers: Real, edge: int, step: int, threshold: float, cell: float) -
     at = edge
     while abs(at - edge) < 3 * cell and powers[at + step] > powers[at]:
         at += step
-    return float(edge + step * min(abs(at - edge), _LOBE * cell * np.sqrt(10 * np.log10(powers[at] / threshold))))
+    return float(
+        edge + step * min(abs(at - edge), _LOBE * cell * np.sqrt(10 * np.log10(powers[at] / threshold)))
+    )

@@ -40,8 +40,9 @@ def equalize(
         if not count:
             continue
         functions = functions_of(patches, first, width, table)
-        channels, filters = np.empty((2, count, 2 * len(spectrum), width), np.float32)
-        gram, mixer = np.empty((2, count, count, 2, width), np.float32)
+        channels = np.empty((count, 2 * len(spectrum), width), np.float32)
+        gram = np.empty((count, count, 2, width), np.float32)
+        filters, mixer = np.empty_like(channels), np.empty_like(gram)
         matched, work = np.empty((count, 2, width), np.float32), np.empty((2, width), np.float32)
         trust, spread, last = np.empty((count, width), np.float32), np.zeros(count, np.float32), -1
         for symbol in range(len(rows)):
@@ -85,7 +86,10 @@ def equalize(
                     for j in range(count):
                         _add_product(mixer[k, j], matched[j], work)
                     own = patches[k, FIRST] - streams.firsts[stream]
-                    target, kept = out[stream, symbol].view(np.float32)[2 * own :], precisions[stream, symbol, own:]
+                    target, kept = (
+                        out[stream, symbol].view(np.float32)[2 * own :],
+                        precisions[stream, symbol, own:],
+                    )
                     real, imag, given = work[0, at:], work[1, at:], trust[k, at:]
                     for i in range(u(patches[k, WIDTH])):
                         target[u(2) * i], target[u(2) * i + u(1)] = real[i], imag[i]
@@ -95,7 +99,9 @@ def equalize(
 
 
 @kernel
-def responses(streams: Streams, fit: Fit, course: Course, stream: int, symbols: Integer, table: Real) -> Complex:
+def responses(
+    streams: Streams, fit: Fit, course: Course, stream: int, symbols: Integer, table: Real
+) -> Complex:
     """Return one stream's channel in some `symbols` [R], as complex64 [M, R, its width]."""
     antennas = fit.taps.shape[2]
     out = np.empty((antennas, len(symbols), streams.widths[stream]), np.complex64)
@@ -104,7 +110,14 @@ def responses(streams: Streams, fit: Fit, course: Course, stream: int, symbols: 
             functions = functions_of(fit.patches[index : index + 1], patch[FIRST], patch[WIDTH], table)
             parts = np.empty((2 * antennas, patch[WIDTH]), np.float32)
             for row, symbol in enumerate(symbols):
-                _respond(fit.taps, course.weights[streams.users[stream], symbol], patch[COLUMN], functions, 1.0, parts)
+                _respond(
+                    fit.taps,
+                    course.weights[streams.users[stream], symbol],
+                    patch[COLUMN],
+                    functions,
+                    1.0,
+                    parts,
+                )
                 for m in range(antennas):
                     target = out[m, row].view(np.float32)[2 * (patch[FIRST] - streams.firsts[stream]) :]
                     real, imag = parts[2 * m], parts[2 * m + 1]
@@ -202,6 +215,7 @@ def _invert(gram: Real, variances: Real, out: Real, precisions: Real, work: Real
 
 @kernel
 def _scale(rows: Real, factor: Real) -> None:
-    for row in rows.reshape(-1, len(factor)):
+    for j in range(len(rows)):
+        real, imag = rows[j, 0], rows[j, 1]
         for i in range(u(len(factor))):
-            row[i] *= factor[i]
+            real[i], imag[i] = real[i] * factor[i], imag[i] * factor[i]

@@ -36,7 +36,9 @@ def fit_channels(
     """
     patches, starts = cut_patches(streams, radii)
     users, tiles, antennas = len(radii), len(starts) - 1, len(spectrum)
-    occasions = max([streams.occasions[symbol] for symbol in symbols]) + 1  # noqa: C419
+    occasions = 0
+    for symbol in symbols:
+        occasions = max(occasions, streams.occasions[symbol] + 1)
     shape = (occasions, patches[-1, COLUMN] + patches[-1, ORDERS], antennas)
     fit = Fit(
         patches,
@@ -91,11 +93,17 @@ def _regressors(
     offset: int,
 ) -> None:
     for patch in patches:
-        source = known[patch[STREAM], row].view(np.float32)[2 * (patch[FIRST] - streams.firsts[patch[STREAM]]) :]
+        source = known[patch[STREAM], row].view(np.float32)[
+            2 * (patch[FIRST] - streams.firsts[patch[STREAM]]) :
+        ]
         at, kept = patch[FIRST] - first, usable[patch[FIRST] - first :]
         for order in range(patch[ORDERS]):
             column = patch[COLUMN] - patches[0, COLUMN] + order
-            function, real, imag = functions[column, at:], out[0, offset + column, at:], out[1, offset + column, at:]
+            function, real, imag = (
+                functions[column, at:],
+                out[0, offset + column, at:],
+                out[1, offset + column, at:],
+            )
             for i in range(u(patch[WIDTH])):
                 weight = function[i] * kept[i]
                 real[i], imag[i] = weight * source[u(2) * i], weight * source[u(2) * i + u(1)]
@@ -114,7 +122,9 @@ def _add_products(spectrum: Complex, symbol: int, first: int, usable: Real, rows
     parts = np.dot(flat, flat.T)
     for i in range(size):
         for j in range(size):
-            out[i, j] += complex(parts[i, j] + parts[size + i, size + j], parts[i, size + j] - parts[size + i, j])
+            out[i, j] += complex(
+                parts[i, j] + parts[size + i, size + j], parts[i, size + j] - parts[size + i, j]
+            )
 
 
 @kernel
@@ -174,13 +184,16 @@ def _noise(
     if antennas == 1 or excess < _COLOURED * np.sqrt(2) + antennas / 4 or elements < 2 * antennas:
         return trace / antennas / elements, rest[:0]
     # Loading by the quieter directions' level costs less than the scatter of their estimates would.
-    inverse, level = rest.copy(), trace / antennas
+    inverse, added = np.empty_like(rest), 1e-3 * trace / antennas
     for _ in range(2):
-        inverse = rest.copy()
         for m in range(antennas):
-            inverse[m, m] += level * (1e-3 if level == trace / antennas else np.sqrt(antennas / elements)) + floor
+            for other in range(antennas):
+                inverse[m, other] = rest[m, other] + (added if m == other else 0.0)
         invert(inverse)
-        level = antennas / sum([inverse[m, m].real for m in range(antennas)])  # noqa: C419
+        total = 0.0
+        for m in range(antennas):
+            total += inverse[m, m].real
+        added = antennas / total * np.sqrt(antennas / elements) + floor
     share = 0.0
     for m in range(antennas):
         for other in range(antennas):
@@ -223,32 +236,25 @@ def _solve_tile(
     fit: Fit,
     trials: Real,
 ) -> None:
-    patches, size, antennas = fit.patches[fit.starts[tile] : fit.starts[tile + 1]], len(functions), fit.taps.shape[2]
+    patches, size, antennas = (
+        fit.patches[fit.starts[tile] : fit.starts[tile + 1]],
+        len(functions),
+        fit.taps.shape[2],
+    )
     loading, users, base = np.empty(size), np.empty(size, np.int64), patches[0, COLUMN]
     for patch in patches:
         for order in range(patch[ORDERS]):
-            loading[patch[COLUMN] - base + order] = _FIRST_LOADING * 2.0 ** max(order - SPANS[patch[LEVEL]], 0.0)
+            loading[patch[COLUMN] - base + order] = _FIRST_LOADING * 2.0 ** max(
+                order - SPANS[patch[LEVEL]], 0.0
+            )
             users[patch[COLUMN] - base + order] = streams.users[patch[STREAM]]
     taps, covariances = _solve(products, loading, antennas)
     fit.noise[tile], inverse = _noise(products[:pilot_occasions], taps, covariances, loading, elements)
     filters = _whitened(taps, fit.noise[tile], inverse)
 
-    # Each function's power, from what it alone explains (Tipping's rule).
-    for i in range(size):
-        power, excess, count = 0.0, 0.0, 0
-        for occasion in range(len(products)):
-            if (energy := products[occasion, i, i].real) > 0:
-                variance = covariances[occasion, i, i].real
-                share = max(1 - (loading[i] + _ROUNDING * energy) * variance, 1e-6)
-                own = _inner(filters[occasion, i], taps[occasion, i]).real / antennas
-                power, excess, count = power + own / share**2, excess + own / (share * variance), count + 1
-        fit.presence[users[i]] += excess * antennas
-        trials[users[i]] += count * antennas
-        # The occasions are averaged afterwards, which divides their noise.
-        loading[i] = 1 / (power * max(1 - count / excess, 0.05) + 1e-12) if excess > 0 else 1e12
+    _learn_prior(products, covariances, taps, filters, users, loading, fit.presence, trials)
     taps, covariances = _solve(products, loading, antennas)
     filters = _whitened(taps, fit.noise[tile], inverse)
-
     for occasion in range(len(products)):
         for i in range(size):
             for m in range(antennas):
@@ -259,25 +265,67 @@ def _solve_tile(
             for other in range(len(products)):
                 fit.moments[tile, users[i], occasion, other] += _inner(filters[occasion, i], taps[other, i])
     for patch in patches:
-        first, user = patch[COLUMN] - base, streams.users[patch[STREAM]]
+        first, last = patch[COLUMN] - base, patch[COLUMN] - base + patch[ORDERS]
         for occasion in range(len(products)):
-            fit.energies[user, occasion] += products[occasion, first, first].real
-            fit.counts[user, occasion] += products[occasion, first, first].real > 0
-        for i in range(first, first + patch[ORDERS]):
-            for j in range(i, first + patch[ORDERS]):
-                lower, upper, ahead, behind = functions[i], functions[j], np.float32(0), np.float32(0)
-                for f in range(u(len(lower) - 1)):
-                    ahead, behind = ahead + lower[f] * upper[f + u(1)], behind + lower[f + u(1)] * upper[f]
-                for occasion in range(pilot_occasions):
-                    pair = _inner(filters[occasion, i], taps[occasion, j])
-                    fit.lags[user] += pair * ahead + (pair.conjugate() * behind if j > i else 0j)
+            fit.energies[users[first], occasion] += products[occasion, first, first].real
+            fit.counts[users[first], occasion] += products[occasion, first, first].real > 0
+        fit.lags[users[first]] += _lag(functions, first, last, taps, filters, pilot_occasions)
     if products.shape[1] > size + antennas:
-        _add_slopes(products, covariances, taps, filters, users, fit)
+        _add_slopes(products, covariances, taps, filters, users, fit.scores, fit.curvatures)
+
+
+@kernel
+def _learn_prior(
+    products: Complex,
+    covariances: Complex,
+    taps: Complex,
+    filters: Complex,
+    users: Integer,
+    loading: Real,
+    evidence: Real,
+    trials: Real,
+) -> None:
+    """Set each function's `loading` from the power that it alone explains, by Tipping's rule."""
+    antennas = taps.shape[2]
+    for i in range(len(loading)):
+        power = excess = count = 0.0
+        for occasion in range(len(products)):
+            energy, variance = products[occasion, i, i].real, covariances[occasion, i, i].real
+            if energy > 0:
+                share = max(1 - (loading[i] + _ROUNDING * energy) * variance, 1e-6)
+                own = _inner(filters[occasion, i], taps[occasion, i]).real / antennas
+                power += own / share**2
+                excess += own / (share * variance)
+                count += 1
+        evidence[users[i]] += excess * antennas
+        trials[users[i]] += count * antennas
+        # The power is a sum, not a mean, since the occasions are averaged afterwards.
+        loading[i] = 1 / (power * max(1 - count / (excess + 1e-30), 0.05) + 1e-12)
+
+
+@kernel
+def _lag(functions: Real, first: int, last: int, taps: Complex, filters: Complex, occasions: int) -> complex:
+    """Return the product of a patch's channel on each subcarrier with that on the next."""
+    total = 0j
+    for i in range(first, last):
+        for j in range(first, last):
+            lower, upper, overlap = functions[i], functions[j], np.float32(0)
+            for f in range(u(len(lower) - 1)):
+                overlap += lower[f] * upper[f + u(1)]
+            for occasion in range(occasions):
+                total += overlap * _inner(filters[occasion, i], taps[occasion, j])
+    return total
 
 
 @kernel
 def _add_slopes(
-    products: Complex, covariances: Complex, taps: Complex, filters: Complex, users: Integer, fit: Fit
+    products: Complex,
+    covariances: Complex,
+    taps: Complex,
+    filters: Complex,
+    users: Integer,
+    scores: Real,
+    curvatures: Real,
 ) -> None:
     """Gauss-Newton's terms for the CFOs, with the taps projected out."""
     size, antennas = taps.shape[1:]
@@ -288,7 +336,7 @@ def _add_slopes(
         for i in range(size):
             for m in range(antennas):
                 rest = each[size + i, 2 * size + m] - explained[i, m]
-                fit.scores[users[i]] += 2 * (filters[occasion, i, m].conjugate() * rest).real
+                scores[users[i]] += 2 * (filters[occasion, i, m].conjugate() * rest).real
             for j in range(size):
                 pair = _inner(filters[occasion, i], taps[occasion, j])
-                fit.curvatures[users[i], users[j]] += 2 * ((each[size + i, size + j] - shadow[i, j]) * pair).real
+                curvatures[users[i], users[j]] += 2 * ((each[size + i, size + j] - shadow[i, j]) * pair).real

@@ -9,7 +9,9 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
 
 # The largest Doppler shifts that are tried, and Clarke's correlation for each at lags of half a symbol.
-_DOPPLERS = np.array([0, 0.001, 0.002, 0.003, 0.0045, 0.0065, 0.009, 0.0125, 0.017, 0.022, 0.028, 0.036, 0.046])
+_DOPPLERS = np.array(
+    [0, 0.001, 0.002, 0.003, 0.0045, 0.0065, 0.009, 0.0125, 0.017, 0.022, 0.028, 0.036, 0.046]
+)
 _CORRELATIONS = special.j0(2 * np.pi * np.outer(_DOPPLERS, np.arange(27) / 2 * 15 / 14))
 _NEGLIGIBLE = 0.05  # Of the noise.
 _SIGNIFICANT = 4.0  # In deviations.
@@ -36,7 +38,11 @@ def interpolate(fit: Fit, streams: Streams, times: Real, pilot_occasions: int, s
             own, last = np.empty(occasions, np.int64), -1
             count = first = 0
             for symbol, occasion in enumerate(streams.occasions):
-                if streams.hops[user, symbol] != hop or occasion >= occasions or not fit.counts[user, occasion]:
+                if (
+                    streams.hops[user, symbol] != hop
+                    or occasion >= occasions
+                    or not fit.counts[user, occasion]
+                ):
                     continue
                 if occasion != last:
                     own[count], count, first, last = occasion, count + 1, symbol, occasion
@@ -55,10 +61,14 @@ def interpolate(fit: Fit, streams: Streams, times: Real, pilot_occasions: int, s
         course.turns[user] = slope / (2 * np.pi)
         for hop, own in enumerate(hops):
             if len(own):
-                _smooth(fit, streams, user, hop, own, moments, middles, places, slope, pilot_occasions, course)
+                _smooth(
+                    fit, streams, user, hop, own, moments, middles, places, slope, pilot_occasions, course
+                )
         if len(hops[0]) > 1 and len(fit.moments) > 1:
             first, last = hops[0][0], hops[0][-1]
-            twist = _twist(fit.moments[:, user, first, last], fit.energies[user, first] / fit.counts[user, first])
+            twist = _twist(
+                fit.moments[:, user, first, last], fit.energies[user, first] / fit.counts[user, first]
+            )
             spacing = (streams.tiles[-1] - streams.tiles[0]) / len(fit.moments)
             course.drifts[user] = -twist * size / (2 * np.pi * spacing * (middles[last] - middles[first]))
     return course
@@ -90,7 +100,11 @@ def _twist(products: Complex, energy: float) -> float:
         return 0.0
     scatter = 2 * (1 - abs(steps) / weight) / max(count - 1, 1) + 2 / (energy * np.sqrt(weight * count))
     twist = float(np.angle(steps))
-    return twist if abs(twist) > max(2 * _LEAST_TWIST / count, _SIGNIFICANT * np.sqrt(max(scatter, 0.0))) else 0.0
+    return (
+        twist
+        if abs(twist) > max(2 * _LEAST_TWIST / count, _SIGNIFICANT * np.sqrt(max(scatter, 0.0)))
+        else 0.0
+    )
 
 
 @kernel

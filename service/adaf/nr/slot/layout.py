@@ -76,7 +76,8 @@ def find_groups(grants: Sequence[Grant]) -> list[list[int]]:
 def find_twins(carrier: Carrier, grants: Sequence[Grant]) -> list[tuple[int, int]]:
     """Return the pairs of grants that send all but the same DM-RS on some port."""
     pairs = []
-    for (i, one), (j, other) in combinations(enumerate(grants), 2):
+    for i, j in (pair for group in find_groups(grants) for pair in combinations(group, 2)):
+        one, other = grants[i], grants[j]
         if ports := {*one.dmrs_ports} & {*other.dmrs_ports}:
             layout = layout_of(carrier, (one, other))
             streams, sent = layout.streams, []
@@ -157,7 +158,11 @@ def _freedoms(grants: Sequence[Grant]) -> Real:
         sharing = sum(
             (min(first + width, f + w) - max(first, f)) / width
             for f, w, s, c, _ in combs
-            if c == comb and f < first + width and first < f + w and s[0] <= symbols[-1] and symbols[0] <= s[-1]
+            if c == comb
+            and f < first + width
+            and first < f + w
+            and s[0] <= symbols[-1]
+            and symbols[0] <= s[-1]
         )
         freedoms.append(_PILOT_SHARE * grant.dmrs_length / grant.num_cdm_groups / sharing)
     return np.array(freedoms)

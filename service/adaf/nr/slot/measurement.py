@@ -32,7 +32,17 @@ def from_known(
     phases, errors = reading.sync.phases[user].copy(), np.empty(len(hops))
     weights = symbols.precisions if known is None else symbols.precisions * known
     scale, noise, leaked, leaked_std, tilt, tilt_std, turn, turn_std = _compare(
-        symbols.values, weights, sent, offsets, width, layers, hops, reading.view.times, reading.course.certainties[user], phases, errors
+        symbols.values,
+        weights,
+        sent,
+        offsets,
+        width,
+        layers,
+        hops,
+        reading.view.times,
+        reading.course.certainties[user],
+        phases,
+        errors,
     )
     delay = mean_delay(reading, user)
     # The transform swaps what a CFO and a delay do.
@@ -44,13 +54,23 @@ def from_known(
     sinr, evm = _quality(*symbols, scale, levels)
     times = reading.view.times
     cycle = 1 / float(times[2] - times[1])
-    line = Offset(turn - cycle * round((turn - within.value) / cycle), turn_std) if turn_std < math.inf else None
+    line = (
+        Offset(turn - cycle * round((turn - within.value) / cycle), turn_std) if turn_std < math.inf else None
+    )
     misread = 1 - noise / scale + LEAKAGE * max((within.value - removed) ** 2 - 4 * within.std**2, 0) * sinr
-    return Measurement(within, line, delay, sinr, evm, errors, phases, float(reading.course.dopplers[user]), misread)
+    return Measurement(
+        within, line, delay, sinr, evm, errors, phases, float(reading.course.dopplers[user]), misread
+    )
 
 
 def from_pilots(
-    reading: Reading, user: int, symbols: Symbols, offsets: Integer, hops: Integer, levels: int, within: Offset
+    reading: Reading,
+    user: int,
+    symbols: Symbols,
+    offsets: Integer,
+    hops: Integer,
+    levels: int,
+    within: Offset,
 ) -> Measurement:
     sinr, evm = _quality(*symbols, 1.0, levels)
     errors = np.full(len(hops), np.nan)
@@ -122,7 +142,7 @@ def _compare(
     phases: Real,
     errors: Real,
 ) -> tuple[float, ...]:
-    """Set the symbols' `phases` and `errors`. 
+    """Set the symbols' `phases` and `errors`.
 
     Return the error over what was predicted, and the same without each symbol's error of gain. Then come the
     leakage, the phase from one subcarrier to the next, and the turn, each with its deviation.
@@ -196,11 +216,19 @@ def _line(phases: Real, weights: Real, hops: Integer, times: Real) -> tuple[floa
         total = time = phase = 0.0
         for symbol in range(len(hops)):
             weight = weights[symbol] * (hops[symbol] == hop)
-            total, time, phase = total + weight, time + weight * times[symbol], phase + weight * phases[symbol]
+            total, time, phase = (
+                total + weight,
+                time + weight * times[symbol],
+                phase + weight * phases[symbol],
+            )
         for symbol in range(len(hops)):
             if hops[symbol] == hop and weights[symbol]:
                 weight, x, y = weights[symbol], times[symbol] - time / total, phases[symbol] - phase / total
-                along, across, squares = along + weight * x * y, across + weight * x * x, squares + weight * y * y
+                along, across, squares = (
+                    along + weight * x * y,
+                    across + weight * x * x,
+                    squares + weight * y * y,
+                )
                 points, span = points + 1, max(span, 2 * abs(x))
         points, mass = points - (total > 0), mass + total
     if points < 1:

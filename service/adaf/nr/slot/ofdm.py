@@ -114,7 +114,9 @@ def modulate(slot: Slot, spectrum: Complex, advance: int, cfo: float, arrival: i
         first += arrival - longest
         own = slice(max(longest - prefix, -first), min(longest + size, out.shape[1] - first))
         turned = factors[own] * np.complex64(np.exp(1j * timing.phases[symbol]))
-        out[:, first + own.start : first + own.stop] -= bodies[:, symbol].take(places[own], 1, mode="wrap") * turned
+        out[:, first + own.start : first + own.stop] -= (
+            bodies[:, symbol].take(places[own], 1, mode="wrap") * turned
+        )
 
 
 def _peak(samples: Complex, start: int) -> float:

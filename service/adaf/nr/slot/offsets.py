@@ -23,7 +23,9 @@ def ramps(sync: Sync, view: View, middle: int) -> Real:
     return _ramps(sync, view.times, view.cfo, view.advance, middle, view.spectrum.shape[2])
 
 
-def impress(values: Complex, symbols: Integer, streams: Streams, sync: Sync, view: View, middle: int) -> Complex:
+def impress(
+    values: Complex, symbols: Integer, streams: Streams, sync: Sync, view: View, middle: int
+) -> Complex:
     """Return the streams' `values` [S, R, W] in some `symbols` [R], as they are heard but for the channel."""
     heard, rests = turn(values, symbols, streams, ramps(sync, view, middle)), sync.cfos - view.cfo
     if np.abs(rests).max() < _LEAST_CFO:
@@ -31,7 +33,9 @@ def impress(values: Complex, symbols: Integer, streams: Streams, sync: Sync, vie
     return leak(heard, rests[streams.users], view)
 
 
-def slopes_of(heard: Complex, symbols: Integer, streams: Streams, view: View, rests: Real) -> tuple[Complex, Complex]:
+def slopes_of(
+    heard: Complex, symbols: Integer, streams: Streams, view: View, rests: Real
+) -> tuple[Complex, Complex]:
     """Return `heard` [S, R, W] with the leakage of the users' CFOs, and its derivative within each occasion."""
     waves, times = _waves(heard, rests[streams.users], view)
     occasions, middles = streams.occasions[symbols], view.times[symbols]
@@ -43,7 +47,9 @@ def slopes_of(heard: Complex, symbols: Integer, streams: Streams, view: View, re
 
 def leak(values: Complex, cfos: Real, view: View) -> Complex:
     """Apply `cfos` [S] about the middle of each symbol of `values` [S, R, W]. What leaves the band is lost."""
-    return np.ascontiguousarray(fft.fft(_waves(values, cfos, view)[0], overwrite_x=True)[..., : values.shape[-1]])
+    return np.ascontiguousarray(
+        fft.fft(_waves(values, cfos, view)[0], overwrite_x=True)[..., : values.shape[-1]]
+    )
 
 
 def blur(precisions: Real, cfo: float, variances: Real) -> Real:
@@ -53,12 +59,18 @@ def blur(precisions: Real, cfo: float, variances: Real) -> Real:
     """
     own, near = np.sinc(cfo) ** 2, (np.sinc(cfo - 1) ** 2 + np.sinc(cfo + 1) ** 2) / 2
     noise = 1 / np.maximum(precisions, 0.01)
-    total = np.float32(own) * noise + np.float32(max(1 - own - 2 * near, 0)) * noise.mean(axis=2, keepdims=True)
+    total = np.float32(own) * noise + np.float32(max(1 - own - 2 * near, 0)) * noise.mean(
+        axis=2, keepdims=True
+    )
     total[..., 1:] += np.float32(near) * noise[..., :-1]
     total[..., :-1] += np.float32(near) * noise[..., 1:]
     # A subcarrier near an edge has lost what it leaked over that edge.
     room = np.arange(precisions.shape[2]) + 0.5
-    lost = np.sin(np.pi * cfo) ** 2 / np.pi**2 * (1 / np.maximum(room + cfo, 0.1) + 1 / np.maximum(room[::-1] - cfo, 0.1))
+    lost = (
+        np.sin(np.pi * cfo) ** 2
+        / np.pi**2
+        * (1 / np.maximum(room + cfo, 0.1) + 1 / np.maximum(room[::-1] - cfo, 0.1))
+    )
     total += np.outer(variances, np.minimum(lost, 1)).astype(np.float32)
     return np.minimum(1 / total, 100 * precisions)
 
@@ -111,7 +123,7 @@ def gather(
     """Undo `turn` for one user, and list its data in the codeword's order. `own` is [hops, layers]."""
     out, kept = np.empty((2, offsets[-1]), np.float32), np.empty(offsets[-1], np.float32)
     layers, width = own.shape[1], data.shape[1]
-    factors, turned = np.empty((2, 2, width), np.float32)
+    factors, turned = np.empty((2, width), np.float32), np.empty((2, width), np.float32)
     cos, sin = factors[0], factors[1]
     for symbol in range(len(data)):
         if offsets[symbol + 1] == offsets[symbol]:
@@ -122,7 +134,11 @@ def gather(
         plain = layers == 1 and offsets[symbol + 1] - at == width
         real, imag = (out[0, at:], out[1, at:]) if plain else (turned[0, 0:], turned[1, 0:])
         for layer, stream in enumerate(chosen):
-            source, given, target = values[stream, symbol].view(np.float32), precisions[stream, symbol], kept[at:]
+            source, given, target = (
+                values[stream, symbol].view(np.float32),
+                precisions[stream, symbol],
+                kept[at:],
+            )
             for i in range(u(width)):
                 x, y = source[u(2) * i], source[u(2) * i + u(1)]
                 real[i], imag[i] = x * cos[i] + y * sin[i], y * cos[i] - x * sin[i]

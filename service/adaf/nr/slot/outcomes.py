@@ -40,7 +40,9 @@ class Outcome:
     @property
     def detected(self) -> bool:
         decoded = self.decoded
-        if decoded.complete or decoded.passed.any():
+        if decoded.passed.any() or any(
+            part is not None for part in (decoded.harq_ack, decoded.csi1, decoded.csi2)
+        ):
             return True
         return self.presence > _PRESENT and self.measured.sinr > _FAINTEST
 
@@ -59,20 +61,30 @@ def judge(
     The reading comes back with the phases that were tracked.
     """
     grant, offsets, (symbols, removed) = group.grants[user], group.layout.places[user].offsets, separated
-    hops, levels, presence = group.layout.streams.hops[user], levels_of(group, user), float(reading.fit.presence[user])
+    hops, levels, presence = (
+        group.layout.streams.hops[user],
+        levels_of(group, user),
+        float(reading.fit.presence[user]),
+    )
     decoded, first = codeword.decode(grant, *symbols, earlier=earlier and earlier.decoded), reading
     plain = symbols
     if not decoded.complete and presence > _PRESENT / 2:
         sync, certainties = reading.sync, reading.course.certainties[user]
         expected = within.value - float(sync.turns[user])
-        change, phases, gain = track(*symbols, offsets, levels, hops, reading.view.times, certainties, expected, within.std)
+        change, phases, gain = track(
+            *symbols, offsets, levels, hops, reading.view.times, certainties, expected, within.std
+        )
         if np.abs(phases).max() > _LEAST_TURN:
-            turned = (symbols.values[0] + 1j * symbols.values[1]) * np.repeat(phasors(-phases), np.diff(offsets))
+            turned = (symbols.values[0] + 1j * symbols.values[1]) * np.repeat(
+                phasors(-phases), np.diff(offsets)
+            )
             tracked = Symbols(np.stack([turned.real, turned.imag]), symbols.precisions)
             decoded = codeword.decode(grant, *tracked, earlier=decoded)
             if decoded.complete or gain > _LEAST_GAIN:
                 own = np.arange(len(sync.turns)) == user
-                sync = sync._replace(turns=sync.turns + change * own, phases=sync.phases + np.outer(own, phases))
+                sync = sync._replace(
+                    turns=sync.turns + change * own, phases=sync.phases + np.outer(own, phases)
+                )
                 symbols, reading = tracked, replace(reading, sync=sync)
     if not decoded.complete:
         symbols = calibrate(symbols, offsets, levels)
@@ -84,11 +96,17 @@ def judge(
                 symbols, reading = (plain, first) if decoded.complete else (symbols, reading)
     if decoded.complete:
         measured = measure(group, reading, user, (symbols, removed), decoded)
-    elif earlier is not None and measured.sinr * (_BETTER if stage == "acquisition" else 1 / _BETTER) < earlier.measured.sinr:
+    elif (
+        earlier is not None
+        and measured.sinr * (_BETTER if stage == "acquisition" else 1 / _BETTER) < earlier.measured.sinr
+    ):
         return replace(earlier, decoded=decoded, latest=symbols), reading
     elif earlier is not None and stage == "decision_directed":
         # Decisions that no CRC has confirmed are no evidence of a user, nor of its CFO.
-        presence, measured = earlier.presence, replace(measured, within=earlier.measured.within, turn=earlier.measured.turn)
+        presence, measured = (
+            earlier.presence,
+            replace(measured, within=earlier.measured.within, turn=earlier.measured.turn),
+        )
     return Outcome(stage, presence, decoded, symbols, measured, symbols), reading
 
 
@@ -105,7 +123,11 @@ def measure(
 
 def belief_of(group: Group, user: int, outcome: Outcome) -> Belief:
     sent, known = codeword.sent_symbols(group.grants[user], outcome.decoded)
-    symbols = outcome.latest if outcome.detected else outcome.latest._replace(precisions=0 * outcome.latest.precisions)
+    symbols = (
+        outcome.latest
+        if outcome.detected
+        else outcome.latest._replace(precisions=0 * outcome.latest.precisions)
+    )
     return believe(symbols, group.layout.places[user].offsets, levels_of(group, user), sent, known)
 
 

@@ -60,13 +60,19 @@ class Progress:
 
 
 def receive(
-    slot: Slot, carrier: Carrier, grants: Sequence[Grant], max_cfo: float, highest: Stage = "decision_directed"
+    slot: Slot,
+    carrier: Carrier,
+    grants: Sequence[Grant],
+    max_cfo: float,
+    highest: Stage = "decision_directed",
 ) -> list[Outcome]:
     """Return each grant's outcome, from the stages up to the `highest`."""
     views, groups = Views(slot), []
     for indices in find_groups(grants):
         own = tuple(grants[index] for index in indices)
-        groups.append(_synchronise(Group(indices, own, layout_of(carrier, own), slot.timing), views, max_cfo, highest))
+        groups.append(
+            _synchronise(Group(indices, own, layout_of(carrier, own), slot.timing), views, max_cfo, highest)
+        )
     for round_ in range(_MOST_ROUNDS if highest == "decision_directed" else 0):
         if not (waiting := [index for index, progress in enumerate(groups) if progress.promising]):
             break
@@ -93,7 +99,11 @@ def _synchronise(group: Group, views: Views, max_cfo: float, highest: Stage) -> 
     if progress is None or progress.pending:
         if len(hints) == 1 or abs(slot.cfo) < _ALIKE or highest == "one_pass":
             progress = _one_pass(group, views, np.full(len(hints), guess), progress)
-        for cfos in () if highest == "one_pass" or (progress and not progress.pending) else starts(group, views, common, max_cfo):
+        for cfos in (
+            ()
+            if highest == "one_pass" or (progress and not progress.pending)
+            else starts(group, views, common, max_cfo)
+        ):
             progress = _acquisition(group, views, cfos, max_cfo, progress)
             if not progress.pending:
                 break
@@ -111,7 +121,9 @@ def _one_pass(group: Group, views: Views, cfos: Real, earlier: Progress | None) 
     return _judge_all(group, reading, withins, "one_pass", earlier)
 
 
-def _acquisition(group: Group, views: Views, cfos: Real, max_cfo: float, earlier: Progress | None) -> Progress:
+def _acquisition(
+    group: Group, views: Views, cfos: Real, max_cfo: float, earlier: Progress | None
+) -> Progress:
     free = np.array([not outcome.complete for outcome in earlier.outcomes] if earlier else [True] * len(cfos))
     sync, stds, advance, common = acquire(group, views, _settled(cfos, earlier), free, max_cfo)
     withins, view = list(map(Offset, sync.cfos.tolist(), stds.tolist())), views.get(advance, common)
@@ -154,7 +166,9 @@ def _judge_all(
     outcomes, reading = dict(enumerate(earlier.outcomes if earlier else ())), _agreed(reading, withins)
     users = earlier.pending if earlier else range(len(group.grants))
     for user, separated in separate(group, reading, users, beliefs).items():
-        outcomes[user], reading = judge(group, reading, user, separated, withins[user], stage, outcomes.get(user))
+        outcomes[user], reading = judge(
+            group, reading, user, separated, withins[user], stage, outcomes.get(user)
+        )
         checkpoint()
     return Progress(group, reading, withins, tuple(outcomes.values()))
 
@@ -162,7 +176,11 @@ def _judge_all(
 def _polish(progress: Progress, views: Views) -> Sequence[Outcome]:
     """Read a user again if its block passed through a poor synchronisation, so that its SINR is the link's."""
     group, outcomes, sync = progress.group, list(progress.outcomes), progress.reading.sync
-    users = [user for user, outcome in enumerate(outcomes) if outcome.complete and outcome.measured.misread > _MISREAD]
+    users = [
+        user
+        for user, outcome in enumerate(outcomes)
+        if outcome.complete and outcome.measured.misread > _MISREAD
+    ]
     if not users:
         return outcomes
     cfos, phases = sync.cfos.copy(), sync.phases.copy()
@@ -182,7 +200,9 @@ def _agreed(reading: Reading, withins: Sequence[Offset]) -> Reading:
     sync = reading.sync
     cfos = [
         within.value if disagree(within, Offset(turn, 0.0), doppler) else turn
-        for within, turn, doppler in zip(withins, sync.turns.tolist(), reading.course.dopplers.tolist(), strict=True)
+        for within, turn, doppler in zip(
+            withins, sync.turns.tolist(), reading.course.dopplers.tolist(), strict=True
+        )
     ]
     return Reading(reading.view, sync._replace(cfos=np.array(cfos)), reading.fit, reading.course)
 
@@ -191,4 +211,9 @@ def _settled(cfos: Real, earlier: Progress | None) -> Real:
     """Users whose blocks have passed keep the CFOs that those showed."""
     if earlier is None:
         return cfos
-    return np.array([cfo_of(o.measured).value if o.complete else cfo for o, cfo in zip(earlier.outcomes, cfos, strict=True)])
+    return np.array(
+        [
+            cfo_of(o.measured).value if o.complete else cfo
+            for o, cfo in zip(earlier.outcomes, cfos, strict=True)
+        ]
+    )

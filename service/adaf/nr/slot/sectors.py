@@ -8,16 +8,40 @@ from scipy import linalg
 from adaf.nr.carrier import Carrier
 from adaf.nr.grant import Grant
 from adaf.nr.slot.layout import find_twins
+from adaf.nr.slot.ofdm import open_slot
+from adaf.nr.slot.outcomes import Outcome
+from adaf.nr.slot.pipeline import receive
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.geometry import sector_covariance
 from adaf.phy.frame.users import User
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.results import Stage
 
 _LEAK = 1e-3  # Of a twin's power, that may be left in the directions that are kept.
 
 
-def split_twins(
+def receive_all(
+    samples: Complex,
+    carrier: Carrier,
+    grants: Sequence[Grant],
+    start: int,
+    max_cfo: float,
+    cell: Cell | None = None,
+    highest: Stage = "decision_directed",
+) -> list[Outcome]:
+    """Receive the slot that begins at `start` in `samples` [M, T]. Raises `InputError` on bad samples."""
+    ways, best = list(_split_twins(carrier, grants, cell)), dict[int, Outcome]()
+    slot = open_slot(samples, carrier, start)
+    for beams, indices in ways:
+        heard = slot if beams is None else open_slot(beams @ samples, carrier, start)
+        outcomes = receive(heard, carrier, [grants[k] for k in indices], max_cfo, highest)
+        for k, outcome in zip(indices, outcomes, strict=True):
+            best[k] = max(best.get(k, outcome), outcome, key=lambda o: (o.complete, o.measured.sinr))
+    return [best[k] for k in range(len(grants))]
+
+
+def _split_twins(
     carrier: Carrier, grants: Sequence[Grant], cell: Cell | None
 ) -> Iterator[tuple[Complex | None, list[int]]]:
     """Yield beams [Q, M], and the grants that can be decoded behind them. With no twins there are no beams.
@@ -38,9 +62,14 @@ def split_twins(
     assert cell is not None
     for own, others in twins.items():
         powers, directions = linalg.eigh(sum(_covariance(users[grants[k].user_id], cell) for k in others))
-        kept = max(int(np.searchsorted(np.cumsum(powers), _LEAK * powers.sum())), len(powers) // (len(others) + 1), 1)
+        kept = max(
+            int(np.searchsorted(np.cumsum(powers), _LEAK * powers.sum())), len(powers) // (len(others) + 1), 1
+        )
         # A channel is a row, so the beams are the eigenvectors as they stand.
-        yield directions[:, :kept].T.astype(np.complex64), [k for k in range(len(grants)) if k == own or k not in twins]
+        yield (
+            directions[:, :kept].T.astype(np.complex64),
+            [k for k in range(len(grants)) if k == own or k not in twins],
+        )
 
 
 def _covariance(user: User, cell: Cell) -> Complex:
@@ -51,7 +80,9 @@ def _covariance(user: User, cell: Cell) -> Complex:
 
 
 def _refusal(one: Grant, other: Grant) -> InputError:
-    sequence = "dmrs_scrambling_id (modulo 30)" if one.transform_precoding else "dmrs_scrambling_id or dmrs_n_scid"
+    sequence = (
+        "dmrs_scrambling_id (modulo 30)" if one.transform_precoding else "dmrs_scrambling_id or dmrs_n_scid"
+    )
     return InputError(
         "identical_pilots",
         f"users {one.user_id!r} and {other.user_id!r} send the same DM-RS on the same PRBs, on port "

@@ -46,9 +46,13 @@ class Group:
     def hear(self, values: Complex, symbols: Integer, sync: Sync, view: View) -> Complex:
         return offsets.impress(values, symbols, self.layout.streams, sync, view, self.timing.middle)
 
-    def fit(self, view: View, sync: Sync, symbols: Integer, known: Complex, slopes: Complex = _NO_SLOPES) -> Fit:
+    def fit(
+        self, view: View, sync: Sync, symbols: Integer, known: Complex, slopes: Complex = _NO_SLOPES
+    ) -> Fit:
         radii, streams = sync.radii / self.timing.size, self.layout.streams
-        return fit_channels(view.spectrum, streams, symbols, known, slopes, radii, self.pilot_occasions, prolates())
+        return fit_channels(
+            view.spectrum, streams, symbols, known, slopes, radii, self.pilot_occasions, prolates()
+        )
 
 
 def assume(cfos: Real, view: View) -> Sync:
@@ -68,13 +72,20 @@ def refine_delays(group: Group, reading: Reading) -> Sync:
     """Look again, with the other users taken away. Delays that cannot be resolved move to their mean."""
     layout, view, sync, size = group.layout, reading.view, reading.sync, group.timing.size
     streams, symbols = layout.streams, layout.dmrs_symbols
-    known, rest = group.hear(layout.dmrs, symbols, sync, view), delays.fold(view.spectrum[:, symbols, group.band])
+    known, rest = (
+        group.hear(layout.dmrs, symbols, sync, view),
+        delays.fold(view.spectrum[:, symbols, group.band]),
+    )
     fitted = np.zeros((len(known), *rest.shape[:2], known.shape[2]), np.complex64)
-    for stream, (first, width) in enumerate(zip(streams.firsts - streams.tiles[0], streams.widths, strict=True)):
+    for stream, (first, width) in enumerate(
+        zip(streams.firsts - streams.tiles[0], streams.widths, strict=True)
+    ):
         own = delays.fold(responses(streams, reading.fit, reading.course, stream, symbols, prolates()))
         fitted[stream, ..., :width] = own
         rest[..., first : first + width] -= own * known[stream, :, :width]
-    centres, radii, _ = size * delays.scan(rest, known, fitted, streams, sync.centres / size, delays.ALL_ECHOES)
+    centres, radii, _ = size * delays.scan(
+        rest, known, fitted, streams, sync.centres / size, delays.ALL_ECHOES
+    )
     for user, grant in enumerate(group.grants):
         if not delays.resolves(12 * grant.num_prb):
             centres[user] = np.clip(mean_delay(reading, user), *np.multiply(delays.RANGE, size))
@@ -113,7 +124,9 @@ def separate(
     elif layout.mixed:
         rows, means = _NO_ROWS.copy(), group.hear(layout.dmrs, layout.dmrs_symbols, sync, view)
         rows[layout.dmrs_symbols] = range(len(layout.dmrs_symbols))
-    values, precisions = equalize(view.spectrum, streams, reading.fit, reading.course, rows, means, variances, prolates())
+    values, precisions = equalize(
+        view.spectrum, streams, reading.fit, reading.course, rows, means, variances, prolates()
+    )
     ramps, separated = offsets.ramps(sync, view, group.timing.middle), {}
     for user in users:
         place, rest = layout.places[user], float(sync.cfos[user]) - view.cfo
@@ -128,7 +141,11 @@ def separate(
             middle = group.timing.middle - round(sync.cfos[user]) - streams.firsts[layers[0]]
             if view.centred and 0 <= middle < place.data.shape[1]:
                 precisions[*own[:2], middle] /= 1 + _DC_VARIANCE * precisions[*own[:2], middle]
-        symbols = Symbols(*offsets.gather(values, precisions, streams, user, place.streams, place.data, place.offsets, ramps))
+        symbols = Symbols(
+            *offsets.gather(
+                values, precisions, streams, user, place.streams, place.data, place.offsets, ramps
+            )
+        )
         if group.grants[user].transform_precoding:
             symbols = _despread(symbols, variances[place.streams[:, 0]].sum(axis=0), place.data.shape[1])
         if beliefs:
@@ -163,5 +180,10 @@ def _despread(symbols: Symbols, variances: Real, width: int) -> Symbols:
     kept = 1 / (1 + precisions * spread)
     weights = precisions * kept
     gains = np.maximum(weights.mean(axis=1, keepdims=True), np.float32(1e-20))
-    values = fft.ifft((symbols.values[0] + 1j * symbols.values[1]).reshape(-1, width) * (weights / gains), norm="ortho")
-    return Symbols(np.stack([values.real.ravel(), values.imag.ravel()]), np.repeat(gains[:, 0] / kept.mean(axis=1), width))
+    values = fft.ifft(
+        (symbols.values[0] + 1j * symbols.values[1]).reshape(-1, width) * (weights / gains), norm="ortho"
+    )
+    return Symbols(
+        np.stack([values.real.ravel(), values.imag.ravel()]),
+        np.repeat(gains[:, 0] / kept.mean(axis=1), width),
+    )

@@ -60,11 +60,18 @@ def track(
         for symbol in range(count):
             nearest = -2 * count
             for other in range(count):
-                if certainties[other] and hops[other] == hops[symbol] and abs(other - symbol) < abs(nearest - symbol):
+                if (
+                    certainties[other]
+                    and hops[other] == hops[symbol]
+                    and abs(other - symbol) < abs(nearest - symbol)
+                ):
                     nearest = other
             if abs(nearest - symbol) != distance:
                 continue
-            line, last = round(change * spans[symbol] * per_radian), wanders[symbol + (1 if nearest > symbol else -1)]
+            line, last = (
+                round(change * spans[symbol] * per_radian),
+                wanders[symbol + (1 if nearest > symbol else -1)],
+            )
             gain = 0.0
             for wander in range(last - _PHASES // 4, last + _PHASES // 4 + 1):
                 more = fits[symbol, (line + wander) & (_PHASES - 1)] - fits[symbol, line & (_PHASES - 1)]
@@ -85,7 +92,9 @@ def _fits(values: Real, precisions: Real, offsets: Integer, levels: int) -> Real
     real, imag, weights = some[0], some[1], some[2]
     for symbol in range(len(out)):
         count = 0
-        for i in range(offsets[symbol], offsets[symbol + 1], (offsets[symbol + 1] - offsets[symbol]) // _MOST_VALUES | 1):
+        for i in range(
+            offsets[symbol], offsets[symbol + 1], (offsets[symbol + 1] - offsets[symbol]) // _MOST_VALUES | 1
+        ):
             real[count], imag[count] = values[0, i] * per_step, values[1, i] * per_step
             weights[count], count = min(precisions[i] / per_step**2, _SHARPEST), count + 1
         for phase in range(_PHASES if count else 0):
