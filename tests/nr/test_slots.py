@@ -25,10 +25,7 @@ def test_the_reference_slots_decode_whole(reference_data, letter):
     assert np.sqrt(np.mean(errors**2)) < (1e-2 if letter == "e" else 1e-3)
 
 
-TOO_FEW_PILOTS = pytest.mark.xfail(reason="8 pilots beside data give no CFO for 256-QAM", strict=True)
-
-
-@pytest.mark.parametrize("seed", [pytest.param(n, marks=[TOO_FEW_PILOTS] * (n == 21)) for n in range(30)])
+@pytest.mark.parametrize("seed", range(30))
 def test_any_grant_decodes_with_a_large_cfo(seed):
     (carrier, grant), rng = random_slot(seed), np.random.default_rng(seed)
     block, cfo = random_block(grant), rng.uniform(-0.4, 0.4)

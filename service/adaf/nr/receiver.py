@@ -36,8 +36,9 @@ def decode_pusch(
     """Decode one slot from samples [M, T] or [T, M]. Raises `InputError` on bad input.
 
     `start` is the sample at which symbol 0's prefix begins (default 0), or "auto" to find it from the DM-RS.
-    `cell` gives the directions of the users of the same ids, which part those with one DM-RS. CFOs are sought within ±`max_cfo`
-    subcarrier spacings. Without `diagnose`, no time is spent on finding why a user failed.
+    `cell` gives the directions of the users of the same ids, which part those with one DM-RS. CFOs are
+    sought within ±`max_cfo` subcarrier spacings. Without `diagnose`, no time is spent on finding why a user
+    failed.
     """
     grants = tuple(grants)
     check_grants(carrier, grants)

@@ -1,4 +1,4 @@
-"""Finds the CFOs of a group from its DM-RS: a search over whole subcarriers, then Gauss-Newton on the joint fit.
+"""Finds the CFOs of a group from its DM-RS: a search over whole subcarriers, then Gauss-Newton steps.
 
 Only the leakage within each occasion is used, so no whole turn between occasions can be mistaken.
 """
@@ -21,7 +21,7 @@ _WIDEST_PRIOR = 0.3
 
 
 def starts(group: Group, views: Views, common: float, max_cfo: float) -> Iterator[Real]:
-    """Yield CFOs [U] to start from, the likeliest first. The prefixes show `common`, but for whole numbers."""
+    """Yield CFOs [U] to start from, the likeliest first. The prefixes show `common`, modulo 1."""
     users = len(group.grants)
     if users > 1 and max_cfo <= _REACH:
         yield np.zeros(users)
@@ -51,7 +51,7 @@ def starts(group: Group, views: Views, common: float, max_cfo: float) -> Iterato
 def acquire(
     group: Group, views: Views, cfos: Real, free: Mask, max_cfo: float
 ) -> tuple[Sync, Real, int, float]:
-    """Move the `free` users' CFOs to where they fit best. Also return their deviations, and the view to use."""
+    """Move the `free` users' CFOs to the best fit. Also return their deviations, and the view to use."""
     layout, timing = group.layout, group.timing
     view = views.get(timing.advance, common_cfo(cfos[free], 0.0))
     sync, stds = (

@@ -1,6 +1,6 @@
 """The functions of frequency that a channel is made of.
 
-A channel whose echoes span q cells of a patch's resolution lies, all but wholly, among the first q + 3 prolate
+A channel whose echoes span q cells of a patch's resolution all but lies among the first q + 3 prolate
 functions. They are tabled for some values of q, and stretched to each patch.
 """
 
@@ -21,7 +21,7 @@ _POINTS = 640
 
 @cache
 def prolates() -> Real:
-    """Return the functions at unit power, float32 [levels, orders, points], by Slepian's tridiagonal matrix."""
+    """Return the functions at unit power, float32 [levels, orders, points], from Slepian's matrix."""
     table, index = np.zeros((len(SPANS), _ORDERS[-1], _POINTS), np.float32), np.arange(_POINTS)
     for level, (span, count) in enumerate(zip(SPANS, _ORDERS, strict=True)):
         diagonal = ((_POINTS - 1) / 2 - index) ** 2 * np.cos(np.pi * span / _POINTS)

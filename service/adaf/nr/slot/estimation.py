@@ -1,4 +1,4 @@
-"""Channel estimation: all streams of a tile are fitted together, in each occasion, to what they are known to send.
+"""Channel estimation: a tile's streams are fitted together, in each occasion, to what they send.
 
 One matrix of products holds all that is needed. With Φ the known symbols times the basis functions, the taps
 are (ΦᴴΦ + Λ)⁻¹ΦᴴY. What they leave gives the covariance of noise and interference, and their own power gives

@@ -1,4 +1,4 @@
-"""Monitoring: a user's CFO, delay and SINR, from the symbols that have passed a CRC or else from its DM-RS."""
+"""Monitoring: a user's CFO, delay and SINR, from the symbols that have passed a CRC, or from its DM-RS."""
 
 import math
 
@@ -27,7 +27,7 @@ def from_known(
     shape: tuple[int, int, int, bool],
     removed: float,
 ) -> Measurement:
-    """`shape` is the user's subcarriers, layers, levels and precoding. The leakage of `removed` was removed."""
+    """`shape` is the user's subcarriers, layers, levels and precoding. The CFO `removed` leaks no more."""
     width, layers, levels, precoded = shape
     phases, errors = reading.sync.phases[user].copy(), np.empty(len(hops))
     weights = symbols.precisions if known is None else symbols.precisions * known

@@ -125,8 +125,9 @@ def _peak(samples: Complex, start: int) -> float:
         antenna, sample = np.unravel_index(np.argmax(bad), bad.shape)
         raise InputError(
             "non_finite",
-            f"samples has {'NaN' if np.isnan(samples[antenna, sample]) else 'infinity'} at antenna {antenna}, "
-            f"sample {start + sample} (counted from 0; {bad.sum()} such in the slot); expected finite samples",
+            f"samples has {'NaN' if np.isnan(samples[antenna, sample]) else 'infinity'} at antenna "
+            f"{antenna}, sample {start + sample} (counted from 0; {bad.sum()} such in the slot); expected "
+            "finite samples",
         )
     peak = float(max(np.abs(samples.real).max(), np.abs(samples.imag).max()))
     if peak == 0:
@@ -134,8 +135,8 @@ def _peak(samples: Complex, start: int) -> float:
     if not _AMPLITUDES[0] <= peak <= _AMPLITUDES[1]:
         raise InputError(
             "invalid_value",
-            f"samples peaks at about 1e{np.log10(peak):.0f}; expected {_AMPLITUDES[0]:g} to {_AMPLITUDES[1]:g}. "
-            "Check the type and the byte order in which they were read",
+            f"samples peaks at about 1e{np.log10(peak):.0f}; expected {_AMPLITUDES[0]:g} to "
+            f"{_AMPLITUDES[1]:g}. Check the type and the byte order in which they were read",
         )
     return peak
 

@@ -36,7 +36,7 @@ def impress(
 def slopes_of(
     heard: Complex, symbols: Integer, streams: Streams, view: View, rests: Real
 ) -> tuple[Complex, Complex]:
-    """Return `heard` [S, R, W] with the leakage of the users' CFOs, and its derivative within each occasion."""
+    """Return `heard` [S, R, W] with the leakage of the users' CFOs, and its slope within each occasion."""
     waves, times = _waves(heard, rests[streams.users], view)
     occasions, middles = streams.occasions[symbols], view.times[symbols]
     middles = middles - (np.bincount(occasions, middles) / np.bincount(occasions))[occasions]
@@ -46,7 +46,7 @@ def slopes_of(
 
 
 def leak(values: Complex, cfos: Real, view: View) -> Complex:
-    """Apply `cfos` [S] about the middle of each symbol of `values` [S, R, W]. What leaves the band is lost."""
+    """Apply `cfos` [S] about each symbol's middle to `values` [S, R, W]. What leaves the band is lost."""
     return np.ascontiguousarray(
         fft.fft(_waves(values, cfos, view)[0], overwrite_x=True)[..., : values.shape[-1]]
     )

@@ -174,7 +174,7 @@ def _judge_all(
 
 
 def _polish(progress: Progress, views: Views) -> Sequence[Outcome]:
-    """Read a user again if its block passed through a poor synchronisation, so that its SINR is the link's."""
+    """Read a user again whose block passed in spite of poor synchronisation, so that its SINR is true."""
     group, outcomes, sync = progress.group, list(progress.outcomes), progress.reading.sync
     users = [
         user
