@@ -85,8 +85,8 @@ def test_the_cache_follows_what_a_kernel_imports_and_nothing_else(tmp_path):
     }.items():
         (package / f"{name}.py").write_text(text)
 
-    def run():
-        command = [sys.executable, "-B", "-c", "import radio.work"]
+    def run(module="work"):
+        command = [sys.executable, "-B", "-c", f"import radio.{module}"]
         return subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, check=True).stdout.split()
 
     assert run() == [b"10", b"1"]
@@ -94,3 +94,5 @@ def test_the_cache_follows_what_a_kernel_imports_and_nothing_else(tmp_path):
     assert run() == [b"10", b"0"]
     (package / "floors.py").write_text("FLOOR = 2")
     assert run() == [b"20", b"1"]
+    (package / "work.py").rename(package / "moved.py")
+    assert run("moved") == [b"20", b"1"]

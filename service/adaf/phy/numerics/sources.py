@@ -18,7 +18,9 @@ def source_digest(module: str, file: Path) -> str:
         new = _read(waiting.pop(), root, package)[1] - reached
         reached |= new
         waiting += new
-    return hashlib.sha256(b"".join(sorted(_read(path, root, package)[0] for path in reached))).hexdigest()
+    # Numba's files name the module, so the same text in another place is another kernel.
+    digests = sorted(_read(path, root, package)[0] for path in reached)
+    return hashlib.sha256(b"".join([module.encode(), *digests])).hexdigest()
 
 
 @cache
