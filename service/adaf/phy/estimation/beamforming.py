@@ -1,68 +1,41 @@
 """What fitted channels imply: each user's beamformers, and its error after joint equalisation."""
 
 import numpy as np
+from scipy import linalg
 
-from adaf.phy.numerics.arrays import Complex, Integer, Real
-from adaf.phy.numerics.blas import H, N, T, gemm, product, whiten
-from adaf.phy.numerics.factorisations import eigen_rows
-from adaf.phy.numerics.jit import kernel
+from adaf.phy.numerics.arrays import Complex, Real
 
 _WEAKEST_BRANCH = 1e-4  # Of the strongest's share of the signal.
 
 
-@kernel
-def beamformers(channels: Complex, noise_energy: float, weight_scale: float, weights: Complex) -> Integer:
-    """Write each user's MVDR branches to `weights` [K, M, L], strongest first, and return how many it has.
+def beamformers(channels: Complex, noise_energy: float) -> list[Complex]:
+    """Return each user's MVDR branches [M, ≤ L], strongest first.
 
     `channels` [K, L, M] are coefficients of orthonormal pilot bases. Each branch passes unit energy of
-    noise and other users, uncorrelated with the other branches', and is then
-    multiplied by `weight_scale`.
+    noise and other users, uncorrelated with the other branches'.
     """
-    users, taps, antennas = channels.shape
-    rows = channels.reshape(-1, antennas).astype(np.complex128)
-    few = len(rows) < antennas
-    root = product(rows, N, rows, H) if few else product(rows, H, rows, N)
-    for i in range(len(root)):
-        root[i, i] += noise_energy
-    whiten(root)
-    inverse = product(root, H, root, N)
-    # Both are rows (rowsᴴ rows + noise)⁻¹; the smaller inverse is the cheaper.
-    filters = product(inverse, N, rows, N) if few else product(rows, N, inverse, N)
-    counts = np.zeros(users, np.int64)
-    for k in range(users):
-        own = slice(k * taps, (k + 1) * taps)
-        shares, vectors = eigen_rows(product(filters[own], N, rows[own], H))
-        branches = product(vectors, N, filters[own], N)
-        for i in range(taps):
-            share = shares[i]
-            if i == 0 or share > _WEAKEST_BRANCH * shares[0]:
-                scale = weight_scale / np.sqrt(max(share * (1 - share), 1e-14))
-                for m in range(antennas):
-                    weights[k, m, i] = scale * np.conj(branches[i, m])
-                counts[k] += 1
-    return counts
+    channels = channels.astype(np.complex128)
+    rows = channels.reshape(-1, channels.shape[2])
+    # Both give rows (rowsᴴ rows + noise)⁻¹; the smaller system is the cheaper.
+    wide = rows if len(rows) < rows.shape[1] else rows.conj().T
+    gram = wide @ wide.conj().T + noise_energy * np.eye(len(wide))
+    solved = linalg.cho_solve(linalg.cho_factor(gram, check_finite=False), wide, check_finite=False)
+    filters = (solved if wide is rows else solved.conj().T).reshape(channels.shape).conj().transpose(0, 2, 1)
+    shares, vectors = (each[..., ::-1] for each in np.linalg.eigh(channels @ filters))
+    branches = filters @ (vectors / np.sqrt(np.maximum(shares * (1 - shares), 1e-14))[:, None])
+    counts = np.maximum(np.count_nonzero(shares > _WEAKEST_BRANCH * shares[:, :1], axis=1), 1)
+    return [own[:, :count] for own, count in zip(branches.astype(np.complex64), counts.tolist(), strict=True)]
 
 
-@kernel
 def symbol_errors(channels: Complex, responses: Complex, noise: float) -> Real:
     """Return each user's error variance after unbiased MMSE equalisation, averaged over some subcarriers.
 
     `responses` [K, L, S] gives the response of each row of `channels` [K, L, M] on S subcarriers.
     """
-    users, _, antennas = channels.shape
-    count = responses.shape[2]
-    spectra = np.empty((count, users, antennas), np.complex64)
-    for k in range(users):
-        gemm(responses[k].astype(np.complex64), T, channels[k], N, spectra[:, k], 1.0, 0.0)
-    errors = np.zeros(users)
-    for s in range(count):
-        root = product(spectra[s], N, spectra[s], H).astype(np.complex128)
-        for k in range(users):
-            root[k, k] += noise + 1e-6 * root[k, k].real
-        whiten(root)
-        for k in range(users):
-            biased = 0.0
-            for j in range(k, users):
-                biased += noise * (root[j, k].real ** 2 + root[j, k].imag ** 2)
-            errors[k] += biased / max(1 - biased, 1e-9) / count
+    spectra = (responses.astype(np.complex64).transpose(0, 2, 1) @ channels).transpose(1, 0, 2)
+    grams = (spectra @ spectra.conj().transpose(0, 2, 1)).astype(np.complex128)
+    diagonals = np.einsum("skk->sk", grams)
+    diagonals += noise + 1e-6 * diagonals.real
+    biased = noise * np.einsum("skk->sk", np.linalg.inv(grams)).real
+    errors: Real = np.mean(biased / np.maximum(1 - biased, 1e-9), axis=0)
     return errors

@@ -128,20 +128,14 @@ def _stated_shares(detector: ActivityDetector, fit: JointFit) -> dict[int, float
 
 
 def _weights(fit: JointFit, gain: float) -> list[Complex]:
-    users, taps, antennas = fit.channels.shape
-    weights: Complex = np.zeros((users, antennas, taps), np.complex64)
-    counts = beamformers(
-        fit.channels, len(fit.received) * fit.noise * (1 + fit.noise_enhancement), gain, weights
-    )
-    if (whitener := fit.aperture.whitener) is not None:
-        weights = whitener @ weights
-    return [branches[:, :count] for branches, count in zip(weights, counts.tolist(), strict=True)]
+    whitener, noise = fit.aperture.whitener, len(fit.received) * fit.noise * (1 + fit.noise_enhancement)
+    return [gain * (own if whitener is None else whitener @ own) for own in beamformers(fit.channels, noise)]
 
 
 def _errors(fit: JointFit, energies: Real) -> Real:
     """Predict each user's error variance after detection, from its channel of so much energy."""
     model, users, channels, cell = fit.model, list(fit.users), fit.channels, fit.model.cell
-    responses = np.ascontiguousarray(model.pilot_responses[users, : channels.shape[1]])
+    responses = model.pilot_responses[users, : channels.shape[1]]
     errors, rise = symbol_errors(channels, responses, fit.noise), fit.known.noise_rise
     decodable = [decodable_variance(cell.users[k].modulation or cell.modulation) for k in users]
     kept = np.clip(errors * rise / decodable - _DECISIONS_FAIL, 0, 1)
