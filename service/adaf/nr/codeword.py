@@ -13,6 +13,7 @@ import numpy as np
 from adaf.nr import control
 from adaf.nr.coding import soft_buffer as buffers
 from adaf.nr.coding.modulation import Received, axes_of, descrambled_llrs, symbols_of, unpacked
+from adaf.nr.coding.multiplexing import around, between
 from adaf.nr.coding.thresholds import threshold_db
 from adaf.nr.coding.transport import NO_SOFT_BITS, CodeBlocks, TransportFormat
 from adaf.nr.coding.uci import EVIDENCE_ALONE, agreement
@@ -150,10 +151,12 @@ def _data(received: Received, carried: Control | None) -> Received:
     if carried is None:
         return received
     axes, precision, scrambling = received
-    precision, data = control.without_punctured(precision, carried.where), carried.where.data
-    if not carried.shares.displaced:
+    precision, gaps = control.without_punctured(precision, carried.where), carried.where.gaps
+    if len(gaps) == 1:
         return Received(axes, precision, scrambling)
-    return Received(axes[data[: len(axes)]].reshape(len(axes), -1), precision[data[0]], scrambling[data[0]])
+    return Received(
+        between(axes, gaps), between(precision[None], gaps)[0], between(scrambling[None], gaps)[0]
+    )
 
 
 def _read_blocks(
@@ -189,10 +192,11 @@ def _labels(
         return coding.labels(blocks) ^ scrambling, None if blocks.passed.all() else coding.symbols_of(
             blocks.passed
         )
-    labels, known = np.zeros(len(scrambling), np.uint8), np.zeros(len(scrambling), bool)
-    if blocks is not None:
-        data = carried.where.data[0]
-        labels[data], known[data] = coding.labels(blocks), coding.symbols_of(blocks.passed)
+    if blocks is None:
+        labels, known = np.zeros(len(scrambling), np.uint8), np.zeros(len(scrambling), bool)
+    else:
+        labels = around(coding.labels(blocks), carried.where.gaps)
+        known = around(coding.symbols_of(blocks.passed).view(np.uint8), carried.where.gaps).view(bool)
     labels ^= scrambling
     control.write(grant, carried, labels, scrambling, known)
     return labels, known

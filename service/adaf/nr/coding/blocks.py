@@ -12,11 +12,11 @@ from numba import uint64 as u
 
 from adaf.nr.coding import ldpc, min_sum
 from adaf.nr.coding.min_sum import STEPS as STEPS
-from adaf.nr.coding.modulation import half_spacing, sign_metric
-from adaf.phy.numerics.arrays import Integer, Mask, Real
+from adaf.nr.coding.modulation import mirrored, scaled, sign_metric
+from adaf.phy.numerics.arrays import Integer, Mask, Real, Single
 from adaf.phy.numerics.jit import kernel
 
-_SUREST_SYMBOL = np.float32(24 * STEPS)
+_SUREST_SYMBOL = np.int32(24 * STEPS)
 SUREST = 2**15 - 1
 _FAILURES = 2  # After so many, a quick reading leaves the other blocks untried.
 
@@ -92,6 +92,11 @@ def encode(code: ldpc.Code, layout: Layout, bits: Integer, known: Mask) -> Integ
 
 
 @kernel
+def _soft_bit(llr: Single) -> int:
+    return min(max(int32(llr), -_SUREST_SYMBOL), _SUREST_SYMBOL)  # type: ignore[no-any-return]
+
+
+@kernel
 def gather(
     layout: Layout,
     block: int,
@@ -109,20 +114,17 @@ def gather(
     if len(earlier):
         for i in range(u(earlier.shape[1])):
             soft[u(layout.first) + i] = earlier[u(block), i]
-    unit, at = half_spacing(layout.width), layout.start
-    places, gain = np.empty((len(axes), count), np.float32), float32(4 * STEPS) * unit * unit
-    for axis in range(u(len(axes))):
-        for i in range(u(count)):
-            places[axis, i] = axes[axis, u(first) + i] / unit
-    line = np.empty(count, np.int16)
+    places, gains = scaled(axes, precision, layout.width, first, count, float32(STEPS))
+    line, at = np.empty(count, np.int16), layout.start
     for bit in range(layout.width):
         axis, points, weight = u(bit % 2), float32(1 << (layout.width - 1 - bit) // 2), uint8(1 << bit)
-        for i in range(u(count)):
-            place = places[axis, i]
-            size = sign_metric(abs(place), points) * (precision[u(first) + i] * gain)
-            size = size if size > float32(0) else float32(0)
-            size = size if size < _SUREST_SYMBOL else _SUREST_SYMBOL
-            line[i], places[axis, i] = int32(np.copysign(size, place)), points - abs(place)
+        if points == 1:
+            for i in range(u(count)):
+                line[i] = _soft_bit(places[axis, i] * gains[i])
+        else:
+            for i in range(u(count)):
+                line[i] = _soft_bit(sign_metric(places[axis, i], points) * gains[i])
+                places[axis, i] = mirrored(places[axis, i], points)
         done = 0
         while done < count:
             at, length = _run(layout, at, count - done)

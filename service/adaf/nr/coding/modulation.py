@@ -14,7 +14,7 @@ from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
 from adaf.phy.numerics.arrays import Integer, Real, Single
 from adaf.phy.numerics.jit import kernel
 
-_SUREST = np.float32(1e5)  # Sums of LLRs stay finite.
+_SUREST, _FARTHEST = np.float32(1e5), np.float32(2000)  # Of a gain and a place, so that LLRs fit in an int32.
 
 
 class Received(NamedTuple):
@@ -74,35 +74,52 @@ def _look_up(labels: Integer, points: Real) -> Real:
 
 
 @kernel
-def half_spacing(width: int) -> Single:
-    """Return half the distance between neighbouring points, at unit mean power."""
-    return float32(1 if width == 1 else np.sqrt(1.5 / ((1 << width) - 1)))  # type: ignore[no-any-return]
+def scaled(
+    axes: Real, precision: Real, width: int, first: int, count: int, steps: Single
+) -> tuple[Real, Real]:
+    """Return some symbols' places, with the points 1 apart, and what turns their metrics into LLRs · `steps`.
+
+    A symbol that is not finite is erased.
+    """
+    spacing = float32(2 if width == 1 else np.sqrt(6 / ((1 << width) - 1)))
+    places, gains = np.empty((2, count), np.float32), np.empty(count, np.float32)
+    last, scale = u(len(axes) - 1), float32(2) * spacing * spacing * steps
+    for i in range(u(count)):
+        x, y, sure = (
+            axes[0, u(first) + i] / spacing,
+            axes[last, u(first) + i] / spacing,
+            precision[u(first) + i],
+        )
+        usable = (abs(x) + abs(y) < _FARTHEST) & (sure > float32(0))
+        places[0, i], places[1, i] = x if usable else float32(0), y if usable else float32(0)
+        gains[i] = min(sure * scale, _SUREST) if usable else float32(0)
+    return places, gains
 
 
 @kernel
-def sign_metric(distance: Single, points: Single) -> Single:
-    """Return the max-log metric of a sign, at a `distance` from 0 with `points` at 1, 3, 5 and so on.
+def sign_metric(place: Single, points: Single) -> Single:
+    """Return the max-log metric of the sign, with so many `points` on each side, at ±0.5, ±1.5 and so on."""
+    whole, most = np.trunc(place), points - float32(1)
+    whole = whole if whole < most else most
+    whole = whole if whole > -most else -most
+    return (abs(whole) + float32(1)) * (place - float32(0.5) * whole)  # type: ignore[no-any-return]
 
-    Gray labels mirror: an axis's next bit is the sign of `points` - `distance`, among half as many points.
-    """
-    beyond = np.floor(distance * float32(0.5))
-    beyond = beyond if beyond < points - float32(1) else points - float32(1)
-    return (beyond + float32(1)) * (distance - beyond)  # type: ignore[no-any-return]
+
+@kernel
+def mirrored(place: Single, points: Single) -> Single:
+    """Return the place whose sign is the axis's next bit, among half as many points: Gray labels mirror."""
+    return float32(0.5) * points - abs(place)  # type: ignore[no-any-return]
 
 
 @kernel
 def descrambled_llrs(axes: Real, precision: Real, scrambling: Integer, width: int, used: int) -> Real:
-    """Return the max-log LLRs of the first `used` bits of each symbol, positive for 0, and 0 for a NaN."""
-    llrs, unit = np.empty((len(precision), used), np.float32), half_spacing(width)
-    places = np.empty(len(precision), np.float32)
-    for axis in range(len(axes)):
+    """Return the max-log LLRs of the first `used` bits of each symbol, positive for 0."""
+    places, gains = scaled(axes, precision, width, np.int64(0), len(precision), float32(1))  # type: ignore[arg-type]
+    llrs = np.empty((len(precision), used), np.float32)
+    for bit in range(used):
+        axis, points = u(bit % 2), float32(1 << (width - 1 - bit) // 2)
         for i in range(u(len(precision))):
-            places[i] = axes[axis, i] / unit
-        for bit in range(axis, used, 2):
-            points = float32(1 << (width - 1 - bit) // 2)
-            for i in range(u(len(precision))):
-                size = sign_metric(abs(places[i]), points) * precision[i] * float32(4) * unit * unit
-                size = min(size, _SUREST) if size > 0 else float32(0)
-                llrs[i, u(bit)] = -size if (places[i] < 0) != scrambling[i] >> bit & 1 else size
-                places[i] = points - abs(places[i])
+            llr = sign_metric(places[axis, i], points) * gains[i]
+            llrs[i, u(bit)] = -llr if scrambling[i] >> bit & 1 else llr
+            places[axis, i] = mirrored(places[axis, i], points)
     return llrs.reshape(-1)

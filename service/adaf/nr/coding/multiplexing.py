@@ -4,9 +4,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64 as u
 
 from adaf.nr.coding.uci_format import Shares
-from adaf.phy.numerics.arrays import Integer, Mask
+from adaf.phy.numerics.arrays import Array, Integer
 from adaf.phy.numerics.jit import kernel
 
 # An element's state, one bit each so that a step can name those that it may take.
@@ -25,13 +26,13 @@ class Shape(NamedTuple):
 class Multiplex(NamedTuple):
     """The `places` of UCI among the codeword's symbols, in `parts` for HARQ-ACK and CSI parts 1 and 2.
 
-    UL-SCH fills the symbols marked in `data`, whose two rows are alike. A HARQ-ACK of up to two bits is
-    then written over some of those or of part 2's, the `punctured`.
+    UL-SCH fills the symbols around the ascending `gaps`, the last of which is the codeword's end. A HARQ-ACK
+    of up to two bits is then written over some of UL-SCH's or of part 2's, the `punctured`.
     """
 
     places: Integer
     parts: tuple[slice, slice, slice]
-    data: Mask
+    gaps: Integer
     punctured: Integer
 
 
@@ -47,20 +48,47 @@ def _symbols(shape: Shape) -> tuple[Integer, int]:
     return np.array(rows, np.int64), at
 
 
-@lru_cache(maxsize=64)  # Usually 5 MB.
+@lru_cache(maxsize=64)  # Under 1 MB, but for UCI that fills wide allocations.
 def multiplex(shape: Shape, shares: Shares) -> Multiplex:
-    places, data = _place(*_symbols(shape), shape.elements, shape.layers, *shares)
-    first, second = shape.layers * shares.harq_ack, shape.layers * (shares.harq_ack + shares.csi1)
-    parts = slice(0, first), slice(first, second), slice(second, len(places))
-    return Multiplex(places, parts, data, places[: first if shares.reserved else 0])
+    (symbols, total), layers = _symbols(shape), shape.layers
+    places = _place(symbols, total, shape.elements, layers, *shares)
+    first, second = layers * shares.harq_ack, layers * (shares.harq_ack + shares.csi1)
+    parts, over = (
+        (slice(0, first), slice(first, second), slice(second, len(places))),
+        first * (shares.reserved > 0),
+    )
+    return Multiplex(places, parts, np.sort(np.append(places[over:], total * layers)), places[:over])
+
+
+@kernel
+def between(whole: Array, gaps: Integer) -> Array:
+    """Return the values of each row [R, D] that lie between `gaps`."""
+    part = np.empty((len(whole), gaps[-1] + 1 - len(gaps)), whole.dtype)
+    for row in range(u(len(whole))):
+        at = u(0)
+        for skipped in range(u(len(gaps))):
+            for i in range(u(gaps[skipped]) - at):
+                part[row, at - skipped + i] = whole[row, at + i]
+            at = u(gaps[skipped] + 1)
+    return part
+
+
+@kernel
+def around(part: Integer, gaps: Integer) -> Integer:
+    """Return the values with a 0 in each of the `gaps`."""
+    whole, at = np.zeros(gaps[-1], np.uint8), u(0)
+    for skipped in range(u(len(gaps))):
+        for i in range(u(gaps[skipped]) - at):
+            whole[at + i] = part[at - skipped + i]
+        at = u(gaps[skipped] + 1)
+    return whole
 
 
 @kernel
 def _place(
     symbols: Integer, total: int, width: int, layers: int, ack: int, csi1: int, csi2: int, reserved: int
-) -> tuple[Integer, Mask]:
-    states, data = np.full(total, _FREE, np.uint8), np.ones((2, total * layers), np.bool_)
-    places = np.empty((ack + csi1 + csi2) * layers, np.int64)
+) -> Integer:
+    states, places = np.full(total, _FREE, np.uint8), np.empty((ack + csi1 + csi2) * layers, np.int64)
     # Steps 1, 2, 3 twice, and 5: how many, of which states, whether after DM-RS, and their first place.
     steps = (
         (reserved, _FREE, 1, -1),
@@ -94,9 +122,7 @@ def _place(
                     else:
                         states[at] = _TAKEN_RESERVED if states[at] == _RESERVED else _TAKEN
                         for layer in range(layers):
-                            places[done * layers + layer] = place = at * layers + layer
-                            if step < len(steps) - 1:
-                                data[0, place] = data[1, place] = False
+                            places[done * layers + layer] = at * layers + layer
                         done += 1
                 at += 1
-    return places, data
+    return places

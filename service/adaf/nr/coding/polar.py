@@ -14,7 +14,7 @@ from adaf.phy.numerics.jit import kernel
 
 _FROZEN, _MESSAGE, _PARITY = 0, 1, 2
 _REGISTER = 5  # A parity-check bit sums the earlier message bits whose places differ by multiples of this.
-_CERTAIN = np.float32(1e12)
+_CERTAIN = np.float32(1e15)
 # Table 5.4.1.1-1.
 _SUB_BLOCKS = np.array(
     [0, 1, 2, 4, 3, 5, 6, 7, 8, 16, 9, 17, 10, 18, 11, 19, 12, 20, 13, 21, 14, 22, 15, 23, 24, 25, 26, 28, 27,
@@ -146,7 +146,7 @@ def decode(
                 width >>= u(1)
                 for i in range(width):
                     a, b = trees[path, u(2) * width + i], trees[path, u(3) * width + i]
-                    trees[path, width + i] = np.copysign(min(abs(a), abs(b)), a * b)
+                    trees[path, width + i] = max(min(a, b), -max(a, b))
             if kinds[n] != _MESSAGE:
                 bit = sums[path] >> n % _REGISTER & 1 if kinds[n] == _PARITY else 0
                 words[path, n] = bit

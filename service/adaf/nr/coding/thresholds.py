@@ -10,7 +10,7 @@ from adaf.phy.numerics.arrays import Real
 
 _SINRS_DB = np.arange(-45.0, 36)
 _BLOCK_ERROR_RATE = 0.1
-_DECODER_LOSS_DB = 0.5
+_DECODER_LOSS_DB = 0.6
 
 
 @cache

@@ -127,6 +127,8 @@ class TransportFormat:
 
     def symbols_of(self, chosen: Mask) -> Mask:
         """Mark the symbols that carry the `chosen` code blocks."""
+        if chosen.all():
+            return np.ones(self.num_coded_bits // self.bits_per_symbol, bool)
         longer = np.arange(self.num_blocks) >= self.layout.shorter_blocks
         return chosen.repeat(self.layout.symbols + self.num_layers * longer)
 
