@@ -90,6 +90,23 @@ def test_every_redundancy_version_decodes(form, version):
     assert np.array_equal(coding.decode(noisy_llrs(rng, coding.encode(block), 3)), block)
 
 
+@pytest.mark.parametrize(("version", "columns"), [(0, 0), (1, 8), (2, 16), (3, 28)])
+def test_a_limited_buffer_wraps_early_and_moves_each_versions_start(version, columns):
+    """N_cb is half of 66 columns, so table 5.4.2.1-2's starts of 17, 33 and 56 halve."""
+    block = np.random.default_rng(0).integers(0, 2, 8424, dtype=np.uint8)
+    ring = TransportFormat(8424, 0.5, 66 * 384, 1).encode(block)[: 33 * 384]
+    limited = TransportFormat(8424, 0.5, 30000, 1, redundancy_version=version, tbs_lbrm=22 * 384)
+    assert np.array_equal(limited.encode(block), np.resize(np.roll(ring, -384 * columns), 30000))
+
+
+def test_weak_beliefs_cost_no_block():
+    """Every check holds at once, while the bits are still barely believed."""
+    code, rng = ldpc.lifted_code(1, 16), np.random.default_rng(0)
+    (word,) = codewords(code, rng.integers(0, 2, (1, 352), dtype=np.uint8))
+    llrs = np.where(np.arange(len(word)) < 26 * 16, 0.004 * (1 - 2.0 * word), 0)
+    assert np.array_equal(decoder.decode(code, llrs, 352), word[:352])
+
+
 def test_repeated_bits_add_up():
     coding, rng = TransportFormat(24, 0.03, 6000, 2), np.random.default_rng(0)
     block = rng.integers(0, 2, 24, dtype=np.uint8)

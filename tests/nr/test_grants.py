@@ -60,6 +60,10 @@ def test_the_slots_fill_a_frame(spacing):
             {"mapping_type": "B", "first_symbol": 3, "num_symbols": 10, "dmrs_additional_position": 2},
             (3, 7, 11),
         ),
+        ({"second_hop_prb": 0}, (2, 6, 7, 11)),
+        ({"second_hop_prb": 0, "dmrs_type_a_position": 3}, (3, 7, 11)),
+        ({"second_hop_prb": 0, "num_symbols": 9}, (2, 4, 8)),
+        ({"second_hop_prb": 0, "mapping_type": "B", "first_symbol": 4, "num_symbols": 10}, (4, 8, 9, 13)),
         ({"mapping_type": "B", "first_symbol": 5, "num_symbols": 9, "dmrs_length": 2}, (5, 6, 10, 11)),
     ],
 )
@@ -82,6 +86,13 @@ def test_mcs_tables(table, precoded, count, index, scheme):
     schemes = mcs.schemes(table, precoded)
     assert (len(schemes), sum(rate > 0 for _, rate in schemes)) == (32, count)
     assert schemes[index] == (scheme[0], scheme[1] / 1024)
+
+
+def test_overhead_shrinks_the_block_and_not_the_codeword():
+    plain, less = grant_with(), grant_with(x_overhead=12)
+    assert less.transport_block_size == grant_with(num_symbols=13).transport_block_size
+    assert less.transport_block_size < plain.transport_block_size
+    assert less.num_coded_bits == plain.num_coded_bits
 
 
 def test_the_largest_transport_block():
@@ -139,6 +150,26 @@ def test_impossible_carriers(fields, named):
         ({"transform_precoding": True, "dmrs_type": 2}, "dmrs_type"),
         ({"transform_precoding": True, "dmrs_cdm_groups_without_data": 1}, "dmrs_cdm_groups_without_data"),
         ({"transform_precoding": True, "num_prb": 7}, "num_prb"),
+        ({"pi2_bpsk": True}, "pi2_bpsk"),
+        ({"dmrs_hopping": "group"}, "dmrs_hopping"),
+        ({"dmrs_hopping": "both", "transform_precoding": True}, "dmrs_hopping"),
+        ({"second_hop_prb": 0, "dmrs_length": 2}, "dmrs_length"),
+        ({"second_hop_prb": 0, "num_symbols": 7}, "num_symbols"),
+        ({"x_overhead": 5}, "x_overhead"),
+        ({"x_overhead": 12, "mapping_type": "B", "num_symbols": 2}, "x_overhead"),
+        ({"tb_size": 1000}, "tb_size"),
+        ({"tb_size": 9001, "mcs_index": 29}, "tb_size"),
+        ({"tbs_lbrm": 1000}, "tbs_lbrm"),
+        ({"harq_process": 32}, "harq_process"),
+        ({"ul_sch": False}, "uci"),
+        ({"ul_sch": False, "uci": {"csi1_bits": 4}, "tb_size": 24}, "tb_size"),
+        ({"ul_sch": False, "uci": {"csi1_bits": 4}, "mcs_index": 29}, "mcs_index"),
+        ({"uci": {"ack_bits": 1}}, "uci"),
+        ({"uci": {"csi2_bits": 4}}, "uci.csi2_bits"),
+        ({"uci": {"csi1_bits": 1707}}, "uci.csi1_bits"),
+        ({"uci": {"csi1_bits": 4, "scaling": 1.5}}, "uci.scaling"),
+        ({"uci": {"harq_ack_bits": 1000, "scaling": 0.5}, "num_prb": 2}, "uci.harq_ack_bits"),
+        ({"uci": {"csi1_bits": 1000}}, "uci"),
     ],
 )
 def test_impossible_grants(fields, named):

@@ -90,6 +90,18 @@ def test_dmrs_follows_the_mapping_formula(kind, port, offset, in_frequency, in_t
         np.testing.assert_allclose(grid[symbol], np.pad(common[60:108], (24, 72)), atol=1e-6)
 
 
+def test_the_second_hop_has_the_sequence_of_its_own_prbs():
+    carrier, fields = carrier_with(), {"num_prb": 4, "first_prb": 1, "dmrs_additional_position": 0}
+    hopping = grant_with(**fields, second_hop_prb=7)
+    sent = transmit(carrier, hopping, random_block(hopping))
+    first, second = sent.grid[0, :7, 12:60], sent.grid[0, 7:, 84:132]
+    assert np.count_nonzero(sent.grid) == np.count_nonzero(first) + np.count_nonzero(second)
+    data = np.delete(np.vstack([first, second]), [2, 7], axis=0)
+    np.testing.assert_allclose(data.ravel(), modulate(sent.coded_bits, "16qam"), atol=1e-6)
+    alone = grant_with(**fields | {"first_prb": 7}, mapping_type="B", first_symbol=7, num_symbols=7)
+    assert np.array_equal(sent.grid[0, 7], transmit(carrier, alone, random_block(alone)).grid[0, 7])
+
+
 def test_transform_precoding():
     grant = grant_with(
         transform_precoding=True, first_prb=3, num_prb=6, dmrs_ports=[2], dmrs_scrambling_id=47

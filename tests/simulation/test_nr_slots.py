@@ -5,7 +5,7 @@ import pytest
 
 from adaf import InputError, simulate_pusch
 from adaf.nr import transmit
-from tests.nr.slots import carrier_with, grant_with, random_slot
+from tests.nr.slots import carrier_with, grant_with, random_block, random_slot
 
 
 def fit(sent, samples):
@@ -26,6 +26,19 @@ def test_a_flat_channel_gives_the_transmitters_slots_turned_by_one_cfo(seed):
     turned = sent * np.exp(2j * np.pi * user.cfo * np.arange(sent.shape[1]) / carrier.fft_size)
     assert fit(turned, made.samples)[1] < 1e-4
     assert np.array_equal(user.coded_bits, [slot.coded_bits for slot in slots])
+
+
+def test_uci_and_a_given_block_are_sent():
+    carrier, grant = (
+        carrier_with(),
+        grant_with(redundancy_version=2, uci={"harq_ack_bits": 2, "csi1_bits": 20}),
+    )
+    block = random_block(grant)
+    (user,) = simulate_pusch(carrier, [grant], num_antennas=1, transport_blocks={"ue": block}).truth.users
+    sent = transmit(carrier, grant, block, harq_ack=user.harq_ack, csi1=user.csi1)
+    assert np.array_equal(user.transport_block, block)
+    assert np.array_equal(user.coded_bits, sent.coded_bits)
+    assert user.csi2 is None
 
 
 def test_layers_share_their_phase_noise_and_fade_apart():
@@ -56,6 +69,8 @@ def test_the_snr_is_per_resource_element():
         (["nr-large-cfo"], {"num_subcarriers": 64}, "num_subcarriers given with a carrier"),
         (["nr-large-cfo"], {"aoa_deg": [90]}, "one a grant"),
         (["nr-large-cfo"], {"num_slots": 0}, "num_slots"),
+        (["nr-large-cfo"], {"transport_blocks": {"u9": [1]}}, "transport_blocks names"),
+        (["nr-large-cfo"], {"transport_blocks": {"u0": [1]}}, "transport_blocks of user 'u0'"),
     ],
 )
 def test_a_mistake_is_named(arguments, changes, words):
