@@ -169,7 +169,7 @@ def test_impossible_carriers(fields, named):
         ({"uci": {"csi1_bits": 1707}}, "uci.csi1_bits"),
         ({"uci": {"csi1_bits": 4, "scaling": 1.5}}, "uci.scaling"),
         ({"uci": {"harq_ack_bits": 1000, "scaling": 0.5}, "num_prb": 2}, "uci.harq_ack_bits"),
-        ({"uci": {"csi1_bits": 1000}}, "uci"),
+        ({"uci": {"harq_ack_bits": 3, "csi1_bits": 1000}}, "uci"),
     ],
 )
 def test_impossible_grants(fields, named):

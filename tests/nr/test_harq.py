@@ -14,7 +14,7 @@ from tests.nr.codewords import modulated, random_bits, through_noise, wrong_fiel
 from tests.nr.slots import grant_with
 
 FIRST = grant_with(num_prb=20, mcs_index=14)
-# The buffer is of this grant's block of alternating bits, whose first code block passed. Never write it again.
+# Of this grant's block of alternating bits, whose first code block passed. Never write it again.
 FROZEN = Path(__file__).with_name("soft_buffer_1.bin")
 FROZEN_GRANT = grant_with(num_prb=60, mcs_index=3, harq_process=5, tbs_lbrm=8192)
 
@@ -61,8 +61,6 @@ def test_retransmissions_decode_far_below_the_sinr_of_one(versions, gain_db):
         (FIRST, {"num_prb": 24}),
         (FIRST, {"num_prb": 12, "mcs_index": 29, "dmrs_ports": [0, 1], "uci": {"csi1_bits": 30}}),
         (replace(FIRST, tbs_lbrm=8192), {"mcs_index": 30}),
-        # Alone, the second's code rate would choose the other base graph.
-        (grant_with(num_prb=4, mcs_index=26), {"num_prb": 12, "mcs_index": 31}),
     ],
 )
 def test_a_retransmission_may_have_another_allocation_and_a_reserved_index(first, fields):
@@ -72,6 +70,16 @@ def test_a_retransmission_may_have_another_allocation_and_a_reserved_index(first
     assert not receive(second, random_bits(second, rng) | bits, snr_db, rng).crc_ok
     user = receive(second, random_bits(second, rng) | bits, snr_db, rng, pool)
     assert not wrong_fields(user, bits)
+
+
+@pytest.mark.parametrize("snr_db", [0, 25])
+def test_a_retransmission_keeps_the_first_base_graph(snr_db):
+    first, rng, pool = grant_with(num_prb=4, mcs_index=26), np.random.default_rng(0), SoftBuffers()
+    second = again(first, num_prb=12, mcs_index=31, tb_size=first.transport_block_size)
+    buffer = receive(first, random_bits(first, rng), snr_db, rng, pool).soft_buffer
+    assert (first.coding.base_graph, second.coding.base_graph) == (1, 2)
+    assert pool.attach(second).coding.base_graph == 1
+    assert buffer is None or codeword.combine(second, buffer).coding.base_graph == 1
 
 
 def test_format_1_still_gives_its_passed_block_and_its_soft_bits():

@@ -6,7 +6,7 @@ from adaf.api import costs
 from adaf.api.limits import check_cost, check_limit, check_size
 from adaf.api.settings import Settings
 from adaf.nr import Carrier, Grant
-from adaf.nr.cell import check_grants
+from adaf.nr.resources import check_grants
 from adaf.phy.numerics.arrays import Complex
 from adaf_client.models import pusch as wire
 

@@ -29,7 +29,7 @@ from adaf.cli.parallel import run_length, spread_runs
 from adaf.cli.pusch_report import SlotResults
 from adaf.cli.pusch_walk import Decode, Place, find_first, walk
 from adaf.nr import Carrier, Grant, decode_pusch
-from adaf.nr.cell import check_grants
+from adaf.nr.resources import check_grants
 from adaf.nr.results import PuschUser
 from adaf.nr.samples import check_length
 from adaf.phy.errors import InputError, Notice, check_integer, check_number

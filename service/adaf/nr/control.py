@@ -59,7 +59,7 @@ def sent(grant: Grant, taken: Shares, messages: Sequence[Integer]) -> Control:
     where, readings = multiplex(grant.shape, taken), []
     for message, part in zip(messages, where.parts, strict=True):
         count = (part.stop - part.start) * _used(grant.bits_per_symbol, len(message))
-        readings.append(uci.Reading(message, uci.encode(message, count), np.inf) if len(message) else None)
+        readings.append(uci.Reading(message, uci.encode(message, count)) if len(message) else None)
     return Control(taken, where, tuple(readings))
 
 

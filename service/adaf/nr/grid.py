@@ -1,18 +1,11 @@
-"""Where a grant puts its DM-RS and its data on the carrier's grid: TS 38.211 sections 6.3.1 and 6.4.1.1."""
+"""A grant's resource map, laid on the carrier's whole grid."""
 
 import numpy as np
 
 from adaf.nr.carrier import SYMBOLS_PER_SLOT, Carrier
 from adaf.nr.grant import Grant
-from adaf.nr.resources import check_fit as check_fit
 from adaf.nr.resources import resource_map
-from adaf.phy.frame.pilots import gold_sequence
-from adaf.phy.numerics.arrays import Complex, Integer, Mask
-
-
-def scrambling_bits(grant: Grant) -> Integer:
-    """Return the sequence that scrambles the coded bits: section 6.3.1.1."""
-    return gold_sequence(grant.num_coded_bits, (grant.rnti << 15) + grant.data_scrambling_id)
+from adaf.phy.numerics.arrays import Complex, Mask
 
 
 def data_mask(carrier: Carrier, grant: Grant) -> Mask:

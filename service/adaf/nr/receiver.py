@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from adaf.nr import codeword
 from adaf.nr.carrier import Carrier
-from adaf.nr.cell import check_grants
 from adaf.nr.grant import Grant
+from adaf.nr.resources import check_grants
 from adaf.nr.results import PuschResult, PuschUser
 from adaf.nr.samples import as_stream, check_length, find_slot
 from adaf.nr.slot.measurement import cfo_of

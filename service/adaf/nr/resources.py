@@ -1,5 +1,6 @@
 """Where a grant puts its DM-RS and its data: TS 38.211 sections 6.3.1 and 6.4.1.1."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -15,7 +16,7 @@ from adaf.phy.errors import InputError
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 from adaf.phy.numerics.jit import kernel
 
-__all__ = ["Hop", "ResourceMap", "check_fit", "resource_map"]
+__all__ = ["Hop", "ResourceMap", "check_fit", "check_grants", "resource_map"]
 
 _QPSK = (np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j]) / np.sqrt(2)).astype(np.complex64)
 _SHORTEST_HOPPED = 72  # Section 6.4.1.1.1.2: shorter sequences have one base sequence in each group.
@@ -43,6 +44,17 @@ def check_fit(carrier: Carrier, grant: Grant) -> None:
                 f"{field} and num_prb of user {grant.user_id!r} are {first} and {grant.num_prb}; "
                 f"expected them to end within the carrier's {carrier.num_prb} PRBs",
             )
+
+
+def check_grants(carrier: Carrier, grants: Sequence[Grant]) -> None:
+    if not grants:
+        raise InputError("no_users", "users has 0 grants; expected at least 1")
+    seen = set()
+    for grant in grants:
+        check_fit(carrier, grant)
+        if grant.user_id in seen:
+            raise InputError("duplicate_user", f"users names user {grant.user_id!r} twice; expected it once")
+        seen.add(grant.user_id)
 
 
 def resource_map(carrier: Carrier, grant: Grant) -> ResourceMap:

@@ -12,7 +12,8 @@ from adaf.nr.carrier import SUBCARRIERS_PER_PRB, Carrier
 from adaf.nr.coding.modulation import symbols_of, unpacked
 from adaf.nr.coding.uci_format import PARTS
 from adaf.nr.grant import Grant
-from adaf.nr.grid import check_fit, data_mask, dmrs_grid
+from adaf.nr.grid import data_mask, dmrs_grid
+from adaf.nr.resources import check_fit
 from adaf.phy.errors import InputError
 from adaf.phy.numerics.arrays import Complex, Integer
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from adaf.nr import Carrier, Grant
-from adaf.nr.cell import check_grants
 from adaf.nr.coding.uci_format import PARTS
+from adaf.nr.resources import check_grants
 from adaf.nr.transmitter import checked_bits, fill_grid
 from adaf.phy.errors import InputError, check_integer
 from adaf.phy.frame.cell import Cell

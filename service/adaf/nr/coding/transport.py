@@ -177,7 +177,8 @@ class TransportFormat:
         ends = [sum(blocks.span(self.layout, block)) for block in range(self.num_blocks - 1)]
         line = np.concatenate([part.T.ravel() for part in np.split(llrs.reshape(-1, width), ends)])
         plain = replace(self, bits_per_symbol=1, num_layers=width * self.num_layers)
-        received = Received(line[None].astype(np.float32), np.full(count, 0.25, "f4"), np.zeros(count, "u1"))
+        axes, precision = line[None].clip(-99, 99).astype(np.float32), np.full(count, 0.25, np.float32)
+        received = Received(axes, precision, np.zeros(count, np.uint8))
         return plain.read(received, self.no_blocks(), True)
 
 

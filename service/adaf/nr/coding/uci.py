@@ -19,16 +19,17 @@ _LIST_SIZES = (1, 8)
 
 
 class Reading(NamedTuple):
-    """The likeliest `message`, its `coded` bits, and the `evidence` in bits that it was sent."""
+    """A `message`, its `coded` bits, and the `evidence` that it was sent, of the `most` possible."""
 
     message: Integer
     coded: Integer
-    evidence: float
+    evidence: float = np.inf
+    most: int = 0
 
     def believed(self, others_passed: bool, tries: int = 1) -> bool:
         """Once something else has passed, the slot is no noise. A word of few bits can then show less."""
         if others_passed:
-            return self.evidence >= min(_EVIDENCE_WITH_OTHERS, (len(self.coded) - len(self.message) - 1) / 2)
+            return self.evidence >= min(_EVIDENCE_WITH_OTHERS, (self.most - 1) / 2)
         return self.evidence >= EVIDENCE_ALONE + (tries - 1).bit_length()
 
 
@@ -57,7 +58,7 @@ def decode(llrs: Real, bits: int) -> Reading | None:
                 return None
         message = np.concatenate([part[: -crc.length] for part in parts])[bits % segments :]
         coded = _joined(code, parts, len(llrs))
-    return Reading(message, coded, agreement(llrs, coded) - bits)
+    return Reading(message, coded, agreement(llrs, coded) - bits, np.count_nonzero(llrs) - bits)
 
 
 def _joined(code: polar.Code, parts: list[Integer], count: int) -> Integer:
