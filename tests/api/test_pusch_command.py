@@ -13,7 +13,7 @@ from adaf import simulate_pusch
 from adaf.captures.raw import write_raw
 from adaf.captures.sigmf_files import write_sigmf
 from adaf.captures.writing import BLOCK_WRITERS
-from adaf.cli import parallel, pusch_walk
+from adaf.cli import parallel, pusch_start
 from adaf.cli.main import main
 from adaf_client import decode_tensor
 from tests.nr.slots import carrier_with, grant_with, noise
@@ -95,7 +95,7 @@ def test_a_raw_file_that_does_not_decode_asks_for_its_antennas(made, folder):
 
 
 def test_a_service_finds_the_start_past_the_first_window(made, monkeypatch, server):
-    monkeypatch.setattr(pusch_walk, "_WINDOW_VALUES", 1)
+    monkeypatch.setattr(pusch_start, "_WINDOW_VALUES", 1)
     np.save(
         "late.npy",
         np.hstack([noise(np.random.default_rng(0), (4, 5000), 0.01), made.samples, np.zeros((4, 9))]),

@@ -115,7 +115,7 @@ def test_training_tells_ordinary_frames_from_soundings(frames, adaf):
 def test_no_frame_is_lost_or_doubled_where_searches_meet(part_length, frames, adaf, monkeypatch):
     """The borders fall among the users' training symbols, which are all alike."""
     monkeypatch.setattr(parts, "_ODD_FRACTION", part_length - 8)
-    monkeypatch.setattr(parts, "_LOOK_AHEAD", 1024)
+    monkeypatch.setattr(parts, "LOOK_AHEAD", 1024)
     np.save("x", np.concatenate([quiet(10), *(made.stream for made in frames * 3)]))
     found = replies(adaf("estimate", "x.npy", *GRID, "--start", "auto", "--json", "--jobs", 1))
     assert [reply["start"] for reply in found] == pytest.approx(10 + 640 * np.arange(9), abs=4)

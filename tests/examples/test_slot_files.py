@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from adaf import simulate_pusch
 from adaf.captures.upload import read_cell_upload
-from adaf.cli import pusch_job
+from adaf.cli import pusch_outputs
 from adaf.cli.main import main
 from adaf.nr import Carrier, Grant
 from adaf_client import Client
@@ -35,7 +35,7 @@ def test_a_service_inspects_a_slot(tmp_path, monkeypatch):
             assert (seen.max_cfo, seen.users[0].crc_ok) == (0.3, True)
             assert seen.users[0].cfo == pytest.approx(0.2, abs=0.01)
 
-        monkeypatch.delattr(pusch_job, "inspect_slot")
+        monkeypatch.delattr(pusch_outputs, "inspect_slot")
         words = f"pusch rx.fc32 --antennas 4 --slot slot.json --url {server.url} --plot slot.png"
         done = CliRunner().invoke(main, words, catch_exceptions=False)
     assert done.exit_code == 0, done.output

@@ -61,7 +61,7 @@ def _check_ranks(parts: Sequence[Samples], rank: int) -> None:
 
 
 def _joined(name: str, parts: Sequence[Samples], axis: int) -> Samples:
-    rate = _common_rate(parts)
+    rate = common_rate(parts)
     delays, unrelated = _delays(parts)
     parts = [part.delayed(delay) for part, delay in zip(parts, delays, strict=True)]
     shape = [min(lengths) for lengths in zip(*(part.shape for part in parts), strict=True)]
@@ -88,7 +88,7 @@ def _joined(name: str, parts: Sequence[Samples], axis: int) -> Samples:
     )
 
 
-def _common_rate(parts: Sequence[Samples]) -> float | None:
+def common_rate(parts: Sequence[Samples]) -> float | None:
     rated = [(part.sample_rate, part.name) for part in parts if part.sample_rate]
     if not rated:
         return None

@@ -1,19 +1,20 @@
 """Where a recording's frames lie, and their samples, read one frame at a time."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from adaf.captures.gaps import describe_gaps, stretches
 from adaf.captures.samples import Samples
+from adaf.captures.streams import Tuning
 from adaf.captures.takes import Takes
 from adaf.phy.errors import InputError, Notice, check_integer
 from adaf.phy.frame.cell import Cell
-from adaf.phy.intake.framing import Layout, locate, to_frame
+from adaf.phy.intake.framing import Layout, locate, settle_start, to_frame
 from adaf.phy.numerics.arrays import Complex, Integer
 
 # Samples, over all antennas, that one frame may hold: 256 MB in single precision.
@@ -50,19 +51,60 @@ class Recording:
     Frames follow each other, `period` samples apart if that is given, wherever the cell's grid or
     `layout.num_blocks` gives their length. With `separate`, the first axis counts unrelated recordings.
     With `pilots_only`, the blocks after a frame's last pilots are not read.
+
+    Streams are read through any `tuning`, and `period` and the layout's start count the samples that it
+    gives. The first frame begins `early` by so many. `notes` go with each frame's warnings.
     """
 
     samples: Samples
     cell: Cell
     layout: Layout
     separate: bool = False
-    period: int | None = None
+    period: int | Fraction | None = None
     max_cfo: float = 0.5
     pilots_only: bool = False
+    tuning: Tuning | None = None
+    early: int = 0
+    notes: tuple[Notice, ...] = ()
 
     @cached_property
     def takes(self) -> Takes:
-        return Takes.of(self.samples, self.cell, self.layout, self.separate)
+        takes = Takes.of(self.samples, self.cell, self.layout, self.separate)
+        if self.tuning and not takes.streams:
+            raise InputError(
+                "invalid_value",
+                f"{self.samples.name} is cut into blocks; only a stream can be resampled or shifted",
+            )
+        return replace(takes, tuning=self.tuning)
+
+    def retuned(self, tuning: Tuning, start: int | None) -> "Recording":
+        """Return it as read through `tuning`. `start`, like the period so far, counts recorded samples."""
+        first = None if start is None else round(start * tuning.ratio)
+        layout = self.layout if first is None else replace(self.layout, start=max(first, 0))
+        period = self.period and self.period * tuning.ratio
+        return replace(
+            self,
+            layout=layout,
+            period=int(period) if period and period.denominator == 1 else period,
+            tuning=None if tuning.is_plain else tuning,
+            early=max(-(first or 0), 0),
+        )
+
+    def settled(self) -> "Recording":
+        """Return it to be searched if no start is stated, and the first frame is not at sample 0."""
+        if self.layout.start is not None or not self.takes.streams:
+            return self
+        take = self.takes[0]
+        layout = settle_start(take[take.described_from() :], self.cell, self.layout, self.max_cfo)
+        if layout.start is None:
+            return self
+        found = Notice(
+            "start_found", "the frame does not start at sample 0, so it was searched for", ("start",)
+        )
+        return replace(self, layout=layout, notes=(*self.notes, found))
+
+    def recorded_at(self, sample: int | None) -> int | None:
+        return round(sample / self.tuning.ratio) if self.tuning and sample else sample
 
     @cached_property
     def frame_blocks(self) -> int | None:
@@ -83,22 +125,14 @@ class Recording:
         return least, min(most, int(np.flatnonzero(cell.grid.has_pilot.any(axis=(0, 2)))[-1]) + 1)
 
     def doubts(self) -> list[Notice]:
-        stated = self.samples.sample_rate
-        implied = self.cell.num_subcarriers * self.cell.subcarrier_spacing_hz
-        if not stated or math.isclose(stated, implied, rel_tol=1e-4):
-            return [*self.samples.warnings]
-        detail = (
-            f"the file was sampled at {stated:g} Hz, but num_subcarriers × subcarrier_spacing_hz is "
-            f"{implied:g} Hz; cfo_hz follows the cell"
-        )
-        return [*self.samples.warnings, Notice("sample_rate_mismatch", detail)]
+        return [*(self.takes[0] if self.tuning else self.samples).warnings, *self.notes]
 
     def locate(self, stream: Samples, first: int = 0) -> tuple[int, int]:
         """Return the first frame's `body` and `step`. A search begins at sample `first`."""
 
         def within(rows: slice) -> tuple[int, int]:
             body, step = locate(stream[rows], self.cell, self.layout, stream.name, self.max_cfo)
-            return rows.start + body, step
+            return rows.start + body - self.early, step
 
         if self.layout.start != "auto":
             return within(slice(stream.described_from() if self.layout.start is None else 0, None))
@@ -211,6 +245,6 @@ def unless_absent() -> Iterator[None]:
             raise
 
 
-def check_period(period: int, least: int) -> None:
-    if period < least:
-        raise InputError("invalid_value", f"period is {period}; expected at least {least} samples")
+def check_period(period: int | Fraction, least: int) -> None:
+    if period < least - (period.denominator > 1):
+        raise InputError("invalid_value", f"period is {round(period)}; expected at least {least} samples")

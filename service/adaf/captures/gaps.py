@@ -1,17 +1,28 @@
 """What the samples that a recorder lost mean for the frames."""
 
 from collections.abc import Iterator
+from fractions import Fraction
+from typing import Protocol
 
 import numpy as np
 
-from adaf.captures.samples import Gap, Samples
+from adaf.captures.samples import Gap
 from adaf.phy.errors import Notice
 from adaf.phy.numerics.arrays import Array
 
 _LISTED = 3
 
 
-def stretches(stream: Samples, first: int, least: int) -> Iterator[slice]:
+class Gapped(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def __len__(self) -> int: ...
+
+    def missing(self, start: int, stop: int) -> Iterator[Gap]: ...
+
+
+def stretches(stream: Gapped, first: int, least: int) -> Iterator[slice]:
     """Split a stream, from `first` on, wherever every antenna lacks `least` samples or more."""
     for gap in stream.missing(first, len(stream)):
         if not gap.antennas and gap.stop - gap.start >= least:
@@ -20,9 +31,11 @@ def stretches(stream: Samples, first: int, least: int) -> Iterator[slice]:
     yield slice(first, len(stream))
 
 
-def next_recorded(stream: Samples, start: int, length: int, period: int) -> int:
+def next_recorded(
+    stream: Gapped, start: int | Fraction, length: int, period: int | Fraction
+) -> int | Fraction:
     """Move a frame's start on by whole periods, until some of its samples were recorded."""
-    for gap in stream.missing(start, len(stream)):
+    for gap in stream.missing(int(start), len(stream)):
         if gap.start > start:
             break
         if not gap.antennas and start + length <= gap.stop:
@@ -31,7 +44,7 @@ def next_recorded(stream: Samples, start: int, length: int, period: int) -> int:
 
 
 def describe_gaps(
-    stream: Samples, since: int, until: int, bodies: Array | None = None, size: int = 0
+    stream: Gapped, since: int, until: int, bodies: Array | None = None, size: int = 0
 ) -> tuple[Notice, ...]:
     """Name the gaps from sample `since` to `until`, and the blocks, at `bodies`, that they spoil."""
     gaps = [*stream.missing(since, until)]

@@ -24,7 +24,7 @@ from adaf.phy.errors import InputError, Notice, check_integer, check_number
 # By the header's `type`. 3 is C's long, whose width the file does not give.
 _PARTS = {0: "i1", 1: "<i2", 2: "<i4", 4: "<i8", 5: "<f4", 6: "<f8"}
 _TRUE, _FALSE, _SYMBOL, _NULL, _PAIR, _DICT, _TUPLE = 0, 1, 2, 6, 7, 9, 12
-_NUMBERS = {3: ">i", 4: ">d", 11: ">Q", 13: ">q"}
+_NUMBERS = {3: ">i", 4: ">d", 5: ">16s", 11: ">Q", 13: ">q"}
 _HEADER_BYTES = 149
 _MAX_SEGMENTS = 1 << 18
 _PLAIN_TERM, _MOST_TERM = 16, 1024  # Of a relative rate, as a fraction.

@@ -1,7 +1,7 @@
 """Rules for every file that a command writes."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,6 +16,13 @@ def check_output(path: Path, suffixes: tuple[str, ...], force: bool) -> None:
         raise InputError("unwritable_file", f"cannot write {path}: there is no folder {path.parent}")
     if path.exists() and not (force and path.is_file()):
         raise InputError("file_exists", f"{path} exists; choose another name, or give --force to replace it")
+
+
+def check_distinct(path: Path, others: Mapping[Path, str]) -> None:
+    """Refuse an output that is one of the `others`, each of which has its role, even with --force."""
+    for other, role in others.items():
+        if path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve():
+            raise InputError("file_exists", f"{path} is {role}; choose another name")
 
 
 @contextmanager

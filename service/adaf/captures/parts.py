@@ -3,6 +3,7 @@
 The parts depend on the recording alone, so the results do not depend on who works on which.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, groupby
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from adaf.phy.errors import InputError, Notice
 # its ends from falling on the same block of every frame.
 _PART_VALUES, _ODD_FRACTION = 1 << 21, 0.618
 # A search looks about so many samples ahead, whatever the frame's length.
-_LOOK_AHEAD = 2048
+LOOK_AHEAD = 2048
 # Refusals that concern one frame, and need not end a long recording.
 _FRAME_FAULTS = ("non_finite", "all_zeros")
 
@@ -65,7 +66,7 @@ def frames_per_part(recording: Recording) -> int:
     """Return about how many frames a part holds, if they follow each other closely."""
     if not _searches(recording):
         return 1
-    return min(max(_PART_VALUES // (_length(recording) * recording.cell.num_antennas), 2), 8)
+    return min(max(_PART_VALUES // (frame_length(recording) * recording.cell.num_antennas), 2), 8)
 
 
 def work_on(recording: Recording, use: Callable[[Frame], Any], limit: int | None, part: Part) -> Worked:
@@ -118,7 +119,7 @@ def _searches(recording: Recording) -> bool:
     return recording.layout.start == "auto" and recording.period is None and bool(recording.frame_blocks)
 
 
-def _length(recording: Recording) -> int:
+def frame_length(recording: Recording) -> int:
     """Return the samples of a frame that has its prefixes."""
     count = recording.frame_blocks or 1
     return int(recording.cell.prefixes_of(count).sum()) + count * recording.cell.num_subcarriers
@@ -126,7 +127,7 @@ def _length(recording: Recording) -> int:
 
 def _sections(recording: Recording, index: int) -> Iterator[Part]:
     stream, size, first = recording.takes[index], recording.cell.num_subcarriers, 0
-    length = max(round((frames_per_part(recording) + _ODD_FRACTION) * _length(recording)), _LOOK_AHEAD)
+    length = max(round((frames_per_part(recording) + _ODD_FRACTION) * frame_length(recording)), LOOK_AHEAD)
     while True:
         recorded = (rows.start for rows in stretches(stream, first, size) if rows.stop > rows.start)
         first = next(recorded, len(stream))
@@ -142,9 +143,11 @@ def _periodic(recording: Recording, index: int, count: int) -> Iterator[Part]:
     length = recording.prefix(step) + recording.span(step, count)
     period, read = recording.period or length, recording.span(step, recording.blocks_read[1] or count)
     check_period(period, length)
+    # Resampled, a period is no whole number of samples.
+    exact = body + period * max(math.ceil(-body / period), 0)
     while True:
-        yield Part(index, body, step)
-        if (body := next_recorded(stream, body + period, read, period)) + size > len(stream):
+        yield Part(index, round(exact), step)
+        if round(exact := next_recorded(stream, exact + period, read, period)) + size > len(stream):
             return
 
 
@@ -157,13 +160,15 @@ def _timings(recording: Recording, part: Part) -> Iterator[tuple[int, int]]:
         if part.stop is None:
             yield recording.locate(take)
             return
-        near = take[: part.stop + 3 * _length(recording) + 8 * recording.cell.num_subcarriers + _LOOK_AHEAD]
+        near = take[
+            : part.stop + 3 * frame_length(recording) + 8 * recording.cell.num_subcarriers + LOOK_AHEAD
+        ]
         while first < part.stop and (timing := recording.locate(near, first))[0] < part.stop:
             yield timing
-            first = _after(recording, *timing)
+            first = search_from(recording, *timing)
 
 
-def _after(recording: Recording, body: int, step: int) -> int:
+def search_from(recording: Recording, body: int, step: int) -> int:
     """Return where the search for the next frame begins."""
     return body + recording.span(step, recording.frame_blocks or 1) - recording.cell.num_subcarriers // 2
 
@@ -178,7 +183,7 @@ def _distinct(
             last
             and done
             and part.stop
-            and done[0][0].body < (free := _after(recording, last.body, last.step))
+            and done[0][0].body < (free := search_from(recording, last.body, last.step))
         ):
             again = abs(done[0][0].body - last.body) < recording.cell.num_subcarriers // 2
             done = done[1:] if again else redo(part._replace(first=free))[1]
@@ -199,7 +204,9 @@ def _of_take(recording: Recording, index: int, done: Iterable[tuple[Place, Any]]
         if place.blocks >= least:
             warnings, since = recording.with_gaps(place, since).warnings, recording.end(place)
             progress = (index + since / len(take)) / len(takes)
-            yield Outcome(result, recording.start(place), progress, (*doubts, *warnings))
+            yield Outcome(
+                result, recording.recorded_at(recording.start(place)), progress, (*doubts, *warnings)
+            )
         elif since is None:
             error = recording.too_short(place, least)
         else:

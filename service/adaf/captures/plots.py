@@ -46,7 +46,7 @@ def check_plotting() -> None:
 def frame_to_draw(results: Results) -> int:
     """Return the first frame in which blocks are named or a CRC fails, or else the first with a result."""
     found = (np.array(results.statuses) == "ok").any(axis=1)
-    troubled = ~np.array(results.numbers().get("crc_ok", found[:, None]).all(axis=1))
+    troubled = np.array(results.failed().any(axis=1))
     for code in _MARKS.keys() & results.warnings.keys():
         troubled[results.warnings[code][1]] = True
     return int(np.argmax(found * (1 + troubled)))
@@ -104,7 +104,7 @@ def plot_sectors(path: Path, users: Sequence[Mapping[str, Any]]) -> None:
 
 
 def _overview(panel: Any, results: Results, clock: Clock | None, noun: str) -> None:
-    numbers, names = results.numbers(), [_plain(name) for name in results.user_ids]
+    numbers, names = results.numbers, [_plain(name) for name in results.user_ids]
     cfo_axes, sinr_axes = panel.subplots(1, 2)
     if len(results) == 1:
         cfo_axes.errorbar(names, numbers["cfo"][0], 2 * numbers["cfo_std"][0], fmt="o", capsize=4, ms=4)
@@ -121,7 +121,7 @@ def _overview(panel: Any, results: Results, clock: Clock | None, noun: str) -> N
             lines = axes.plot(places, numbers[name], ".-" if len(results) < 100 else "-", linewidth=1)
             axes.set_xlabel(label)
             axes.xaxis.get_major_locator().set_params(integer=label == noun)
-        if (failed := ~numbers.get("crc_ok", np.array(True))).any():
+        if (failed := results.failed()).any():
             lost = np.nan_to_num(numbers["sinr_db"][failed], nan=_FLOOR_DB)
             lines += sinr_axes.plot(places[np.nonzero(failed)[0]], lost, "x", color=_RED)
             names.append("CRC failed")

@@ -18,6 +18,7 @@ from adaf.captures.matlab import read_mat
 from adaf.captures.numpy_files import read_npy, read_npz
 from adaf.captures.raw import read_raw
 from adaf.captures.samples import Index, Samples, Workspace, from_interleaved, from_pairs, reading
+from adaf.captures.sequences import join_in_time
 from adaf.captures.sigmf_files import read_sigmf, read_sigmf_archive
 from adaf.captures.text import read_text_table
 from adaf.captures.wav import read_wav
@@ -46,27 +47,29 @@ def open_capture(
     axes: str = "",
     allow_real: bool = False,
     max_bytes: float = math.inf,
+    consecutive: bool = False,
 ) -> Iterator[Samples]:
     """Open one file, or several that share the antennas. Samples are read when the result is.
 
     `array` names a variable or data set, and may end in an index, as in `Data/Pilot_Samples[0,0]`.
     `num_antennas` and `axes` say how a single raw file holds the antennas, and along which axis several
     files join. `allow_real` takes values as they are: real ones not as I and Q, and none as a radio's.
-    `max_bytes` limits what is unpacked.
+    `max_bytes` limits what is unpacked. `consecutive` files follow each other in time, with all antennas.
     """
     files, workspace = expand(paths), Workspace(max_bytes)
     with workspace.cleanup:
         parts = []
         for path in files:
-            alone = len(files) == 1
+            alone = len(files) == 1 or consecutive
             kind, arrays = read_arrays(
                 path, file_format, num_antennas if alone else 1, workspace, alone and axes == "MN"
             )
             parts += [_choose(path, arrays, each, kind, allow_real) for each in _entries(arrays, array)]
         samples = parts[0]
         if len(parts) > 1:
-            samples = join_antennas(
-                f"{samples.name} and the {len(parts) - 1} after it", parts, num_antennas, axes
+            name = f"{samples.name} and the {len(parts) - 1} after it"
+            samples = (
+                join_in_time(name, parts) if consecutive else join_antennas(name, parts, num_antennas, axes)
             )
         yield samples if allow_real else replace(samples, warnings=samples.warnings + check_integers(samples))
 

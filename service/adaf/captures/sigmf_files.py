@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,22 +78,30 @@ def read_sigmf_archive(path: Path, workspace: Workspace) -> dict[str, Samples]:
     raise InputError("unreadable_file", f"{path} holds no {META} file; expected a SigMF archive")
 
 
-def write_sigmf(path: Path, stream: Array, sample_rate: float) -> None:
+def write_sigmf(path: Path, stream: Array, sample_rate: float, center_hz: float | None = None) -> None:
     """Write [T, M] as a pair, an archive, or a collection with one pair per antenna, as `path` ends."""
     sigmf = need("sigmf")
     if path.suffix == COLLECTION:
         names = [f"{path.stem}.{antenna:02d}{META}" for antenna in range(stream.shape[1])]
         for name, column in zip(names, stream.T, strict=True):
-            write_sigmf(path.with_name(name), column[:, None], sample_rate)
+            write_sigmf(path.with_name(name), column[:, None], sample_rate, center_hz)
         sigmf.SigMFCollection(names, base_path=path.parent).tofile(path, overwrite=True)
         return
-    recording = sigmf.fromarray(np.ascontiguousarray(stream, "<c8"))
-    recording.set_global_info({"core:num_channels": stream.shape[1], "core:sample_rate": sample_rate})
-    if path.suffix in (META, DATA):
-        path.with_suffix(DATA).write_bytes(recording.data_buffer.getbuffer())
-        path.with_suffix(META).write_text(recording.dumps() + "\n")
-    else:
-        recording.archive(path, overwrite=True)
+    fields = {
+        "core:datatype": "cf32_le",
+        "core:num_channels": stream.shape[1],
+        "core:sample_rate": sample_rate,
+    }
+    with TemporaryDirectory(prefix=".adaf-", dir=path.parent) as folder:
+        paired = path.suffix in (META, DATA)
+        data = path.with_suffix(DATA) if paired else Path(folder, f"samples{DATA}")
+        np.asarray(stream, "<c8").tofile(data)
+        recording = sigmf.SigMFFile(global_info=fields, data_file=data)
+        recording.add_capture(0, {} if center_hz is None else {"core:frequency": center_hz})
+        if paired:
+            path.with_suffix(META).write_text(recording.dumps() + "\n")
+        else:
+            recording.archive(path, overwrite=True)
 
 
 def _recording(folder: _Folder, name: str) -> Samples:

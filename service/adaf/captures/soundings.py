@@ -27,7 +27,7 @@ def read_soundings(recording: Recording, user_ids: Sequence[str]) -> tuple[dict[
     elif len(takes) > 1:
         raise _unshared(f"{name} holds {len(takes)} recordings", users)
     elif takes.streams and period is not None:
-        places = _turns(first, users, period)
+        places = _turns(first, users, round(period))
     else:
         places = [_whole(first, 0, each and each * users)]
         if places[0].blocks % users:

@@ -1,8 +1,9 @@
 """Finds the separate recordings in an array, and puts their axes in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from adaf.captures.samples import Samples
+from adaf.captures.streams import FileStream, Tuning
 from adaf.phy.errors import InputError
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Layout, read_axes
@@ -15,6 +16,8 @@ class Takes:
     samples: Samples
     separate: bool
     order: list[int]
+    tuning: Tuning | None = None
+    _last: dict[int, Samples] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, samples: Samples, cell: Cell, layout: Layout, separate: bool) -> "Takes":
@@ -29,7 +32,12 @@ class Takes:
         return len(self.samples) if self.separate else 1
 
     def __getitem__(self, index: int) -> Samples:
-        return (self.samples[index] if self.separate else self.samples).transpose(self.order)
+        if (take := self._last.get(index)) is None:
+            take = (self.samples[index] if self.separate else self.samples).transpose(self.order)
+            take = self.tuning.apply(FileStream(take)).as_samples() if self.tuning else take
+            self._last.clear()
+            self._last[index] = take
+        return take
 
     @property
     def streams(self) -> bool:

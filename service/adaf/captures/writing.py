@@ -34,13 +34,22 @@ def write_simulation(
     cell = simulation.cell
     streams = {frame_path: simulation.stream, soundings_path: _sounding_stream(simulation)}
     for path, stream in streams.items():
-        peak = float(max(np.abs(stream.real).max(), np.abs(stream.imag).max())) or 1.0
-        if kind not in formats.RAW:
-            write_sigmf(path, stream, cell.num_subcarriers * cell.subcarrier_spacing_hz)
-        elif per_antenna:
-            for antenna, column in enumerate(stream.T):
-                write_raw(path.with_name(f"{path.stem}.{antenna:02d}{path.suffix}"), column, kind, peak)
-        else:
+        write_stream(path, stream, kind, per_antenna, cell.num_subcarriers * cell.subcarrier_spacing_hz)
+
+
+def write_stream(
+    path: Path, stream: Complex, kind: str, per_antenna: bool, rate_hz: float, center_hz: float | None = None
+) -> None:
+    """Write samples [T, M]. Only SigMF keeps the rate and the tuned frequency."""
+    if kind in BLOCK_WRITERS:
+        BLOCK_WRITERS[kind](path, stream)
+    elif kind not in formats.RAW:
+        write_sigmf(path, stream, rate_hz, center_hz)
+    else:
+        peak = max(max(float(part.max()), -float(part.min())) for part in (stream.real, stream.imag)) or 1.0
+        for antenna, column in enumerate(stream.T) if per_antenna else ():
+            write_raw(path.with_name(f"{path.stem}.{antenna:02d}{path.suffix}"), column, kind, peak)
+        if not per_antenna:
             write_raw(path, stream, kind, peak)
 
 

@@ -62,7 +62,8 @@ class Local:
     def run(self, operation: str, frame: Frame, **options: Any) -> Reply:
         result = getattr(self._receiver, operation)(frame=frame.samples, layout=frame.layout, **options)
         users = [{field.name: getattr(user, field.name) for field in fields(user)} for user in result.users]
-        return {"method": result.method, "users": users, "warnings": [*map(asdict, result.warnings)]}
+        states = {"states": result.states} if "last" in options else {}
+        return {"method": result.method, "users": users, "warnings": [*map(asdict, result.warnings)]} | states
 
     def inspect(self, frame: Frame, **options: Any) -> Any:
         from adaf.analysis.inspection import inspect

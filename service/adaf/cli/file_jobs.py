@@ -6,15 +6,19 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from tqdm import tqdm
 
 from adaf.captures import formats, plots
+from adaf.captures.feeds import is_live
 from adaf.captures.frames import Recording
-from adaf.captures.outputs import check_output
+from adaf.captures.outputs import check_distinct, check_output
 from adaf.captures.parts import Outcome
 from adaf.captures.reading import open_capture
+from adaf.captures.samples import Samples
 from adaf.captures.traces import Trace, is_trace, open_trace
 from adaf.cli.endpoints import Local, Remote, Reply, connect
+from adaf.cli.file_tuning import tuned
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Layout
@@ -34,6 +38,11 @@ class Job:
     file_format: str | None
     array: str | None
     axes: str | None
+    rate: float | None
+    center: float | None
+    carrier: float | None
+    consecutive: bool
+    timeout: float | None
     start: int | Literal["auto"] | None
     prefix: bool | None
     num_blocks: int | None
@@ -56,8 +65,10 @@ class Job:
         with ExitStack() as stack:
             trace = None
             if self.cell is None:
-                if self.array or self.axes:
-                    raise InputError("missing_field", "with --array or --axes, --cell is needed; give it")
+                if self.array or self.axes or is_live(self.files):
+                    raise InputError(
+                        "missing_field", "with --array, --axes or a live source, --cell is needed; give it"
+                    )
                 trace = stack.enter_context(open_trace(self.files))
             name, described = (
                 (Path(trace.samples.name).name, trace.cell) if trace else (self.cell or "", None)
@@ -66,7 +77,7 @@ class Job:
             endpoint.cell.check_search(self.max_cfo)
             recording = stack.enter_context(self.recording(endpoint.cell, trace))
             try:
-                yield endpoint, recording
+                yield endpoint, tuned(recording, endpoint, self.rate, self.center, self.carrier, self.start)
             except InputError as error:
                 if error.code not in _MISFITS:
                     raise
@@ -78,19 +89,24 @@ class Job:
         axes = (self.axes or "").upper()
         layout = Layout(
             axes=axes.removeprefix("F") or None,
-            start=self.start,
+            start=max(self.start, 0) if isinstance(self.start, int) else self.start,
             num_blocks=self.num_blocks,
             prefix=self.prefix,
         )
         with ExitStack() as stack:
-            if not trace and cell.num_blocks and not (self.array or axes) and is_trace(self.files):
+            live = is_live(self.files)
+            if not (trace or live or self.array or axes) and cell.num_blocks and is_trace(self.files):
                 trace = stack.enter_context(open_trace(self.files))
                 _check_trace(trace, cell)
             if trace:
                 # Slots are padded where radios cannot be relied on to keep time.
-                start = self.start if self.start is not None else "auto" if trace.lead else 0
+                start = layout.start if layout.start is not None else "auto" if trace.lead else 0
                 samples, axes = trace.samples, "FNM"
                 layout = replace(layout, axes="NM", start=start, prefix=True)
+            elif live:
+                # The stream is opened once all else is ready, and gives the samples a window at a time.
+                none = np.zeros((0, cell.num_antennas), np.complex64)
+                samples = Samples.of(str(self.files[0]), none.dtype, none.shape, none.__getitem__)
             else:
                 samples = stack.enter_context(
                     open_capture(
@@ -99,6 +115,7 @@ class Job:
                         file_format=self.file_format,
                         array=self.array,
                         axes=axes,
+                        consecutive=self.consecutive,
                     )
                 )
             yield Recording(samples, cell, layout, axes.startswith("F"), self.period, self.max_cfo)
@@ -115,9 +132,9 @@ class Job:
         return ""
 
     def check_output(self, path: Path, suffixes: tuple[str, ...], sent: Path | None = None) -> None:
-        for file, role in (*((file, "the capture itself") for file in self.files), (sent, "what was sent")):
-            if file and path.exists() and file.exists() and path.samefile(file):
-                raise InputError("file_exists", f"{path} is {role}; choose another name")
+        check_distinct(
+            path, dict.fromkeys(self.files, "the capture itself") | ({sent: "what was sent"} if sent else {})
+        )
         check_output(path, suffixes, self.force)
 
     def with_progress(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:

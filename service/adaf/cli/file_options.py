@@ -1,7 +1,9 @@
 """Options that the file commands share. Importing this loads no numerical library."""
 
+import math
 import re
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,12 +17,36 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path)
 
 
-def _start(context: click.Context, option: click.Parameter, value: str | None) -> int | str | None:
+def read_start(context: click.Context, option: click.Parameter, value: str | None) -> int | str | None:
     if value is None or value == "auto":
         return value
-    if not value.isdecimal():
+    if not re.fullmatch(r"[-+]?\d{1,18}", value):
         raise click.BadParameter(f"{value!r} is neither a sample, counted from 0, nor 'auto'")
     return int(value)
+
+
+def read_hertz(context: click.Context, option: click.Parameter, value: str | None) -> float | None:
+    """Read 30.72e6, or 30.72M as radio tools take it."""
+    if value is None:
+        return None
+    match = re.fullmatch(
+        r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?) ?([kmg]?)(?:hz|s/s|sps)?", value.lower()
+    )
+    hertz = float(Decimal(match[1]) * 1000 ** " kmg".index(match[2] or " ")) if match else math.nan
+    if not abs(hertz) <= 1e12 or (option.name == "rate" and hertz < 1):
+        raise click.BadParameter(
+            f"{value!r} is not a {'rate' if option.name == 'rate' else 'frequency'} in Hz, as in 25e6 or 25M"
+        )
+    return hertz
+
+
+def check_live_options(array: str | None, axes: str | None, jobs: int | None, dask: str | None) -> None:
+    if array or (axes or "NM").upper() != "NM":
+        raise click.UsageError(
+            "a live source is raw samples whose antennas take turns; leave out --array and --axes"
+        )
+    if dask or (jobs or 1) > 1:
+        raise click.UsageError("workers cannot read a live source; leave out --jobs and --dask")
 
 
 def _antennas(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> list[int]:
@@ -56,6 +82,34 @@ worker_options = _together(
     ),
 )
 
+tuning_options = _together(
+    click.option(
+        "--rate",
+        callback=read_hertz,
+        metavar="HZ",
+        help="The recording's sample rate.  [default: its own, or the FFT's]",
+    ),
+    click.option(
+        "--center",
+        callback=read_hertz,
+        metavar="HZ",
+        help="The frequency that it is tuned to, or how far that is above the carrier's.  [default: its own]",
+    ),
+)
+
+stream_options = _together(
+    tuning_options,
+    click.option(
+        "--consecutive", is_flag=True, help="The files follow each other in time, each with all antennas."
+    ),
+    click.option(
+        "--timeout",
+        type=click.FloatRange(0, min_open=True),
+        metavar="SECONDS",
+        help="End a live run after so long without samples.  [default: wait]",
+    ),
+)
+
 capture_options = _together(
     click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
     click.option(
@@ -75,11 +129,19 @@ capture_options = _together(
         help="The order of B (blocks), N (time samples) and M (antennas), as in MN, which in a raw file "
         "is one antenna after another. A leading F counts separate recordings.  [default: by the shape]",
     ),
+    stream_options,
+    click.option(
+        "--carrier",
+        callback=read_hertz,
+        metavar="HZ",
+        help="The frequency of subcarrier 0, where the recording is tuned elsewhere.",
+    ),
     click.option(
         "--start",
-        callback=_start,
+        callback=read_start,
         metavar="SAMPLE|auto",
-        help="Where a stream's first prefix begins, counted from 0; auto finds it from the pilots.",
+        help="Where a stream's first prefix begins, counted from 0, and negative if before the file; "
+        "auto finds it from the pilots.",
     ),
     click.option("--prefix/--no-prefix", default=None, help="Whether blocks still have their cyclic prefix."),
     click.option(

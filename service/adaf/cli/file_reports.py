@@ -1,14 +1,14 @@
 """Results as a table for people, or as JSON in the form of the service's replies."""
 
 import json
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import click
 import numpy as np
 
-from adaf.captures.results import Results
 from adaf.phy.numerics.arrays import Array
 from adaf_client import encode_tensor
 
@@ -25,56 +25,122 @@ _COLUMNS = {
     "ber": ("BER", ".2e"),
 }
 _RATES = {"ser": "symbol", "ber": "bit"}
+_SCORES = ("symbol_errors", "symbols_sent", "bit_errors", "bits_sent")
 
 
 def as_json(reply: Mapping[str, Any]) -> str:
     return json.dumps(reply, default=encode_tensor, allow_nan=False)
 
 
+def first_details(warnings: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Return each code once, with the first of its details."""
+    details: dict[str, str] = {}
+    for code, detail in warnings:
+        details.setdefault(code, detail)
+    return details
+
+
 def any_found(reply: Mapping[str, Any]) -> bool:
     return any(user["cfo"] is not None for user in reply["users"])
 
 
-def print_results(results: Results, first: Mapping[str, Any]) -> None:
-    """Print one frame's results, or the means over many."""
-    numbers, frames = results.numbers(), len(results)
-    columns = {name: column for name, column in _COLUMNS.items() if name in numbers}
-    # What no frame could measure takes no room.
-    columns = {
-        name: column for name, column in columns.items() if name == "cfo" or np.isfinite(numbers[name]).any()
-    }
-    masked = {name: np.ma.masked_invalid(numbers[name]) for name in columns}
-    values = {name: column.mean(axis=0).tolist() for name, column in masked.items()}
-    if frames > 1:
-        values["cfo_std"] = masked["cfo"].std(axis=0).tolist()
-    for name in columns.keys() & _RATES:
-        errors, sent = (
-            numbers[key].sum(axis=0) for key in (f"{_RATES[name]}_errors", f"{_RATES[name]}s_sent")
-        )
-        values[name] = np.ma.divide(errors, sent).tolist()
-    rows = [["user", "status", *(title for title, _ in columns.values())]]
-    for k, user_id in enumerate(results.user_ids):
-        counts = Counter(row[k] for row in results.statuses).most_common()
-        status = ", ".join(f"{count} {name}" if frames > 1 else name for name, count in counts)
-        rows.append(
-            [user_id, status, *(_shown(values[name][k], style) for name, (_, style) in columns.items())]
-        )
+class Summary:
+    """Sums over the frames, for each user, so that a live run of any length takes no more memory."""
 
-    title = f"means over {frames} frames; std is the CFO's spread" if frames > 1 else "one frame"
-    start = "" if results.starts[0] != results.starts[0] else f", from sample {results.starts[0]:.0f}"
-    click.echo(f"Method {results.method}{start}: {title}. CFO is in subcarrier spacings, delay in samples.")
-    _print_table(rows, left=2)
-    if "ser" in columns:
-        _print_errors(numbers)
-    if (by_block := results.block_sinr_db()) is not None:
-        click.echo("SINR in dB, by block:")
-        means = enumerate(np.ma.masked_invalid(by_block).mean(axis=0).T.tolist())
-        rows = [[str(block), *(_shown(value, ".1f") for value in row)] for block, row in means if any(row)]
-        _print_table([["block", *results.user_ids], *rows], left=0)
-    if frames == 1:
-        _print_warnings(first["warnings"])
-    for code, (detail, where) in results.warnings.items() if frames > 1 else ():
-        click.echo(f"warning in {len(where)} frame(s), first in frame {where[0]}: {detail} [{code}]")
+    def __init__(self) -> None:
+        self.frames = 0
+        self.statuses: dict[str, Counter[str]] = defaultdict(Counter)
+        # The frame that stands for all: the first with a result.
+        self.shown: Mapping[str, Any] = {}
+        self._start: int | None = None
+        # Counts, sums and sums of squares [3, K] of each quantity, and of each block's SINR.
+        self._moments: dict[str | int, Array] = {}
+        # Errors and totals of symbols and bits, and user-frames: of all who sent, and of those with a result.
+        self._scores = np.zeros((2, 5), int)
+        # Each code's first detail and frame, and its count.
+        self._warnings: dict[str, tuple[str, int, int]] = {}
+
+    def add(self, reply: Mapping[str, Any]) -> None:
+        users = reply["users"]
+        self._start = self._start if self.frames else reply["start"]
+        self.shown = self.shown if self.shown and any_found(self.shown) else reply
+        columns: dict[str | int, list[Any]] = {
+            name: [user[name] for user in users] for name in (*_COLUMNS, *_SCORES) if name in users[0]
+        }
+        columns |= dict(
+            enumerate(map(list, zip_longest(*(user.get("block_sinr_db") or () for user in users))))
+        )
+        values = np.array([*columns.values()], float)
+        known = np.isfinite(values)
+        values[~known] = 0
+        for name, moments in zip(columns, np.stack([known, values, values**2], axis=1), strict=True):
+            self._moments[name] = self._moments.get(name, 0) + moments
+        for user in users:
+            self.statuses[user["user_id"]][user["status"]] += 1
+            if user.get("bits_sent"):
+                self._scores[: 1 + (user["cfo"] is not None)] += [*(user[name] for name in _SCORES), 1]
+        for code, detail in first_details(
+            (each["code"], each["detail"]) for each in reply["warnings"]
+        ).items():
+            detail, first, count = self._warnings.get(code, (detail, self.frames, 0))
+            self._warnings[code] = detail, first, count + 1
+        self.frames += 1
+
+    def report(self, how: str) -> None:
+        """Print one frame's results, or the means over many."""
+        frames, moments = self.frames, self._moments
+        # What no frame could measure takes no room.
+        columns = {n: c for n, c in _COLUMNS.items() if n == "cfo" or (n in moments and moments[n][0].any())}
+        values = {name: np.ma.divide(each[1], each[0]) for name, each in moments.items()}
+        if frames > 1:
+            squares = np.ma.divide(moments["cfo"][2], moments["cfo"][0])
+            values["cfo_std"] = np.ma.sqrt(abs(squares - values["cfo"] ** 2))
+        for name in columns.keys() & _RATES:
+            values[name] = np.ma.divide(
+                *(moments[f"{_RATES[name]}{end}"][1] for end in ("_errors", "s_sent"))
+            )
+        means = {name: each.tolist() for name, each in values.items()}
+        rows = [["user", "status", *(title for title, _ in columns.values())]]
+        for k, (user_id, counts) in enumerate(self.statuses.items()):
+            status = ", ".join(
+                f"{count} {name}" if frames > 1 else name for name, count in counts.most_common()
+            )
+            rows.append(
+                [user_id, status, *(_shown(means[name][k], style) for name, (_, style) in columns.items())]
+            )
+
+        title = f"means over {frames} frames; std is the CFO's spread" if frames > 1 else "one frame"
+        start = "" if self._start is None else f", from sample {self._start}"
+        click.echo(
+            f"Method {self.shown['method']}{start}: {title}. {how}"
+            "CFO is in subcarrier spacings, delay in samples."
+        )
+        _print_table(rows, left=2)
+        if "ser" in columns:
+            self._print_errors()
+        if blocks := [block for block in means if isinstance(block, int) and any(means[block])]:
+            click.echo("SINR in dB, by block:")
+            rows = [[str(block), *(_shown(value, ".1f") for value in means[block])] for block in blocks]
+            _print_table([["block", *self.statuses], *rows], left=0)
+        if frames == 1:
+            _print_warnings(self.shown["warnings"])
+        for code, (detail, first, count) in self._warnings.items() if frames > 1 else ():
+            click.echo(f"warning in {count} frame(s), first in frame {first}: {detail} [{code}]")
+
+    def _print_errors(self) -> None:
+        def rates(scores: Array) -> str:
+            pairs = zip(_RATES, scores[:4].reshape(2, 2), strict=True)
+            return ", ".join(
+                f"{name.upper()} {errors / sent:.2e} ({errors} of {sent})" for name, (errors, sent) in pairs
+            )
+
+        sending, decoded = self._scores
+        click.echo(f"In all: {rates(sending)}")
+        if withheld := sending[-1] - decoded[-1]:
+            rest = f" Without them: {rates(decoded)}" if decoded.any() else ""
+            click.echo(
+                f"{withheld} of {sending[-1]} user-frames have no result, and count as all wrong.{rest}"
+            )
 
 
 def print_training(reply: Mapping[str, Any]) -> None:
@@ -90,22 +156,6 @@ def print_training(reply: Mapping[str, Any]) -> None:
         click.echo(f"Saved the trained cell. Use it with --cell {reply['file']}")
     else:
         click.echo(f"The stored cell {reply['cell_id']} is now at version {reply['version']}")
-
-
-def _print_errors(numbers: Mapping[str, Array]) -> None:
-    def rates(chosen: Array) -> str:
-        parts = []
-        for name, unit in _RATES.items():
-            errors, sent = (int(numbers[key][chosen].sum()) for key in (f"{unit}_errors", f"{unit}s_sent"))
-            parts.append(f"{name.upper()} {errors / sent:.2e} ({errors} of {sent})")
-        return ", ".join(parts)
-
-    sending = numbers["bits_sent"] > 0
-    decoded = sending & np.isfinite(numbers["cfo"])
-    click.echo(f"In all: {rates(sending)}")
-    if withheld := int((sending & ~decoded).sum()):
-        rest = f" Without them: {rates(decoded)}" if decoded.any() else ""
-        click.echo(f"{withheld} of {sending.sum()} user-frames have no result, and count as all wrong.{rest}")
 
 
 def _shown(value: float | None, style: str) -> str:

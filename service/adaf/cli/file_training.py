@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from adaf.captures import plots
+from adaf.captures.feeds import is_live
 from adaf.captures.frames import Frame, Recording
 from adaf.captures.parts import Outcome, join, split, work_on
 from adaf.captures.soundings import holds_soundings, read_soundings
@@ -23,6 +24,8 @@ _EMPTY_FRAMES = ("not_detected", "pilots_not_found", "non_finite", "all_zeros")
 def train(job: Job, together: bool, in_turn: bool, forgetting: float | None) -> None:
     if job.url and job.out:
         raise click.UsageError("with --url the service keeps the training; save it with adaf export")
+    if is_live(job.files):
+        raise click.UsageError("training reads files; record the live source first")
     in_turn = in_turn or bool(job.user_ids)
     if together and in_turn:
         raise click.UsageError("--together trains every user at once; leave out --user and --in-turn")
@@ -31,7 +34,9 @@ def train(job: Job, together: bool, in_turn: bool, forgetting: float | None) -> 
         cell = endpoint.cell
         target = endpoint.archive_path(job.out, job.force) if isinstance(endpoint, Local) else None
         if together or (cell.num_blocks and not in_turn and not holds_soundings(recording)):
-            reply = _from_frames(endpoint, _frames(job, replace(recording, pilots_only=True)), options)
+            reply = _from_frames(
+                endpoint, _frames(job, replace(recording, pilots_only=True).settled()), options
+            )
         else:
             cell.user_indices(job.user_ids or None)
             soundings, doubts = read_soundings(

@@ -6,7 +6,14 @@ from typing import Any
 import click
 
 from adaf.captures.formats import SUFFIXES
-from adaf.cli.file_options import FILE, capture_options, force_option, method_options, worker_options
+from adaf.cli.file_options import (
+    FILE,
+    capture_options,
+    force_option,
+    method_options,
+    tuning_options,
+    worker_options,
+)
 
 
 @click.command()
@@ -57,7 +64,8 @@ def detect(llrs: bool, equalized: bool, block_sinr: bool, **options: Any) -> Non
     """Synchronise on each frame, and decode its data.
 
     FILE is .npy, .npz, .mat, HDF5, SigMF, WAV, text, a GNU Radio metadata file or raw samples. Several
-    files share the antennas.
+    files share the antennas. Raw samples may also come live: from - (standard input), a FIFO, or
+    zmq+tcp://HOST:PORT.
     """
     includes = {"include_llrs": llrs, "include_equalized": equalized, "include_block_sinr": block_sinr}
     _receive("detect", includes, options)
@@ -71,12 +79,27 @@ def _receive(operation: Any, includes: dict[str, bool], options: dict[str, Any])
 
 @click.command()
 @click.argument("file", type=FILE)
-@click.option("--preset", help="fig3, fig4, fig5 or fig7.  [default: fig4]")
+@click.option("--preset", help="fig3, fig4, fig5, fig7, nr-terrestrial or nr-large-cfo.  [default: fig4]")
 @click.option("--scenario", type=FILE, metavar="FILE", help="A scenario file (JSON, YAML, TOML).")
 @click.option("--cell", type=FILE, metavar="FILE", help="A cell or .adaf file; --scenario may add to it.")
 @click.option("--snr-db", default=10.0, show_default=True, help="Per antenna and user; inf adds no noise.")
 @click.option(
     "--num-blocks", type=click.IntRange(1), help="With the training block.  [default: the grid's, or 14]"
+)
+@click.option("--slot", type=FILE, metavar="FILE", help="Send NR slots, as this slot file describes them.")
+@click.option("--schedule", type=FILE, metavar="FILE", help="Send these grants: JSON Lines, or srsRAN's log.")
+@click.option(
+    "--vary", is_flag=True, help="Draw a schedule, with changing grants, idle slots and retransmissions."
+)
+@click.option(
+    "--num-slots", type=click.IntRange(1), help="The recording's length.  [default: the schedule's, or 20]"
+)
+@click.option(
+    "--antennas", type=click.IntRange(1, 4096), help="Of an NR recording.  [default: 4, or a preset's 32]"
+)
+@tuning_options
+@click.option(
+    "--clock-ppm", type=click.FloatRange(-1000, 1000), help="How fast an NR recording's clock runs."
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option(
@@ -87,9 +110,10 @@ def _receive(operation: Any, includes: dict[str, bool], options: dict[str, Any])
 )
 @force_option
 def simulate(file: Path, **options: Any) -> None:
-    """Write a frame with known answers to FILE, in any capture format.
+    """Write a frame, or NR slots, with known answers to FILE, in any capture format.
 
-    Beside it go NAME.cell.json, NAME.truth.npz, and NAME.soundings in the same format.
+    Beside a frame go NAME.cell.json, NAME.truth.npz, and NAME.soundings in the same format. Beside NR slots
+    go NAME.slot.json, NAME.schedule.jsonl and NAME.truth.npz.
     """
     from adaf.cli.file_simulation import simulate_to
 

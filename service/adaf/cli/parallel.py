@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+import signal
 import tempfile
 import threading
 from collections import deque
@@ -10,7 +11,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
 
@@ -32,11 +33,15 @@ _RUN_VALUES, _RUN_FRAMES = 1 << 23, (2, 8)
 
 
 class _Share(NamedTuple):
-    """What a worker needs to take part. No two commands have one `scratch` folder."""
+    """What a worker needs to take part. No two commands have one `scratch` folder.
+
+    Unless the workers are `shared`, they leave Ctrl-C to the command.
+    """
 
     reopen: bytes
     folder: str
     scratch: str
+    shared: bool
 
 
 def spread(
@@ -46,19 +51,20 @@ def spread(
     *,
     jobs: int | None = None,
     dask: str | None = None,
+    stopped: Callable[[], bool] = bool,
 ) -> Generator[Result, None, None]:
     """Yield `work(task)` for each task, in order. An `InputError` is raised in its turn too.
 
     Tasks run in this process until those that are left prove worth `jobs` workers (None: one for each core),
     or go to the Dask scheduler at `dask`. Each worker enters `reopen()` once, for a `work` of its own that
     keeps the open files and the receiver. So `reopen` must pickle, tasks should say only where samples lie,
-    and no result may depend on the tasks before it.
+    and no result may depend on the tasks before it. Once `stopped()`, no more tasks are begun.
     """
     pending, ahead, spent = iter(tasks), deque[Task](), 0.0
     alone = dask is None and joblib.effective_n_jobs(jobs or -1) == 1
     ahead.extend(islice(pending, 1))
     done = 0
-    while ahead:
+    while ahead and not stopped():
         began = perf_counter()
         result = work(ahead.popleft())
         # The first task loads or compiles the kernels, which then reach the workers through their cache.
@@ -69,7 +75,8 @@ def spread(
         deciding = bool(done) and not alone
         ahead.extend(islice(pending, max((enough if deciding else 1) - len(ahead), 0)))
         if deciding and len(ahead) >= enough:
-            yield from _in_workers(chain(ahead, pending), reopen, jobs or -1, dask, seconds)
+            rest = takewhile(lambda _: not stopped(), chain(ahead, pending))
+            yield from _in_workers(rest, reopen, jobs or -1, dask, seconds, stopped)
             return
         done += 1
 
@@ -87,6 +94,7 @@ def spread_runs(
     *,
     jobs: int | None = None,
     dask: str | None = None,
+    stopped: Callable[[], bool] = bool,
 ) -> Iterator[Result]:
     """Do as `spread` does, in runs of `length` tasks, each through a `work` that `begin` makes for it.
 
@@ -94,7 +102,9 @@ def spread_runs(
     """
     pending = iter(tasks)
     runs = iter(lambda: [*islice(pending, length)], [])
-    worked = spread(partial(_in_turn, begin), runs, partial(_for_runs, reopen), jobs=jobs, dask=dask)
+    worked = spread(
+        partial(_in_turn, begin), runs, partial(_for_runs, reopen), jobs=jobs, dask=dask, stopped=stopped
+    )
     with closing(worked):
         for result in chain.from_iterable(worked):
             if isinstance(result, InputError):
@@ -123,14 +133,19 @@ def _in_turn(begin: Callable[[], Callable[[Any], Any]], tasks: list[Any]) -> lis
 
 
 def _in_workers(
-    tasks: Iterator[Any], reopen: object, jobs: int, dask: str | None, seconds: float
+    tasks: Iterator[Any],
+    reopen: object,
+    jobs: int,
+    dask: str | None,
+    seconds: float,
+    stopped: Callable[[], bool],
 ) -> Iterator[Any]:
     """Go round by round, because joblib alone would pile up results ahead of a slow reader."""
     size = math.ceil(_BATCH_SECONDS / seconds)
     batches = iter(lambda: [*islice(tasks, size)], [])
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="adaf-", ignore_cleanup_errors=True))
-        begin = partial(_work_of, _Share(pickle.dumps(reopen), os.getcwd(), scratch))
+        begin = partial(_work_of, _Share(pickle.dumps(reopen), os.getcwd(), scratch, bool(dask)))
         if dask:
             from adaf.analysis.figures.runner import dask_cluster
 
@@ -142,6 +157,9 @@ def _in_workers(
             while calls := [joblib.delayed(_in_turn)(begin, batch) for batch in islice(batches, count)]:
                 yield from _unpacked(parallel(calls))
         except (MemoryError, BrokenExecutor):
+            # Ctrl-C reaches a worker too, and ends one that is still starting.
+            if stopped():
+                return
             raise InputError(
                 "too_large", "a worker ran out of memory or was killed; give fewer --jobs"
             ) from None
@@ -170,6 +188,8 @@ def _work_of(share: _Share) -> Callable[[Any], Any]:
             while _opened:
                 _opened.popitem()[1][1].close()
             prepare_process()
+            if not share.shared:
+                signal.signal(signal.SIGINT, signal.SIG_IGN)
             with suppress(OSError):
                 os.chdir(share.folder)
             # What a worker unpacks there goes when the command ends, even if the worker is killed.

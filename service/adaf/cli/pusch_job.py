@@ -1,145 +1,42 @@
-"""The work of `adaf pusch`: from files, slot by slot, to a report."""
+"""The work of `adaf pusch`: from files or a live source, slot by slot, to a report."""
 
-import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any, Literal
 
 import click
-import numpy as np
 from tqdm import tqdm
 
-from adaf.analysis.slot_inspection import inspect_slot
 from adaf.captures import formats, plots, results
-from adaf.captures.documents import load_document
-from adaf.captures.gaps import describe_gaps
-from adaf.captures.outputs import check_output, writing
-from adaf.captures.reading import open_capture
+from adaf.captures.feeds import Watch, is_live, open_feed
+from adaf.captures.outputs import check_distinct, check_output
+from adaf.captures.pcap import check_pcap
+from adaf.captures.reading import expand, open_capture
 from adaf.captures.samples import Samples
-from adaf.captures.spellings import respell
-from adaf.cli.endpoints import Remote, Reply, load_cell
-from adaf.cli.file_reports import as_json
-from adaf.cli.parallel import run_length, spread_runs
-from adaf.cli.pusch_report import SlotResults
-from adaf.cli.pusch_walk import Decode, Place, find_first, walk
-from adaf.nr import Carrier, Grant, decode_pusch
-from adaf.nr.resources import check_grants
-from adaf.nr.results import PuschUser
-from adaf.nr.samples import check_length
-from adaf.phy.errors import InputError, Notice, check_integer, check_number
-from adaf.phy.numerics.arrays import Array
+from adaf.captures.schedules import Schedule, load_slots
+from adaf.captures.streams import FileStream, Stream
+from adaf.cli.endpoints import Remote, load_cell
+from adaf.cli.file_options import check_live_options
+from adaf.cli.interrupts import watching
+from adaf.cli.parallel import spread_runs
+from adaf.cli.pusch_decoding import Decoder, Place, PlaceReceiver
+from adaf.cli.pusch_outputs import Outputs
+from adaf.cli.pusch_start import Lock, find_start
+from adaf.cli.pusch_tuning import Radio, View, choose, views_of
+from adaf.cli.pusch_walk import Walk
+from adaf.nr import PuschResult, decode_pusch
+from adaf.phy.errors import InputError, check_number
 from adaf.phy.numerics.runtime import prepare_process
-from adaf.store.grid_language import naming
-from adaf_client import Client, InvalidRequestError
-from adaf_client.models.pusch import Slot
-from adaf_client.validation import parse
+from adaf.simulation.pusch import simulate_pusch
+from adaf_client import AdafError, Client
 
-# Refusals that concern one slot, and need not end a long recording.
-_SLOT_FAULTS = ("non_finite", "all_zeros")
-
-
-def load_slot(path: Path) -> tuple[Carrier, list[Grant], Slot]:
-    """Read a slot file. Returns the whole document too, for its options."""
-    document = respell(load_document(path))
-    with naming(str(path)), _as_input_error():
-        slot = parse(Slot, document)
-        carrier, grants = Carrier(**dict(slot.carrier)), [Grant(**dict(user)) for user in slot.users]
-        check_grants(carrier, grants)
-    return carrier, grants, slot
-
-
-class Decoder:
-    """An open recording [T, M], and the receiver or the service that decodes its slots."""
-
-    def __init__(self, job: "PuschJob", stack: ExitStack) -> None:
-        self.carrier, self.grants, slot = load_slot(job.slot)
-        self.start = slot.start if job.start is None else job.start
-        self.max_cfo = slot.max_cfo if job.max_cfo is None else job.max_cfo
-        check_number("max_cfo (subcarrier spacings)", self.max_cfo, 1e-6, self.carrier.fft_size / 2)
-        self._options: dict[str, Any] = {
-            "max_cfo": self.max_cfo,
-            "include_llrs": job.llrs or slot.include_llrs,
-            "include_equalized": job.equalized or slot.include_equalized,
-        }
-        self._client = stack.enter_context(Client(job.url)) if job.url else None
-        cell = None
-        if (name := job.cell or slot.cell_id) and self._client:
-            remote = Remote(self._client, name)
-            cell, self._options["cell_id"] = remote.cell, remote.cell_id
-        elif name:
-            cell = self._options["cell"] = load_cell(Path(name))[1]
-        self._cell = cell
-        self.stream = job.open_stream(stack, job.antennas or (cell.num_antennas if cell else None))
-
-    def begin(self) -> Decode:
-        return self
-
-    def __call__(self, place: Place) -> Reply:
-        carrier = self.carrier.after(place.slot)
-        try:
-            reply = self._decode(carrier, place)
-        except InputError as error:
-            if place.search or error.code not in _SLOT_FAULTS:
-                raise
-            users = [asdict(PuschUser(grant.user_id, error.code)) for grant in self.grants]
-            reply = {"start": 0, "users": users, "warnings": [{"code": error.code, "detail": error.detail}]}
-        doubts = (*self._doubts(), *describe_gaps(self.stream, place.start, place.stop))
-        return {
-            "slot": place.slot,
-            "slot_number": carrier.slot_number,
-            "start": place.start + reply["start"],
-            "users": reply["users"],
-            "warnings": [*map(asdict, doubts), *reply["warnings"]],
-        }
-
-    def draw(self, path: Path, gathered: SlotResults, slots: Sequence[int]) -> None:
-        """Inspect the slot that is most worth a look."""
-        index, seen = plots.frame_to_draw(gathered), None
-        carrier, start = self.carrier.after(slots[index]), int(gathered.starts[index])
-        if gathered.statuses[index][0] not in _SLOT_FAULTS:
-            seen = self._inspect(carrier, np.asarray(self.stream[start : start + carrier.num_samples]))
-        clock = plots.Clock(carrier.sample_rate_hz, carrier.subcarrier_spacing_hz)
-        shown = {"frame": slots[index], "users": []}
-        plots.plot_results(path, gathered, shown, seen=seen, clock=clock, noun="slot")
-
-    def _inspect(self, carrier: Carrier, samples: Array) -> Any:
-        if self._client is None:
-            return inspect_slot(samples, carrier, self.grants, cell=self._cell, max_cfo=self.max_cfo)
-        slot = {"carrier": asdict(carrier), "users": [*map(asdict, self.grants)]}
-        with _as_input_error():
-            return self._client.inspect(
-                slot | {"cell_id": self._options.get("cell_id")}, samples, max_cfo=self.max_cfo
-            )
-
-    def _decode(self, carrier: Carrier, place: Place) -> Reply:
-        samples = np.asarray(self.stream[place.start : place.stop])
-        options: dict[str, Any] = self._options | {"start": "auto" if place.search else None}
-        result: Any
-        if self._client is None:
-            result = decode_pusch(samples, carrier, self.grants, **options)
-        else:
-            with _as_input_error():
-                result = self._client.pusch(samples, asdict(carrier), [*map(asdict, self.grants)], **options)
-        return {
-            "start": result.start,
-            "users": [{f.name: getattr(user, f.name) for f in fields(PuschUser)} for user in result.users],
-            "warnings": [{"code": warning.code, "detail": warning.detail} for warning in result.warnings],
-        }
-
-    def _doubts(self) -> tuple[Notice, ...]:
-        stated, implied = self.stream.sample_rate, self.carrier.sample_rate_hz
-        if not stated or math.isclose(stated, implied, rel_tol=1e-4):
-            return self.stream.warnings
-        detail = (
-            f"the file was sampled at {stated:g} Hz, but fft_size × subcarrier_spacing_hz is {implied:g} Hz"
-        )
-        return (*self.stream.warnings, Notice("sample_rate_mismatch", detail))
+# A worker takes a run of slots, which is long beside HARQ's round trip, unless its results are large.
+_RUN_SLOTS, _RUN_SLOTS_WITH_TENSORS = 64, 16
+Taken = tuple[Place, PuschResult | None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,12 +45,17 @@ class PuschJob:
 
     files: tuple[Path, ...]
     slot: Path
+    schedule: Path | None
     cell: str | None
     url: str | None
     file_format: str | None
     array: str | None
     antennas: int | None
     axes: str | None
+    rate: float | None
+    center: float | None
+    consecutive: bool
+    timeout: float | None
     start: int | Literal["auto"] | None
     every: int
     max_slots: int | None
@@ -161,6 +63,8 @@ class PuschJob:
     llrs: bool
     equalized: bool
     as_json: bool
+    as_hex: bool
+    pcap: Path | None
     out: Path | None
     plot: Path | None
     force: bool
@@ -169,40 +73,126 @@ class PuschJob:
 
     def run(self) -> None:
         prepare_process()
+        self._check()
         with ExitStack() as stack:
-            spool = None
-            if self.out:
-                if self.out.exists() and any(
-                    file.exists() and self.out.samefile(file) for file in self.files
-                ):
-                    raise InputError("file_exists", f"{self.out} is the capture itself; choose another name")
-                check_output(self.out, results.SUFFIXES, self.force)
-                with writing(self.out):
-                    spool = stack.enter_context(TemporaryFile(dir=self.out.parent))
-            if self.plot:
-                check_output(self.plot, plots.SUFFIXES, self.force)
-                plots.check_plotting()
-            gathered, slots = SlotResults(spool), []
+            schedule, options = load_slots(self.slot, self.schedule, self.every)
+            watch = stack.enter_context(watching(self.timeout))
+            stored, radio = self._open(stack, schedule, options, watch)
+            start = options.start if self.start is None else self.start
+            views = views_of(radio, schedule.carrier, stored.stream.name)
             try:
-                for reply in self._replies(decoder := Decoder(self, stack)):
-                    gathered.add(reply)
-                    slots.append(reply["slot"])
-                    if self.as_json:
-                        tqdm.write(as_json(reply), sys.stdout)
+                view, lock = choose(views, stored, partial(_lock_on, start, watch), watch.stopped)
             except InputError as error:
+                notes = "".join(f". Note that {warning.detail}" for warning in stored.stream.warnings)
                 misfit = error.code in ("wrong_shape", "pilots_not_found")
-                raise InputError(error.code, error.detail + self._hint() * misfit) from None
-            if self.out:
-                gathered.save(self.out)
-            if self.plot:
-                decoder.draw(self.plot, gathered, slots)
-        if not self.as_json:
-            gathered.report()
-        if not gathered.numbers()["crc_ok"].any():
-            raise click.ClickException(f"no transport block was decoded{self._hint()} [{gathered.causes()}]")
+                raise InputError(error.code, error.detail + (notes or self._hint(radio)) * misfit) from None
+            tally = self._decode(stack, view.applied(stored), view, lock, watch).tally
+        if not tally.any_decoded:
+            causes = tally.causes() if tally.slots else "no whole slot with grants"
+            hint = "" if tally.diagnosed else self._hint(radio)
+            raise click.ClickException(f"no transport block was decoded{hint} [{causes}]")
 
-    def open_stream(self, stack: ExitStack, antennas: int | None) -> Samples:
-        options: dict[str, Any] = {"file_format": self.file_format, "array": self.array}
+    def _decode(self, stack: ExitStack, decoder: Decoder, view: View, lock: Lock, watch: Watch) -> Outputs:
+        doubts = (*decoder.stream.warnings, *view.warnings, *lock.warnings)
+        chosen: dict[str, Any] = {
+            name: getattr(self, name) for name in ("as_json", "as_hex", "pcap", "out", "plot")
+        }
+        outputs, walk = Outputs(stack, decoder, doubts, **chosen), Walk(decoder, lock, watch.stopped)
+        failure = None
+        try:
+            with closing(self._results(decoder, view, walk)) as taken:
+                total = self._total(decoder, lock)
+                for place, result in tqdm(
+                    taken, total=total, unit="slot", delay=1, disable=None, leave=False
+                ):
+                    outputs.add(place, result)
+        except (InputError, AdafError, BrokenPipeError, KeyboardInterrupt) as error:
+            # What was decoded is still saved.
+            failure = error
+        outputs.save()
+        if not isinstance(failure, BrokenPipeError):
+            outputs.report(_how(view, decoder), walk.unheard, walk.notes)
+        if failure:
+            raise failure
+        return outputs
+
+    def _results(
+        self, decoder: Decoder, view: View, walk: Walk
+    ) -> Generator[tuple[Place, PuschResult], None, None]:
+        receiver, places = PlaceReceiver(decoder, diagnosing=True), islice(walk, self.max_slots)
+        # A service is shared, so it gets one request at a time unless more are asked for.
+        jobs = self.jobs or (1 if self.url else None)
+        if decoder.stream.live or (jobs == 1 and not self.dask):
+            yield from map(receiver.take, places)
+            return
+        length = _RUN_SLOTS_WITH_TENSORS if any(decoder.includes.values()) else _RUN_SLOTS
+        reopen = partial(_reopened, self, view)
+        taken: Iterator[Taken] = spread_runs(
+            lambda: receiver.take, places, reopen, length, jobs=jobs, dask=self.dask, stopped=walk.stopped
+        )
+        for place, result in taken:
+            yield (place, result) if result else receiver.take(place)
+
+    def _check(self) -> None:
+        if self.schedule and self.every != 1:
+            raise click.UsageError("--schedule says which slots have grants; leave out --every")
+        if live := is_live(self.files):
+            check_live_options(self.array, self.axes, self.jobs, self.dask)
+        inputs = dict.fromkeys([] if live else expand(self.files), "the capture itself")
+        inputs |= {self.slot: "the slot file"} | ({self.schedule: "the schedule"} if self.schedule else {})
+        for path in filter(None, (self.out, self.plot, self.pcap)):
+            check_distinct(path, inputs)
+            inputs[path] = "another of the outputs"
+        if self.out:
+            check_output(self.out, results.SUFFIXES, self.force)
+        if self.plot:
+            check_output(self.plot, plots.SUFFIXES, self.force)
+            plots.check_plotting()
+        if self.pcap:
+            check_pcap(self.pcap, self.force)
+
+    def _open(
+        self, stack: ExitStack, schedule: Schedule, options: Any, watch: Watch | None
+    ) -> tuple[Decoder, Radio]:
+        """Return a decoder of the stream as it is stored. `options` are the slot file's."""
+        max_cfo = options.max_cfo if self.max_cfo is None else self.max_cfo
+        check_number("max_cfo (subcarrier spacings)", max_cfo, 1e-6, schedule.carrier.fft_size / 2)
+        client = stack.enter_context(Client(self.url)) if self.url else None
+        cell, cell_id = None, None
+        if (name := self.cell or options.cell_id) and client:
+            remote = Remote(client, name)
+            cell, cell_id = remote.cell, remote.cell_id
+        elif name:
+            cell = load_cell(Path(name))[1]
+        antennas, rate, center = self.antennas or (cell.num_antennas if cell else None), None, None
+        stream: Stream
+        if watch and is_live(self.files):
+            if not client:
+                _warm_up(schedule, antennas or 1)
+            stream = stack.enter_context(open_feed(self.files[0], self.file_format, antennas or 1, watch))
+        else:
+            samples = self._samples(stack, antennas)
+            stream, rate, center = FileStream(samples), samples.sample_rate, samples.center_frequency
+        includes = {
+            "include_llrs": self.llrs or options.include_llrs,
+            "include_equalized": self.equalized or options.include_equalized,
+        }
+        decoder = Decoder(
+            stream=stream,
+            schedule=schedule,
+            max_cfo=max_cfo,
+            includes=includes,
+            cell=cell,
+            client=client,
+            cell_id=cell_id,
+        )
+        stated = self.center is not None
+        return decoder, Radio(self.rate or rate, self.center if stated else center, bool(self.rate), stated)
+
+    def _samples(self, stack: ExitStack, antennas: int | None) -> Samples:
+        options: dict[str, Any] = {
+            name: getattr(self, name) for name in ("file_format", "array", "consecutive")
+        }
         opened = open_capture(self.files, num_antennas=antennas or 1, axes=self.axes or "", **options)
         whole = stack.enter_context(opened)
         samples, shape = whole.squeeze(), f"{whole.name} has shape {list(whole.shape)}"
@@ -217,42 +207,65 @@ class PuschJob:
             raise InputError("wrong_shape", f"{shape}; expected {antennas} antennas")
         return stream
 
-    def _replies(self, decoder: Decoder) -> Iterator[Reply]:
-        stream, carrier, start = decoder.stream, decoder.carrier, decoder.start
-        check_length(stream, carrier, 0, stream.name)
-        if start == "auto":
-            start = find_first(stream, carrier, decoder.grants, decoder.max_cfo, decoder)
-        start = stream.described_from() if start is None else start
-        check_integer('start (a sample, or "auto")', start, 0)
-        check_length(stream, carrier, start, stream.name)
-        places = islice(walk(stream, carrier, start, self.every, decoder), self.max_slots)
-        total = min((len(stream) - start) // (self.every * carrier.num_samples), self.max_slots or math.inf)
-        length = 1 if self.url else run_length(carrier.num_samples * stream.shape[1])
-        replies = spread_runs(
-            decoder.begin, places, partial(_reopened, self), length, jobs=self.jobs, dask=self.dask
-        )
-        yield from tqdm(replies, total=total, unit="slot", delay=1, disable=None, leave=False)
+    def _total(self, decoder: Decoder, lock: Lock) -> int | None:
+        if decoder.stream.live:
+            return self.max_slots
+        first, end = (decoder.timeline.slot_at(sample - lock.origin) for sample in (0, len(decoder.stream)))
+        count = decoder.schedule.position(end) - decoder.schedule.position(first)
+        return min(count, self.max_slots or count)
 
-    def _hint(self) -> str:
-        """Nothing in a raw file tells how it holds the antennas, nor in several files how they join."""
+    def _hint(self, radio: Radio) -> str:
+        """Raw samples tell neither their antennas nor their rate, and several files not how they join."""
         path, *others = self.files
-        raw = (self.file_format or formats.suffix_of(path.name)[0]) in formats.RAW
-        if raw == bool(others) or not path.is_file():
-            return ""
-        if not (self.antennas or self.cell):
-            return f". If {path} holds several antennas, give their total as --antennas"
-        return f". If {path} holds one antenna after another, give --axes MN" * (raw and not self.axes)
+        live = is_live(self.files)
+        raw = live or (self.file_format or formats.suffix_of(path.name)[0]) in formats.RAW
+        doubts = []
+        if raw != bool(others and not self.consecutive) and (live or path.is_file()):
+            if not (self.antennas or self.cell):
+                doubts.append("several antennas, give their total as --antennas")
+            elif raw and not (self.axes or live):
+                doubts.append("one antenna after another, give --axes MN")
+        if raw and not radio.rate_hz:
+            doubts.append("another rate than fft_size × subcarrier_spacing_hz, give --rate")
+        return f". If {path} holds {'; if '.join(doubts)}" if doubts else ""
+
+
+def _lock_on(start: int | Literal["auto"] | None, watch: Watch, decoder: Decoder) -> Lock:
+    stream, length = decoder.stream, decoder.timeline.length(0)
+    searched = start == "auto" or (start is None and decoder.schedule.is_log)
+    origin = round(start * stream.ratio) if isinstance(start, int) else stream.first
+    if len(stream) < max(origin, 0) + length - decoder.slack and origin >= 0:
+        since = (f" and start is {start}", " from there on") if start and not searched else ("", "")
+        raise InputError(
+            "wrong_shape",
+            f"{stream.name} has {len(stream.stored)} samples per antenna{since[0]}; expected a whole slot of "
+            f"{stream.recorded_at(length)}{since[1]}, with fft_size {decoder.schedule.carrier.fft_size}",
+        )
+    return find_start(decoder, watch.stopped) if searched else Lock(origin)
+
+
+def _how(view: View, decoder: Decoder) -> str:
+    if view.tuning.is_plain:
+        return ""
+    size = view.tuning.rate_hz / decoder.schedule.carrier.subcarrier_spacing_hz
+    native = f"; fft_size {size:.0f} would need no resampling" * (view.tuning.ratio != 1 and size % 128 == 0)
+    return f"The samples were {view.tuning.describe()}{native}. "
+
+
+def _warm_up(schedule: Schedule, antennas: int) -> None:
+    """Load the kernels before the samples come, since a radio does not wait."""
+    made = simulate_pusch(schedule.carrier, schedule.grants[0], snr_db=30, num_antennas=antennas)
+    decode_pusch(made.samples, made.carrier, made.grants)
 
 
 @contextmanager
-def _reopened(job: PuschJob) -> Iterator[Callable[[], Decode]]:
+def _reopened(job: PuschJob, view: View) -> Iterator[Callable[[], Callable[[Place], Taken]]]:
+    """A worker gives only readings. The results are made from them in turn."""
+
+    def begin() -> Callable[[Place], Taken]:
+        receiver = PlaceReceiver(decoder)
+        return lambda place: (receiver.take(place)[0], None)
+
     with ExitStack() as stack:
-        yield Decoder(job, stack).begin
-
-
-@contextmanager
-def _as_input_error() -> Iterator[None]:
-    try:
-        yield
-    except InvalidRequestError as error:
-        raise InputError(error.code, error.detail) from None
+        decoder = view.applied(job._open(stack, *load_slots(job.slot, job.schedule, job.every), None)[0])
+        yield begin

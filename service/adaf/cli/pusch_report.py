@@ -1,15 +1,14 @@
-"""Many slots' results: block error rates for people, and arrays for `--out`."""
+"""A run's block error rates, counted as the slots come."""
 
-from collections import Counter
-from collections.abc import Mapping
-from typing import IO, Any
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 import click
-import numpy as np
 
-from adaf.captures.results import Results
-from adaf.phy.methods import DEFAULT_METHOD
-from adaf.phy.numerics.arrays import Array
+from adaf.cli.file_reports import first_details
+from adaf.nr import Grant
+from adaf.nr.results import PuschUser
+from adaf.phy.errors import Notice
 
 _MEANS = {
     "cfo": ("CFO", "+.5f"),
@@ -19,45 +18,115 @@ _MEANS = {
 }
 
 
-class SlotResults(Results):
-    """A slot is saved as a frame is, with the transport blocks as its `bits`."""
+class _User:
+    """A block counts once, however often it is sent. `lost` counts why the last try of each failed."""
 
-    def __init__(self, spool: IO[bytes] | None) -> None:
-        super().__init__(spool, flat=True)
-        self._more: dict[str, list[Any]] = {"slot_number": [], "crc_ok": []}
+    def __init__(self) -> None:
+        self.blocks = self.at_once = self.resent = 0
+        self.lost = Counter[str]()
+        self.sums, self.counts = dict.fromkeys(_MEANS, 0.0), dict.fromkeys(_MEANS, 0)
+        # Each process's last block: its size, and why it is not yet decoded, if it is not.
+        self._open: dict[tuple[int, int], tuple[int, str | None]] = {}
 
-    def add(self, reply: Mapping[str, Any]) -> None:
-        users = [user | {"bits": user["transport_block"], "symbols": None} for user in reply["users"]]
-        super().add({**reply, "method": DEFAULT_METHOD, "users": users})
-        self._more["slot_number"].append(reply["slot_number"])
-        self._more["crc_ok"].append([user["crc_ok"] for user in users])
+    def add(self, grant: Grant, user: PuschUser) -> bool:
+        """Return whether this transmission gave a block that was not had before."""
+        for name in _MEANS:
+            if (value := getattr(user, name)) is not None:
+                self.sums[name] += value
+                self.counts[name] += 1
+        if not grant.ul_sch:
+            return False
+        process, size = (grant.rnti, grant.harq_process), grant.transport_block_size
+        cause = None if user.crc_ok else "crc_failed" if user.status == "ok" else user.status
+        earlier_size, earlier = self._open.get(process, (0, None))
+        if grant.new_data or earlier_size != size:
+            self.blocks, self.at_once = self.blocks + 1, self.at_once + (cause is None)
+        else:
+            self.resent += 1
+            if earlier is None:
+                return False
+            self.lost[earlier] -= 1
+        if cause:
+            self.lost[cause] += 1
+        self._open[process] = size, cause
+        return cause is None
 
-    def numbers(self) -> dict[str, Array]:
-        numbers = {name: rows for name, rows in super().numbers().items() if name != "num_symbols"}
-        return numbers | {name: np.array(rows) for name, rows in self._more.items()}
+    def forget_blocks(self) -> None:
+        self._open.clear()
 
-    def causes(self, user: int | slice = slice(None)) -> str:
-        """Count why blocks were lost."""
-        lost = np.array(self.statuses)[:, user][~np.array(self._more["crc_ok"])[:, user]]
-        counts = Counter("crc_failed" if status == "ok" else status for status in lost.tolist())
-        return ", ".join(f"{count} {cause}" for cause, count in counts.most_common())
+    @property
+    def decoded(self) -> int:
+        return self.blocks - self.lost.total()
+
+
+class Tally:
+    """Where no schedule says who sends when, a slot in which nobody is heard is `idle`, and no error."""
+
+    def __init__(self, scheduled: bool) -> None:
+        self._scheduled = scheduled
+        self.slots = self.idle = self.with_uci = 0
+        self.diagnosed = False  # Whether a warning has found a field's right value.
+        self._users = defaultdict[str, _User](_User)
+        # Each code's first detail and slot, and its count. Those of idle slots matter only if all are idle.
+        self._warnings: tuple[dict[str, tuple[str, int, int]], ...] = ({}, {})
+
+    def add(
+        self, slot: int, grants: Sequence[Grant], users: Sequence[PuschUser], warnings: Sequence[Notice]
+    ) -> list[tuple[Grant, PuschUser]]:
+        """Return the slot's blocks that are new."""
+        idle = not self._scheduled and all(user.status == "not_detected" for user in users)
+        self.slots, self.idle = self.slots + 1, self.idle + idle
+        self.diagnosed |= any(warning.values for warning in warnings)
+        kept = self._warnings[idle]
+        for code, detail in first_details((each.code, each.detail) for each in warnings).items():
+            detail, first, count = kept.get(code, (detail, slot, 0))
+            kept[code] = detail, first, count + 1
+        if idle:
+            return []
+        self.with_uci += any(user.harq_ack is not None or user.csi1 is not None for user in users)
+        return [pair for pair in zip(grants, users, strict=True) if self._users[pair[0].user_id].add(*pair)]
+
+    def forget_blocks(self) -> None:
+        for user in self._users.values():
+            user.forget_blocks()
+
+    @property
+    def any_decoded(self) -> bool:
+        return bool(self.with_uci) or any(user.decoded for user in self._users.values())
+
+    def causes(self) -> str:
+        lost = sum((user.lost for user in self._users.values()), Counter[str]())
+        return _listed(lost or Counter(not_detected=self.idle))
 
     def report(self) -> None:
-        numbers, width = self.numbers(), max(map(len, ["user", *self.user_ids]))
-        means = {name: np.ma.masked_invalid(numbers[name]).mean(axis=0).tolist() for name in _MEANS}
+        width, harq = max(map(len, ["user", *self._users])), any(user.resent for user in self._users.values())
 
         def row(name: str, *cells: str, last: str) -> None:
-            click.echo((name.ljust(width) + "".join(f" {cell:>9}" for cell in cells) + f"  {last}").rstrip())
+            click.echo((name.ljust(width) + "".join(f" {cell:>10}" for cell in cells) + f"  {last}").rstrip())
 
-        click.echo(
-            f"{len(self)} slot(s) from sample {self.starts[0]:.0f}. Figures are means: CFO in subcarrier "
-            "spacings, and delay in samples."
+        titles = (
+            "decoded",
+            "BLER",
+            *("first BLER", "resent") * harq,
+            *(title for title, _ in _MEANS.values()),
         )
-        row("user", "decoded", "BLER", *(title for title, _ in _MEANS.values()), last="lost")
-        for k, (user_id, passed) in enumerate(zip(self.user_ids, numbers["crc_ok"].sum(axis=0), strict=True)):
-            shown = ["-" if means[n][k] is None else format(means[n][k], s) for n, (_, s) in _MEANS.items()]
-            row(
-                user_id, f"{passed}/{len(self)}", f"{1 - passed / len(self):.3g}", *shown, last=self.causes(k)
-            )
-        for code, (detail, where) in self.warnings.items():
-            click.echo(f"warning in {len(where)} slot(s), first in slot {where[0]}: {detail} [{code}]")
+        if self._users:
+            row("user", *titles, last="lost")
+        for name, user in self._users.items():
+            rates = [
+                f"{1 - count / user.blocks:.3g}" if user.blocks else "-"
+                for count in (user.decoded, user.at_once)
+            ]
+            means = [
+                format(user.sums[key] / user.counts[key], style) if user.counts[key] else "-"
+                for key, (_, style) in _MEANS.items()
+            ]
+            cells = (f"{user.decoded}/{user.blocks}", rates[0], *(rates[1], str(user.resent)) * harq, *means)
+            row(name, *cells, last=_listed(+user.lost))
+        warnings = self._warnings[0] if self.any_decoded else self._warnings[1] | self._warnings[0]
+        for code, (detail, first, count) in warnings.items():
+            click.echo(f"warning in {count} slot(s), first in slot {first}: {detail} [{code}]")
+
+
+def _listed(causes: Counter[str]) -> str:
+    return ", ".join(f"{count} {cause}" for cause, count in causes.most_common())

@@ -1,88 +1,147 @@
-"""Where a recording's slots lie: finding the first, stepping by true lengths, and following drift."""
+"""Goes through a stream's slots that have grants. A scout decodes a few ahead, for timing and CFOs."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import accumulate
-from statistics import median
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
-from adaf.captures.gaps import next_recorded, stretches
-from adaf.captures.samples import Samples
-from adaf.nr import Carrier, Grant
-from adaf.nr.samples import search_length
-from adaf.phy.errors import InputError
+from adaf.captures.gaps import describe_gaps
+from adaf.cli.pusch_decoding import Decoder, Place, PlaceReceiver
+from adaf.cli.pusch_start import Lock, search
+from adaf.phy.errors import Notice
 
-# Values, over all antennas: in one search, which may be sent to a service, and in all of them.
-_WINDOW_VALUES, _SEARCH_VALUES = 1 << 22, 1 << 26
 # In this many slots, a clock that is 40 ppm off moves the timing by an eighth of the prefix.
 _RETIMING_SLOTS = 16
+_HINT_SLOTS = 256  # The age at which an RNTI's CFO is measured again.
+# Where nothing decodes, the scout tries so many slots running, and then leaves so many to the workers.
+_TRIES, _REST = 40, 120
+# Slots without a block before the timing is searched for, and the most between two searches.
+_PATIENCE, _LONGEST_WAIT = 48, 2000
+_WORST_CLOCK = 100e-6
 
 
-class Place(NamedTuple):
-    """Samples `start` to `stop`, which are a `slot` (counted from the first), or hold it if `search`."""
+class Walk:
+    """Yields the places of the slots that were recorded, in order. Only the scout's slots move the timing.
 
-    slot: int
-    start: int
-    stop: int
-    search: bool = False
+    Afterwards, `unheard` counts the slots with grants that were lost, and `notes` say what was left out.
+    """
 
+    def __init__(self, decoder: Decoder, lock: Lock, stopped: Callable[[], bool]) -> None:
+        self._decoder, self.stopped = decoder, stopped
+        self._origin, self._timed = lock.origin, lock.proven
+        self._scout = PlaceReceiver(decoder)
+        self._scouted: dict[int, int] = {}
+        self._due, self._tries, self._last, self._searched = 0, 0, -1, -_LONGEST_WAIT
+        self.unheard = 0
+        self.notes: list[Notice] = []
 
-Decode = Callable[[Place], dict[str, Any]]
+    def __iter__(self) -> Iterator[Place]:
+        decoder, stream, slots = self._decoder, self._decoder.stream, self._decoder.schedule.slots
+        timeline, lost, position = decoder.timeline, 0, self._first()
+        while position < len(slots) and not self.stopped():
+            slot = slots[position]
+            start, length = self._origin + timeline.offset(slot), timeline.length(slot)
+            stream.release(start - timeline.frame)
+            samples = decoder.read(start, length) if stream.live else None
+            if start + length - decoder.slack > len(stream):
+                self._note_the_end(position, start, length)
+                return
+            if (resumes := self._lost_until(start, length)) is not None:
+                later = max(decoder.schedule.position(timeline.slot_at(resumes - self._origin)), position + 1)
+                lost, self.unheard, position = lost + later - position, self.unheard + later - position, later
+                continue
+            hints = self._scout.hints(decoder.schedule.grants_of(slot))
+            place = Place(slot, start, hints, bool(lost), self._doubts(start, length, lost), samples)
+            yield self._scout_out(place, position) if self._is_due(slot) else place
+            lost, position = 0, position + 1
 
+    def _first(self) -> int:
+        """Return the position of the first slot of which most is in the stream."""
+        timeline = self._decoder.timeline
+        return self._decoder.schedule.position(timeline.slot_at(timeline.length(0) // 2 - self._origin))
 
-def find_first(
-    stream: Samples, carrier: Carrier, grants: Sequence[Grant], max_cfo: float, decode: Decode
-) -> int:
-    """Search window by window, for two frames at least: a slot's number comes once in each."""
-    length, antennas = carrier.num_samples, stream.shape[1]
-    window = min(
-        search_length(carrier, grants, antennas, max_cfo), max(_WINDOW_VALUES // antennas, 2 * length)
-    )
-    most, searched = max(_SEARCH_VALUES // antennas, 2 * carrier.slots_per_frame * length), 0
-    for rows in stretches(stream, stream.described_from(), length):
-        for first in range(rows.start, rows.stop - length + 1, window - length + 1):
-            if searched >= most:
-                break
-            stop = min(first + window, rows.stop)
-            try:
-                return int(decode(Place(0, first, stop, search=True))["start"])
-            except InputError as error:
-                if error.code not in ("pilots_not_found", "all_zeros", "non_finite"):
-                    raise
-            searched += stop - first - (length - 1) * bool(searched)
-    raise InputError(
-        "pilots_not_found",
-        f"no grant's DM-RS was found in {searched} of the {len(stream)} samples of {stream.name}; check "
-        "slot_number, the dmrs fields, max_cfo and the order of I and Q, or give --start for a diagnosis",
-    )
+    def _lost_until(self, start: int, length: int) -> int | None:
+        """A file's slot is tried if any of it was recorded. A live one is dropped whole."""
+        stream = self._decoder.stream
+        for gap in stream.missing(start, start + length):
+            if stream.live or (not gap.antennas and gap.start <= start and gap.stop >= start + length):
+                return gap.stop
+        return None
 
+    def _doubts(self, start: int, length: int, lost: int) -> tuple[Notice, ...]:
+        stream = self._decoder.stream
+        if stream.live:
+            detail = (
+                f"{lost} slot(s) before this one were dropped: {stream.name} sent faster than they were "
+                "decoded, or lost their samples"
+            )
+            return (Notice("slots_dropped", detail),) if lost else ()
+        doubts = describe_gaps(stream.stored, stream.recorded_at(start), stream.recorded_at(start + length))
+        if start < -self._decoder.timeline.prefix:
+            detail = (
+                f"the slot begins {-stream.recorded_at(start)} samples before {stream.name}; zeros stand in"
+            )
+            doubts += (Notice("missing_samples", detail),)
+        return doubts
 
-def walk(stream: Samples, carrier: Carrier, start: int, every: int, decode: Decode) -> Iterator[Place]:
-    """Yield every `every`th whole slot that was recorded. It decodes a few itself, to keep their timing."""
-    lengths = [carrier.after(index).num_samples for index in range(carrier.slots_per_frame)]
-    *offsets, frame = accumulate(lengths, initial=0)
+    def _note_the_end(self, position: int, start: int, length: int) -> None:
+        stream, schedule = self._decoder.stream, self._decoder.schedule
+        there, detail = len(stream) - start, None
+        if not schedule.is_regular and not schedule.is_log:
+            detail = f"ends before the last {len(schedule.slots) - position} slot(s) of the schedule"
+        elif there > schedule.carrier.fft_size:
+            detail = (
+                f"lacks {stream.recorded_at(length - there)} samples of its last slot, which was left out"
+            )
+        if detail and not self.stopped():
+            self.notes.append(Notice("trailing_samples", f"{stream.name} {detail}"))
 
-    def place(index: int) -> Place:
-        frames, slot = divmod(index, len(lengths))
-        first = start + frames * frame + offsets[slot]
-        return Place(index, first, first + lengths[slot])
+    def _is_due(self, slot: int) -> bool:
+        grants = self._decoder.schedule.grants_of(slot)
+        return slot >= self._due or any(self._scouted.get(grant.rnti, -1) < slot for grant in grants)
 
-    index, timed, usual = 0, 0, dict[str, float]()
-    while (here := place(index)).stop <= len(stream):
-        if (recorded := next_recorded(stream, here.start, here.stop - here.start, min(lengths))) > here.start:
-            index += every * max((recorded - here.start) // (every * max(lengths)), 1)
-            continue
-        yield here
-        index += every
-        if index - timed >= _RETIMING_SLOTS:
-            if not timed:
-                _drift(decode(place(0)), usual)
-            start, timed = start + _drift(decode(here), usual), index
+    def _scout_out(self, place: Place, position: int) -> Place:
+        if position != self._last + 1:
+            self._scout.forget_blocks()
+        self._last, slot = position, place.slot
+        self._scouted |= {grant.rnti: slot + _HINT_SLOTS for grant in self._decoder.schedule.grants_of(slot)}
+        place, result = self._scout.take(place)
+        if not any(user.crc_ok for user in result.users) and (found := self._found_again(place)):
+            place, result = self._scout.take(found)
+        self._origin += self._scout.take_drift()
+        if any(user.crc_ok for user in result.users):
+            self._timed, self._tries, self._due = slot, 0, slot + _RETIMING_SLOTS
+        elif slot >= self._due:
+            self._tries += 1
+            self._due = slot + (1 if self._tries % _TRIES else _REST)
+        return place
 
+    def _found_again(self, place: Place) -> Place | None:
+        """Search for a slot after a long silence, in which the clock may drift, or samples go missing.
 
-def _drift(reply: dict[str, Any], usual: dict[str, float]) -> int:
-    """Return how much later than `usual` the users arrive. Those who are new to it are added."""
-    delays = {u["user_id"]: u["delay"] for u in reply["users"] if u["crc_ok"] and u["delay"] is not None}
-    late: float = median([delay - usual[name] for name, delay in delays.items() if name in usual] or [0.0])
-    for name, delay in delays.items():
-        usual.setdefault(name, delay - late)
-    return round(late)
+        Lost samples make slots come early. The search covers a frame, in which a slot's number comes once.
+        """
+        decoder, slot, timed = self._decoder, place.slot, self._timed
+        timeline, stream = decoder.timeline, decoder.stream
+        if timed is None or (silence := abs(slot - timed)) < _PATIENCE:
+            return None
+        if slot - self._searched < min(silence // 2, _LONGEST_WAIT):
+            return None
+        if decoder.schedule.is_regular and timeline.number(slot) != timeline.number(timed):
+            return None
+        self._searched, length = slot, timeline.length(slot)
+        late = min(round(_WORST_CLOCK * silence * length) + timeline.prefix, timeline.frame // 2)
+        first, stop = max(place.start + late + length - timeline.frame, 0), place.start + late + length
+        found = search(decoder, [slot], first, stop)
+        if found is None or not found.passed or (samples := decoder.read(found.start, length)) is None:
+            return None
+        self._origin += (jump := found.start - place.start)
+        warnings = place.warnings
+        if abs(jump) > late:
+            detail = (
+                f"the slots were found again {stream.recorded_at(-jump)} samples early, so {stream.name} "
+                "lost that many, or whole frames more, without saying so"
+            )
+            warnings += (Notice("timing_jump", detail),)
+        self._scout.forget_blocks()
+        kept = samples if stream.live else None
+        return place._replace(
+            start=found.start, warnings=warnings, samples=kept, reading=None, after_loss=True
+        )

@@ -1,0 +1,207 @@
+"""Finds where a schedule lies in a stream: the DM-RS give the place in the frame, and the CRCs the frame."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from adaf.captures.gaps import stretches
+from adaf.captures.schedules import Grants
+from adaf.cli.pusch_decoding import SLOT_FAULTS, Decoder
+from adaf.nr.samples import search_length
+from adaf.phy.errors import InputError, Notice
+
+# Values, over all antennas: in one search, which may be sent to a service, and in all of them.
+_WINDOW_VALUES, _SEARCH_VALUES = 1 << 22, 1 << 26
+_ANCHORS = 3  # The slots of a schedule whose DM-RS are searched for.
+# A place in the schedule is judged by so many slots with grants on either side, within so many slots.
+_WITNESSES, _REACH, _LIVE_REACH = 16, 128, 20
+_MOST_TRIALS, _MOST_SLOTS = 5000, 400
+
+
+class Lock(NamedTuple):
+    """Slot 0 begins at sample `origin`. The timing was measured in slot `proven`, if in any."""
+
+    origin: int
+    proven: int | None = None
+    warnings: tuple[Notice, ...] = ()
+
+
+class Found(NamedTuple):
+    """The DM-RS of `slot` were heard in a slot that begins at `start`. It `passed` if a CRC did."""
+
+    slot: int
+    start: int
+    passed: bool
+
+
+def search(decoder: Decoder, slots: Sequence[int], first: int, stop: int) -> Found | None:
+    """Search these samples, window by window, for each slot's DM-RS."""
+    return next(filter(None, (found for found, _ in _windows(decoder, slots, first, stop))), None)
+
+
+def find_start(decoder: Decoder, stopped: Callable[[], bool]) -> Lock:
+    """Search a live stream to its end, and a file for two frames at least: a slot comes once in each."""
+    stream, timeline, searched = decoder.stream, decoder.timeline, 0
+    most = np.inf if stream.live else max(_SEARCH_VALUES // stream.antennas, 2 * timeline.frame)
+    anchors = _anchors(decoder)
+    for rows in stretches(stream, stream.first, timeline.length(0)):
+        for found, count in _windows(decoder, anchors, rows.start, rows.stop):
+            if found and decoder.schedule.is_regular:
+                return Lock(found.start, 0 if found.passed else None)
+            if found:
+                return _Alignment(decoder, found, stopped).settle()
+            searched += count
+            if stream.live:
+                stream.release(searched - timeline.frame)
+            if searched >= most or stopped():
+                break
+        if searched >= most or stopped():
+            break
+    whole = "" if stream.live else f" of the {len(stream.stored)}"
+    raise InputError(
+        "pilots_not_found",
+        f"no grant's DM-RS was found in {stream.recorded_at(searched)}{whole} samples of {stream.name}; "
+        "check slot_number, the dmrs fields, max_cfo and the order of I and Q, or give --start for a "
+        "diagnosis",
+    )
+
+
+def _anchors(decoder: Decoder) -> list[int]:
+    """Return the first slot, and the widest of each of the slot numbers that have grants most often."""
+    schedule, number = decoder.schedule, decoder.timeline.number
+    if schedule.is_regular:
+        return [0]
+
+    def width(slot: int) -> int:
+        return sum(grant.num_prb for grant in schedule.grants_of(slot))
+
+    usual = [each for each, _ in Counter(map(number, schedule.slots)).most_common(_ANCHORS - 1)]
+    widest = (max((slot for slot in schedule.slots if number(slot) == each), key=width) for each in usual)
+    return [*dict.fromkeys([schedule.slots[0], *widest])]
+
+
+def _windows(
+    decoder: Decoder, slots: Sequence[int], first: int, stop: int
+) -> Iterator[tuple[Found | None, int]]:
+    """Yield what each window holds, and how many new samples it had."""
+    stream, timeline, schedule = decoder.stream, decoder.timeline, decoder.schedule
+    length, antennas = max(map(timeline.length, slots)), stream.antennas
+    window = min(
+        *(
+            search_length(timeline.carrier(slot), schedule.grants_of(slot), antennas, decoder.max_cfo)
+            for slot in slots
+        ),
+        max(_WINDOW_VALUES // antennas, 2 * length),
+        timeline.frame + length if stream.live or not schedule.is_regular else stop,
+    )
+    window, seen = max(window, 2 * length), first
+    while first + length - decoder.slack <= min(stop, len(stream)):
+        samples = stream.read(first, min(first + window, stop), first + length)
+        end = first + len(samples)
+        if end >= len(stream):
+            samples = np.pad(samples, ((0, decoder.slack), (0, 0)))
+        found = None
+        for slot in slots if len(samples) >= length else ():
+            try:
+                result = decoder.alone(
+                    samples, timeline.carrier(slot), schedule.grants_of(slot), start="auto", diagnose=False
+                )
+            except InputError as error:
+                if error.code != "pilots_not_found":
+                    raise
+                continue
+            if result.users[0].status not in SLOT_FAULTS:
+                found = Found(slot, first + result.start, any(user.crc_ok for user in result.users))
+                break
+        yield found, max(end - seen, 0)
+        if end >= min(stop, len(stream)):
+            return
+        first, seen = end - length + 1, end
+
+
+class _Alignment:
+    """The DM-RS repeat in each frame, so any slot of the schedule that has the right number may be the one.
+
+    Slots of the stream are counted as the schedule would count them if the anchor were the one. The schedule
+    is then `ahead` of that count by whole frames.
+    """
+
+    def __init__(self, decoder: Decoder, anchor: Found, stopped: Callable[[], bool]) -> None:
+        self._decoder, self._anchor, self._stopped = decoder, anchor, stopped
+        self._origin = anchor.start - decoder.timeline.offset(anchor.slot)
+        self._verdicts: dict[tuple[int, Grants], bool | None] = {}
+        carrier, grants = decoder.schedule.carrier, decoder.schedule.grants_of(anchor.slot)
+        # Low-PAPR DM-RS that do not hop are the same in every slot.
+        alike = all(grant.transform_precoding and grant.dmrs_hopping == "neither" for grant in grants)
+        self._period = 1 if alike and carrier.subcarrier_spacing_hz < 60e3 else carrier.slots_per_frame
+
+    def settle(self) -> Lock:
+        decoder, schedule, timeline = self._decoder, self._decoder.schedule, self._decoder.timeline
+        for heard in range(self._anchor.slot, self._anchor.slot + _MOST_SLOTS):
+            scores = {slot - heard: self._score(slot, slot - heard) for slot in self._fitting(heard)}
+            if (best := max(scores.values(), default=0)) > 0:
+                ahead, *others = (each for each, score in scores.items() if score == best)
+                start = self._origin + timeline.offset(heard)
+                doubts = (self._ambiguity(len(others) + 1),) if others and schedule.is_log else ()
+                return Lock(start - timeline.offset(heard + ahead), heard + ahead, doubts)
+            if self._spent() or self._origin + timeline.offset(heard + 1) >= len(decoder.stream):
+                break
+        # With no CRC to go by, the slots are still decoded, for a diagnosis.
+        first = next(slot for slot in schedule.slots if (slot - self._anchor.slot) % self._period == 0)
+        detail = (
+            "the DM-RS were found, but no CRC showed in which frame the schedule begins; the first was taken"
+        ) + ". Cut a long log to the time of the recording" * (schedule.is_log and self._spent())
+        return Lock(
+            self._anchor.start - timeline.offset(first), None, (Notice("schedule_ambiguous", detail),)
+        )
+
+    def _fitting(self, heard: int) -> Iterator[int]:
+        """Yield the schedule's slots whose grants pass in this slot of the stream."""
+        decoder, schedule = self._decoder, self._decoder.schedule
+        # JSON Lines count from the first slot, which a file therefore holds.
+        latest = heard + decoder.timeline.slot_at(self._origin + decoder.timeline.frame)
+        bounded = not (schedule.is_log or decoder.stream.live)
+        for slot in schedule.slots:
+            if self._spent() or (bounded and slot > max(latest, schedule.slots[0]) + self._period):
+                return
+            if (slot - heard) % self._period == 0 and self._passes(slot, slot - heard):
+                yield slot
+
+    def _score(self, slot: int, ahead: int) -> float:
+        """Count the neighbours that pass, less half of those that fail."""
+        schedule, reach = self._decoder.schedule, _LIVE_REACH if self._decoder.stream.live else _REACH
+        position = schedule.position(slot)
+        near = schedule.slots[max(position - _WITNESSES, 0) : position + _WITNESSES + 1]
+        verdicts = [self._passes(each, ahead) for each in near if abs(each - slot) <= reach]
+        return verdicts.count(True) - verdicts.count(False) / 2
+
+    def _passes(self, slot: int, ahead: int) -> bool | None:
+        """Return None where the stream lacks the slot, or where it fails with retransmissions alone."""
+        decoder, grants = self._decoder, self._decoder.schedule.grants_of(slot)
+        if (key := (slot - ahead, grants)) not in self._verdicts and not self._spent():
+            start, length = (
+                self._origin + decoder.timeline.offset(slot - ahead),
+                decoder.timeline.length(slot),
+            )
+            samples = decoder.read(start, length) if start >= -decoder.slack else None
+            verdict = None
+            if samples is not None and not any(decoder.stream.missing(start, start + length)):
+                users = decoder.alone(samples, decoder.timeline.carrier(slot), grants, diagnose=False).users
+                passed = any(user.crc_ok for user in users)
+                verdict = (
+                    passed if passed or any(grant.new_data and grant.ul_sch for grant in grants) else None
+                )
+            self._verdicts[key] = verdict
+        return self._verdicts.get(key)
+
+    def _spent(self) -> bool:
+        return len(self._verdicts) >= _MOST_TRIALS or self._stopped()
+
+    def _ambiguity(self, count: int) -> Notice:
+        return Notice(
+            "schedule_ambiguous",
+            f"the log's grants fit the recording at {count} places; the earliest was taken, so "
+            "frame numbers may be wrong. Cut the log to the time of the recording, or give --start",
+        )
