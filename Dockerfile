@@ -1,18 +1,25 @@
-FROM python:3.13-slim-bookworm AS build
+# Any Debian image whose `python` has venv and pip will do.
+ARG BASE=python:3.13-slim-bookworm
+
+FROM $BASE AS build
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY client client
 COPY service service
+# The image needs no installer, and none of the packages' tests, headers or type stubs.
 # Unchecked bytecode stays valid when image layers round the files' times.
 RUN python -m venv /opt/adaf \
     && /opt/adaf/bin/pip install --no-cache-dir --no-compile --constraint constraints.txt ".[captures,postgres]" \
+    && /opt/adaf/bin/pip uninstall --yes pip setuptools watchfiles \
+    && find /opt/adaf/lib -type d -name tests -prune -exec rm -r {} + \
+    && find /opt/adaf/lib -type f -regex '.*\.\(pyi\|pyx\|pxd\|c\|h\|a\)' -delete \
     && /opt/adaf/bin/python -m compileall -qq -j 0 --invalidation-mode unchecked-hash /opt/adaf/lib
 COPY deploy/portable-kernels /opt/adaf/bin/
 RUN ADAF_KERNEL_CACHE=/opt/adaf/kernels /bin/sh /opt/adaf/bin/portable-kernels \
     /opt/adaf/bin/python -c "from adaf.simulation.warmup import warm_kernels; warm_kernels()" \
     && chmod -R a+rX /opt/adaf
 
-FROM python:3.13-slim-bookworm
+FROM $BASE
 COPY --from=build /opt/adaf /opt/adaf
 RUN install -d -o 10001 -g 10001 /var/lib/adaf
 # Only /var/lib/adaf and /tmp are written, so the root can be read-only.

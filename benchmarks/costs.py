@@ -1,116 +1,112 @@
-"""The API's cost model against measured time and memory: `python -m benchmarks.costs`.
+"""The API's cost model against the heaviest requests: `python -m benchmarks.costs [WORDS]`.
 
-The model sets the limits on requests. It knows only sizes, so each row takes the dearer of two frames: one
-that fits its cell, and one with its antennas, or a slot's I and Q, swapped. This fails if the model is far
-from that.
+Each request goes through its route in this process, up to a deadline. This fails if one allocates more than
+the model allowed it, or runs for too long between two checkpoints, where nothing can stop it.
 """
 
+import re
 import sys
+import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
 
-import numpy as np
+import click
 
-from adaf import Cell, Receiver, Scenario, simulate, simulate_pusch, train
-from adaf.api import costs
-from adaf.cli.speed.detection import QUICK, SLOW
-from adaf.cli.speed.timing import matmul_rate
-from adaf.nr import decode_pusch
-from adaf.phy.methods import METHODS
-from adaf.phy.numerics.arrays import Complex
+from adaf.api.app import create_app
+from adaf.api.jobs import Job
+from adaf.api.service import Service
+from adaf.api.settings import Settings
+from adaf.phy.errors import InputError
+from adaf.phy.interruption import watched
 from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.warmup import warm_kernels
-from adaf_client.models.pusch import Slot
-from adaf_client.models.receiver import MethodRequest
+from adaf_client import ApiError, Client
+from benchmarks.drills.common import serving
+from benchmarks.drills.heavy import HEAVY
 
-# The model's operations run at about this share of the single-precision multiply rate.
-SHARE = 0.35
-TIME_RANGE, MEMORY_RANGE = (0.05, 2.0), (0.05, 1.25)  # Measured over modelled.
-# It leaves out what every call costs.
-FIXED_SECONDS, FIXED_BYTES = 0.1, 2e6
-
-Job = tuple[str, costs.Cost, list[Callable[[], object]]]
+LONGEST_GAP_S = 1.0
+# What every call costs, which the model leaves out.
+FIXED_BYTES = 2e6
 
 
-def _receive(cell: Cell, frame: Complex, method: str) -> object:
-    receiver = Receiver(replace(cell))
-    return (receiver.detect if len(frame) > 1 else receiver.estimate)(frame.copy(), method=method)
+@dataclass
+class Measured:
+    seconds: float = 0
+    gap: float = 0
+    gap_between: str = ""
+    peak: float = 0
+    modelled: float = 0
+    stopped: bool = False
 
 
-def _reception(name: str, scenario: Scenario, blocks: int, method: str, known: str = "angles") -> Job:
-    made = simulate(scenario, snr_db=15, num_blocks=blocks)
-    cell = made.cell
-    if known == "training":
-        cell = train(cell, soundings=made.soundings).cell
-    elif known == "nothing":
-        cell = replace(cell, users=[replace(u, aoa_deg=None, angular_spread_deg=None) for u in cell.users])
-    request = MethodRequest.model_validate({"cell_id": "-", "method": method})
-    cost = costs.reception(costs.Size.of(cell, len(cell.users)), request, [blocks], detecting=blocks > 1)
-    runs: list[Callable[[], object]] = [
-        partial(_receive, cell, frame, method) for frame in (made.frame, made.frame[..., ::-1])
-    ]
-    return f"{name}, {method}, B = {blocks}", cost, runs
+def measuring(found, most_seconds, spend=Job.spend):
+    """Return a `Job.spend` that writes what the work inside it took into `found`."""
+
+    @contextmanager
+    def measured_spend(job, cost, what):
+        def look(place=None):
+            nonlocal last, last_place
+            caller, now = sys._getframe(2), time.thread_time()
+            place = place or f"{Path(caller.f_code.co_filename).stem}:{caller.f_lineno}"
+            if now - last > found.gap:
+                found.gap, found.gap_between = now - last, f"{last_place} to {place}"
+            last, last_place = now, place
+            if now - began > most_seconds and place != "end":
+                found.stopped = True
+                raise InputError("enough", "measured")
+
+        with spend(job, cost, what):
+            began = last = time.thread_time()
+            last_place = "start"
+            tracemalloc.start()
+            try:
+                with watched(look):
+                    yield
+            finally:
+                look("end")
+                found.peak, found.modelled = tracemalloc.get_traced_memory()[1], cost.memory
+                found.seconds = time.thread_time() - began
+                tracemalloc.stop()
+
+    return measured_spend
 
 
-def _slot(preset: str, antennas: int) -> Job:
-    made = simulate_pusch(preset, snr_db=15, num_antennas=antennas)
-    size, request = costs.Size.of_slot(made.carrier, made.grants, antennas), Slot.model_construct()
-    cost = costs.slot(size, made.carrier, made.grants, request, made.samples.shape[1])
-    runs: list[Callable[[], object]] = [
-        partial(decode_pusch, samples, made.carrier, made.grants)
-        for samples in (made.samples, made.samples.conj())
-    ]
-    return f"{preset}, M = {antennas}", cost, runs
-
-
-def jobs() -> Iterator[Job]:
-    fig4, narrow, large = QUICK["fig4"].scenario, QUICK["8 antennas"].scenario, SLOW["5G size"].scenario
-    for method in METHODS:
-        yield _reception("fig4, N = 128", replace(fig4, num_subcarriers=128), 14, method)
-    for method in ("adaf", "joint"):
-        yield _reception("fig4, M = 512, trained", replace(fig4, num_antennas=512), 1, method, "training")
-        yield _reception("fig4", fig4, 280, method)
-        yield _reception("5G size", large, 14, method)
-    yield _reception("fig4, no angles", fig4, 14, "joint", "nothing")
-    yield _reception("8 antennas", narrow, 14, "joint")
-    yield _reception("8 antennas, no taps", replace(narrow, num_taps=None, first_tap=0), 14, "joint")
-    yield _reception("8 antennas, 120 km/h", replace(narrow, speed_kmh=120), 14, "joint")
-    yield _reception("5G size, 120 km/h", SLOW["5G size, 120 km/h"].scenario, 14, "joint")
-    yield _slot("nr-terrestrial", 8)
-    yield _slot("nr-large-cfo", 64)
-
-
-def _measure(run: Callable[[], object]) -> tuple[float, int]:
-    """Return the CPU seconds and the peak allocation. Tracing slows a run, so each has its own."""
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    start = time.process_time()
-    run()
-    return time.process_time() - start, peak
-
-
-def main() -> None:
+@click.command(help=__doc__)
+@click.argument("words", default="")
+@click.option("--seconds", default=60.0, show_default=True, help="CPU time after which a request is stopped.")
+def main(words, seconds):
     prepare_process()
     warm_kernels()
-    rate, drifted = SHARE * matmul_rate(np.complex64), []
-    print(f"{'':40}{'CPU s':>7}{'model':>8}{'ratio':>7}{'peak MB':>10}{'model':>8}{'ratio':>7}")
-    for name, cost, runs in jobs():
-        seconds, peak = np.max([_measure(run) for run in runs], axis=0)
-        by_time, by_memory = seconds / (cost.work / rate + FIXED_SECONDS), peak / (cost.memory + FIXED_BYTES)
-        print(
-            f"{name:40}{seconds:7.2f}{cost.work / rate:8.2f}{by_time:7.2f}"
-            f"{peak / 1e6:10.1f}{cost.memory / 1e6:8.1f}{by_memory:7.2f}",
-            flush=True,
-        )
-        if not (TIME_RANGE[0] < by_time < TIME_RANGE[1] and MEMORY_RANGE[0] < by_memory < MEMORY_RANGE[1]):
-            drifted.append(name)
-    if drifted:
-        sys.exit(f"the model in api/costs.py has drifted for: {'; '.join(drifted)}")
+    faults = []
+    print(f"{'':30}{'CPU s':>7}{'peak MB':>9}{'model':>7}{'ratio':>7}{'gap s':>7}")
+    with tempfile.TemporaryDirectory() as folder:
+        app = create_app(Settings(database=f"sqlite:///{folder}/cells.db"))
+        with mock.patch.object(Service, "start"), serving(app) as url, Client(url, timeout=None) as client:
+            for name in (name for name in HEAVY if re.search(words, name)):
+                found = Measured()
+                try:
+                    call = HEAVY[name](client)
+                    with mock.patch.object(Job, "spend", measuring(found, seconds)):
+                        client._send(call)
+                except ApiError as error:
+                    if not found.seconds or error.status >= 500:
+                        print(f"{name:30} {error}")
+                        faults.append(name)
+                        continue
+                ratio = found.peak / (found.modelled + FIXED_BYTES)
+                print(
+                    f"{name:30}{found.seconds:6.1f}{'+' if found.stopped else ' '}{found.peak / 1e6:9.0f}"
+                    f"{found.modelled / 1e6:7.0f}{ratio:7.2f}{found.gap:7.2f}  {found.gap_between}",
+                    flush=True,
+                )
+                if ratio > 1 or found.gap > LONGEST_GAP_S:
+                    faults.append(name)
+    if faults:
+        sys.exit(f"refused, over the model's memory, or too long without a checkpoint: {'; '.join(faults)}")
 
 
 if __name__ == "__main__":

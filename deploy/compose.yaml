@@ -2,7 +2,8 @@
 name: adaf
 
 x-replica: &replica
-  build: ..
+  image: ${ADAF_IMAGE:-adaf}
+  pull_policy: never
   environment:
     ADAF_API_KEYS: ${ADAF_API_KEYS:?set ADAF_API_KEYS to a comma-separated list of keys}
     ADAF_DATABASE: postgresql://adaf@postgres/adaf
@@ -15,7 +16,7 @@ x-replica: &replica
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  # One worker's worst case at the default limits, of which an NR slot is 4 GiB.
+  # One worker's worst case at the default limits, with every stream open.
   mem_limit: 6g
   stop_grace_period: 45s
   restart: unless-stopped
@@ -23,6 +24,7 @@ x-replica: &replica
 services:
   adaf-1:
     <<: *replica
+    build: ..
     ports: ["${ADAF_BIND:-127.0.0.1}:8000:8000"]
 
   adaf-2:
@@ -30,7 +32,7 @@ services:
     ports: ["${ADAF_BIND:-127.0.0.1}:8001:8000"]
 
   postgres:
-    image: postgres:17-bookworm
+    image: ${POSTGRES_IMAGE:-postgres:17-bookworm}
     environment:
       POSTGRES_USER: adaf
       POSTGRES_PASSWORD: *password

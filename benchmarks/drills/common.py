@@ -1,7 +1,9 @@
 """What the drills share."""
 
 import json
+import socket
 import tempfile
+import threading
 import time
 from contextlib import contextmanager
 from functools import cache
@@ -9,6 +11,7 @@ from pathlib import Path
 
 import click
 import httpx
+import uvicorn
 
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
@@ -56,6 +59,21 @@ def database(kind):
     else:
         with tempfile.TemporaryDirectory(prefix="adaf-drill-") as folder:
             yield f"sqlite:///{folder}/cells.db", None
+
+
+@contextmanager
+def serving(app):
+    """Yield the address of a server in this process, where it starts quickly and can be patched."""
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws_max_size=2**27))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        thread = threading.Thread(target=server.run, args=[[listener]])
+        thread.start()
+        try:
+            yield url
+        finally:
+            server.should_exit = True
+            thread.join()
 
 
 def connect(url):

@@ -1,4 +1,6 @@
-"""Send schemathesis's requests to every route of a private server, then odd frames. Any 5xx is a failure.
+"""Send schemathesis's requests to every route of a private server, then odd frames and slots.
+
+Every slot also goes down one stream. Any 5xx is a failure, and so is a stream that closes.
 
 One request for each distinct fault is saved, with the server's traceback.
 """
@@ -14,11 +16,13 @@ import hypothesis
 import requests
 import schemathesis
 from hypothesis import strategies as st
+from websockets.sync.client import connect
 
 from adaf.api.examples import CELLS
 from adaf.api.launch import local_server
+from adaf.api.routes.pusch import STREAM
 from benchmarks.drills.common import report
-from benchmarks.drills.fuzz_slots import odd_slot
+from benchmarks.drills.fuzz_slots import odd_slot, retransmission
 from benchmarks.drills.odd_frames import OddFrames
 
 _JSON = "application/json"
@@ -26,10 +30,10 @@ _CASES_A_ROUND = 100
 
 
 class Fuzzer:
-    def __init__(self, server, session):
-        self._server, self._session = server, session
+    def __init__(self, server, session, stream):
+        self._server, self._session, self._stream = server, session, stream
         self.statuses, self.routes, self.faults = Counter(), Counter(), {}
-        self.odd_frames, self._cell = 0, None
+        self.odd_frames, self.messages, self._cell = 0, 0, None
 
     def operations(self):
         document = self._session.get(f"{self._server.url}/openapi.json", timeout=120).json()
@@ -77,7 +81,7 @@ class Fuzzer:
     def send(self, verb, path, body=None):
         reply = self._session.request(verb, self._server.url + path, json=body, timeout=600)
         self._note(reply)
-        return reply.ok
+        return reply
 
     def send_odd_frames(self, seed):
         cell, calls = OddFrames(seed).requests("odd")
@@ -87,7 +91,8 @@ class Fuzzer:
                 self.send("POST", path, body)
             self.send("DELETE", "/cells/odd")
         for path, body in odd_slot(seed):
-            self.send("POST", path, body)
+            if (reply := self.send("POST", path, body)).ok and path == "/pusch":
+                self.send("POST", path, retransmission(body, reply.json(), seed))
 
     def _put(self, cell_id, cell):
         self._cell = cell
@@ -98,14 +103,26 @@ class Fuzzer:
         self._keep("no reply", request, self._server.log.read_text().splitlines()[-80:])
 
     def _note(self, reply):
-        self.statuses[reply.status_code] += 1
-        if reply.status_code == 500:
+        self._note_status(reply.status_code, reply.request, reply.text)
+        if reply.request.path_url == "/pusch" and (body := reply.request.body):
+            self.messages += 1
+            # As bytes, JSON is a binary body with a wild header.
+            if not self.messages % 10:
+                self._stream.send(body if isinstance(body, bytes) else body.encode())
+                assert b'"invalid_body"' in self._stream.recv(600)
+            self._stream.send(body.decode(errors="replace") if isinstance(body, bytes) else body)
+            answer = self._stream.recv(600)
+            self._note_status(json.loads(answer).get("status", 200), reply.request, answer)
+
+    def _note_status(self, status, request, text):
+        self.statuses[status] += 1
+        if status == 500:
             *_, last = (line for line in self._server.log.read_text().splitlines() if '"exception"' in line)
             trace = json.loads(last)["exception"].splitlines()
             *_, place = (line.strip() for line in trace if "/adaf/" in line)
-            self._keep(f"{place}: {trace[-1].partition(':')[0]}", reply.request, trace)
-        elif reply.status_code > 500:
-            self._keep(f"{reply.status_code} {reply.json()['code']}", reply.request, [reply.text])
+            self._keep(f"{place}: {trace[-1].partition(':')[0]}", request, trace)
+        elif status > 500:
+            self._keep(f"{status} {json.loads(text)['code']}", request, [text])
 
     def _keep(self, name, request, trace):
         body = request.body.decode(errors="replace") if isinstance(request.body, bytes) else request.body
@@ -116,11 +133,17 @@ class Fuzzer:
 def run_fuzzer(total, odd, *, seed=0, minutes=60, route=""):
     """Send at least `total` generated requests, then `odd` odd frames, unless the time runs out."""
     deadline = time.monotonic() + 60 * minutes
-    # The default limit on work would let one lucky request compute for minutes.
+    # The defaults would let one lucky request compute for minutes.
     env = {"ADAF_MAX_WORK_GFLOP": "50", "ADAF_LOG_LEVEL": "warning", "PYTHONFAULTHANDLER": "1"}
-    with local_server(env=env) as server, requests.Session() as session:
+    with (
+        local_server(env=env) as server,
+        requests.Session() as session,
+        connect(
+            server.url.replace("http", "ws") + STREAM, proxy=None, max_size=None, ping_interval=None
+        ) as stream,
+    ):
         session.trust_env = False
-        fuzzer = Fuzzer(server, session)
+        fuzzer = Fuzzer(server, session, stream)
         operations = [entry for entry in fuzzer.operations() if route in entry[0].label]
         assert operations, f"no route has {route!r} in its name"
         cases = min(_CASES_A_ROUND, max(total // (4 * len(operations)), 1))
@@ -146,7 +169,8 @@ def main(total, odd_frames, route, seed, minutes):
     began = time.monotonic()
     fuzzer = run_fuzzer(total, odd_frames, seed=seed, minutes=minutes, route=route)
     report("schemathesis", {"all": fuzzer.routes.total(), **fuzzer.routes})
-    report("statuses, odd frames included", dict(sorted(fuzzer.statuses.items())))
+    report("slots down the stream", fuzzer.messages)
+    report("statuses, odd frames and the stream included", dict(sorted(fuzzer.statuses.items())))
     report("seconds", round(time.monotonic() - began))
     if fuzzer.faults:
         with tempfile.NamedTemporaryFile("w", prefix="adaf-faults-", suffix=".json", delete=False) as file:

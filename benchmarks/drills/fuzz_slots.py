@@ -6,7 +6,7 @@ import numpy as np
 
 from adaf import InputError, simulate_pusch
 from adaf.nr import Carrier, Grant
-from adaf_client import encode_tensor
+from adaf_client import decode_tensor, encode_tensor
 
 
 def odd_slot(seed):
@@ -40,6 +40,27 @@ def odd_slot(seed):
             "dmrs_scrambling_id": pick(0, len(grants)),
             "dmrs_ports": pick([0], [1], [2], [5], [0, 1], [0, 1, 2, 3]),
         }
+        uci = {
+            "harq_ack_bits": pick(0, 1, 2, 7, 30),
+            "csi1_bits": pick(0, 1, 11, 40),
+            "csi2_bits": pick(0, 0, 3, 400),
+            "beta_harq_ack": pick(None, 1, 126),
+            "scaling": pick(1, 0.5, 0.05),
+        }
+        scheduled = {
+            "uci": uci,
+            "ul_sch": False,
+            "pi2_bpsk": True,
+            "dmrs_hopping": pick("group", "sequence"),
+            "second_hop_prb": pick(0, first, prbs - fields["num_prb"]),
+            "tb_size": pick(24, 3824, 25104),
+            "x_overhead": pick(6, 18),
+            "tbs_lbrm": pick(24, 3000, 2**31 - 1),
+            "new_data": False,
+            "cfo_hint": pick(0, 0.4, -60, 1e300),
+            "base_graph": pick(1, 2),
+        }
+        fields |= {name: value for name, value in scheduled.items() if random.random() < 0.25}
         try:
             grants.append(Grant(user_id=f"u{len(grants)}", rnti=pick(0, 65535), **fields))
         except InputError:
@@ -59,7 +80,25 @@ def odd_slot(seed):
     slot = {"carrier": asdict(carrier), "users": [*map(asdict, grants)]}
     options = {"start": pick(None, None, "auto", 100), "max_cfo": pick(0.5, 0.5, 1e-6, 4)}
     options |= {"include_llrs": pick(False, True), "include_equalized": pick(False, True)}
+    options |= {"include_soft_buffer": True}
     return [
         ("/simulate/pusch", slot | {"scenario": scenario, "snr_db": snr_db}),
         ("/pusch", slot | options | {"samples": encode_tensor(samples)}),
     ]
+
+
+def retransmission(body, reply, seed):
+    """Return a slot again, with the soft buffers of its reply, of which some are damaged."""
+    random, users = np.random.default_rng(seed), []
+    for grant, user in zip(body["users"], reply["users"], strict=True):
+        grant = grant | {"new_data": False}
+        if user["soft_buffer"] is not None:
+            buffer = decode_tensor(user["soft_buffer"])
+            places = random.integers(
+                random.choice([min(32, buffer.size), buffer.size]), size=random.integers(3)
+            )
+            buffer.flat[places] = random.integers(256, size=len(places))
+            forms = (buffer, buffer, buffer, buffer[:-1], buffer[:0], buffer[None], buffer.astype(np.float32))
+            grant["soft_buffer"] = encode_tensor(forms[random.integers(len(forms))])
+        users.append(grant)
+    return body | {"users": users}

@@ -43,7 +43,7 @@ spec:
                 secretKeyRef: {name: adaf, key: ADAF_API_KEYS}
           resources:
             requests: {cpu: "1", memory: 1Gi}
-            # One worker's worst case at the default limits, of which an NR slot is 4 GiB.
+            # One worker's worst case at the default limits, with every stream open.
             limits: {memory: 6Gi}
           # Only readiness depends on the database, so an outage restarts nothing.
           startupProbe:

@@ -1,15 +1,13 @@
 import itertools
-import socket
-import threading
 from contextlib import ExitStack
 
 import httpx
 import pytest
-import uvicorn
 
 from adaf.api.app import create_app
 from adaf.api.settings import Settings
 from adaf_client import Client
+from benchmarks.drills.common import serving
 from tests.api.helpers import SMALL, ok
 from tests.live import live_server
 
@@ -55,13 +53,7 @@ def app_with(tmp_path):
 
         def start(**settings):
             app = create_app(Settings(**{"database": f"sqlite:///{tmp_path / 'cells.db'}"} | settings))
-            server = uvicorn.Server(uvicorn.Config(app, log_config=None))
-            listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-            url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-            thread = threading.Thread(target=server.run, args=[[listener]])
-            thread.start()
-            stack.callback(thread.join)
-            stack.callback(setattr, server, "should_exit", True)
+            url = stack.enter_context(serving(app))
             return stack.enter_context(httpx.Client(base_url=url, timeout=120, trust_env=False))
 
         yield start

@@ -126,6 +126,39 @@ def test_a_connection_has_one_receiver_for_each_carrier_in_turn(app_with, slots,
     assert counts == [0, 1, 0, 1, 0]
 
 
+def test_a_retransmission_is_combined_by_a_stream_and_by_a_caller_who_keeps_the_buffer(sdk):
+    grants = [replace(GRANT, mcs_index=14), replace(GRANT, mcs_index=14, new_data=False)]
+    random = np.random.default_rng(0)
+    block = random.integers(0, 2, grants[0].transport_block_size, np.uint8)
+    clean = nr.transmit(CARRIER, grants[0], block).samples
+    noise = random.normal(size=(4, *clean.shape, 2)) @ [1, 1j] * np.sqrt(10**-0.4 / 2)
+    slots = [
+        {"samples": clean + each, "carrier": CARRIER, "users": [grants[index > 0]]}
+        for index, each in enumerate(noise)
+    ]
+    assert not any(sdk.pusch(**slot).users[0].crc_ok for slot in slots)
+    with sdk.pusch_stream() as stream:
+        *_, last = stream.map(slots)
+    assert blocks([last]) == [block.tolist()]
+    user = sdk.pusch(**slots[0], include_soft_buffer=True).users[0]
+    for slot in slots[1:]:
+        if not user.crc_ok:
+            again = replace(grants[1], soft_buffer=user.soft_buffer)
+            user = sdk.pusch(slot["samples"], CARRIER, [again], include_soft_buffer=True).users[0]
+    assert (user.transport_block.tolist(), user.soft_buffer) == (block.tolist(), None)
+
+
+def test_uci_crosses_the_wire_with_and_without_a_block(sdk):
+    uci = {"harq_ack_bits": 2, "csi1_bits": 20, "csi2_bits": 5}
+    for ul_sch in (True, False):
+        grant = replace(GRANT, uci=uci, ul_sch=ul_sch, second_hop_prb=4, num_prb=4)
+        made = sdk.simulate_pusch(carrier=CARRIER, users=[grant], scenario={"num_antennas": 2}, snr_db=25)
+        (user,), (truth,) = sdk.pusch(**dict(made.request)).users, made.truth.users
+        assert user.crc_ok is (ul_sch or None)
+        for part in ("harq_ack", "csi1", "csi2"):
+            assert getattr(user, part).tolist() == getattr(truth, part).tolist()
+
+
 def test_keys_hosts_origins_and_paths_are_checked_at_the_handshake(server, http, app_with, slots):
     refused(denied(server.url, origin="http://other.example"), 403, "forbidden_origin")
     refused(denied(server.url, "/pusch"), 404, "unknown_route", "/pusch/stream")

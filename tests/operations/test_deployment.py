@@ -84,7 +84,7 @@ def test_make_takes_only_a_python_that_the_pins_have_wheels_for(tmp_path, minor)
 
 def test_the_image_and_the_manuals_promise_only_those_pythons():
     versions = declared_pythons()
-    assert set(re.findall(r"FROM python:([\d.]+)", (ROOT / "Dockerfile").read_text())) <= set(versions)
+    assert re.search(r"BASE=python:([\d.]+)", (ROOT / "Dockerfile").read_text())[1] in versions
     text = "".join((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/operations.md"))
     assert set(re.findall(r"Python (3\.\d+) to (3\.\d+)", text)) == {(versions[0], versions[-1])}
 

@@ -23,7 +23,7 @@ class Settings:
     log_level: str = _setting("info", "At info, each request is logged.")
     threads: int = _setting(0, "Compute threads in each lane of a worker; 0 shares out the cores.", 0)
     max_queue: int = _setting(256, "Requests that may wait for a compute thread, in each lane.", 0)
-    max_streams: int = _setting(32, "Open WebSockets, in each worker.", 0)
+    max_streams: int = _setting(24, "Open WebSockets, in each worker.", 0)
     deadline_seconds: int = _setting(300, "How long one request may compute.")
     drain_seconds: int = _setting(25, "How long a stopping server lets requests finish.")
     body_seconds: int = _setting(120, "How long a request's body may take to arrive.")
