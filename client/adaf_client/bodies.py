@@ -51,7 +51,9 @@ def _write(document: Any, binary: bool, non_finite: Literal["constants", "null"]
     return b"".join([len(header).to_bytes(_PREFIX, "little"), header, *payload.parts])
 
 
-def split_body(body: bytes | bytearray, *, binary: bool) -> tuple[bytes | bytearray, PayloadReader | None]:
+def split_body(
+    body: bytes | bytearray, *, binary: bool, writable: bool = True
+) -> tuple[bytes | bytearray, PayloadReader | None]:
     """Return a body's JSON text, and the raw tensors after it if it is binary."""
     if not binary:
         return body, None
@@ -64,7 +66,7 @@ def split_body(body: bytes | bytearray, *, binary: bool) -> tuple[bytes | bytear
             400,
         )
     # Arrays over a bytearray can be written to, as callers expect.
-    buffer = body if isinstance(body, bytearray) else bytearray(body)
+    buffer = bytearray(body) if writable and isinstance(body, bytes) else body
     return body[_PREFIX:end], PayloadReader(memoryview(buffer)[end:])
 
 

@@ -149,7 +149,7 @@ def test_a_retransmission_is_combined_by_a_stream_and_by_a_caller_who_keeps_the_
 
 
 def test_uci_crosses_the_wire_with_and_without_a_block(sdk):
-    uci = {"harq_ack_bits": 2, "csi1_bits": 20, "csi2_bits": 5}
+    uci = {"harq_ack_bits": 2, "csi1_bits": 20, "csi2_bits": 5, "beta_csi1": 2, "beta_csi2": 2}
     for ul_sch in (True, False):
         grant = replace(GRANT, uci=uci, ul_sch=ul_sch, second_hop_prb=4, num_prb=4)
         made = sdk.simulate_pusch(carrier=CARRIER, users=[grant], scenario={"num_antennas": 2}, snr_db=25)

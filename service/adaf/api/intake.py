@@ -35,6 +35,8 @@ class Body:
     binary: bool
     chunks: list[bytes] = field(default_factory=list)
     size: int = 0
+    # A frame's kernels are compiled for writable arrays. A slot's are not, which spares a stream a copy.
+    writable: bool = True
     # Why a stream's message was dropped. It is raised in the message's turn.
     refusal: HttpProblem | None = None
 
@@ -66,7 +68,7 @@ class Intake:
 
     def take(self, message: bytes | str) -> Body:
         """Count a stream's message against the room for bodies, until it is released."""
-        body = Body(binary=isinstance(message, bytes))
+        body = Body(binary=isinstance(message, bytes), writable=False)
         try:
             check_limit(self._settings, "max_message_bytes", "the message's size in bytes", len(message))
             self._add(body, message.encode() if isinstance(message, str) else message)
@@ -88,10 +90,10 @@ class Intake:
         """Check the body against `model` and decode its tensors. It blocks, and it uses the body up."""
         if body.refusal is not None:
             raise HttpProblem(body.refusal.status, body.refusal.code, body.refusal.detail)
-        # Tensors stay in a binary body's buffer, and must be writable; the parser takes only bytes.
-        whole = (bytearray() if body.binary else b"").join(body.chunks)
+        # Tensors stay in a binary body's buffer; the parser takes only bytes.
+        whole = (bytearray() if body.binary and body.writable else b"").join(body.chunks)
         body.chunks.clear()
-        text, payload = split_body(whole, binary=body.binary)
+        text, payload = split_body(whole, binary=body.binary, writable=body.writable)
         self._check_values(text)
         try:
             document = read_json(text, _parse_strictly)

@@ -1,5 +1,7 @@
 """An NR slot's request in the library's terms, within the limits."""
 
+import json
+from functools import lru_cache
 from typing import NamedTuple
 
 from adaf.api import costs
@@ -16,13 +18,27 @@ class Allocation(NamedTuple):
     grants: list[Grant]
 
 
+# Slot after slot brings the same ones, and building them anew would add a quarter to a small slot's time.
+_known_carrier = lru_cache(maxsize=256)(Carrier)
+
+
+@lru_cache(maxsize=1024)
+def _known_grant(text: str) -> Grant:
+    return Grant(**json.loads(text))
+
+
 def grants_of(settings: Settings, users: list[wire.Grant]) -> list[Grant]:
     check_limit(settings, "max_users", "the number of users", len(users))
-    return [Grant(**user.model_dump(exclude_unset=True)) for user in users]
+    return [
+        _known_grant(user.model_dump_json(exclude_unset=True))
+        if user.soft_buffer is None
+        else Grant(**user.model_dump() | {"soft_buffer": user.soft_buffer.copy()})
+        for user in users
+    ]
 
 
 def allocation_of(settings: Settings, slot: wire.Slot) -> Allocation:
-    carrier, grants = Carrier(**vars(slot.carrier)), grants_of(settings, slot.users)
+    carrier, grants = _known_carrier(**vars(slot.carrier)), grants_of(settings, slot.users)
     check_grants(carrier, grants)
     return Allocation(carrier, grants)
 
