@@ -284,12 +284,16 @@ def simulate_pusch(
     scenario: Scenario | Mapping[str, Any] | None = None,
     snr_db: float | None = 10.0,
     seed: int = 0,
+    transport_blocks: Mapping[str, Array] | None = None,
 ) -> Call[PuschSimulation]:
     """Simulate an NR slot of a preset ("nr-terrestrial", "nr-large-cfo"), or of a carrier and grants.
 
     `scenario` sets the array, channels and radios. To decode the result, call `pusch(**dict(made.request))`.
+    `transport_blocks` gives users' bits (uint8) by their ids, as for a retransmission.
     """
-    fields = _given(preset=preset, carrier=carrier, users=users, scenario=scenario)
+    fields = _given(
+        preset=preset, carrier=carrier, users=users, scenario=scenario, transport_blocks=transport_blocks
+    )
     body = parse(SimulatePuschRequest, {**fields, "snr_db": snr_db, "seed": seed})
     return Call("POST", "/simulate/pusch", PuschSimulation, body)
 

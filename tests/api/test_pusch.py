@@ -72,6 +72,12 @@ def test_the_sdk_decodes_large_cfos(server, binary):
         assert np.mean((user.llrs < 0) != sent.coded_bits) < 0.01
 
 
+def test_a_simulation_sends_the_block_that_it_is_given(sdk, slot):
+    block = 1 - array(slot["truth"]["users"][0]["transport_block"])
+    made = sdk.simulate_pusch(**SLOT, transport_blocks={"near": block})
+    assert np.array_equal(sdk.pusch(**dict(made.request)).users[0].transport_block, block)
+
+
 @pytest.mark.parametrize("start", [37, "auto"])
 def test_a_slot_is_read_from_its_start_on_either_axis(sdk, slot, start):
     samples = np.pad(array(slot["request"]["samples"]).T, ((37, 90), (0, 0)))

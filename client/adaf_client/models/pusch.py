@@ -270,6 +270,8 @@ class PuschUser(UserResult):
     stage: str | None = None
     """How far the receiver had to climb for this result: `one_pass`, `acquisition`, `decision_directed` or
     `diagnosis`."""
+    doppler_spread_hz: float | None = None
+    """The RMS width of the channel's Doppler spectrum."""
 
 
 class PuschResult(ComputeReply):

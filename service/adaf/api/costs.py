@@ -22,6 +22,10 @@ from adaf_client.models.pusch import Slot
 from adaf_client.models.receiver import MethodRequest, SampleRequest, TrainRequest
 
 
+# The most channel taps that the slot receiver fits at once.
+_TILE_UNKNOWNS = 400
+
+
 class Numerology(Protocol):
     @property
     def num_antennas(self) -> int: ...
@@ -127,12 +131,15 @@ def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, dete
 def slot(size: Size, grants: Sequence[Grant], request: Slot, length: int) -> Cost:
     """Decoding an NR slot from `length` samples an antenna."""
     m, n, _, _, _, _ = size
-    symbols = sum(grant.num_data_symbols for grant in grants)
+    widest = 12 * max(grant.num_prb for grant in grants)
+    streams = sum(grant.num_layers * len(grant.hops) for grant in grants)
+    places = SYMBOLS_PER_SLOT * sum(12 * grant.num_prb * grant.num_layers for grant in grants)
     bits = sum(grant.num_coded_bits + 5 * grant.transport_block_size for grant in grants)
     stream = length * (48 * m + 160 if request.start == "auto" else 16 * m)
-    memory = stream + 64 * SYMBOLS_PER_SLOT * n * m + symbols * (16 * m + 100) + 16 * bits
-    pilots = sum(12 * grant.num_prb * grant.num_layers * len(grant.dmrs_symbols) for grant in grants)
-    return Cost(m * (400 * symbols + 300 * pilots * _points(size, request.max_cfo)) + 500 * bits, memory)
+    spectra, symbols = 64 * n * m, 128 * streams * widest
+    tile = 16 * (2 * min(_TILE_UNKNOWNS, places // 40) + m) ** 2
+    memory = stream + SYMBOLS_PER_SLOT * (spectra + symbols + tile) + 3 * places * m + 8 * bits
+    return Cost(m * places * (400 + 50 * _points(size, request.max_cfo)) + 500 * bits, memory)
 
 
 def curves(size: Size, max_cfo: float, blocks: int) -> Cost:

@@ -42,6 +42,7 @@ class PuschUser:
     soft_buffer: Integer | None = None
     required_sinr_db: float | None = None
     stage: Stage | None = None
+    doppler_spread_hz: float | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)

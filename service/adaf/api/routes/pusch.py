@@ -118,7 +118,7 @@ def _simulate(job: Job, body: SimulatePuschRequest) -> Response:
     check_size(job.settings, size, "fft_size", "layers")
     with job.spend(costs.slot_simulation(size, scenario), f"simulating a slot with {size}"):
         with job.timing():
-            made = simulator.send(setup, body.snr_db, None, body.seed)
+            made = simulator.send(setup, body.snr_db, None, body.seed, body.transport_blocks)
         slot = {"carrier": asdict(made.carrier), "users": [*map(_as_document, made.grants)]}
         return job.reply(
             {"request": slot | {"samples": np.ascontiguousarray(made.samples)}, "truth": made.truth}
