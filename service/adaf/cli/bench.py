@@ -20,19 +20,45 @@ if TYPE_CHECKING:
 @click.option("--http/--no-http", default=True, show_default=True, help="Also time a server on loopback.")
 @click.option("--large", is_flag=True, help="Also detect 5G-sized frames, which takes minutes.")
 @click.option("--detection-only", is_flag=True, help="Only compare detection with the equaliser.")
-def bench(rounds: int, http: bool, large: bool, detection_only: bool) -> None:
-    """Time the receiver against a plain NumPy ADAF and a conventional equaliser, interleaved in one run."""
+@click.option("--nr-only", is_flag=True, help="Only compare NR slots with the plain receiver.")
+def bench(rounds: int, http: bool, large: bool, detection_only: bool, nr_only: bool) -> None:
+    """Time the receiver against a plain ADAF, equaliser and NR receiver, interleaved in one run."""
     from tqdm import tqdm
 
-    from adaf.cli.speed.detection import QUICK, SLOW, compare
     from adaf.cli.speed.suite import measure
     from adaf.phy.numerics.runtime import prepare_process
 
     prepare_process()
-    if not detection_only:
+    everything = not (detection_only or nr_only)
+    if everything:
         with tqdm(total=rounds + 1, unit="round", leave=False, disable=None) as progress:
             report = measure(rounds, http, progress.update)
         _print(report, rounds)
+    if everything or detection_only:
+        _detection(rounds, large)
+    if everything or nr_only:
+        _slots(math.ceil(rounds / 4))
+
+
+def _slots(rounds: int) -> None:
+    from adaf.cli.speed.slots import compare_slots
+
+    click.echo(
+        f"{'NR, antennas x users':26}{'CPU ms':>10}{'against':>11}{'its ms':>9}{'ratio':>7}{'decoded':>9}"
+    )
+    for row in compare_slots(rounds):
+        decoded = "-" if row.decoded is None else f"{row.decoded:.0%}"
+        click.echo(
+            f"{row.name:26}{row.seconds * 1e3:10.2f}{row.reference:>11}{row.reference_seconds * 1e3:9.2f}"
+            f"{row.seconds / row.reference_seconds:7.2f}{decoded:>9}"
+        )
+
+
+def _detection(rounds: int, large: bool) -> None:
+    from tqdm import tqdm
+
+    from adaf.cli.speed.detection import QUICK, SLOW, compare
+
     click.echo(
         f"{'joint detection':26}{'median ms':>10}{'against':>11}{'its ms':>9}{'ratio':>7}"
         f"{'multiply rate':>15}{'over air time':>15}{'SER':>9}"
@@ -47,6 +73,7 @@ def bench(rounds: int, http: bool, large: bool, detection_only: bool) -> None:
                 f"{row.seconds / row.reference_seconds:7.1f}{row.share:15.2%}{row.seconds / row.on_air:15.0f}"
                 f"{row.symbol_error_rate:9.1e}"
             )
+    click.echo()
 
 
 def _print(report: "Report", rounds: int) -> None:

@@ -39,7 +39,9 @@ class Row:
     symbol_error_rate: float
 
 
-def _wideband(angles: list[float], antennas: int, size: int, active: int, taps: int, prefix: int) -> Scenario:
+def _wideband(
+    angles: list[float], antennas: int, size: int, active: int, taps: int, spread: float
+) -> Scenario:
     return Scenario(
         aoa_deg=angles,
         num_antennas=antennas,
@@ -47,22 +49,22 @@ def _wideband(angles: list[float], antennas: int, size: int, active: int, taps: 
         active_subcarriers=[*range(-active // 2, 0), *range(1, active // 2 + 1)],
         num_taps=taps,
         first_tap=-3,
-        cp_length=prefix,
+        cp_length=9 * size // 128,
         subcarrier_spacing_hz=30e3,
-        # 72 rays a user, with an RMS spread of 1.2 samples. Richer channels make users easier to tell apart.
-        delay_spread=1.33,
+        delay_spread=spread,
+        # 72 rays a user. Richer channels make users easier to tell apart.
         num_paths=6,
     )
 
 
-_LARGE = _wideband(np.linspace(30, 150, 16).tolist(), 64, 2048, 1200, 64, 144)
+_LARGE = _wideband(np.linspace(30, 150, 16).tolist(), 64, 2048, 1200, 64, 10)
 QUICK = {
     "fig4": Case(Scenario.preset("fig4"), 10, 20),
-    "8 antennas": Case(_wideband([50, 75, 100, 125], 8, 512, 288, 18, 36), 15, 20),
+    "8 antennas": Case(_wideband([50, 75, 100, 125], 8, 512, 288, 24, 2), 28, 20),
 }
 SLOW = {
-    "5G size": Case(_LARGE, 15, 70),
-    "5G size, 120 km/h": Case(replace(_LARGE, speed_kmh=120), 15, 70, untrained=False),
+    "5G size": Case(_LARGE, 10, 70),
+    "5G size, 120 km/h": Case(replace(_LARGE, speed_kmh=120), 10, 70, untrained=False),
 }
 
 

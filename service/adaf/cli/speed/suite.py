@@ -1,5 +1,6 @@
 """The measurements of `adaf bench`, on the paper's Fig. 4 layout with 128 antennas at 10 dB."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -7,7 +8,6 @@ from functools import partial
 from http.client import HTTPConnection
 
 import numpy as np
-import orjson
 
 from adaf.api.launch import local_server
 from adaf.cli.speed.baseline import Baseline
@@ -83,12 +83,10 @@ def _served(cell: Cell, blocks: list[Complex]) -> Iterator[dict[str, Task]]:
         client.put_cell("bench", cell_to_wire(cell))
 
         def post(method: str, block: Complex) -> str:
-            body = orjson.dumps(
-                {"cell_id": "bench", "method": method, "training_block": encode_tensor(block)}
-            )
+            body = json.dumps({"cell_id": "bench", "method": method, "training_block": encode_tensor(block)})
             connection.request("POST", "/estimate", body, {"Content-Type": "application/json"})
             reply = connection.getresponse()
-            document = orjson.loads(reply.read())
+            document = json.loads(reply.read())
             if reply.status != 200:
                 raise RuntimeError(f"the server refused a benchmark request: {document}")
             return reply.headers["Server-Timing"]
