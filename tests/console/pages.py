@@ -6,7 +6,8 @@ import pytest
 
 expect = pytest.importorskip("playwright.sync_api", reason="playwright is not installed").expect
 
-LAPTOP, PHONE = {"width": 1280, "height": 720}, {"width": 360, "height": 740}
+# The laptop is 1280 px wide, less the scroll bar that a headless browser lacks.
+LAPTOP, PHONE = {"width": 1265, "height": 720}, {"width": 360, "height": 740}
 
 
 def choose(page, label):

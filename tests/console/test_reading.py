@@ -74,6 +74,7 @@ def test_new_warnings_come_into_view(visit, screen):
 
 def test_a_comparison_shows_both_methods_warnings_and_fits_a_laptop(visit):
     page = visit()
+    page.set_viewport_size(LAPTOP)
     choose(page, "A moving user")
     field(page, "Method").select_option("adaf")
     field(page, "Compare with").select_option("joint")

@@ -129,15 +129,13 @@ form.addEventListener("submit", (event) => {
   event.preventDefault();
   attempt(run);
 });
-for (const name of ["input", "change"]) {
-  form.addEventListener(name, ({ target }) => {
-    if (target.name === "cell") useCell();
-    showFields();
-    if (name === "change") return saveSettings();
-    unmark(target);
-    markStale(state() === "results" || state() === "loading");
-  });
-}
+form.addEventListener("input", ({ target }) => {
+  if (target.name === "cell") useCell();
+  showFields();
+  unmark(target);
+  markStale(state() === "results" || state() === "loading");
+  saveSettings();
+});
 byId("cancel").addEventListener("click", cancel);
 addEventListener("keydown", (event) => event.key === "Escape" && cancel());
 // Cells are usually made in another window.

@@ -125,7 +125,9 @@ function result(row) {
   const plain = row.status !== "ok" || row.grant_id === null;
   const what = row.crc_ok === null ? "UCI" : "CRC";
   const [name, text] = hasFailed(row) ? ["failed", `${what} failed`] : ["passed", `${what} passed`];
-  return html("span", { class: name }, plain ? row.status : text);
+  // A long status may break after each of its words.
+  const status = row.status.split(/(?<=_)/).map((word) => [word, html("wbr")]);
+  return plain ? html("span", { class: `${name} wraps` }, status) : html("span", { class: name }, text);
 }
 
 function uciText(row) {

@@ -53,8 +53,10 @@ function fieldsOf({ fields, values, user_ids: ids }, described) {
 function cures(fields) {
   const found = fields.filter(({ input, text }) => text !== undefined && text !== input.value);
   const apply = () => {
-    for (const { input, text } of found) input.value = text;
-    byId("controls").dispatchEvent(new Event("change"));
+    for (const { input, text } of found) {
+      input.value = text;
+      input.dispatchEvent(new Event("input", { bubbles: true }));
+    }
     byId("controls").requestSubmit();
     // This button is about to go.
     byId("output").focus({ preventScroll: true });
