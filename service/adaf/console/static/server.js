@@ -11,6 +11,7 @@ const TROUBLES = {
   no_answer: "Not answering",
 };
 let onChange, timer, latest;
+let looks = 0;
 let outage = null;
 
 /** For a call that a healthy server answers at once. */
@@ -24,14 +25,17 @@ export function watchServer(listener) {
 }
 
 /** Look now. Returns the problem that keeps the server from working, or null. */
-export async function checkServer() {
+export function checkServer() {
   clearTimeout(timer);
-  const mine = (latest = call("readyz", null, soon()).catch((problem) => problem));
-  const answer = await mine;
+  return (latest = look(++looks));
+}
+
+async function look(number) {
+  const answer = await call("readyz", null, soon()).catch((problem) => problem);
+  if (number !== looks) return latest;
   const trouble = answer instanceof Error ? answer : null;
   // A server that is starting takes requests, and answers them once it can.
   const now = trouble?.code === "starting" ? null : trouble;
-  if (mine !== latest) return now;
   const line = byId("server");
   const text = trouble
     ? (TROUBLES[trouble.code] ?? `Not ready: ${trouble.code}`)
