@@ -67,7 +67,7 @@ def test_sigmf_begins_at_its_first_capture_but_a_start_counts_from_the_files_beg
 
 
 def test_the_page_offers_every_format_that_one_file_can_have(http):
-    menu = re.search(r'<select name="format">(.*?)</select>', http.get("/").text, re.DOTALL)[1]
+    menu = re.search(r'<select name="format".*?>(.*?)</select>', http.get("/").text, re.DOTALL)[1]
     assert set(re.findall(r"<option>(.*?)<", menu)) == READABLE.keys() - {"sigmf"}
 
 

@@ -33,7 +33,7 @@ def test_the_curves_peak_at_each_users_delay_angle_and_cfo(fields):
         assert trace.delays[trace.delay_power_db.argmax()] == arrival
         assert found.angles_deg[user.beam_db.argmax()] == pytest.approx(angle, abs=4)
         assert user.cost.cfo[user.cost.cost_db.argmax()] == pytest.approx(cfo, abs=0.05)
-        assert np.nanmean(trace.block_sinr_db) == pytest.approx(user.sinr_db, abs=1.5)
+        assert np.sqrt(np.nanmean(10 ** (-trace.block_sinr_db / 10))) == pytest.approx(user.evm, rel=0.05)
         assert np.abs(trace.phase_deg).max() < 4
 
 
@@ -74,3 +74,14 @@ def test_the_sinr_allows_for_wrong_decisions(modulation, width, level_db):
     received = sent + rng.normal(size=2 * len(sent)).view(complex) * 10 ** (-level_db / 20) / np.sqrt(2)
     error = np.mean(np.abs(received - decide(received, width)) ** 2, keepdims=True)
     assert sinr_db(error, width) == pytest.approx(level_db, abs=0.6)
+
+
+def test_a_hopping_user_with_uci_and_pi2_bpsk_is_followed_through_both_hops():
+    fields = {"transform_precoding": True, "pi2_bpsk": True, "second_hop_prb": 8, "uci": {"harq_ack_bits": 4}}
+    grant = Grant(user_id="u", rnti=7, mcs_index=0, num_prb=4, **fields)
+    made = simulate_pusch(CARRIER, [grant], num_antennas=4, cfo=[0.2], snr_db=20)
+    (user,) = inspect_slot(made.samples, CARRIER, [grant]).users
+    assert (user.crc_ok, user.modulation, len(user.harq_ack)) == (True, "pi/2-bpsk", 4)
+    assert [np.flatnonzero(user.grid[symbol])[0] for symbol in (6, 7)] == [0, 48]
+    assert np.sqrt(np.mean(np.abs(user.equalized - user.symbols) ** 2)) == pytest.approx(user.evm, rel=0.1)
+    assert np.abs(user.trace.phase_deg).max() < 4

@@ -85,7 +85,7 @@ def inspect_slot(
                 cfo_std=user.cfo_std,
                 delay=user.delay,
                 clock_ppm=None,
-                doppler_spread_hz=None,
+                doppler_spread_hz=user.doppler_spread_hz,
                 sinr_db=user.sinr_db,
                 evm=user.evm,
                 symbols=symbols,
