@@ -80,10 +80,19 @@ class Samples:
         return replace(self, spans=tuple(spans), axes=tuple(axes))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self._read(self.spans), dtype)
+
+    def rows(self, start: int, stop: int) -> Array:
+        """Read `self[start:stop]`, at less cost for one slot after another."""
+        spans = [*self.spans]
+        spans[self.axes[0]] = spans[self.axes[0]][start:stop]
+        return self._read(spans)
+
+    def _read(self, spans: Sequence[range]) -> Array:
         with reading(self.name):
-            piece = self.fetch(tuple(slice(span.start, span.start + len(span)) for span in self.spans))
-        hidden = [axis for axis in range(len(self.spans)) if axis not in self.axes]
-        return np.asarray(piece.transpose([*self.axes, *hidden]).reshape(self.shape), dtype)
+            piece = self.fetch(tuple([slice(span.start, span.start + len(span)) for span in spans]))
+        hidden = [axis for axis in range(len(spans)) if axis not in self.axes]
+        return piece.transpose([*self.axes, *hidden]).reshape([len(spans[axis]) for axis in self.axes])
 
     def transpose(self, order: Sequence[int]) -> "Samples":
         return replace(self, axes=tuple(self.axes[position] for position in order))

@@ -67,9 +67,9 @@ def open_segments(
 
     def fetch(index: tuple[slice, ...]) -> Array:
         first, stop = index[0].start, index[0].stop
-        piece = np.zeros((stop - first, channels), dtype)
-        if part.kind == "u":
-            piece.view(part)[...] = 1 << (8 * part.itemsize - 1)
+        piece = np.empty((stop - first, channels), dtype)
+        if gaps:
+            piece.view(part)[...] = 1 << (8 * part.itemsize - 1) if part.kind == "u" else 0
         with path.open("rb") as file:
             for number in range(bisect_right(runs, first, key=lambda run: run[0].stop), len(runs)):
                 span, offset = runs[number]

@@ -85,11 +85,11 @@ class FileStream(Stream):
         return self._samples.warnings
 
     def read(self, start: int, stop: int, least: int | None = None) -> Complex:
-        piece = np.asarray(self._samples[max(start, 0) : max(stop, 0)])
+        piece = self._samples.rows(max(start, 0), max(stop, 0))
         return piece if start >= 0 else np.pad(piece, ((min(stop, 0) - start, 0), (0, 0)))
 
     def missing(self, start: int, stop: int) -> Iterator[Gap]:
-        return self._samples.missing(start, stop)
+        return self._samples.missing(start, stop) if self._samples.gaps else iter(())
 
 
 class Tuning(NamedTuple):

@@ -3,7 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any
 
 import click
@@ -29,7 +29,16 @@ _SCORES = ("symbol_errors", "symbols_sent", "bit_errors", "bits_sent")
 
 
 def as_json(reply: Mapping[str, Any]) -> str:
-    return json.dumps(reply, default=encode_tensor, allow_nan=False)
+    """Base64 needs no escaping, and to scan it costs a tenth of a slot's decoding. So it goes in last."""
+    data = []
+
+    def hollow(array: Array) -> dict[str, Any]:
+        tensor = encode_tensor(array)
+        data.append(f'"data": "{tensor["data"]}"')
+        return tensor | {"data": "\0"}
+
+    pieces = json.dumps(reply, default=hollow, allow_nan=False).split('"data": "\\u0000"')
+    return "".join(chain.from_iterable(zip(pieces, [*data, ""], strict=True)))
 
 
 def first_details(warnings: Iterable[tuple[str, str]]) -> dict[str, str]:

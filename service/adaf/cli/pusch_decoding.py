@@ -125,26 +125,32 @@ class PlaceReceiver(UplinkReceiver):
     def __init__(self, decoder: Decoder, diagnosing: bool = False) -> None:
         super().__init__(decoder.schedule.carrier, cell=decoder.cell, max_cfo=decoder.max_cfo)
         self._decoder, self._place = decoder, Place(0, 0, {})
+        self._samples: Complex | None = None
+        self._reading: Reading | None = None
         if not diagnosing or decoder.client:
             self._diagnoses = 0
 
     def take(self, place: Place) -> tuple[Place, PuschResult]:
-        """Return the place with its reading, and its result in turn."""
+        """Return the place, and its result in turn."""
         decoder, self._place = self._decoder, place
+        self._samples, self._reading = place.samples, place.reading
         if place.after_loss:
             self.forget_blocks()
         grants, number = decoder.schedule.grants_of(place.slot), decoder.timeline.number(place.slot)
         result = self.decode((), grants, slot_number=number, **decoder.includes)
-        return self._place._replace(samples=place.samples), result
+        return place, result
+
+    def read_ahead(self, place: Place) -> tuple[Place, PuschResult]:
+        """Return the place with its reading too."""
+        result = self.take(place)[1]
+        return place._replace(reading=self._reading), result
 
     def forget_blocks(self) -> None:
         """After unheard slots, a retransmission may be of a block other than the one that is kept."""
         self._buffers = SoftBuffers()
 
-    def hints(self, grants: Sequence[Grant]) -> dict[int, float | None]:
-        if self._decoder.client:
-            return {}
-        return {grant.rnti: UplinkReceiver._last_cfo(self, grant.rnti) for grant in grants}
+    def _follow(self, grants: Sequence[Grant], result: PuschResult) -> None:
+        """The scout does that."""
 
     def _last_cfo(self, rnti: int) -> float | None:
         return self._place.hints.get(rnti)
@@ -155,12 +161,24 @@ class PlaceReceiver(UplinkReceiver):
         place, buffers = self._place, tuple(grant.soft_buffer for grant in grants)
         if not options["diagnose"] and place.reading and all(map(_same, place.reading.buffers, buffers)):
             return place.reading.result
-        own = place.samples
-        if own is None:
-            own = self._decoder.read(place.start, self._decoder.timeline.length(place.slot))
-        result = self._decoder.alone(() if own is None else own, carrier, grants, **options)
-        self._place = place._replace(samples=own, reading=Reading(buffers, result))
+        if self._samples is None:
+            self._samples = self._decoder.read(place.start, self._decoder.timeline.length(place.slot))
+        result = self._decoder.alone(
+            () if self._samples is None else self._samples, carrier, grants, **options
+        )
+        self._reading = Reading(buffers, result)
         return result
+
+
+class Scout(PlaceReceiver):
+    """Measures the timing and the CFOs, on slots that do not depend on the workers."""
+
+    _follow = UplinkReceiver._follow
+
+    def hints(self, grants: Sequence[Grant]) -> dict[int, float | None]:
+        # An older service would refuse them.
+        heard = {} if self._decoder.client else self._heard
+        return {grant.rnti: heard[grant.rnti].cfo for grant in grants if grant.rnti in heard}
 
 
 @contextmanager

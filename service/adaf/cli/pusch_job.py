@@ -264,7 +264,7 @@ def _reopened(job: PuschJob, view: View) -> Iterator[Callable[[], Callable[[Plac
 
     def begin() -> Callable[[Place], Taken]:
         receiver = PlaceReceiver(decoder)
-        return lambda place: (receiver.take(place)[0], None)
+        return lambda place: (receiver.read_ahead(place)[0], None)
 
     with ExitStack() as stack:
         decoder = view.applied(job._open(stack, *load_slots(job.slot, job.schedule, job.every), None)[0])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, fields
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.numerics.arrays import Complex
 
 _USER_FIELDS = [field.name for field in fields(PuschUser)]
+_user_values = attrgetter(*_USER_FIELDS)
 
 
 class Outputs:
@@ -123,7 +125,7 @@ class Outputs:
     ) -> dict[str, Any]:
         decoder, users = self._decoder, []
         for grant, user in zip(grants, result.users, strict=True):
-            users.append({name: getattr(user, name) for name in _USER_FIELDS})
+            users.append(dict(zip(_USER_FIELDS, _user_values(user), strict=True)))
             users[-1] |= {"rnti": grant.rnti, "harq_process": grant.harq_process}
             if self._as_hex:
                 users[-1]["hex"] = _packed(user).hex() if user.crc_ok else None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from adaf.captures.gaps import describe_gaps
-from adaf.cli.pusch_decoding import Decoder, Place, PlaceReceiver
+from adaf.cli.pusch_decoding import Decoder, Place, Scout
 from adaf.cli.pusch_start import Lock, search
 from adaf.phy.errors import Notice
 
@@ -26,7 +26,7 @@ class Walk:
     def __init__(self, decoder: Decoder, lock: Lock, stopped: Callable[[], bool]) -> None:
         self._decoder, self.stopped = decoder, stopped
         self._origin, self._timed = lock.origin, lock.proven
-        self._scout = PlaceReceiver(decoder)
+        self._scout = Scout(decoder)
         self._scouted: dict[int, int] = {}
         self._due, self._tries, self._last, self._searched = 0, 0, -1, -_LONGEST_WAIT
         self.unheard = 0
@@ -102,9 +102,9 @@ class Walk:
             self._scout.forget_blocks()
         self._last, slot = position, place.slot
         self._scouted |= {grant.rnti: slot + _HINT_SLOTS for grant in self._decoder.schedule.grants_of(slot)}
-        place, result = self._scout.take(place)
+        place, result = self._scout.read_ahead(place)
         if not any(user.crc_ok for user in result.users) and (found := self._found_again(place)):
-            place, result = self._scout.take(found)
+            place, result = self._scout.read_ahead(found)
         self._origin += self._scout.take_drift()
         if any(user.crc_ok for user in result.users):
             self._timed, self._tries, self._due = slot, 0, slot + _RETIMING_SLOTS

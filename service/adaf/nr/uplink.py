@@ -125,7 +125,10 @@ class UplinkReceiver:
             self._diagnosed.clear()
         for grant, user in zip(grants, result.users, strict=True):
             self._buffers.keep(grant, user)
-        # Only a CRC proves that the CFO and the delay are this user's.
+        self._follow(grants, result)
+
+    def _follow(self, grants: Sequence[Grant], result: PuschResult) -> None:
+        """Only a CRC proves that the CFO and the delay are this user's."""
         proven = {grant.rnti: user for grant, user in zip(grants, result.users, strict=True) if user.crc_ok}
         usual = {rnti: self._heard.pop(rnti).delay for rnti in proven if rnti in self._heard}
         lateness = [
