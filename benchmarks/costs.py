@@ -5,9 +5,12 @@ the model allowed it, or runs for too long between two checkpoints, where nothin
 """
 
 import re
+import statistics
 import sys
 import tempfile
+import threading
 import time
+import traceback
 import tracemalloc
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -37,10 +40,17 @@ FIXED_BYTES = 2e6
 class Measured:
     seconds: float = 0
     gap: float = 0
-    gap_between: str = ""
+    gap_in: str = ""
     peak: float = 0
     modelled: float = 0
     stopped: bool = False
+
+
+def whereabouts(thread):
+    """Name the innermost three of our functions that a thread is in."""
+    stack = traceback.walk_stack(sys._current_frames()[thread])
+    ours = [frame.f_code for frame, _ in stack if "/service/adaf/" in frame.f_code.co_filename]
+    return " < ".join(f"{Path(code.co_filename).stem}.{code.co_name}" for code in ours[:3])
 
 
 def measuring(found, most_seconds, spend=Job.spend):
@@ -48,28 +58,34 @@ def measuring(found, most_seconds, spend=Job.spend):
 
     @contextmanager
     def measured_spend(job, cost, what):
-        def look(place=None):
-            nonlocal last, last_place
-            caller, now = sys._getframe(2), time.thread_time()
-            place = place or f"{Path(caller.f_code.co_filename).stem}:{caller.f_lineno}"
-            if now - last > found.gap:
-                found.gap, found.gap_between = now - last, f"{last_place} to {place}"
-            last, last_place = now, place
-            if now - began > most_seconds and place != "end":
+        seen, ended, thread = [], threading.Event(), threading.get_ident()
+
+        def sample():
+            while not ended.wait(0.1):
+                seen.append(whereabouts(thread))
+
+        def look():
+            nonlocal last
+            if (gap := time.thread_time() - last) > found.gap:
+                found.gap, found.gap_in = gap, statistics.mode(seen or [""])
+            last += gap
+            seen.clear()
+            if last - began > most_seconds and not ended.is_set():
                 found.stopped = True
                 raise InputError("enough", "measured")
 
         with spend(job, cost, what):
+            threading.Thread(target=sample).start()
             began = last = time.thread_time()
-            last_place = "start"
             tracemalloc.start()
             try:
                 with watched(look):
                     yield
             finally:
-                look("end")
+                ended.set()
+                look()
                 found.peak, found.modelled = tracemalloc.get_traced_memory()[1], cost.memory
-                found.seconds = time.thread_time() - began
+                found.seconds = last - began
                 tracemalloc.stop()
 
     return measured_spend
@@ -100,7 +116,7 @@ def main(words, seconds):
                 ratio = found.peak / (found.modelled + FIXED_BYTES)
                 print(
                     f"{name:30}{found.seconds:6.1f}{'+' if found.stopped else ' '}{found.peak / 1e6:9.0f}"
-                    f"{found.modelled / 1e6:7.0f}{ratio:7.2f}{found.gap:7.2f}  {found.gap_between}",
+                    f"{found.modelled / 1e6:7.0f}{ratio:7.2f}{found.gap:7.2f}  {found.gap_in}",
                     flush=True,
                 )
                 if ratio > 1 or found.gap > LONGEST_GAP_S:

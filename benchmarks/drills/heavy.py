@@ -4,6 +4,7 @@ Each is a function that stores what it needs through a client, and returns the r
 samples fit no cell or grant, since the receiver then tries everything that it has.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -122,6 +123,7 @@ HEAVY = {
     "5G frame, late": frame(_5G, 3, _late),
     "5G frame, no angles, noise": frame(_5G, 3, _noise_like, angles=False),
     "5G frame, data of noise": frame(_5G, 14, _noisy_data),
+    "5G frame, delays unstated": frame(replace(_5G, num_taps=None, delay_spread=20), 14, angles=False),
     "5G frame, wide search": frame(_5G, 2, _noise_like, max_cfo=4),
     "5G frame, inspected": frame(_5G, 14, call=calls.inspect),
     "5G frame, training": frame(_5G, 1, call=_train, angles=False),
@@ -144,6 +146,8 @@ HEAVY = {
     "slot, 16 layers": slot(_stacked(16), 64, 10),
     "slot, 16 layers, noise": slot(_stacked(16), 64),
     "slot, 32 layers, 4 antennas": slot(_stacked(32), 4, 20),
+    "slot, 128 layers": slot(_stacked(128, 100), 16, 20),
+    "slot, 256 antennas": slot(_stacked(2), 256),
     "slot, wide search": slot(_stacked(4), 8, 5, max_cfo=32),
     "slot, start sought": slot(_stacked(4), 4, slots=30, start="auto", max_cfo=4),
     "slot, inspected": slot(_stacked(4), 32, 15, inspect=True),

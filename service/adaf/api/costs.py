@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple, Protocol, get_args
 
 from adaf.analysis import cost_curves, inspection
@@ -68,9 +69,7 @@ class Size(NamedTuple):
     def of_slot(cls, carrier: Carrier, grants: Sequence[Grant], antennas: int) -> "Size":
         """An NR slot, in which each layer is a user."""
         layers = sum(grant.num_layers for grant in grants)
-        pilot_blocks = max(len(grant.dmrs_symbols) for grant in grants)
-        places = SYMBOLS_PER_SLOT * carrier.num_subcarriers
-        return cls(antennas, carrier.fft_size, 7 * min(carrier.prefixes) // 4, layers, pilot_blocks, places)
+        return cls(antennas, carrier.fft_size, 7 * min(carrier.prefixes) // 4, layers)
 
     def __str__(self) -> str:
         grid = (
@@ -137,9 +136,21 @@ def slot(size: Size, grants: Sequence[Grant], request: Slot, length: int) -> Cos
     bits = sum(grant.num_coded_bits + 5 * grant.transport_block_size for grant in grants)
     stream = length * (48 * m + 160 if request.start == "auto" else 16 * m)
     spectra, symbols = 64 * n * m, 128 * streams * widest
-    tile = 16 * (2 * min(_TILE_UNKNOWNS, places // 40) + m) ** 2
+    depth = _most_overlapping(grants)
+    tile = 16 * (2 * min(80 * depth, max(_TILE_UNKNOWNS, 6 * depth)) + m) ** 2
     memory = stream + SYMBOLS_PER_SLOT * (spectra + symbols + tile) + 3 * places * m + 8 * bits
     return Cost(m * places * (400 + 50 * _points(size, request.max_cfo)) + 500 * bits, memory)
+
+
+def _most_overlapping(grants: Sequence[Grant]) -> int:
+    """Return the most layers on any subcarrier."""
+    edges = sorted(
+        edge
+        for grant in grants
+        for first, _, _ in grant.hops
+        for edge in ((first, grant.num_layers), (first + 12 * grant.num_prb, -grant.num_layers))
+    )
+    return max(accumulate(step for _, step in edges))
 
 
 def curves(size: Size, max_cfo: float, blocks: int) -> Cost:
@@ -151,7 +162,8 @@ def curves(size: Size, max_cfo: float, blocks: int) -> Cost:
 
 
 def slot_simulation(size: Size, scenario: Scenario) -> Cost:
-    return simulation(size._replace(taps=1), SYMBOLS_PER_SLOT, scenario, stream=True)
+    size = size._replace(taps=1, places=SYMBOLS_PER_SLOT * size.subcarriers)
+    return simulation(size, SYMBOLS_PER_SLOT, scenario, stream=True)
 
 
 def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:
