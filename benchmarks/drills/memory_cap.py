@@ -76,9 +76,9 @@ def excesses():
     )
     carrier = {"subcarrier_spacing_hz": 30e3, "fft_size": 4096, "num_prb": 273}
     grant = {"rnti": 1, "num_prb": 273, "mcs_index": 0, "dmrs_ports": [0, 1, 2, 3]}
-    slot = {"carrier": carrier, "users": [grant | {"user_id": f"u{k}"} for k in range(7)]}
+    slot = {"carrier": carrier, "users": [grant | {"user_id": f"u{k}"} for k in range(60)]}
     samples = encode_tensor(np.ones(61440, np.complex64))
-    yield "slot memory", "SLOT_MEMORY_BYTES", post("/pusch", **slot, samples=samples)
+    yield "slot memory", "MEMORY_BYTES", post("/pusch", **slot, samples=samples)
     yield "simulated slot", "ANTENNAS", post("/simulate/pusch", **slot, scenario={"num_antennas": 10**9})
     yield "cells", "CELLS", put(cell())
 

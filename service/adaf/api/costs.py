@@ -1,13 +1,15 @@
-"""What a request implies, from its sizes alone: rough upper estimates, for the limits.
+"""What a request implies, from its sizes alone.
 
-M antennas, N subcarriers, L taps, K users, B blocks, of which P hold the pilots that users are acquired
-from. The factors come from measured times and peak memory; a core does about 30 of these GFLOP a second.
+Memory is an upper bound: each term is an array that the work holds, times the bytes of all its copies.
+`benchmarks/costs.py` checks it. Work is only the leading term, which tells large requests from small ones
+and refuses the hopeless. The deadline is what bounds time.
+
+M antennas, N subcarriers, L taps, K users, B blocks, of which P hold pilots.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple, Protocol, get_args
 
@@ -20,11 +22,12 @@ from adaf.simulation.channels import SPREAD_PATHS
 from adaf.simulation.link import SPAN_RADIANS, TAYLOR_TERMS
 from adaf.simulation.scenario import Scenario
 from adaf_client.models.pusch import Slot
-from adaf_client.models.receiver import MethodRequest, SampleRequest, TrainRequest
-
+from adaf_client.models.receiver import MethodRequest, TrainRequest
 
 # The most channel taps that the slot receiver fits at once.
 _TILE_UNKNOWNS = 400
+# The most values in which a slot's start is sought.
+_MOST_SEARCHED = 2**24
 
 
 class Numerology(Protocol):
@@ -94,37 +97,33 @@ class Cost:
 def building(size: Size) -> Cost:
     """Laying out a cell's grid, checking it, and writing it out."""
     _, n, _, k, _, places = size
-    return Cost(
-        10 * k * k * (n * math.log2(n + 1) + 10 * places) + 1000 * k * places, k * (32 * n + 64 * places)
-    )
+    return Cost(100 * k * k * places, k * (32 * n + 64 * places))
 
 
-@lru_cache(maxsize=64)
 def cell(size: Size) -> Cost:
     """A cell, and what is derived from it once: pilot bases, covariances and their eigenvectors."""
     m, n, taps, k, p, _ = size
-    built, work = building(size), 40 * k * (p * n * taps**2 + m**3)
-    return Cost(built.work + work, built.memory + 24 * p * n * k * taps + 64 * k * m * m)
+    return building(size) + Cost(40 * k * m**3, 24 * p * n * k * taps + 64 * k * m * m)
 
 
 def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, detecting: bool) -> Cost:
     """Estimating from, or detecting, items of so many `blocks` each."""
     m, n, _, k, _, _ = size
-    workload = listing(request.method).workload
-    fit, base = _fit(size, workload, request.max_cfo), cell(size)
-    work = base.work + len(blocks) * fit.work + sum(blocks) * _framing(size, request)
-    memory = base.memory + fit.memory + _samples(size, blocks)
-    if detecting:
-        # Each symbol is filtered at every antenna, and then decided: several times over, if users move.
-        filtering, deciding = (40, 20_000) if workload == "beams" else (400, 60_000)
-        # Following them also costs each block something that does not grow with it.
-        deciding += 0 if workload == "beams" else min(340_000, 300_000_000 // (n * k or 1))
-        work += sum(blocks) * n * k * (m * filtering + deciding)
-        systems = 0 if workload == "beams" else 8 * min(2 * max(blocks) * n * k * k, 2**24)
-        memory += max(32 * n * m * k, systems) + 96 * sum(blocks) * n * k
-    elif getattr(request, "include_weights", True):
-        memory += 30 * len(blocks) * k * m * min(m, n / 2)
-    return Cost(work, memory)
+    fit = _fit(size, listing(request.method).workload, request.max_cfo)
+    cost = cell(size) + _samples(size, blocks) + Cost(len(blocks) * fit.work, fit.memory)
+    if not detecting:
+        weights = getattr(request, "include_weights", True) * len(blocks) * k * m * min(m, n / 2)
+        return cost + Cost(0, 30 * weights)
+    symbols, channels = sum(blocks) * n * k, n * k * (m + k)
+    return cost + Cost(symbols * (40 * m + 20_000), 96 * symbols + 32 * channels)
+
+
+def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:
+    if request.soundings is None:
+        fit = _fit(size, "directions", request.max_cfo)
+    else:
+        fit = _fit(size._replace(users=1, pilot_blocks=1), "beams", request.max_cfo)
+    return cell(size) + _samples(size, blocks) + fit
 
 
 def slot(size: Size, grants: Sequence[Grant], request: Slot, length: int) -> Cost:
@@ -134,8 +133,9 @@ def slot(size: Size, grants: Sequence[Grant], request: Slot, length: int) -> Cos
     streams = sum(grant.num_layers * len(grant.hops) for grant in grants)
     places = SYMBOLS_PER_SLOT * sum(12 * grant.num_prb * grant.num_layers for grant in grants)
     bits = sum(grant.num_coded_bits + 5 * grant.transport_block_size for grant in grants)
-    stream = length * (48 * m + 160 if request.start == "auto" else 16 * m)
-    spectra, symbols = 64 * n * m, 128 * streams * widest
+    searched = request.start == "auto" and min(length, max(_MOST_SEARCHED // max(m, 4), 32 * n))
+    stream = 16 * length * m + searched * (32 * m + 160)
+    spectra, symbols = n * (64 * m + 32 * streams), 128 * streams * widest
     depth = _most_overlapping(grants)
     tile = 16 * (2 * min(80 * depth, max(_TILE_UNKNOWNS, 6 * depth)) + m) ** 2
     memory = stream + SYMBOLS_PER_SLOT * (spectra + symbols + tile) + 3 * places * m + 8 * bits
@@ -166,16 +166,6 @@ def slot_simulation(size: Size, scenario: Scenario) -> Cost:
     return simulation(size, SYMBOLS_PER_SLOT, scenario, stream=True)
 
 
-def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:
-    if request.soundings is None:
-        fit = _fit(size, "directions", request.max_cfo)
-    else:
-        fit = _fit(size._replace(users=1, pilot_blocks=1), "beams", request.max_cfo)
-    fits = sum(blocks) if request.frame is None else 1
-    work = cell(size).work + fits * fit.work + sum(blocks) * _framing(size, request)
-    return Cost(work, cell(size).memory + fit.memory + _samples(size, blocks))
-
-
 def simulation(size: Size, blocks: int, scenario: Scenario, *, stream: bool = False) -> Cost:
     m, n, _, k, _, _ = size
     taps = max(scenario.num_taps or 0, len(scenario.delay_profile or ()), SPREAD_PATHS)
@@ -184,21 +174,18 @@ def simulation(size: Size, blocks: int, scenario: Scenario, *, stream: bool = Fa
     terms = TAYLOR_TERMS if doppler else 1
     # A block with its prefix is at most 2N long, and a centred shift at most twice the largest.
     spans = 2 + blocks * 8 * math.pi * doppler / SPAN_RADIANS
-    work = (blocks + 1) * k * n * taps * (24 * terms * m + 3000) + k * spans * (
-        3e6 + rays * terms * (16 * m + 500)
-    )
+    work = k * terms * m * (24 * blocks * n * taps + 16 * spans * rays)
     memory = 40 * (blocks + k) * n * m + blocks * n * (96 * k + 8 * taps + 128)
     # Most of that is the reply's, so a stream that is returned costs as much again.
     prefix = min(max(scenario.cp_length, 0), n)
     memory += blocks * m * (40 * (n + prefix) if stream else 8 * prefix)
     memory += 32 * taps * m * (k + terms) + 16 * (terms + 3) * rays * (math.isqrt(m) + 4)
-    return Cost(cell(size).work + work, cell(size).memory + memory)
+    return cell(size) + Cost(work, memory)
 
 
 def prediction(size: Size) -> Cost:
     m, n, taps, k, _, _ = size
-    memory = 2 * cell(size).memory + 48 * n * k * taps
-    return Cost(cell(size).work + 20 * k * k * (m**3 + n * taps**2), memory)
+    return cell(size) + Cost(20 * k * k * m**3, cell(size).memory + 48 * n * k * taps)
 
 
 def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
@@ -207,19 +194,13 @@ def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
         costs = [_fit(size, each, max_cfo) for each in get_args(Workload)]
         return Cost(max(cost.work for cost in costs), max(cost.memory for cost in costs))
     m, n, taps, k, p, _ = size
-    points = _points(size, max_cfo)
-    rows = p * n
-    search = 24 * k * points * rows * taps * m
-    memory = 4 * k * points * rows + 64 * rows * m
-    work = search + 100 * k * rows * m * min(m, rows)
+    rows, points, unknowns = p * n, _points(size, max_cfo), min(k * taps, p * n)
+    search = Cost(24 * k * points * rows * taps * m, 4 * k * points * rows + 64 * rows * m)
     if workload == "directions":
-        work += 700 * k * taps * m * (rows + m)
-        return Cost(work, memory + 8 * k * rows * (m + 8 * k) + 32 * k * m * m)
-    memory += 24 * n * k * taps
+        return search + Cost(0, 24 * unknowns**2 + 8 * k * m * (unknowns + 4 * m) + 64 * k * k * rows)
     if workload == "dense":
-        columns = min(k * taps, n)
-        return Cost(5 * search + 500 * n * columns * (columns + k * m), memory + 100 * n * (columns + k * m))
-    return Cost(work, memory)
+        return search + Cost(4 * search.work, 24 * n * k * taps + 100 * n * (unknowns + k * m))
+    return search + Cost(0, 24 * n * k * taps)
 
 
 def _points(size: Size, max_cfo: float) -> float:
@@ -227,13 +208,7 @@ def _points(size: Size, max_cfo: float) -> float:
     return 8 + 16 * max_cfo if 0 < max_cfo <= size.subcarriers / 2 else 8
 
 
-def _samples(size: Size, blocks: Sequence[int]) -> float:
-    """The memory of all the samples, and of the copies made of one item's."""
-    return (8 * sum(blocks) + 24 * max(blocks)) * size.subcarriers * size.antennas
-
-
-def _framing(size: Size, request: SampleRequest) -> float:
-    """Checking one block's worth of samples, and searching it for the frame's start."""
-    m, n, _, k, p, _ = size
-    searched = k * p * (3 + 4 * min(abs(request.max_cfo), n)) * min(m, 12) if request.start == "auto" else 0
-    return n * (200 * m + 1000 * searched)
+def _samples(size: Size, blocks: Sequence[int]) -> Cost:
+    """All the samples, and the copies made of one item's."""
+    block = size.subcarriers * size.antennas
+    return Cost(200 * sum(blocks) * block, (8 * sum(blocks) + 24 * max(blocks)) * block)

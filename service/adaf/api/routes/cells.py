@@ -145,7 +145,7 @@ async def delete_user(
 
 
 def admit_cell(job: Job, cell: wire.Cell) -> tuple[costs.Cost, str]:
-    """Check a document's dimensions before it is expanded, and return what it will cost, and why."""
+    """Check a document's dimensions before it is expanded, and return the cost of that, and why."""
     return _admit_shape(job, cell, len(cell.users), *grid_shape(cell))
 
 
@@ -156,7 +156,8 @@ def _admit_shape(
     check_limit(job.settings, "max_blocks", "the grid's length in blocks", blocks)
     check_limit(job.settings, "max_subcarriers", "the number of active subcarriers", active)
     check_size(job.settings, size)
-    return costs.cell(size), f"a cell of {size}"
+    check_cost(job.settings, costs.cell(size), what := f"a cell of {size}")
+    return costs.building(size), what
 
 
 def _check_usable(job: Job, cell: Cell) -> None:
