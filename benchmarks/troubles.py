@@ -1,7 +1,8 @@
-"""Frames with mixtures of troubles, and healthy ones: `python -m benchmarks.troubles [--frames N] [KIND...]`.
+"""Frames and slots with troubles, and healthy ones: `python -m benchmarks.troubles [--frames N] [KIND...]`.
 
-A user that is called ok must have a true BER of at most twice what its LLRs promise plus 0.02, and a CFO
-within 6 cfo_std. A healthy frame should draw no warning.
+In `mixed` frames, a user that is called ok must have a true BER of at most twice what its LLRs promise plus
+0.02, and a CFO within 6 cfo_std. A `healthy` frame should draw no warning. `frames` and `slots` have one
+trouble each. Where they fail a warning should name it, and none should assert another.
 """
 
 import argparse
@@ -12,9 +13,11 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import special
 
-from adaf import Cell, Detection, Layout, Receiver, Scenario, simulate
+from adaf import Cell, Detection, InputError, Layout, Receiver, Scenario, simulate
+from adaf.phy.frame.qam import BITS_PER_SYMBOL
 from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.simulator import Truth
+from benchmarks import frame_causes, slot_causes
 
 # No constant in the receiver was chosen on these seeds.
 FIRST_SEED = 900_000
@@ -36,6 +39,10 @@ SIZES = (
 )
 # Each is drawn into a frame with this chance.
 CHANCE = 0.15
+COUNTS = {"mixed": 2000, "healthy": 1000, "frames": 700, "slots": 660}
+# Warnings that say what was seen or done, and assert no cause.
+OBSERVATIONS = {"blocks_lost", "no_pilots_found", "unexplained_signal", "not_converged", "cause_unknown"}
+OBSERVATIONS |= {"start_found", "phase_ambiguous"}
 
 
 @dataclass(frozen=True)
@@ -151,11 +158,79 @@ def broken_promises(drawn: Drawn, detection: Detection) -> list[str]:
     return broken
 
 
+def bit_errors(drawn: Drawn, detection: Detection) -> np.ndarray:
+    """Return each user's share of bits that are wrong or withheld."""
+    sent = drawn.truth.bits[:, : drawn.blocks - 1]
+    return np.array(
+        [
+            np.mean((user.bits != bits) | (user.llrs == 0)) if np.shape(user.bits) == bits.shape else 1
+            for user, bits in zip(detection.users, sent, strict=True)
+        ]
+    )
+
+
+def scored(failed: bool, named: bool, false: set[str], story: str) -> tuple[Counter[str], str]:
+    counts = Counter(
+        drawn=1, failed=int(failed), named=int(failed and named), misled=int(failed and bool(false))
+    )
+    counts["misled without failing"] = int(not failed and bool(false))
+    return counts, story if false or (failed and not named) else ""
+
+
+def run_frame(seed: int, method: str) -> tuple[Counter[str], str]:
+    """A frame has failed if some user has lost more than 2% of its bits to the trouble."""
+    healthy, rng = draw(seed, healthy=True), np.random.default_rng([seed, 24])
+    name, (causes, apply) = [*frame_causes.TROUBLES.items()][seed % len(frame_causes.TROUBLES)]
+    period = healthy.cell.num_subcarriers + healthy.cell.cp_length
+    at = int(rng.integers(period, (healthy.blocks - 1) * period))
+    cell, stream = apply(healthy.cell, healthy.stream, at, rng)
+    before, after = healthy.detect(method), replace(healthy, cell=cell, stream=stream).detect(method)
+    failed = (bit_errors(healthy, after) > bit_errors(healthy, before) + 0.02).any()
+    codes = {warning.code for warning in after.warnings}
+    # For a frame, low_sinr is a forecast of its errors, whatever their cause.
+    false = codes - causes - OBSERVATIONS - {"low_sinr"} - {warning.code for warning in before.warnings}
+    return scored(
+        failed, bool(codes & causes), false, f"{seed} {name} at {at / period:.1f} {healthy.story} {codes}"
+    )
+
+
+def run_slot(seed: int) -> tuple[Counter[str], str]:
+    """A slot has failed if a block is lost. Half of them are searched for. A wrong value misleads."""
+    index, search = divmod(seed, 2)
+    name, (cause, make) = [*slot_causes.TROUBLES.items()][index % len(slot_causes.TROUBLES)]
+    slot = make(np.random.default_rng([seed, 24]))
+    try:
+        result = slot.decode(start="auto" if search else 0)
+    except InputError as error:  # A search is refused if the stated slot is not there, or is not whole.
+        words = {
+            "slot_cut_off": "before",
+            "wrong_slot_number": f"slot_number {slot.values.get('slot_number')},",
+        }
+        return scored(True, cause in words and words[cause] in error.detail, set(), f"{seed} {name} {error}")
+    failed = any(
+        not np.array_equal(user.transport_block, block)
+        for user, block in zip(result.users, slot.blocks, strict=True)
+    )
+    named = [warning for warning in result.warnings if warning.code == cause]
+    false = {warning.code for warning in result.warnings} - OBSERVATIONS - {cause}
+    for warning in named:
+        false |= {field for field, value in slot.values.items() if warning.values.get(field, value) != value}
+        false |= {"symbol"} if slot.symbol is not None and warning.blocks != (slot.symbol,) else set()
+    return scored(failed, bool(named), false, f"{seed} {name} {slot.values} {result.warnings}")
+
+
 def run(kind: str, seed: int, method: str) -> tuple[Counter[str], str]:
     prepare_process()
+    if kind in ("frames", "slots"):
+        return run_frame(seed, method) if kind == "frames" else run_slot(seed)
     drawn = draw(seed, healthy=kind == "healthy")
     detection = drawn.detect(method)
     broken, codes = broken_promises(drawn, detection), [warning.code for warning in detection.warnings]
+    # A forecast of many errors is due to a healthy frame that has them.
+    width = BITS_PER_SYMBOL[drawn.story["modulation"]]
+    codes = [
+        code for code in codes if code != "low_sinr" or bit_errors(drawn, detection).max() < 0.05 / width
+    ]
     ok = sum(user.status == "ok" for user in detection.users)
     counts = Counter(
         frames=1, warned=bool(codes), ok=ok, withheld=len(detection.users) - ok, broken=len(broken)
@@ -167,14 +242,14 @@ def run(kind: str, seed: int, method: str) -> tuple[Counter[str], str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", help="mixed or healthy; both by default")
-    parser.add_argument("--frames", type=int, help="2,000 mixed and 1,000 healthy by default")
+    parser.add_argument("kinds", nargs="*", help=f"some of {[*COUNTS]}; all by default")
+    parser.add_argument("--frames", type=int, help=f"of each kind; by default {COUNTS}")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--method", default="joint")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
-    for kind in arguments.kinds or ("mixed", "healthy"):
-        seeds = arguments.first_seed + np.arange(arguments.frames or (2000 if kind == "mixed" else 1000))
+    for kind in arguments.kinds or COUNTS:
+        seeds = arguments.first_seed + np.arange(arguments.frames or COUNTS[kind])
         total = Counter()
         for counts, note in Parallel(arguments.jobs, return_as="generator")(
             delayed(run)(kind, int(seed), arguments.method) for seed in seeds
