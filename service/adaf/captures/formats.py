@@ -34,9 +34,11 @@ READABLE = SUFFIXES | {
 _MARKS = {b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB ": "mat", b"\x89HDF\r\n": "hdf5"}
 _PACKED = {rb"\x1f\x8b\x08": "gzip", rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ": "xz", rb"\(\xb5/\xfd": "zstd"}
 # What a file that begins so is, and what to do about it.
-_STRANGERS = {
+_TEXTS = {
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
     rb"# Created by Octave|Octave-1-": "in Octave's own format; save it with -v7",
+}
+_STRANGERS = {
     rb"RIFX....WAVE": "a big-endian WAV file (RIFX); convert it, as with: sox IN.wav -L OUT.wav",
     rb"\x89PNG\r\n": "a PNG picture; expected the samples themselves",
     rb"\xff\xd8\xff(\xe0..JFIF|\xe1..Exif|\xdb\0[C\x84])": "a JPEG picture; expected the samples themselves",
@@ -80,7 +82,7 @@ def identify(path: Path, stated: str | None) -> str:
         head = file.read(512)
     if not head:
         raise InputError("truncated_file", f"{path} is empty; expected samples")
-    marked = _marked(path, head)
+    marked = _marked(path, head, stated in RAW)
     kind = stated or suffix_of(path.name, READABLE)[0] or marked
     # Such files are commonly named after the samples between their headers. Stating a raw format is the
     # way to leave a detached header unread.
@@ -104,14 +106,17 @@ def identify(path: Path, stated: str | None) -> str:
     return kind
 
 
-def _marked(path: Path, head: bytes) -> str | None:
-    """Return the format that a file's first bytes show. Refuse one that they show to be no capture."""
-    for pattern, what in _STRANGERS.items():
+def _marked(path: Path, head: bytes, raw: bool) -> str | None:
+    """Return the format that a file's first bytes show. Refuse one that they show to be no capture.
+
+    Samples may begin with a short mark by chance, so stating that they are `raw` overrules those.
+    """
+    for pattern, what in (_TEXTS if raw else _TEXTS | _STRANGERS).items():
         if re.match(pattern, head, re.DOTALL):
             raise InputError("mislabelled_file", f"{path} is {what}")
-    if _is_mat4(head):
+    if not raw and _is_mat4(head):
         raise InputError("mislabelled_file", f"{path} is a MAT-file of version 4; save it with -v7")
-    if packer := next((name for mark, name in _PACKED.items() if re.match(mark, head)), None):
+    if not raw and (packer := next((name for mark, name in _PACKED.items() if re.match(mark, head)), None)):
         if not tarfile.is_tarfile(path):
             raise InputError("mislabelled_file", f"{path} is compressed with {packer}; unpack it first")
         return "sigmf-archive"

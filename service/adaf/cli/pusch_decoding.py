@@ -149,7 +149,7 @@ class PlaceReceiver(UplinkReceiver):
         """After unheard slots, a retransmission may be of a block other than the one that is kept."""
         self._buffers = SoftBuffers()
 
-    def _follow(self, grants: Sequence[Grant], result: PuschResult) -> None:
+    def _follow(self, grants: Sequence[Grant], result: PuschResult, moved: int) -> None:
         """The scout does that."""
 
     def _last_cfo(self, rnti: int) -> float | None:

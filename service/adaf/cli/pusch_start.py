@@ -11,6 +11,7 @@ from adaf.captures.schedules import Grants
 from adaf.cli.pusch_decoding import SLOT_FAULTS, Decoder
 from adaf.nr.samples import search_length
 from adaf.phy.errors import InputError, Notice
+from adaf.phy.numerics.arrays import Complex
 
 # Values, over all antennas: in one search, which may be sent to a service, and in all of them.
 _WINDOW_VALUES, _SEARCH_VALUES = 1 << 22, 1 << 26
@@ -38,34 +39,44 @@ class Found(NamedTuple):
 
 def search(decoder: Decoder, slots: Sequence[int], first: int, stop: int) -> Found | None:
     """Search these samples, window by window, for each slot's DM-RS."""
-    return next(filter(None, (found for found, _ in _windows(decoder, slots, first, stop))), None)
+    return next(filter(None, (found for found, _, _ in _windows(decoder, slots, first, stop))), None)
 
 
 def find_start(decoder: Decoder, stopped: Callable[[], bool]) -> Lock:
     """Search a live stream to its end, and a file for two frames at least: a slot comes once in each."""
     stream, timeline, searched = decoder.stream, decoder.timeline, 0
     most = np.inf if stream.live else max(_SEARCH_VALUES // stream.antennas, 2 * timeline.frame)
-    anchors = _anchors(decoder)
+    anchors, opening = _anchors(decoder), None
     for rows in stretches(stream, stream.first, timeline.length(0)):
-        for found, count in _windows(decoder, anchors, rows.start, rows.stop):
+        for found, first, samples in _windows(decoder, anchors, rows.start, rows.stop):
             if found and decoder.schedule.is_regular:
                 return Lock(found.start, 0 if found.passed else None)
             if found:
                 return _Alignment(decoder, found, stopped).settle()
-            searched += count
+            if opening is None and samples.any():
+                opening = first, samples
+            searched += len(samples) - (timeline.length(0) - 1) * bool(searched)
             if stream.live:
-                stream.release(searched - timeline.frame)
+                stream.release(first - timeline.frame)
             if searched >= most or stopped():
                 break
         if searched >= most or stopped():
             break
-    whole = "" if stream.live else f" of the {len(stream.stored)}"
-    raise InputError(
-        "pilots_not_found",
-        f"no grant's DM-RS was found in {stream.recorded_at(searched)}{whole} samples of {stream.name}; "
-        "check slot_number, the dmrs fields, max_cfo and the order of I and Q, or give --start for a "
-        "diagnosis",
-    )
+    count, whole = min(stream.recorded_at(searched), len(stream.stored)), f" of the {len(stream.stored)}"
+    detail = f"no grant's DM-RS was found in {count}{whole * (not stream.live)} samples of {stream.name}"
+    advice = "check slot_number, the dmrs fields, max_cfo and the order of I and Q, or give --start for a diagnosis"
+    if opening and not stream.live:
+        # The search itself spends no time on causes, which must not hide one.
+        slot, grants = anchors[0], decoder.schedule.grants_of(anchors[0])
+        try:
+            result = decoder.alone(opening[1], timeline.carrier(slot), grants, start="auto")
+        except InputError as error:
+            advice = error.detail.partition("; ")[2].replace("state start", "give --start") or advice
+        else:
+            causes = tuple(each for each in result.warnings if each.code != "start_found")
+            if result.users[0].status not in SLOT_FAULTS:
+                return Lock(opening[0] + result.start - timeline.offset(slot), None, causes)
+    raise InputError("pilots_not_found", f"{detail}; {advice}")
 
 
 def _anchors(decoder: Decoder) -> list[int]:
@@ -84,8 +95,8 @@ def _anchors(decoder: Decoder) -> list[int]:
 
 def _windows(
     decoder: Decoder, slots: Sequence[int], first: int, stop: int
-) -> Iterator[tuple[Found | None, int]]:
-    """Yield what each window holds, and how many new samples it had."""
+) -> Iterator[tuple[Found | None, int, Complex]]:
+    """Yield what each window holds, with its first sample and its samples."""
     stream, timeline, schedule = decoder.stream, decoder.timeline, decoder.schedule
     length, antennas = max(map(timeline.length, slots)), stream.antennas
     window = min(
@@ -96,7 +107,7 @@ def _windows(
         max(_WINDOW_VALUES // antennas, 2 * length),
         timeline.frame + length if stream.live or not schedule.is_regular else stop,
     )
-    window, seen = max(window, 2 * length), first
+    window = max(window, 2 * length)
     while first + length - decoder.slack <= min(stop, len(stream)):
         samples = stream.read(first, min(first + window, stop), first + length)
         end = first + len(samples)
@@ -115,10 +126,10 @@ def _windows(
             if result.users[0].status not in SLOT_FAULTS:
                 found = Found(slot, first + result.start, any(user.crc_ok for user in result.users))
                 break
-        yield found, max(end - seen, 0)
+        yield found, first, samples
         if end >= min(stop, len(stream)):
             return
-        first, seen = end - length + 1, end
+        first = end - length + 1
 
 
 class _Alignment:

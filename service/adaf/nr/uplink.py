@@ -77,6 +77,7 @@ class UplinkReceiver:
         attempt = partial(self._attempt, samples, carrier, grants, include_soft_buffer=True, **options)
         result = self._diagnosed_if_due(attempt(diagnose=False), attempt)
         self._keep(carrier, grants, result)
+        self._follow(grants, result, 0 if start == "auto" else result.start - int(start or 0))
         if include_soft_buffer or all(user.soft_buffer is None for user in result.users):
             return result
         return replace(result, users=tuple(replace(user, soft_buffer=None) for user in result.users))
@@ -125,14 +126,13 @@ class UplinkReceiver:
             self._diagnosed.clear()
         for grant, user in zip(grants, result.users, strict=True):
             self._buffers.keep(grant, user)
-        self._follow(grants, result)
 
-    def _follow(self, grants: Sequence[Grant], result: PuschResult) -> None:
-        """Only a CRC proves that the CFO and the delay are this user's."""
+    def _follow(self, grants: Sequence[Grant], result: PuschResult, moved: int) -> None:
+        """Only a CRC proves that a CFO and a delay are the user's. Diagnosis may have `moved` the start."""
         proven = {grant.rnti: user for grant, user in zip(grants, result.users, strict=True) if user.crc_ok}
         usual = {rnti: self._heard.pop(rnti).delay for rnti in proven if rnti in self._heard}
         lateness = [
-            now - then
+            now + moved - then
             for rnti, then in usual.items()
             if then is not None and (now := proven[rnti].delay) is not None
         ]
@@ -141,7 +141,7 @@ class UplinkReceiver:
         for rnti, user in proven.items():
             delay = usual.get(rnti)
             if delay is None and user.delay is not None:
-                delay = user.delay - self._drift
+                delay = user.delay + moved - self._drift
             self._heard[rnti] = Heard(user.cfo, delay)
         while len(self._heard) > MAX_USERS:
             del self._heard[next(iter(self._heard))]
