@@ -13,6 +13,8 @@ import click
 import httpx
 import uvicorn
 
+from adaf.nr import Carrier, Grant
+from adaf.simulation.pusch import simulate_pusch
 from adaf.simulation.scenario import Scenario
 from adaf.simulation.simulator import simulate
 from adaf.store.wire import cell_to_wire
@@ -48,6 +50,15 @@ class Workload:
 @cache
 def workload(num_antennas=16):
     return Workload(num_antennas)
+
+
+@cache
+def scheduled_slot():
+    """A small slot with UCI and hopping, as the arguments of `pusch`."""
+    carrier, uci = Carrier(subcarrier_spacing_hz=30e3, fft_size=512, num_prb=24), {"harq_ack_bits": 2}
+    grants = [Grant(user_id="ue", rnti=17, num_prb=12, mcs_index=9, second_hop_prb=12, uci=uci)]
+    made = simulate_pusch(carrier, grants, num_antennas=4, snr_db=20)
+    return {"samples": made.samples, "carrier": carrier, "users": grants, "include_soft_buffer": True}
 
 
 @contextmanager
@@ -92,6 +103,10 @@ def seconds_until(condition, patience=60):
         assert time.monotonic() - began < patience, f"still waiting after {patience} s"
         time.sleep(0.05)
     return round(time.monotonic() - began, 2)
+
+
+def wait_until_warm(server):
+    seconds_until(lambda: "kernels are warm" in server.log.read_text(), patience=1200)
 
 
 def cpu_seconds(process):

@@ -11,7 +11,7 @@ from adaf.api.launch import local_server
 from adaf.api.settings import Settings
 from adaf_client import Client
 from adaf_client.bodies import BINARY, write_body
-from benchmarks.drills.common import connect, ok, report, seconds_until, workload
+from benchmarks.drills.common import connect, ok, report, seconds_until, wait_until_warm, workload
 from benchmarks.drills.heavy import HEAVY
 
 _PATIENCE_S = 2
@@ -57,7 +57,7 @@ def hold_up(http, call, seconds):
 def main(words, seconds):
     late = []
     with local_server() as server, Client(server.url) as client, connect(server.url) as http:
-        seconds_until(lambda: "kernels are warm" in server.log.read_text(), patience=1200)
+        wait_until_warm(server)
         ok(http.put("/cells/small", json=workload().cell))
         for name in (name for name in HEAVY if re.search(words, name)):
             figures, abandoned = hold_up(http, HEAVY[name](client), seconds)

@@ -1,16 +1,34 @@
-"""Kill the server with SIGKILL during writes, again and again, and look for a lost write."""
+"""Kill the server with SIGKILL during writes, again and again, and look for a lost write.
 
+Then kill it during an upload and a stream, and look for files left behind, and for a caller left waiting.
+"""
+
+import itertools
+import os
 import random
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import click
 import httpx
+import numpy as np
+import psutil
 
 from adaf.api.launch import local_server
 from adaf.store.cells import CellStore
-from benchmarks.drills.common import connect, database, ok, report, seconds_until, store_option, workload
+from adaf_client import Client, TransportError
+from benchmarks.drills.common import (
+    connect,
+    database,
+    ok,
+    report,
+    scheduled_slot,
+    seconds_until,
+    store_option,
+    workload,
+)
 
 # Every so many rounds, PostgreSQL crashes along with the service.
 _CRASH_EVERY = 5
@@ -124,6 +142,30 @@ def _write_until_killed(writers, http, process, delay):
     assert not stopped_early, "a writer stopped before the kill"
 
 
+def kill_during_upload_and_stream(*, reader_too):
+    with tempfile.TemporaryDirectory() as folder, tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, np.ones((2, 32, 16), np.complex64))
+        env, results = {"TMPDIR": folder}, []
+        with local_server(env=env) as server, Client(server.url, retries=0) as client:
+            process = psutil.Process(server.process.pid)
+            with client.pusch_stream() as stream, ThreadPoolExecutor(2) as pool:
+                slots = stream.map(itertools.repeat(scheduled_slot(), 100_000))
+                calls = [pool.submit(lambda: [results.append(each) for each in slots])]
+                seconds_until(lambda: results)
+                calls.append(pool.submit(client.inspect, workload().cell, file.name))
+                seconds_until(process.children)
+                for victim in [process, *process.children() * reader_too]:
+                    victim.kill()
+                assert all(isinstance(call.exception(10), TransportError) for call in calls)
+        if reader_too:
+            assert os.listdir(folder), "the upload was not caught in time"
+            with local_server(env=env):
+                pass
+        seconds_until(lambda: not os.listdir(folder))
+    assert all(result.users[0].crc_ok for result in results)
+    return {"reader_killed_too": reader_too, "slots_before_the_kill": len(results), "files_left": 0}
+
+
 @click.command(help=__doc__)
 @click.option("--rounds", default=50, type=click.IntRange(1, 1000), show_default=True)
 @store_option
@@ -131,6 +173,8 @@ def main(rounds, stores):
     for kind in stores:
         with database(kind) as (url, postgres):
             report(kind, kill_rounds(url, rounds, postgres))
+    for reader_too in (False, True):
+        report("upload and stream", kill_during_upload_and_stream(reader_too=reader_too))
 
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ import numpy as np
 from adaf.api.launch import local_server
 from adaf.api.settings import Settings
 from adaf_client import ApiError, Client, encode_tensor
-from benchmarks.drills.common import connect, ok, report, workload
+from benchmarks.drills.common import connect, ok, report, wait_until_warm, workload
+from benchmarks.drills.heavy import HEAVY
 
 _CAP_BYTES = 2 * 10**9
 _MAX_CELLS = 3
@@ -79,6 +80,9 @@ def excesses():
     slot = {"carrier": carrier, "users": [grant | {"user_id": f"u{k}"} for k in range(60)]}
     samples = encode_tensor(np.ones(61440, np.complex64))
     yield "slot memory", "MEMORY_BYTES", post("/pusch", **slot, samples=samples)
+    again = {"num_prb": 60, "mcs_index": 28, "tb_size": 1_277_992, "new_data": False, "dmrs_ports": [0]}
+    retransmitted = slot | {"users": [grant | again | {"user_id": f"u{k}"} for k in range(64)]}
+    yield "retransmitted blocks", "MEMORY_BYTES", post("/pusch", **retransmitted, samples=samples)
     yield "simulated slot", "ANTENNAS", post("/simulate/pusch", **slot, scenario={"num_antennas": 10**9})
     yield "cells", "CELLS", put(cell())
 
@@ -122,9 +126,29 @@ def run_largest(client, scenario, size):
             size //= 2
 
 
+def run_largest_slot(client):
+    """Send 273 PRBs on 64 antennas, with 16 layers: down two streams and as a request, all at once."""
+    slot = HEAVY["slot, 16 layers, noise"](client).body
+
+    def streamed():
+        with client.pusch_stream() as stream:
+            return [*stream.map([slot, slot])]
+
+    with ThreadPoolExecutor(3) as pool:
+        sent = [pool.submit(streamed), pool.submit(streamed), pool.submit(client.pusch, **dict(slot))]
+    return sum(len(task.result()) for task in sent[:2]) + bool(sent[2].result())
+
+
+def peak_mib(server):
+    return (
+        int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())[1]) // 1024
+    )
+
+
 @click.command(help=__doc__)
 def main():
     with local_server(env={"ADAF_MAX_CELLS": str(_MAX_CELLS)}) as server, connect(server.url) as http:
+        wait_until_warm(server)
         resource.prlimit(server.process.pid, resource.RLIMIT_AS, (_CAP_BYTES, _CAP_BYTES))
         report("refused in s", seconds := refuse_excesses(http))
         shapes = {
@@ -136,9 +160,9 @@ def main():
             for name, (scenario, size) in shapes.items():
                 began = time.monotonic()
                 size = run_largest(client, scenario, size)
-                status = Path(f"/proc/{server.process.pid}/status").read_text()
-                peak = int(re.search(r"VmHWM:\s*(\d+)", status)[1]) // 1024
-                report("admitted", {name: size, "s": round(time.monotonic() - began), "peak_mib": peak})
+                spent = round(time.monotonic() - began)
+                report("admitted", {name: size, "s": spent, "peak_mib": peak_mib(server)})
+            report("admitted", {"slots": run_largest_slot(client), "peak_mib": peak_mib(server)})
     assert max(seconds.values()) < 1
 
 

@@ -1,4 +1,7 @@
-"""Measure a server's capacity, then offer it twice that, at a fixed rate, for five minutes."""
+"""Measure a server's capacity, then offer it twice that, at a fixed rate, for five minutes.
+
+A stream sends slots meanwhile, as fast as it is let.
+"""
 
 import json
 import statistics
@@ -14,8 +17,15 @@ import psutil
 
 from adaf.api.launch import local_server
 from adaf.api.settings import Settings
-from adaf_client import Client, encode_tensor
-from benchmarks.drills.common import connect, cpu_seconds, ok, report
+from adaf_client import Client, UnavailableError, encode_tensor
+from benchmarks.drills.common import (
+    connect,
+    cpu_seconds,
+    ok,
+    report,
+    scheduled_slot,
+    wait_until_warm,
+)
 
 # Well past the server's queue, so that waiting for replies does not slow the offer.
 _CONNECTIONS = Settings.max_queue + 64
@@ -74,17 +84,33 @@ def offer(sender, rate, seconds):
         return sum(pool.map(keep_schedule, range(_CONNECTIONS)), Counter())
 
 
+def stream_slots(client, seconds):
+    outcomes, end = Counter(), time.monotonic() + seconds
+    with client.pusch_stream() as stream:
+        while time.monotonic() < end or stream.in_flight:
+            while time.monotonic() < end and stream.in_flight < 4:
+                stream.send(**scheduled_slot())
+            try:
+                outcomes["decoded" if stream.receive().users[0].crc_ok else "lost"] += 1
+            except UnavailableError as error:
+                outcomes[error.code] += 1
+                time.sleep(0.05)
+    return outcomes
+
+
 @click.command(help=__doc__)
 @click.option("--seconds", default=300, type=click.IntRange(10, 3600), show_default=True)
 def main(seconds):
     with local_server() as server, Client(server.url) as client, connect(server.url) as http:
+        wait_until_warm(server)
         simulation = client.simulate("fig4", num_blocks=4)
         client.put_cell("a", simulation.cell)
         body = json.dumps({"cell_id": "a", "frame": encode_tensor(simulation.frame)}).encode()
         sender, process = Sender(server.url, body), psutil.Process(server.process.pid)
         most = capacity(sender, process)
         health, memory = [], []
-        with ThreadPoolExecutor(1) as pool:
+        with ThreadPoolExecutor(2) as pool:
+            streamed = pool.submit(stream_slots, client, seconds)
             load = pool.submit(offer, sender, 2 * most, seconds)
             while not load.done():
                 ok(response := http.get("/healthz"))
@@ -100,6 +126,7 @@ def main(seconds):
         "offered_per_s": round(statuses.total() / seconds, 1),
         "served_per_s": round(statuses[200] / seconds, 1),
         "statuses": statuses,
+        "stream": streamed.result(),
         "memory_mib_by_fifth": by_fifth,
         "healthz_median_ms": round(statistics.median(health), 1),
         "healthz_p99_ms": round(statistics.quantiles(health, n=100, method="inclusive")[-1], 1),
@@ -107,6 +134,8 @@ def main(seconds):
     }
     report("overload", figures)
     assert set(statuses) == {200, 503}
+    assert "decoded" in streamed.result()
+    assert set(streamed.result()) <= {"decoded", "overloaded"}
     assert statuses.total() >= 1.9 * most * seconds, "the client could not offer twice the capacity"
     assert by_fifth[-1] <= 1.05 * by_fifth[1], "memory grew"
     assert max(health) < 1000

@@ -15,7 +15,7 @@ from adaf.api.launch import local_server
 from adaf.nr import Carrier, Grant, UplinkReceiver
 from adaf.phy.numerics.runtime import prepare_process
 from adaf_client import Client
-from benchmarks.drills.common import cpu_seconds, report, seconds_until
+from benchmarks.drills.common import cpu_seconds, report, wait_until_warm
 
 CARRIER = Carrier(subcarrier_spacing_hz=30e3, fft_size=1024, num_prb=51)
 GRANTS = [Grant(user_id="ue", rnti=17, num_prb=51, mcs_index=20)]
@@ -54,7 +54,7 @@ def main(frames, rounds):
         return receiver.decode(slot["samples"], GRANTS, slot_number=slot["carrier"].slot_number)
 
     with local_server() as server, Client(server.url) as client, client.pusch_stream() as stream:
-        seconds_until(lambda: "kernels are warm" in server.log.read_text(), patience=1200)
+        wait_until_warm(server)
         process = psutil.Process(server.process.pid)
         timed([*map(decode, slots[:20]), *stream.map(slots[:20])], process)
         for _ in range(rounds):
