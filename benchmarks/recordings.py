@@ -140,7 +140,7 @@ def gnuradio(folder: Path, slots: int, pace: float) -> None:
             open("live.jsonl", "w") as file,
             subprocess.Popen(command, stdout=file, stderr=subprocess.PIPE, text=True) as receiver,
         ):
-            click.echo(receiver.stderr.readline(), nl=False)
+            next(line for line in receiver.stderr if line.startswith("No samples"))
             spare.close()
             options = ["--path", "air.fc32", "--rate", str(pace), "--address", address]
             subprocess.run([folder / "python3", "to_adaf.py", *options], check=True, env=plain)

@@ -241,7 +241,7 @@ def _lock_on(start: int | Literal["auto"] | None, watch: Watch, decoder: Decoder
             f"{stream.name} has {len(stream.stored)} samples per antenna{since[0]}; expected a whole slot of "
             f"{stream.recorded_at(length)}{since[1]}, with fft_size {decoder.schedule.carrier.fft_size}",
         )
-    return find_start(decoder, watch.stopped) if searched else Lock(origin)
+    return find_start(decoder, watch) if searched else Lock(origin)
 
 
 def _how(view: View, decoder: Decoder) -> str:

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from adaf.captures.feeds import Watch
 from adaf.captures.gaps import stretches
 from adaf.captures.schedules import Grants
 from adaf.cli.pusch_decoding import SLOT_FAULTS, Decoder
@@ -15,6 +17,7 @@ from adaf.phy.numerics.arrays import Complex
 
 # Values, over all antennas: in one search, which may be sent to a service, and in all of them.
 _WINDOW_VALUES, _SEARCH_VALUES = 1 << 22, 1 << 26
+_LIVE_PATIENCE = 50  # Frames, after which the search of a live stream says that it finds nothing.
 _ANCHORS = 3  # The slots of a schedule whose DM-RS are searched for.
 # A place in the schedule is judged by so many slots with grants on either side, within so many slots.
 _WITNESSES, _REACH, _LIVE_REACH = 16, 128, 20
@@ -42,41 +45,55 @@ def search(decoder: Decoder, slots: Sequence[int], first: int, stop: int) -> Fou
     return next(filter(None, (found for found, _, _ in _windows(decoder, slots, first, stop))), None)
 
 
-def find_start(decoder: Decoder, stopped: Callable[[], bool]) -> Lock:
+def find_start(decoder: Decoder, watch: Watch) -> Lock:
     """Search a live stream to its end, and a file for two frames at least: a slot comes once in each."""
     stream, timeline, searched = decoder.stream, decoder.timeline, 0
-    most = np.inf if stream.live else max(_SEARCH_VALUES // stream.antennas, 2 * timeline.frame)
-    anchors, opening = _anchors(decoder), None
-    for rows in stretches(stream, stream.first, timeline.length(0)):
-        for found, first, samples in _windows(decoder, anchors, rows.start, rows.stop):
-            if found and decoder.schedule.is_regular:
-                return Lock(found.start, 0 if found.passed else None)
-            if found:
-                return _Alignment(decoder, found, stopped).settle()
-            if opening is None and samples.any():
-                opening = first, samples
-            searched += len(samples) - (timeline.length(0) - 1) * bool(searched)
-            if stream.live:
-                stream.release(first - timeline.frame)
-            if searched >= most or stopped():
-                break
-        if searched >= most or stopped():
+    most = max(_SEARCH_VALUES // stream.antennas, 2 * timeline.frame)
+    anchors, loudest, told = _anchors(decoder), (0.0, 0, np.zeros(0, np.complex64)), False
+    parts = stretches(stream, stream.first, timeline.length(0))
+    for found, first, samples in chain.from_iterable(
+        _windows(decoder, anchors, rows.start, rows.stop) for rows in parts
+    ):
+        if found and decoder.schedule.is_regular:
+            return Lock(found.start, 0 if found.passed else None)
+        if found:
+            return _Alignment(decoder, found, watch.stopped).settle()
+        if (power := float(np.var(samples))) > loudest[0]:
+            loudest = power, first, samples
+        searched += len(samples) - (timeline.length(0) - 1) * bool(searched)
+        stream.release(first - timeline.frame)
+        if watch.stopped() or (searched >= most and not stream.live):
             break
+        if stream.live and not told and searched >= _LIVE_PATIENCE * timeline.frame:
+            told = True
+            watch.tell(
+                f"No DM-RS has been found in {stream.name} so far: {_diagnose(decoder, loudest[2])[1]}"
+            )
+    start, why = _diagnose(decoder, loudest[2])
+    if start is not None and not stream.live:
+        return Lock(loudest[1] + start - timeline.offset(anchors[0]))
     count, whole = min(stream.recorded_at(searched), len(stream.stored)), f" of the {len(stream.stored)}"
-    detail = f"no grant's DM-RS was found in {count}{whole * (not stream.live)} samples of {stream.name}"
-    advice = "check slot_number, the dmrs fields, max_cfo and the order of I and Q, or give --start for a diagnosis"
-    if opening and not stream.live:
-        # The search itself spends no time on causes, which must not hide one.
-        slot, grants = anchors[0], decoder.schedule.grants_of(anchors[0])
-        try:
-            result = decoder.alone(opening[1], timeline.carrier(slot), grants, start="auto")
-        except InputError as error:
-            advice = error.detail.partition("; ")[2].replace("state start", "give --start") or advice
-        else:
-            causes = tuple(each for each in result.warnings if each.code != "start_found")
-            if result.users[0].status not in SLOT_FAULTS:
-                return Lock(opening[0] + result.start - timeline.offset(slot), None, causes)
-    raise InputError("pilots_not_found", f"{detail}; {advice}")
+    raise InputError(
+        "pilots_not_found",
+        f"no grant's DM-RS was found in {count}{whole * (not stream.live)} samples of {stream.name}: {why}",
+    )
+
+
+def _diagnose(decoder: Decoder, samples: Complex) -> tuple[int | None, str]:
+    """The search spends no time on causes, so look for one here. Returns the start, if a cure finds it."""
+    slot = decoder.schedule.slots[0]
+    if len(samples) < decoder.timeline.length(slot):
+        return None, "it holds no whole slot of signal"
+    try:
+        result = decoder.alone(
+            samples, decoder.timeline.carrier(slot), decoder.schedule.grants_of(slot), start="auto"
+        )
+    except InputError as error:
+        if error.code != "pilots_not_found":
+            raise
+        return None, error.detail.partition(" samples")[2].lstrip(":; ")
+    why = "; ".join(each.detail for each in result.warnings if each.code != "start_found")
+    return None if result.users[0].status in SLOT_FAULTS else result.start, why
 
 
 def _anchors(decoder: Decoder) -> list[int]:
