@@ -57,6 +57,16 @@ def test_the_cell_file_and_training_from_a_renew_trace(tmp_path, monkeypatch):
     )
 
 
+def test_the_nr_commands_and_the_schedule(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(blocks("captures.md", "sh")[2])
+    Path("two.jsonl").write_text(blocks("captures.md", "json")[0])
+    run("adaf simulate two.npy --slot rx.slot.json --schedule two.jsonl --snr-db 20")
+    run("adaf pusch two.npy --slot rx.slot.json --schedule two.jsonl --out two.npz")
+    saved = np.load("two.npz")
+    assert (saved["slot"].tolist(), saved["crc_ok"].all()) == ([0, 8], True)
+
+
 def test_the_drawn_constellation():
     labels = re.findall(r"\b[01]{4}\b", (DOCS / "conventions.md").read_text("utf-8"))
     points = modulate(np.array([[*map(int, label)] for label in labels]), "16qam").reshape(4, 4) * 10**0.5

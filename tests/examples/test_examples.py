@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -52,6 +53,13 @@ def test_curl(run, tmp_path):
 def test_harness(run, tmp_path):
     shutil.copy(EXAMPLES / "harness/test_link.py", tmp_path)
     assert "4 passed" in run(sys.executable, "-m", "pytest", "--disable-plugin-autoload", cwd=tmp_path)
+
+
+def test_the_sweep_falls_with_the_snr_at_every_cfo(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["bler.py", "3"])
+    runpy.run_path(str(EXAMPLES / "sweep/bler.py"))
+    table = np.loadtxt(capsys.readouterr().out.splitlines()[1:])
+    assert (table[0, 1:].min(), table[-1, 1:].max()) == (1, 0)
 
 
 @needs("octave", "curl")

@@ -4,6 +4,7 @@ import ast
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,10 @@ def blocks(page):
 
 def command(line):
     program, *words = shlex.split(line, comments=True)
+    if program == "tshark":
+        if not shutil.which(program):
+            pytest.skip("the rest of the guide needs tshark")
+        return subprocess.run([program, *words], capture_output=True, text=True, check=True).stdout
     done = CliRunner().invoke(main, words, catch_exceptions=False)
     assert (program, done.exit_code) == ("adaf", 0), done.output
     return done.output
@@ -43,7 +48,7 @@ def test_a_guide_prints_what_it_says(guide, tmp_path, monkeypatch, capsys):
         elif language == "sh":
             printed = "".join(map(command, text.splitlines()))
             assert "--sent" not in text or "In all: SER 0.00e+00" in printed, printed
-        elif language == "yaml":
+        elif language in ("yaml", "log"):
             Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
         else:
             for line in text.splitlines():
