@@ -73,7 +73,7 @@ def test_one_product_gives_the_gram_matrix_and_its_slopes():
 
 @pytest.mark.parametrize(("subcarriers", "crowded_from"), [(32, 0), (48, 1)], ids=["crowded", "roomy"])
 def test_the_fit_is_the_lmmse_estimate_at_the_best_cfos(subcarriers, crowded_from, monkeypatch):
-    monkeypatch.setattr("adaf.phy.estimation.pilot_set._CROWDED", crowded_from)
+    monkeypatch.setattr("adaf.phy.estimation.pilot_set.CROWDED_PILOTS", crowded_from)
     made = simulate(replace(SMALL, num_subcarriers=subcarriers), snr_db=15, num_blocks=1, seed=2)
     cell, block = made.cell, made.frame[0] / np.sqrt(np.mean(np.abs(made.frame[0]) ** 2))
     fit = fitted(cell, block)

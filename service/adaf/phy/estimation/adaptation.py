@@ -19,6 +19,7 @@ _TESTED_ROWS = 32  # The samples on which the residual's whiteness is tested.
 _COLOUR_BY_ANTENNAS, _COLOUR_BY_ROWS = (0.7, 1.0), (0.1, 0.3)
 
 _UPDATES, _ROUNDS_BETWEEN, _WHITENINGS = 16, 3, 3
+_MOST_CLEARED = 128  # Delay modes.
 # Levels of noise enhancement. Above the first, antenna errors may be the cause. Above the second, tighter
 # priors are worth learning. Above the third, too little is left to tell an interferer by.
 _SPREAD_THIN, CROWDED, _SATURATED = 1.3, 2.0, 4.0
@@ -108,9 +109,9 @@ def _beside_pilots(fit: JointFit, indices: Integer, cfos: Real) -> Interference:
     """Find the interference in what is clear of some users' pilots.
 
     A user's fit absorbs part of any interferer near it, but only within its pilot's span. As many of
-    `indices` are cleared, in order and at `cfos`, as leave half of the block.
+    `indices` are cleared, in order and at `cfos`, as leave half of the block and keep the projection small.
     """
-    indices = indices[: max(1, fit.model.dimensions // (2 * fit.pilots.used.shape[1]))]
+    indices = indices[: max(1, min(fit.model.dimensions // 2, _MOST_CLEARED) // fit.pilots.used.shape[1])]
     residual = fit.aperture.plain(fit.residual)
     rest = residual + sum(fit.alone(index) - residual for index in indices)
     span = np.concatenate([fit.turned(index, cfos[index]) for index in indices]).T

@@ -6,10 +6,11 @@ from adaf.phy.frame.model import CellModel
 from adaf.phy.interruption import checkpoint
 
 # Where the delay modes fill less than this share of the pilots' places, the pilots alone tell users apart.
-ROOMY = 0.3
+# From the second share on, they crowd, and no coupling between them is negligible.
+ROOMY, CROWDED_PILOTS = 0.3, 0.5
 # A frame gets so many rounds of the largest roomy fit, of which one pass takes two or three; but no fewer
 # multiply-adds than a core does in about half a second.
-_ROUNDS, _LEAST = 24, 4e9
+_ROUNDS, _LEAST = 32, 4e9
 
 
 def round_cost(modes: float, samples: int, antennas: int) -> float:

@@ -17,6 +17,7 @@ from adaf.phy.numerics.arrays import Complex, Real, phasors
 
 _FIRST_NOISE = 0.02  # A block has unit power, and the fit works down from this guess.
 _FEWEST_ROUNDS, _ROUNDS = 4, 25  # What a fit may take however little effort is left, and at most.
+_MOST_EFFORT = 0.25  # Of what is left. A fit that settles slowly is more often mended by the next step.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class JointFit:
     def refined(self, rounds: int | None = None) -> "JointFit":
         """Go on from here until the fit settles, for at most so many `rounds`."""
         pilots, priors, cost = self.pilots, self.priors, round_cost(len(self.signals.channels), *self.shape)
-        rounds = min(rounds or _ROUNDS, max(int(self.effort.left / cost), _FEWEST_ROUNDS))
+        rounds = min(rounds or _ROUNDS, max(int(_MOST_EFFORT * self.effort.left / cost), _FEWEST_ROUNDS))
         known = _unknown(self.cfos * pilots.spans, self.known.energies, priors)
         signals = _unfitted(self.signals.channels.copy(), self.received, len(self.users))
         noise, settled, rounds = refine(

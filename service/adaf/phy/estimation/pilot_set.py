@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from adaf.phy.estimation.effort import CROWDED_PILOTS
 from adaf.phy.estimation.kernel_records import Pilots
 from adaf.phy.frame.model import CellModel
 from adaf.phy.numerics.arrays import Integer, Mask, Real
@@ -12,7 +13,6 @@ from adaf.phy.numerics.arrays import Integer, Mask, Real
 # Users are solved apart if each puts less than this share of its energy on the other's pilots. They still
 # share one residual, so the next round takes up what that leaves out.
 _APART = 1e-3
-_CROWDED = 0.5  # Delay modes that fill this share of the pilots' places leave no coupling negligible.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class PilotSet:
             starts=starts,
             powers=np.concatenate([each / each.sum() for each in powers]),
             dimensions=model.dimensions,
-            crowded=bool(starts[-1] > _CROWDED * model.dimensions),
+            crowded=bool(starts[-1] > CROWDED_PILOTS * model.dimensions),
         )
 
     def rows(self, index: int) -> slice:

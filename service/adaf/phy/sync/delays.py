@@ -32,7 +32,7 @@ _FULL_BAND = 0.97  # Pilots that span this share of the FFT have no edges to tap
 
 
 class DelaySearch:
-    """Profiles are [L], over the cell's `delays`, in energy of the pilots."""
+    """Profiles are [L], over the cell's `delays`, and sum to the energy a place of the pilot blocks."""
 
     def __init__(self, model: CellModel) -> None:
         self._model, self._size = model, model.cell.num_subcarriers

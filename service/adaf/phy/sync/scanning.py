@@ -17,7 +17,7 @@ from adaf.phy.sync.peaks import EDGE_MARGIN, Peak
 _NEAR = 1.0  # A wider search first finds the CFO to within this.
 # Evidence in standard deviations: what admits a user to the fit, and what it must show once that is done.
 ADMITTED, PRESENT = 2.0, 5.0
-_CERTAIN = 2 * PRESENT  # No decision asks for more, so beyond this a lower bound will do.
+CERTAIN = 2 * PRESENT  # No decision asks for more, so beyond this a lower bound will do.
 _WEAKEST_MODE = 0.01  # Of the strongest's power. Weaker ones add more chance than evidence.
 # Two users have found one source if its signals are this alike. A second fills this much of a direction.
 _SAME_SOURCE, _SECOND_SOURCE = 0.6, 0.25
@@ -147,7 +147,7 @@ class PilotScan:
         status = "ok" if abs(cfo) < limit - step / 4 else "cfo_out_of_range"
         energy = float(power(overlap).sum())
         score = self._least_score(signals, user, energy, len(turned))
-        if score < _CERTAIN:
+        if score < CERTAIN:
             score = self._score(signals - turned.T @ overlap, user, cfo, energy, len(turned))
         return Source(
             Peak(status, cfo, step, score, False, energy),

@@ -17,7 +17,7 @@ from adaf.phy.numerics.arrays import Complex
 from adaf.phy.numerics.interference import Interference
 from adaf.phy.results import Stage
 from adaf.phy.sync.peaks import Peak
-from adaf.phy.sync.scanning import PRESENT
+from adaf.phy.sync.scanning import CERTAIN, PRESENT
 
 _MOST_STEPS = 8
 _INSIGNIFICANT, _PULLED = 3.0, 4.0  # In standard deviations.
@@ -27,13 +27,17 @@ _MAKES_SENSE = 0.1  # Users that no search finds are believed if they leave this
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """The pilot `block` [S, M]. Where data will `refit` the channels, a prior has only to hold its user."""
+    """The pilot `block` [S, M]. Where data will `refit` the channels, a prior has only to hold its user.
+
+    Priors are left as they are unless `adapting`.
+    """
 
     detector: ActivityDetector
     block: Complex
     max_cfo: float
     refit: bool
     effort: Effort
+    adapting: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Acquired:
         dropped: Users who were fitted and proved absent. They are not sought again.
         adapted: The priors have been fitted to this block and these users.
         foreign: The signal that was then seen to belong to no user.
+        cut_short: More steps were called for than the task allows.
     """
 
     fit: JointFit
@@ -52,6 +57,11 @@ class Acquired:
     dropped: frozenset[int] = field(default_factory=frozenset)
     adapted: bool = False
     foreign: Interference | None = None
+    cut_short: bool = False
+
+    @property
+    def settled(self) -> bool:
+        return self.fit.settled and not self.cut_short
 
 
 def acquire(task: Task, starts: Arrivals | None = None) -> Acquired | None:
@@ -65,24 +75,19 @@ def acquire(task: Task, starts: Arrivals | None = None) -> Acquired | None:
     found = Acquired(_fitted(task, starts), {user: peak for user, (peak, _) in starts.items()}, stage)
     for _ in range(_MOST_STEPS):
         found, moved = _rescanned(task, found)
-        if task.effort.spent:
-            break
-        later = (
-            _joined(task, found, _latecomers(task, found) or moved)
-            or _with_hidden_users(task, found)
-            or _on_next_turn(task, found)
-            or _with_priors_adapted(task, found)
-        )
+        later = _joined(task, found, _latecomers(task, found) or moved)
+        for step in () if task.effort.spent else _REFINEMENTS:
+            later = later or step(task, found)
         if later is None:
             if not (absent := _absent(found)):
-                return found
+                return replace(found, cut_short=not _may_adapt(task) and _priors_fail(task, found))
             if not (peaks := {k: peak for k, peak in found.peaks.items() if k not in absent}):
                 return None
             rest = replace(found, peaks=peaks, dropped=found.dropped | absent, adapted=False)
             later = replace(rest, fit=_fitted(task, _members(rest)))
         found = replace(later, stage="acquisition")
     peaks = {k: peak for k, peak in found.peaks.items() if k not in _absent(found)}
-    return replace(found, fit=replace(found.fit, settled=False), peaks=peaks) if peaks else None
+    return replace(found, peaks=peaks, cut_short=True) if peaks else None
 
 
 def learned(detector: ActivityDetector, fit: JointFit) -> list[Prior]:
@@ -144,6 +149,8 @@ def _rescanned(task: Task, found: Acquired) -> tuple[Acquired, Arrivals]:
     fit, detector, peaks, moved = found.fit, task.detector, dict(found.peaks), {}
     for index, user in enumerate(fit.users):
         peak = first = peaks[user]
+        if found.adapted and first.score > CERTAIN and first.status == "ok" and not first.weak:
+            continue
         if detector.scanned(user):
             peak = detector.check(fit.alone(index), user, task.max_cfo)
             peak = peak if peak.score >= PRESENT else peak._replace(status="not_detected")
@@ -174,7 +181,7 @@ def _with_hidden_users(task: Task, found: Acquired) -> Acquired | None:
     Among nearly collinear users, the others' fits can take up so much of one that no search finds it.
     """
     fit, missing = found.fit, [k for k in _missing(task, found) if k in task.detector.directions.stated]
-    if not (missing and fit.model.lone_block and coloured(fit)):
+    if not (missing and fit.model.lone_block and fit.pilots.record.crowded and coloured(fit)):
         return None
     guesses = task.detector.find(fit.residual, missing, task.max_cfo, threshold=-np.inf)
     guesses = {
@@ -204,13 +211,27 @@ def _on_next_turn(task: Task, found: Acquired) -> Acquired | None:
     return trial if trial and trial.fit.noise < fit.noise else None
 
 
-def _with_priors_adapted(task: Task, found: Acquired) -> Acquired | None:
-    """Fit the priors to the block, if they are guesses or the residual speaks against them."""
+def _may_adapt(task: Task) -> bool:
+    return task.adapting and not task.effort.spent
+
+
+def _priors_fail(task: Task, found: Acquired) -> bool:
+    """Say whether the priors are guesses, or the residual speaks against them."""
     fit, detector = found.fit, task.detector
     guessed = not all(task.refit and prior.measured for prior in learned(detector, fit))
     # Roomy pilots need no directions, and the equaliser nulls whatever interferes with several blocks.
-    matters = fit.model.lone_block or not detector.roomy or detector.directions.stated.keys() & fit.users
-    if found.adapted or not (guessed or (matters and needs_adapting(fit))):
+    matters = (
+        fit.model.lone_block or not detector.roomy or bool(detector.directions.stated.keys() & fit.users)
+    )
+    return not found.adapted and (guessed or (matters and needs_adapting(fit)))
+
+
+def _with_priors_adapted(task: Task, found: Acquired) -> Acquired | None:
+    if not (_may_adapt(task) and _priors_fail(task, found)):
         return None
-    fit, foreign = adapted(fit, np.array([found.peaks[user].cfo for user in fit.users]))
+    fit, foreign = adapted(found.fit, np.array([found.peaks[user].cfo for user in found.fit.users]))
     return replace(found, fit=fit, adapted=True, foreign=foreign)
+
+
+# What may improve a fit of the right users at the right peaks, in the order that it is tried.
+_REFINEMENTS = _with_hidden_users, _on_next_turn, _with_priors_adapted

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from adaf.phy.estimation.effort import ROOMY
+from adaf.phy.estimation.effort import CROWDED_PILOTS, ROOMY
 from adaf.phy.estimation.pilot_set import PilotSet
 from adaf.phy.estimation.priors import Prior
 from adaf.phy.frame.model import CellModel
@@ -39,8 +39,8 @@ class ActivityDetector:
         self.model, self.directions = model, directions
         self.everyone = PilotSet(model, tuple(range(len(model.cell.users))))
         modes = sum(len(basis.gains) for basis in model.pilot_bases)
-        self.roomy = modes <= ROOMY * model.dimensions
         small = modes * model.cell.num_subcarriers * len(model.antennas) <= _MOST_BY_SECTORS
+        self.roomy = modes <= (ROOMY if small else CROWDED_PILOTS) * model.dimensions
         self._by_sectors = model.lone_block and small and not self.roomy
 
     def scanned(self, user: int) -> bool:

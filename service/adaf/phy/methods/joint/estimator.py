@@ -13,7 +13,7 @@ from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.joint.acquisition import Acquired, Task, acquire, learned
 from adaf.phy.methods.joint.activity import ActivityDetector
 from adaf.phy.methods.joint.directions import Directions
-from adaf.phy.methods.joint.profiles import revised_profiles, taps_used, with_margin
+from adaf.phy.methods.joint.profiles import first_profiles, revised_profiles, taps_used
 from adaf.phy.methods.joint.report import report
 from adaf.phy.methods.joint.warm_start import Recalled, WarmStart, borne_out, recall, setting_of, starts_of
 from adaf.phy.methods.protocol import Fit, Search
@@ -62,24 +62,20 @@ class Joint:
         effort, refit = Effort.for_frame(self._model), search.with_data and not search.thorough
         if self._stated is not None:
             return Outcome(self._stated, acquire(Task(self._stated, block, search.max_cfo, refit, effort)))
-        profiles = self._delays.scan(dict(enumerate(self._directions.towards(block))), search.max_cfo)
+        profiles = first_profiles(self._delays, block, self._directions, search.max_cfo)
         outcome = Outcome(self._detector(profiles), None)
         for count in range(_DELAY_ROUNDS):
-            task = Task(
-                self._detector(profiles) if count else outcome.detector, block, search.max_cfo, refit, effort
-            )
-            if (found := acquire(task)) is None:
+            detector = self._detector(profiles) if count else outcome.detector
+            # The delays are settled first, since a learned prior would stand in for a missing tap.
+            if (
+                found := acquire(Task(detector, block, search.max_cfo, refit, effort, adapting=count > 0))
+            ) is None:
                 break
-            outcome = Outcome(
-                task.detector, replace(found, stage="acquisition") if count else found, profiles
-            )
-            revised = None if effort.spent else self._revised(outcome, search, _MISSED)
-            if found.adapted and not count and not effort.spent:
-                # What the fit has learned may stand in for a missing tap.
-                revised = with_margin(profiles if revised is None else revised)
-            if revised is None:
+            outcome = Outcome(detector, replace(found, stage="acquisition") if count else found, profiles)
+            revised = self._revised(outcome, search, _MISSED)
+            if effort.spent or (revised is None and (count or not found.cut_short)):
                 break
-            profiles = revised
+            profiles = profiles if revised is None else revised
         return outcome
 
     def report(self, outcome: Outcome, search: Search, starts: dict[int, WarmStart]) -> Fit:
@@ -115,16 +111,16 @@ class Joint:
         if outcome.found is None or outcome.profiles is None:
             return None
         fit = outcome.found.fit
-        directions = None if learned(outcome.detector, fit) else self._directions
+        stated = self._directions.stated
+        directed = all(
+            prior is stated.get(k, prior) for k, prior in zip(fit.users, fit.priors.each, strict=True)
+        )
+        directions = self._directions if directed else None
         return revised_profiles(self._delays, fit, outcome.profiles, directions, search.max_cfo, share)
 
     def _warm_starts(self, outcome: Outcome, gain: float, recalled: Recalled) -> dict[int, WarmStart]:
         """Return what the next frame can start from, if this one is sure of it."""
-        if (
-            (found := outcome.found) is None
-            or not found.fit.settled
-            or found.fit.aperture.whitener is not None
-        ):
+        if (found := outcome.found) is None or not found.settled or found.fit.aperture.whitener is not None:
             return {}
         fit, profiles, setting = found.fit, outcome.profiles, setting_of(self._model)
         own = bool(learned(outcome.detector, fit))

@@ -1,20 +1,28 @@
-"""Measures the users' delay profiles again, once a fit has taken the users off each other."""
+"""Measures the users' delay profiles: first in the block, and again once a fit has parted the users."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from adaf.phy.estimation.joint_fit import JointFit
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.joint.directions import Directions
-from adaf.phy.numerics.arrays import Real
+from adaf.phy.numerics.arrays import Complex, Real
 from adaf.phy.sync.delays import DelaySearch
 
 _WASTED = 0.03  # A fit is repeated to be rid of unknowns that fill this share of the pilots' places.
 _UNDERSTATED = 4  # The fit absorbs much of a tap that it lacks, so the residual shows less than there is.
-_MARGIN = 0.3  # The power of a tap added beside those found, over its neighbour's.
 _FAINT = 1e-3  # The block methods get the taps that hold all but this share of any user.
+
+
+def first_profiles(search: DelaySearch, block: Complex, directions: Directions, max_cfo: float) -> Real:
+    """Return the profiles [K, L] in each user's directions; or all around, if those show nothing."""
+    found = search.scan(dict(enumerate(directions.towards(block))), max_cfo)
+    if unseen := [
+        user for user in directions.rows if not found[user].any() and user not in directions.sharing
+    ]:
+        found[unseen] = search.scan(dict.fromkeys(unseen, np.asfortranarray(block)), max_cfo)
+    return found
 
 
 def revised_profiles(
@@ -36,9 +44,7 @@ def revised_profiles(
     again = (found.any(axis=1) & ~before.any(axis=1)).any()
     views = directions.towards(left) if directions else [left] * len(found)
     missed = search.measure_each({user: views[user] for user in users}, fit.cfos, tapered=False)
-    again |= missed.sum(axis=1).max() * len(model.cell.pilot_blocks) > share * fit.noise * left.size / len(
-        found
-    )
+    again |= missed.sum(axis=1).max() * model.dimensions > share * fit.noise * left.size / len(found)
     # Needless taps cost little where they are few against the pilots.
     if not again and fit.pilots.used.shape[1] <= 2 * _WASTED * model.dimensions:
         return None
@@ -48,10 +54,6 @@ def revised_profiles(
             wasted = np.mean(found[user, model.delays[model.profiles[user] > 0] - model.cell.delays[0]] == 0)
             again |= wasted * len(model.pilot_bases[user].gains) > _WASTED * model.dimensions
     return found if again else None
-
-
-def with_margin(profiles: Real) -> Real:
-    return np.where(profiles > 0, profiles, _MARGIN * ndimage.maximum_filter1d(profiles, 3))
 
 
 def taps_used(model: CellModel, users: Sequence[int] | None) -> range:

@@ -53,7 +53,7 @@ def report(
     fit, within = found.fit, within_blocks(found.fit)
     fits |= _user_fits(found, within, search, starts)
     users, own = tuple(fits[k] for k in search.users), bool(learned(detector, fit))
-    shares = _stated_shares(detector, fit) if own else {}
+    shares = _stated_shares(detector, fit)
     doubts, left_over = _doubts(found, shares)
     warnings = status_notices(model.cell, search, users) + doubts
     guessed = [k for k in search.users if k not in directions.stated]
@@ -65,7 +65,8 @@ def report(
         or any(peak.weak or peak.status != "ok" for peak in found.peaks.values())
         or any(user.status == "cfo_out_of_range" for user in users)
         or (fit.noise > UNEXPLAINED_SHARE and not model.beside_data)
-        or (own and (coloured(fit) or min(shares.values(), default=1) < _DOUBTFUL))
+        or min(shares.values(), default=1) < _DOUBTFUL
+        or (own and coloured(fit))
     )
     links = (_channel_estimate(fit, within),) if search.detecting else ()
     return Fit(users, warnings, suspect, links, left_over=left_over, stage=found.stage)
@@ -101,7 +102,7 @@ def _user_fits(
 def _doubts(found: Acquired, stated_shares: Mapping[int, float]) -> tuple[tuple[Notice, ...], bool]:
     """Return the warnings on the fit, and whether it has left much more than noise."""
     fit, doubts = found.fit, []
-    if not fit.settled:
+    if not found.settled:
         doubts.append(Notice("not_converged", "the joint fit had not settled; errors may exceed cfo_std"))
     seen = found.foreign.over_noise if found.foreign else 0.0
     # Where users crowd, the little that is left along their channels tells more than the whole residual.
@@ -118,10 +119,13 @@ def _doubts(found: Acquired, stated_shares: Mapping[int, float]) -> tuple[tuple[
 
 
 def _stated_shares(detector: ActivityDetector, fit: JointFit) -> dict[int, float]:
-    """Return the share of each user's energy that lies in the directions that the cell gives it."""
+    """Return the share of each user's energy that lies in the directions that the cell gives it.
+
+    Users whose stated priors served are left out.
+    """
     shares = {}
-    for user, rows in zip(fit.users, fit.aperture.plain(fit.channels), strict=True):
-        if prior := detector.directions.stated.get(user):
+    for user, used, rows in zip(fit.users, fit.priors.each, fit.aperture.plain(fit.channels), strict=True):
+        if (prior := detector.directions.stated.get(user, used)) is not used:
             main = prior.modes.directions[prior.modes.main]
             shares[user] = float(power(rows @ main.conj().T).sum() / (power(rows).sum() + 1e-30))
     return shares

@@ -67,7 +67,7 @@ def starts_of(recalled: Recalled, directions: Directions, gain: float) -> Arriva
 def borne_out(recalled: Recalled, found: Acquired, gain: float) -> bool:
     """Say whether the same users are there, and explain the block as well as they did."""
     fit, margin = found.fit, _NOISIER + _DEVIATIONS / math.sqrt(found.fit.received.size)
-    return (fit.settled and found.peaks.keys() == recalled.keys()) and all(
+    return (found.settled and found.peaks.keys() == recalled.keys()) and all(
         energy > _FADED * recalled[user][1].energy and fit.noise / gain**2 < margin * recalled[user][1].noise
         for user, energy in zip(fit.users, (fit.known.energies / gain**2).tolist(), strict=True)
     )
