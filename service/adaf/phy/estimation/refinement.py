@@ -30,7 +30,7 @@ _LEAST_SPARE = 0.02  # The share of the samples that is always counted as free, 
 _SHRINK, _GROW = 0.01, 4.0  # Limits on one step in a user's energy.
 # Noise leaves an error of one noise power for each unknown. Against that, the steps aim for the first share,
 # and a fit has settled at the second, if its last step was short and each CFO is within 0.45 deviations.
-_AIM, _SETTLED, _SHORT_STEP, _SETTLED_CFO = 0.012, 0.072, 0.03, 0.1
+_AIM, _SETTLED, _SHORT_STEP, _SETTLED_CFO = 0.006, 0.072, 0.03, 0.1
 
 
 @kernel

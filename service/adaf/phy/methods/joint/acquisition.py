@@ -181,7 +181,7 @@ def _with_hidden_users(task: Task, found: Acquired) -> Acquired | None:
     Among nearly collinear users, the others' fits can take up so much of one that no search finds it.
     """
     fit, missing = found.fit, [k for k in _missing(task, found) if k in task.detector.directions.stated]
-    if not (missing and fit.model.lone_block and fit.pilots.record.crowded and coloured(fit)):
+    if not (missing and fit.model.lone_block and task.detector.everyone.record.crowded and coloured(fit)):
         return None
     guesses = task.detector.find(fit.residual, missing, task.max_cfo, threshold=-np.inf)
     guesses = {
