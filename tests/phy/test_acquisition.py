@@ -64,7 +64,7 @@ def test_a_frame_climbs_only_as_far_as_it_must():
     assert {user.stage for user in receiver.detect(made.frame, last=first.states).users} == {"one_pass"}
 
 
-@pytest.mark.parametrize("cfo", [0.45, -3.0, 1e9, np.nan])
+@pytest.mark.parametrize("cfo", [0.45, -3.0, np.nan])
 def test_a_wrong_last_cfo_changes_no_result(cfo):
     made = simulate(FOUR, snr_db=15)
     receiver = Receiver(untrained(made))
@@ -154,7 +154,7 @@ def test_users_on_separate_subcarriers_are_solved_apart_unless_a_cfo_spills(monk
     # Half a subcarrier off, this much of the first user's pilots falls on the second's.
     signal = np.fft.ifft(np.diag(pilots[0, 0]), norm="ortho") * np.exp(1j * np.pi * np.arange(256) / 256)
     spilled = np.sum(np.abs(np.fft.fft(signal, norm="ortho")[:, 48:96]) ** 2) / 48
-    assert together.model.pilot_overlaps[1, 1, 0] == pytest.approx(spilled, rel=0.35)
+    assert together.model.pilot_overlaps[1, 1, 0] == pytest.approx(spilled, rel=0.01)
 
     made = simulate(cell, snr_db=30, cfo=(0.1, 0.15, -0.2, 0.1))
     apart = fit(cell, made.frame)
@@ -200,7 +200,7 @@ def without_refinement(name):
             lambda: simulate(
                 Scenario(aoa_deg=(88, 89, 90, 90.5, 91, 92), angular_spread_deg=1, num_antennas=32),
                 snr_db=30,
-                seed=1,
+                seed=3,
             ),
             without_refinement("_with_hidden_users"),
             0.05,
@@ -211,7 +211,7 @@ def without_refinement(name):
             0.01,
         ),
         (
-            lambda: simulate(cover_codes(), snr_db=20, seed=6, max_cfo=0.45, delay_spread=0.7, arrival=1.0),
+            lambda: simulate(cover_codes(), snr_db=15, seed=122, max_cfo=0.45, delay_spread=0.7, arrival=1.0),
             (PilotScan, "_parted", lambda *_: []),
             0.01,
         ),

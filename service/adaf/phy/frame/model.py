@@ -132,11 +132,12 @@ class CellModel:
     def pilot_overlaps(self) -> Real:
         """Two shares [2, K, K] of each column's pilots: on each row's places, and spilled onto those.
 
-        The second is at half a subcarrier between their CFOs, and falls with the square of the sine.
+        The second is at half a subcarrier between their CFOs, and bounds the spill at Δ over sin²(πΔ).
         """
         size, energies = self.cell.num_subcarriers, self.place(power(self.pilots))
         energies = energies / energies.sum(axis=(1, 2), keepdims=True)
-        kernel = np.append(0, (size * np.sin(np.pi * np.arange(1, size) / size)) ** -2)
+        kernel = (size * np.sin(np.pi * (np.abs(fft.fftfreq(size)) - 0.5 / size))) ** -2
+        kernel[0] = 0
         spilled = fft.irfft(fft.rfft(energies) * fft.rfft(kernel), size)
         places = (energies > 0).reshape(len(energies), -1)
         return np.stack([places @ each.reshape(places.shape).T for each in (energies, spilled)])

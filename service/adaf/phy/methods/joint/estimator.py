@@ -48,10 +48,8 @@ class Joint:
         self._stated = ActivityDetector(model, self._directions) if few else None
 
     def fit(self, frame: Complex, search: Search) -> Fit:
-        block, recalled = (
-            self._model.stack(frame),
-            {} if search.thorough else recall(self._model, search.last),
-        )
+        block = self._model.stack(frame)
+        recalled = {} if search.thorough else recall(self._model, search.last, search.max_cfo)
         warm = self._warm(block, search, recalled) if recalled else None
         outcome = warm or self.cold(block, search)
         starts = self._warm_starts(outcome, search.gain, recalled if warm else {})

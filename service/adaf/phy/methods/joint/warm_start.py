@@ -13,7 +13,7 @@ from adaf.phy.methods.joint.activity import Arrival, Arrivals
 from adaf.phy.methods.joint.directions import Directions
 from adaf.phy.numerics.arrays import Real
 from adaf.phy.records import UserState
-from adaf.phy.sync.peaks import Peak
+from adaf.phy.sync.peaks import EDGE_MARGIN, Peak
 
 # A start is stale if it leaves more noise than before: by this factor, and these deviations of an estimate.
 _NOISIER, _DEVIATIONS = 1.1, 4
@@ -43,14 +43,14 @@ def setting_of(model: CellModel) -> tuple[object, ...]:
     return cell.num_antennas, tuple(model.dropped), cell.num_taps, int(cell.delays[0]), len(cell.delays)
 
 
-def recall(model: CellModel, last: Mapping[int, UserState]) -> Recalled:
-    """Return the last CFO and the warm start of each user whose state suits the `model`."""
+def recall(model: CellModel, last: Mapping[int, UserState], max_cfo: float) -> Recalled:
+    """Return the last CFO and the warm start of each user whose state suits the `model` and the search."""
     return {
         user: (state.cfo, warm)
         for user, state in last.items()
         if isinstance(warm := state.warm_start, WarmStart)
         and warm.setting == setting_of(model)
-        and math.isfinite(state.cfo)
+        and abs(state.cfo) <= max_cfo + EDGE_MARGIN
     }
 
 
