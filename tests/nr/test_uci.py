@@ -127,11 +127,12 @@ def test_noise_seldom_gives_a_harq_ack_whatever_sinr_is_claimed(bits, claimed_db
     assert sum(codeword.decode(grant, noise, precision).harq_ack is not None for noise in noises) <= 2
 
 
-def test_data_in_place_of_a_harq_ack_is_seldom_read_as_one():
+@pytest.mark.parametrize(("index", "beta", "snr_db"), [(5, 20, 4), (20, 5, 16)])
+def test_data_in_place_of_a_harq_ack_is_seldom_read_as_one(index, beta, snr_db):
     """The user missed the downlink grant, so its block passes, but it acknowledges nothing."""
-    silent, rng = grant_with(num_prb=4, mcs_index=5), np.random.default_rng(0)
-    expecting = replace(silent, uci={"harq_ack_bits": 1})
-    slots = [through_noise(modulated(silent, random_bits(silent, rng)), 4, rng) for _ in range(300)]
+    silent, rng = grant_with(num_prb=4, mcs_index=index), np.random.default_rng(0)
+    expecting = replace(silent, uci={"harq_ack_bits": 1, "beta_harq_ack": beta})
+    slots = [through_noise(modulated(silent, random_bits(silent, rng)), snr_db, rng) for _ in range(300)]
     results = [codeword.decode(expecting, *slot) for slot in slots]
     assert all(result.crc_ok for result in results)
     assert sum(result.harq_ack is not None for result in results) <= 3

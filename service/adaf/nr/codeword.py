@@ -85,7 +85,7 @@ def decode(
 def llrs(grant: Grant, symbols: Real, precision: Real) -> Real:
     """Return the max-log LLRs of the scrambled bits, float32 [G], positive for 0."""
     received = _received(grant, symbols, precision, np.zeros(len(precision), np.uint8))
-    return descrambled_llrs(*received, grant.bits_per_symbol, grant.bits_per_symbol)
+    return descrambled_llrs(*received, grant.bits_per_symbol)
 
 
 def sent_symbols(grant: Grant, decoded: Decoded) -> tuple[Real, Mask | None]:
@@ -179,7 +179,7 @@ def _repeats(coding: TransportFormat, data: Received, known: CodeBlocks) -> bool
     """Tell whether the symbols carry a block that passed before."""
     width = coding.bits_per_symbol
     coded = unpacked(coding.labels(known), width)
-    return agreement(descrambled_llrs(*data, width, width), coded) >= 2 * EVIDENCE_ALONE
+    return agreement(descrambled_llrs(*data, width), coded) >= 2 * EVIDENCE_ALONE
 
 
 def _labels(

@@ -92,8 +92,12 @@ def _read(grant: Grant, taken: Shares, received: Received) -> Control:
             places = where.places[where.parts[index]]
             sure = (without_punctured(precision, where) if index == 2 else precision)[places]
             masks = _masks(scrambling[places], bits)
-            llrs = descrambled_llrs(axes.take(places, axis=1), sure, masks, width, _used(width, bits))
-            readings[index] = uci.decode(llrs, bits)
+            llrs = descrambled_llrs(axes.take(places, axis=1), sure, masks, width).reshape(-1, width)
+            used = _used(width, bits)
+            reading = uci.decode(llrs[:, :used].ravel(), bits)
+            readings[index] = (
+                reading.with_placeholders(llrs[:, used:].ravel()) if reading and used < width else reading
+            )
     return Control(taken, where, tuple(readings))
 
 

@@ -112,11 +112,11 @@ def mirrored(place: Single, points: Single) -> Single:
 
 
 @kernel
-def descrambled_llrs(axes: Real, precision: Real, scrambling: Integer, width: int, used: int) -> Real:
-    """Return the max-log LLRs of the first `used` bits of each symbol, positive for 0."""
+def descrambled_llrs(axes: Real, precision: Real, scrambling: Integer, width: int) -> Real:
+    """Return the max-log LLRs of each symbol's bits in turn, positive for 0."""
     places, gains = scaled(axes, precision, width, np.int64(0), len(precision), float32(1))  # type: ignore[arg-type]
-    llrs = np.empty((len(precision), used), np.float32)
-    for bit in range(used):
+    llrs = np.empty((len(precision), width), np.float32)
+    for bit in range(width):
         axis, points = u(bit % 2), float32(1 << (width - 1 - bit) // 2)
         for i in range(u(len(precision))):
             llr = sign_metric(places[axis, i], points) * gains[i]

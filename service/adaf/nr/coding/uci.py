@@ -19,17 +19,26 @@ _LIST_SIZES = (1, 8)
 
 
 class Reading(NamedTuple):
-    """A `message`, its `coded` bits, and the `evidence` that it was sent, of the `most` possible."""
+    """A `message`, its `coded` bits, and the `evidence` that it was sent, of the `most` that it can have.
+
+    The `placeholders` add evidence against data in the message's place, but none against noise.
+    """
 
     message: Integer
     coded: Integer
     evidence: float = np.inf
     most: int = 0
+    placeholders: float = 0
+
+    def with_placeholders(self, llrs: Real) -> "Reading":
+        """`llrs` are positive where a placeholder x is as it should be."""
+        added = agreement(llrs, np.zeros(len(llrs), np.uint8))
+        return Reading(self.message, self.coded, self.evidence, self.most + np.count_nonzero(llrs), added)
 
     def believed(self, others_passed: bool, tries: int = 1) -> bool:
         """Once something else has passed, the slot is no noise. A word of few bits can then show less."""
         if others_passed:
-            return self.evidence >= min(_EVIDENCE_WITH_OTHERS, (self.most - 1) / 2)
+            return self.evidence + self.placeholders >= min(_EVIDENCE_WITH_OTHERS, (self.most - 1) / 2)
         return self.evidence >= EVIDENCE_ALONE + (tries - 1).bit_length()
 
 
