@@ -1,6 +1,8 @@
 """Whole slots as a scheduler grants them: several users, with UCI, hopping and retransmissions."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -72,3 +74,11 @@ def test_noise_alone_gives_no_harq_ack():
 def test_a_second_hop_must_fit_the_carrier():
     with pytest.raises(InputError, match="second_hop_prb and num_prb of user 'ue'"):
         simulate_pusch(carrier_with(), [grant_with(num_prb=6, second_hop_prb=7)])
+
+
+def test_the_manuals_examples_run(capsys):
+    page = (Path(__file__).parents[2] / "docs/nr.md").read_text("utf-8")
+    examples = [code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "adaf_client" not in code]
+    exec("".join(examples), {})
+    plain, uci, *versions = capsys.readouterr().out.splitlines()
+    assert (plain[:4], plain[-4:], uci[:5], versions) == ("True", "True", "[1 0]", ["False", "True"])
