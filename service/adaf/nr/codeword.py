@@ -192,6 +192,7 @@ def _labels(
         return coding.labels(blocks) ^ scrambling, None if blocks.passed.all() else coding.symbols_of(
             blocks.passed
         )
+    labels: Integer
     if blocks is None:
         labels, known = np.zeros(len(scrambling), np.uint8), np.zeros(len(scrambling), bool)
     else:

@@ -53,7 +53,7 @@ class SoftBuffers:
         try:
             again = replace(grant, base_graph=grant.base_graph or entry.owner.base_graph)
             if entry.passed:
-                blocks = again.coding.segment(np.unpackbits(entry.kept))
+                blocks = again.coding.segment(np.unpackbits(entry.kept.view(np.uint8)))
                 return replace(again, soft_buffer=soft_buffer.pack(again.buffer_owner, blocks, NO_SOFT_BITS))
             return replace(again, soft_buffer=entry.kept) if len(entry.kept) else again
         except InputError:

@@ -93,7 +93,7 @@ def encode(code: ldpc.Code, layout: Layout, bits: Integer, known: Mask) -> Integ
 
 @kernel
 def _soft_bit(llr: Single) -> int:
-    return min(max(int32(llr), -_SUREST_SYMBOL), _SUREST_SYMBOL)  # type: ignore[no-any-return]
+    return min(max(int32(llr), -_SUREST_SYMBOL), _SUREST_SYMBOL)  # type: ignore[return-value]
 
 
 @kernel

@@ -8,7 +8,7 @@ tanh(LLR / 2) is (x - 1) / (x + 1), and a check whose other edges' tanh multiply
 import numpy as np
 
 from adaf.nr.coding.ldpc import CORE_ROWS, Code
-from adaf.phy.numerics.arrays import Integer, Real
+from adaf.phy.numerics.arrays import Integer, Real, any_along
 from adaf.phy.numerics.jit import kernel
 
 MAX_ITERATIONS = 40
@@ -34,11 +34,11 @@ def decode(code: Code, llrs: Real, message_bits: int) -> Integer | None:
     beliefs = np.exp(llrs.clip(-_SUREST_CHANNEL_LLR, _SUREST_CHANNEL_LLR), dtype=np.float32)
     beliefs[message_bits : code.message_columns * size] = _SUREST
     # A row whose own parity was not sent has nothing to tell.
-    sent = llrs.reshape(-1, size)[code.message_columns :].any(axis=1)
+    sent = any_along(llrs.reshape(-1, size)[code.message_columns :], 1)
     sent[:CORE_ROWS] = True
     if not _iterate(beliefs.reshape(-1, size), code, code.schedule[sent[code.schedule]], message_bits):
         return None
-    return (beliefs[:message_bits] < 1).view(np.uint8)
+    return np.array(beliefs[:message_bits] < 1, np.uint8)
 
 
 @kernel
@@ -113,7 +113,7 @@ def _iterate(beliefs: Real, code: Code, rows: Integer, message_bits: int) -> boo
             least = _SUREST
             for belief in beliefs.reshape(-1)[:message_bits]:
                 least = min(least, belief)
-            core_holds = least < _ONE or least > _DECIDED
+            core_holds = not _ONE <= least <= _DECIDED
         waited += 1
         if failed < _PROGRESS * fewest:
             fewest, waited = failed, 0

@@ -45,7 +45,7 @@ def symbols_of(labels: Integer, width: int) -> Real:
 
 
 def unpacked(labels: Integer, width: int) -> Integer:
-    return np.unpackbits(labels[:, None], axis=1, count=width, bitorder="little").ravel()
+    return np.unpackbits(labels.view(np.uint8)[:, None], axis=1, count=width, bitorder="little").ravel()
 
 
 @kernel

@@ -12,6 +12,7 @@ from adaf.phy.numerics.jit import kernel
 
 # An element's state, one bit each so that a step can name those that it may take.
 _FREE, _RESERVED, _TAKEN, _TAKEN_RESERVED = 1, 2, 4, 8
+_MOST_CACHED_SYMBOLS = 4096  # The cache then holds at most 8 MB.
 
 
 class Shape(NamedTuple):
@@ -48,8 +49,13 @@ def _symbols(shape: Shape) -> tuple[Integer, int]:
     return np.array(rows, np.int64), at
 
 
-@lru_cache(maxsize=64)  # Under 1 MB, but for UCI that fills wide allocations.
 def multiplex(shape: Shape, shares: Shares) -> Multiplex:
+    small = sum(shares) * shape.layers <= _MOST_CACHED_SYMBOLS
+    return (_multiplex if small else _multiplex.__wrapped__)(shape, shares)
+
+
+@lru_cache(maxsize=128)
+def _multiplex(shape: Shape, shares: Shares) -> Multiplex:
     (symbols, total), layers = _symbols(shape), shape.layers
     places = _place(symbols, total, shape.elements, layers, *shares)
     first, second = layers * shares.harq_ack, layers * (shares.harq_ack + shares.csi1)

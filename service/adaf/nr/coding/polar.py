@@ -9,12 +9,13 @@ from numba import float32
 from numba import uint64 as u
 
 from adaf.nr.coding.crc import remainder
-from adaf.phy.numerics.arrays import Integer, Real
+from adaf.phy.numerics.arrays import Integer, Mask, Real
 from adaf.phy.numerics.jit import kernel
 
 _FROZEN, _MESSAGE, _PARITY = 0, 1, 2
 _REGISTER = 5  # A parity-check bit sums the earlier message bits whose places differ by multiples of this.
 _CERTAIN = np.float32(1e15)
+_LONGEST_CACHED = 8192  # The cache then holds at most 5 MB.
 # Table 5.4.1.1-1.
 _SUB_BLOCKS = np.array(
     [0, 1, 2, 4, 3, 5, 6, 7, 8, 16, 9, 17, 10, 18, 11, 19, 12, 20, 13, 21, 14, 22, 15, 23, 24, 25, 26, 28, 27,
@@ -36,9 +37,13 @@ def _sequence() -> Integer:
     return np.array(text.partition("\n")[2].split(), np.int64)
 
 
-@lru_cache(maxsize=128)
 def polar_code(bits: int, checks: int, count: int) -> Code:
     """Return the code that sends K = `bits` and n_PC = `checks` in E = `count`."""
+    return (_code if count <= _LONGEST_CACHED else _code.__wrapped__)(bits, checks, count)
+
+
+@lru_cache(maxsize=128)
+def _code(bits: int, checks: int, count: int) -> Code:
     order = (count - 1).bit_length()
     order -= 16 * count <= 9 << order and 16 * bits < 9 * count
     order = max(min(order, (8 * bits - 1).bit_length(), 10), 5)
@@ -177,7 +182,7 @@ def decode(
 
 @kernel
 def _fork(
-    trees: Real, words: Integer, costs: Real, sums: Integer, forks: Real, stays: Integer, alive: int, n: int
+    trees: Real, words: Integer, costs: Real, sums: Integer, forks: Real, stays: Mask, alive: int, n: int
 ) -> int:
     """Try both values of bit `n` on each path, and keep the cheapest. Return how many paths there now are."""
     paths = len(costs)

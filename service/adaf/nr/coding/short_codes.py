@@ -24,7 +24,7 @@ def codebook(bits: int) -> Real:
     else:
         generator = np.array(_BASIS[:bits])[:, None] >> np.arange(32)[::-1] & 1
     messages = np.arange(1 << bits) >> np.arange(bits)[:, None] & 1
-    return (1 - 2 * (generator.T @ messages % 2)).astype(np.float32)
+    return np.array(1 - 2 * (generator.T @ messages % 2), np.float32)
 
 
 @kernel

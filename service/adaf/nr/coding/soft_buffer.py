@@ -60,7 +60,9 @@ def unpack(buffer: Integer, coding: TransportFormat) -> tuple[CodeBlocks, Intege
     known, first = coding.no_blocks(), _HEADER.size + coding.num_blocks
     known.passed[:] = buffer[_HEADER.size : first]
     middle = first + np.count_nonzero(known.passed) * coding.block_bits // 8
-    known.bits[known.passed] = np.unpackbits(buffer[first:middle]).reshape(-1, coding.block_bits)
+    known.bits[known.passed] = np.unpackbits(buffer[first:middle].view(np.uint8)).reshape(
+        -1, coding.block_bits
+    )
     soft_bits = np.zeros((coding.num_blocks, coding.buffer_bits), np.int16)
     soft_bits[~known.passed] = buffer[middle:].view("<i2").reshape(-1, coding.buffer_bits)
     return known, soft_bits

@@ -10,13 +10,14 @@ import numpy as np
 from adaf.nr.coding import blocks, decoder, ldpc
 from adaf.nr.coding.crc import CRC16, CRC24A, CRC24B, NO_CRC, Crc
 from adaf.nr.coding.modulation import Received, unpacked
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Integer, Mask, Real
 
 # By base graph: section 5.2.2's largest code block, and table 5.4.2.1-2's k0 / Z for each version.
 _LARGEST_BLOCK = {1: 8448, 2: 3840}
 _VERSION_STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
 _LIFTINGS = sorted(ldpc.LIFTING_SETS)
-NO_SOFT_BITS = np.empty((0, 0), np.int16)
+NO_SOFT_BITS: Integer = np.empty((0, 0), np.int16)
 
 
 class CodeBlocks(NamedTuple):
@@ -144,6 +145,7 @@ class TransportFormat:
         failed = blocks.decode(code, layout, *received, earlier, own.powers, thorough, bits, passed)
         if failed and thorough:
             for block in np.flatnonzero(~passed).tolist():
+                checkpoint()
                 llrs = np.zeros(code.num_columns * code.lifting, np.int16)
                 blocks.gather(layout, block, *received, earlier, llrs)
                 found = decoder.decode(code, llrs * np.float32(1 / blocks.STEPS), self.block_bits)

@@ -1,5 +1,6 @@
 """One part of UCI to coded bits and back: TS 38.212 sections 6.3.1.2 to 6.3.1.5, as 6.3.2 applies them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from adaf.phy.numerics.jit import kernel
 
 # A word is believed on this much evidence, in bits. Noise gives e bits in at most one reading in 2^e.
 EVIDENCE_ALONE, _EVIDENCE_WITH_OTHERS = 10, 4
+# Placeholders are a symbol's least reliable bits, so they cannot overrule signs that 1 in 100 would match.
+_EVIDENCE_IN_SIGNS = float(np.log2(100))
 _LEAST_PROBABILITY = 0.99
 _SUREST_LLR = np.float32(8)  # No one bit, which may be wrong, outweighs a word.
 _LIST_SIZES = (1, 8)
@@ -33,12 +36,15 @@ class Reading(NamedTuple):
     def with_placeholders(self, llrs: Real) -> "Reading":
         """`llrs` are positive where a placeholder x is as it should be."""
         added = agreement(llrs, np.zeros(len(llrs), np.uint8))
-        return Reading(self.message, self.coded, self.evidence, self.most + np.count_nonzero(llrs), added)
+        return Reading(
+            self.message, self.coded, self.evidence, self.most + int(np.count_nonzero(llrs)), added
+        )
 
     def believed(self, others_passed: bool, tries: int = 1) -> bool:
         """Once something else has passed, the slot is no noise. A word of few bits can then show less."""
         if others_passed:
-            return self.evidence + self.placeholders >= min(_EVIDENCE_WITH_OTHERS, (self.most - 1) / 2)
+            needed = min(_EVIDENCE_WITH_OTHERS, (self.most - 1) / 2)
+            return self.evidence + self.placeholders >= needed or self.evidence >= _EVIDENCE_IN_SIGNS
         return self.evidence >= EVIDENCE_ALONE + (tries - 1).bit_length()
 
 
@@ -67,10 +73,10 @@ def decode(llrs: Real, bits: int) -> Reading | None:
                 return None
         message = np.concatenate([part[: -crc.length] for part in parts])[bits % segments :]
         coded = _joined(code, parts, len(llrs))
-    return Reading(message, coded, agreement(llrs, coded) - bits, np.count_nonzero(llrs) - bits)
+    return Reading(message, coded, agreement(llrs, coded) - bits, int(np.count_nonzero(llrs)) - bits)
 
 
-def _joined(code: polar.Code, parts: list[Integer], count: int) -> Integer:
+def _joined(code: polar.Code, parts: Sequence[Integer], count: int) -> Integer:
     words = [polar.encode(code.kinds, code.sent, part) for part in parts]
     return words[0] if len(words) == 1 else np.concatenate([*words, np.zeros(count % 2, np.uint8)])
 
