@@ -6,14 +6,13 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from adaf import Receiver, Scenario, simulate
-from adaf.phy.detection.demapper import SoftSymbols, demap
-from adaf.phy.detection.detector import detect
-from adaf.phy.detection.misfit import alphabets
-from adaf.phy.detection.posteriors import Soft, Verdicts, weigh
+from adaf.phy.demapping import SoftSymbols, alphabets, demap, soften
+from adaf.phy.demapping import symbol_error_rate as expected_rate
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.qam import BITS_PER_SYMBOL, modulate
 from adaf.phy.methods import build_method
 from adaf.phy.methods.protocol import Search
+from adaf.phy.passes.detector import detect
 from tests.phy.trials import symbol_error_rate
 
 # TS 38.211 sections 5.1.3 to 5.1.6, with s = 1 - 2b.
@@ -57,15 +56,13 @@ def test_soft_decisions_are_the_posteriors_mean_and_variance(modulation, varianc
     points, data = STANDARD[modulation](1 - 2.0 * labels.T), rng.random(shape) < 0.9
     noise = rng.normal(0, np.sqrt(variance / 2), (*shape, 2)).view(complex)[..., 0]
     heard = (rng.choice(points, shape) + noise).astype(np.complex64), np.full(shape, variance, np.float32)
-    soft = Soft(*(np.empty_like(each) for each in heard * 2))
-    verdicts = Verdicts(*np.ones((2, 1, 1)), np.zeros((1, 1), bool), *np.ones((4, 1, 1)))
-    weigh(heard, np.arange(1), data, alphabets((modulation,)), soft, verdicts)
+    soft, _ = soften(*heard, data, alphabets((modulation,)), np.zeros((1, 1), bool))
 
     chances = softmax(-(np.abs(soft.values[..., None] - points) ** 2) / soft.variances[..., None], axis=-1)
     means = chances @ points
     np.testing.assert_allclose(soft.means, means * data, atol=1e-4)
     np.testing.assert_allclose(
-        soft.doubts, (chances @ np.abs(points) ** 2 - np.abs(means) ** 2) * data, atol=1e-4
+        soft.posterior_variances, (chances @ np.abs(points) ** 2 - np.abs(means) ** 2) * data, atol=1e-4
     )
 
 
@@ -118,13 +115,26 @@ def test_data_sharpens_the_cfo():
 def test_long_frames_are_worked_in_batches_with_the_same_result(monkeypatch):
     made = simulate("fig4", num_blocks=6)
     whole = Receiver(made.cell).detect(made.frame, method="adaf", include_equalized=True)
-    monkeypatch.setattr("adaf.phy.detection.held._WORKING_SAMPLES", 12000)
-    for one, other in zip(
-        whole.users,
-        Receiver(made.cell).detect(made.frame, method="adaf", include_equalized=True).users,
-        strict=True,
-    ):
-        np.testing.assert_allclose(one.equalized, other.equalized, atol=1e-4)
+    monkeypatch.setattr("adaf.phy.passes.scene._WORKING_SAMPLES", 12000)
+    parts = Receiver(made.cell).detect(made.frame, method="adaf", include_equalized=True)
+    # A batch is aligned before the later ones are seen, which moves it by far less than its errors.
+    for one, other, sent in zip(whole.users, parts.users, made.truth.symbols, strict=True):
+        np.testing.assert_array_equal(one.bits, other.bits)
+        gap, error = (np.mean(np.abs(one.equalized - each) ** 2) for each in (other.equalized, sent))
+        assert 0 < gap < 0.05 * error
+
+
+@pytest.mark.parametrize(("modulation", "variance"), [("qpsk", 0.5), ("16qam", 0.08), ("256qam", 0.003)])
+def test_the_expected_symbol_error_rate_is_that_of_gaussian_errors(modulation, variance):
+    rng, size = np.random.default_rng(0), 20_000
+    sent = modulate(rng.integers(0, 2, size * BITS_PER_SYMBOL[modulation]), modulation)
+    variances = (variance * rng.uniform(0.5, 1.5, size)).astype(np.float32)
+    heard = sent + np.sqrt(variances / 2) * rng.standard_normal((size, 2)).view(complex)[:, 0]
+    decided = demap(
+        SoftSymbols(heard.astype(np.complex64), variances, np.zeros(size)), modulation, "3gpp", False
+    )
+    wrong = np.abs(decided.symbols - sent) > 1e-3
+    assert expected_rate(variances, modulation) == pytest.approx(wrong.mean(), rel=0.07)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -133,5 +143,5 @@ def test_a_user_that_no_antenna_hears_still_has_a_finite_cfo():
     method = build_method("adaf", CellModel(made.cell))
     (link,) = method.fit(made.frame, Search([0, 1], 0.5, detecting=True, with_data=True)).links
     deaf = replace(link, taps=0 * link.taps)
-    found = detect(made.cell, made.cell.grid_of(3), [deaf], made.frame, np.arange(3))
+    found = detect(made.cell, deaf, made.frame, with_data=True)
     assert np.isfinite([(user.cfo, user.cfo_std) for user in found.users.values()]).all()

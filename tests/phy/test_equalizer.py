@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 from adaf import Receiver, simulate
-from adaf.phy.detection import equalizer
-from adaf.phy.detection.band import Band, Spectra
-from adaf.phy.detection.channel import Channel
-from adaf.phy.detection.equalizer import Equalizer, Prior
-from adaf.phy.detection.lines import Motions, Series, follow
-from adaf.phy.detection.paths import Paths
+from adaf.phy.equalization import linear
+from adaf.phy.equalization.band import Band
+from adaf.phy.equalization.channel import Channel
+from adaf.phy.equalization.linear import Equalizer, Prior
 from adaf.phy.frame.model import CellModel
+from adaf.phy.tracking.lines import Motions, Series, follow
 from tests import oracle
 from tests.phy.grids import random_grid
 
@@ -36,22 +35,20 @@ def lmmse(sends, received, means, variances, noise):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_equaliser_solves_the_plain_equations(seed, monkeypatch):
-    monkeypatch.setattr(equalizer, "_UNSOLVED", 1e-7)
+    monkeypatch.setattr(linear, "_UNSOLVED", 1e-7)
     rng = np.random.default_rng(seed)
     made = simulate(random_grid(rng), snr_db=25, seed=seed, max_cfo=1.4)
     cell, truth, grid = made.cell, made.truth, made.cell.grid
     size, noise = cell.num_subcarriers, truth.noise_variance
-    band = Band(CellModel(cell), truth.cfo)
     taps = truth.channels.astype(np.complex64)
-    each_tap = np.tile(np.eye(taps.shape[1], dtype=np.complex64), (len(taps), 1, 1))
-    channel = Channel(Paths(band, each_tap, np.full(len(taps), taps.shape[1]), taps), truth.cfo, taps, noise)
-    spectra = Spectra(band, made.frame).of(np.arange(len(made.frame)))
+    band = Band(CellModel(cell), truth.cfo, taps)
+    channel, spectra = Channel(band, band.paths(), taps, truth.cfo, noise=noise), band.spectra(made.frame)
     # Each block has the phase that its CFO has reached by its middle.
     turns = np.exp(2j * np.pi * np.outer(truth.cfo, grid.starts + (size - 1) / 2) / size)[..., None]
     prior = Prior(
         (grid.pilots * turns).astype(np.complex64), grid.data.astype(np.float32), grid.data | grid.has_pilot
     )
-    found = Equalizer(channel, prior).estimate(spectra, 0)
+    found = Equalizer(channel, prior, noise).estimate(spectra, 0)
 
     centred = truth.channels * np.exp(-1j * np.pi * truth.cfo * (size - 1) / size)[:, None, None]
     sends = columns(cell, truth.cfo, centred)
@@ -80,21 +77,6 @@ def test_the_receiver_agrees_with_a_dense_solution_that_is_told_the_channels(see
         assert np.mean(np.abs(user.equalized - dense[data]) ** 2) < 3 * np.mean(
             np.abs(dense[data] - sent) ** 2
         )
-
-
-@pytest.mark.parametrize("speed_kmh", [0, 120])
-def test_systems_that_are_kept_give_what_fresh_ones_would(speed_kmh, monkeypatch):
-    made, served = simulate("fig4", snr_db=15, num_blocks=8, speed_kmh=speed_kmh), []
-    serve = equalizer.Systems.serve
-    monkeypatch.setattr(equalizer.Systems, "serve", lambda *given: served.append(serve(*given)) or served[-1])
-    kept = Receiver(made.cell).detect(made.frame, include_equalized=True).users
-    assert any(served)
-    monkeypatch.setattr(equalizer.Systems, "serve", lambda *_: False)
-    fresh = Receiver(made.cell).detect(made.frame, include_equalized=True).users
-    for one, other, sent in zip(kept, fresh, made.truth.symbols, strict=True):
-        gap, error = (np.mean(np.abs(other.equalized - each) ** 2) for each in (one.equalized, sent))
-        assert gap < 0.02 * error
-        assert one.sinr_db == pytest.approx(other.sinr_db, abs=0.2)
 
 
 @pytest.mark.parametrize(("wander", "drift"), [(0, 0), (1e-3, 0), (0, 1e-5)])

@@ -104,7 +104,10 @@ def test_the_papers_frame_loses_little_with_no_taps_stated(method):
 
 
 @pytest.mark.parametrize("echo_db", [-12, -16, -20, -24])
-def test_a_lone_faint_echo_is_found_under_the_other_users(echo_db):
+def test_a_lone_faint_echo_is_found_under_the_other_users(echo_db, monkeypatch):
+    monkeypatch.setattr(
+        "adaf.phy.passes.forward._WORTHWHILE", 0
+    )  # The SINR below is that of refitted channels.
     profile = [1, *[0] * 29, 10 ** (echo_db / 10)]
     sizes = {"num_subcarriers": 256, "cp_length": 32, "num_taps": 31, "num_antennas": 16}
     made = simulate(Scenario(aoa_deg=(70, 80, 90, 100), delay_profile=profile, **sizes), snr_db=30)

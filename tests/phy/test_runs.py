@@ -11,6 +11,12 @@ CROWDED = Scenario(aoa_deg=(50, 75, 100, 125), num_antennas=48)
 ROOMY = Scenario(aoa_deg=(50, 75, 100, 125), num_antennas=16, num_subcarriers=256, num_taps=4, cp_length=32)
 
 
+@pytest.fixture(autouse=True)
+def refitted(monkeypatch):
+    """Results are compared after the same stage, which a start from the frame before may otherwise spare."""
+    monkeypatch.setattr("adaf.phy.passes.forward._WORTHWHILE", 0)
+
+
 @pytest.fixture
 def fresh_starts(monkeypatch):
     starts, run = [], Joint.cold

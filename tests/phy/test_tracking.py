@@ -35,11 +35,17 @@ def test_a_channel_that_renews_itself_is_followed_with_few_antennas():
     assert not detection.warnings
 
 
-def test_a_still_channel_loses_nothing():
+@pytest.mark.parametrize("stage", ["one_pass", "decision_directed"])
+def test_a_still_channel_loses_nothing(stage, monkeypatch):
+    # One pass keeps the errors of 18 taps fitted to 192 pilots. A pass that refits them does not.
+    kept_db = 10 * np.log10(1 + 18 / 192) * (stage == "one_pass")
+    if stage == "decision_directed":
+        monkeypatch.setattr("adaf.phy.passes.forward._WORTHWHILE", 0)
     truth, detection = detect()
+    assert {user.stage for user in detection.users} == {stage}
     assert [user.doppler_spread_hz for user in detection.users] == [0] * 4
     # Each user has unit power at each of 32 antennas, and their sectors hardly overlap.
-    assert np.mean([user.sinr_db for user in detection.users]) > 15 + 10 * np.log10(32) - 1
+    assert np.mean([user.sinr_db for user in detection.users]) > 15 + 10 * np.log10(32) - 1 - kept_db
     np.testing.assert_allclose([user.cfo for user in detection.users], truth.cfo, atol=5e-5)
 
 

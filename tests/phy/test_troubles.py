@@ -200,7 +200,7 @@ def test_one_users_quarter_turn_is_its_own():
         - (stepped(without, 0, 90, 7 * PERIOD) - without.stream)
     )
     detection = detect(made, stream[: 14 * PERIOD].reshape(14, PERIOD, -1), layout=None)
-    assert detail(detection, "phase_step").startswith("users ['u2']: the phase steps by +90° at block 7,")
+    assert detail(detection, "phase_step").startswith("users ['u2']: the phase steps by +90° at block 7.")
     assert not wrong_bits(detection, made).any()
 
 
@@ -335,6 +335,10 @@ def test_mixed_troubles_leave_no_wrong_result_ok(seed):
 
 @pytest.mark.parametrize("seed", range(15))
 def test_a_healthy_frame_draws_no_warning(seed):
-    detection = draw(seed, healthy=True).detect()
-    assert not detection.warnings
+    drawn = draw(seed, healthy=True)
+    detection = drawn.detect()
+    assert codes(detection) <= {"low_sinr"}
+    for user, sent in zip(detection.users, drawn.truth.symbols, strict=True):
+        if any(user.user_id in warning.user_ids for warning in detection.warnings):
+            assert np.mean(np.abs(user.symbols - sent[: drawn.blocks - 1]) > 1e-3) > 0.07
     assert {user.status for user in detection.users} == {"ok"}

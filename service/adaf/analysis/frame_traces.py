@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaf.analysis.cost_curves import decibels
-from adaf.phy.detection.detector import Followed
-from adaf.phy.detection.quality import Trouble
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.grid import Grid
+from adaf.phy.monitor.notices import Trouble
+from adaf.phy.monitor.quality import Followed
 from adaf.phy.numerics.arrays import Array, Integer, Real, power
 from adaf.phy.results import UserDetection
 
@@ -82,7 +82,7 @@ class Tracer:
         return Trace(
             np.array(result.block_sinr_db, np.float32),
             self._phases(user, followed),
-            None if self._cell.users[user].transform_precoding else self._evms(user, result),
+            self._evms(user, result),
             (followed.delays - self._advance).astype(np.float32),
             decibels(followed.delay_powers, followed.delay_powers.max()),
             _marks(trouble for trouble in troubles if trouble.user == user),

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from adaf.analysis.cost_curves import CostCurve, cost_curve, decibels
 from adaf.analysis.frame_traces import Tiling, Trace, Tracer
-from adaf.phy.detection.detector import Detected
 from adaf.phy.errors import Notice
 from adaf.phy.frame.geometry import spatial_frequency, steering
 from adaf.phy.frame.model import CellModel
@@ -16,6 +15,7 @@ from adaf.phy.frame.views import lone_view
 from adaf.phy.intake.framing import Framed, Layout, to_frame
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods import DEFAULT_METHOD
+from adaf.phy.monitor.quality import Detected
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.receiver import Include, Receiver
 from adaf.phy.results import Detection, Estimate, Stage, UserDetection, UserEstimate

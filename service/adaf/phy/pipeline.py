@@ -12,8 +12,6 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from adaf.phy.detection.detector import Detected, detect
-from adaf.phy.detection.quality import summarise
 from adaf.phy.errors import Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
@@ -23,7 +21,10 @@ from adaf.phy.interruption import checkpoint
 from adaf.phy.methods import METHODS, build_method
 from adaf.phy.methods.protocol import Fit, Method, Search
 from adaf.phy.monitor.causes import Case, diagnose
+from adaf.phy.monitor.notices import summarise
+from adaf.phy.monitor.quality import Detected
 from adaf.phy.numerics.arrays import Complex
+from adaf.phy.passes.detector import detect
 from adaf.phy.records import Diagnosis
 from adaf.phy.results import Stage
 
@@ -93,17 +94,17 @@ class Pipeline:
 
     def _detect(self, task: Task, fit: Fit) -> Reception:
         frame, search, detected = task.clean.frame, task.search, Detected()
-        if fit.links:
+        for link in fit.links:
             checkpoint()
-            grid = self.cell.grid_of(len(frame))
-            blocks = np.flatnonzero(grid.has_pilot.any(axis=(0, 2)) | search.with_data)
-            detected = detect(self.cell, grid, fit.links, frame, blocks, task.prefixes)
+            detected |= detect(self.cell, link, frame, with_data=search.with_data, prefixes=task.prefixes)
         fits = dict(zip(search.users, fit.users, strict=True))
         found = [k for k, user in fits.items() if user.cfo is not None]
         statuses = {k: user.status for k, user in fits.items()}
-        statuses |= {k: detected.status(k) for k in found if search.with_data}
+        statuses |= {k: detected.users[k].status for k in found if search.with_data}
+        stages = dict.fromkeys(fits, fit.stage)
+        stages |= {k: "decision_directed" for k in found if k in detected.users and detected.users[k].climbed}
         notices = summarise(self.cell, [each for each in detected.troubles if each.user in found])
-        return Reception(fit, detected, statuses, dict.fromkeys(fits, fit.stage), (*fit.warnings, *notices))
+        return Reception(fit, detected, statuses, stages, (*fit.warnings, *notices))
 
     def _undecodable(self, reception: Reception) -> bool:
         return any(

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.phy.detection.demapper import demap
-from adaf.phy.detection.detector import Detected, Followed
+from adaf.phy.demapping import demap
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.intake.framing import Framed, Layout, to_frame, to_pilots
 from adaf.phy.intake.screening import Screened, screen
 from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.methods.protocol import Search, UserFit
+from adaf.phy.monitor.quality import Detected, Followed
 from adaf.phy.numerics.arrays import Array
 from adaf.phy.pipeline import Pipeline, Reception, Task
 from adaf.phy.records import UserState
@@ -111,6 +111,11 @@ class Receiver:
     ) -> tuple[Detection, Detected]:
         """Return the detector's own view too, for the plots."""
         cell, users = self._pipeline.cell, self._users(user_ids, max_cfo)
+        if any(cell.users[k].transform_precoding for k in users):
+            detail = (
+                "the cell has a user with transform precoding; expected its slots at /pusch or decode_pusch"
+            )
+            raise InputError("invalid_value", detail)
         framed = to_frame(frame, cell, layout, field="frame", max_cfo=max_cfo, min_blocks=2)
         clean = screen(framed.frame, cell, ignore_antennas, field="frame")
         known = {k: last[user.user_id] for k, user in enumerate(cell.users) if last and user.user_id in last}

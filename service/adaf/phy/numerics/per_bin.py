@@ -63,7 +63,7 @@ def product(first: Complex, second: Complex, form: Form = Form(), base: Complex 
 def mix(gains: Complex, curves: Complex, ranks: Integer) -> Complex:
     """Return gains[k].T @ curves[k], in tiles. Only the first `ranks` [K] rows of either are read.
 
-    `gains` is [K, R, M], and `curves` [K, R, bins].
+    `gains` is [K, R, M], and `curves` [K or 1, R, bins].
     """
     tiles = np.empty((curves.shape[2] // LANES, len(gains), gains.shape[2], LANES), np.complex64)
     _mix(np.ascontiguousarray(gains), curves, ranks, tiles)
@@ -84,7 +84,7 @@ def _mix(gains: Complex, curves: Complex, ranks: Integer, tiles: Complex) -> Non
     for t in range(len(tiles)):
         for k in range(len(gains)):
             for r in range(ranks[k]):
-                curve = load(curves, (k, r, t * LANES))
+                curve = load(curves, (k % len(curves), r, t * LANES))
                 store(own, (r, 0, 0), curve)
                 store(own, (r, 1, 0), times_j(curve))
             for m in range(0, last + 1, 4):

@@ -1,1 +1,0 @@
-"""One detector for any grid: equalisation, tracking, decisions and their quality."""

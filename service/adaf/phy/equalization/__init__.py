@@ -1,0 +1,1 @@
+"""Separates the users in blocks of a known channel."""

@@ -1,0 +1,1 @@
+"""The passes over a frame's data. All iteration between equalising, tracking and demapping is here."""
