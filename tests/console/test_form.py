@@ -76,9 +76,14 @@ def test_a_layout_stays_with_its_file(visit, lab, tmp_path):
     assert marked(page) == ["Array"]
     field(page, "Array").fill("rx")
     field(page, "Format").select_option("npz")
-    page.locator("#capture-file").set_input_files(tmp_path / "two.npz")
+    # Recorded again, and dropped again.
+    os.utime(tmp_path / "two.npz", (0, 10**9))
+    drop(page, tmp_path / "two.npz")
     settle(page)
-    drop(page, lab.capture)
+    # Another file, of the same name.
+    (tmp_path / "next").mkdir()
+    np.savez(tmp_path / "next/two.npz", samples=lab.made.frame)
+    drop(page, tmp_path / "next/two.npz")
     settle(page)
     assert [field(page, label).input_value() for label in ("Array", "Format")] == ["", ""]
 

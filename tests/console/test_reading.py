@@ -1,5 +1,9 @@
 """How the console explains a result, in headless Chromium."""
 
+import json
+import re
+
+import numpy as np
 import pytest
 
 from tests.console.pages import (
@@ -17,6 +21,68 @@ from tests.console.pages import (
     run,
     settle,
 )
+
+CARRIER = {"subcarrier_spacing_hz": 30e3, "fft_size": 256, "num_prb": 12, "slot_number": 3}
+GRANTS = [
+    {
+        "user_id": "a",
+        "rnti": 7,
+        "num_prb": 12,
+        "mcs_index": 10,
+        "dmrs_ports": [0],
+        "uci": {"harq_ack_bits": 5},
+    },
+    {"user_id": "b", "rnti": 8, "num_prb": 12, "mcs_index": 10, "dmrs_ports": [2]},
+    {"user_id": "c", "rnti": 9, "num_prb": 12, "mcs_index": 27, "dmrs_ports": [1]},
+]
+
+
+def drop_slot(page, folder, samples, carrier=CARRIER, users=GRANTS):
+    (folder / "slot.json").write_text(json.dumps({"carrier": carrier, "users": users}))
+    np.save(folder / "rx.npy", samples)
+    drop(page, folder / "slot.json", folder / "rx.npy")
+    settle(page)
+
+
+def simulated(sdk, snr_db):
+    scenario = {"num_antennas": 8, "aoa_deg": [50, 90, 130], "max_cfo": 0.02}
+    return sdk.simulate_pusch(carrier=CARRIER, users=GRANTS, scenario=scenario, snr_db=snr_db)
+
+
+def test_a_failed_crc_leads_with_its_cause_and_its_user_is_chosen(visit, sdk, tmp_path):
+    page, made = visit(), simulated(sdk, 5)
+    drop_slot(page, tmp_path, made.request.samples)
+    users = sdk.pusch(made.request.samples, CARRIER, GRANTS).users
+    sinr, needed = users[2].sinr_db, users[2].required_sinr_db
+    assert page.inner_text("#verdict") == (
+        f"a and b decoded; c failed the CRC: "
+        f"the SINR is {sinr:.1f} dB, where the MCS needs about {needed:.1f} dB."
+    )
+    expect(page.get_by_role("radio", name=re.compile(r"\bc$"))).to_be_checked()
+    assert column(page, "Result") == ["CRC passed", "CRC passed", "CRC failed"]
+    assert figures(page, "MCS needs") == pytest.approx([user.required_sinr_db for user in users], abs=0.06)
+    assert column(page, "UCI") == ["HARQ-ACK " + "".join(map(str, made.truth.users[0].harq_ack)), "–", "–"]
+    assert [re.sub("[- ]", "_", stage) for stage in column(page, "Stage")] == [user.stage for user in users]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "label", "value"),
+    [
+        ({"carrier": CARRIER | {"slot_number": 5}}, "slot_number", "3"),
+        ({"users": [GRANTS[0], GRANTS[1] | {"rnti": 80}, GRANTS[2]]}, "rnti of b", "8"),
+    ],
+)
+def test_the_value_that_was_found_is_one_click_away(visit, sdk, tmp_path, wrong, label, value):
+    page = visit()
+    drop_slot(page, tmp_path, simulated(sdk, 30).request.samples, **wrong)
+    expect(page.locator("#verdict")).to_contain_text(f"the samples fit if {label.split()[0]} is {value}")
+    (name,) = marked(page)
+    assert name.startswith(label)
+    expect(page.get_by_label(name)).to_be_in_viewport()
+    page.get_by_role("button", name=f"Run with “{name}” = {value}").click()
+    expect(page.locator("#verdict")).to_have_text("All 3 users decoded.")
+    expect(page.locator("#summary")).to_contain_text(f"changed to {value}")
+    assert marked(page) == []
 
 
 def test_the_table_shows_which_user_has_phase_noise(visit):
@@ -104,7 +170,7 @@ VERDICTS = [
     (
         [FAILED, SILENT, FAILED | {"sinr_db": 5}],
         [{"code": "low_sinr", "user_ids": ["a", "c"]}],
-        "a and c failed the CRC: the SINR is 3.0 to 5.0 dB, and the MCS needs about 11.0 dB; "
+        "a and c failed the CRC: the SINR is 3.0 to 5.0 dB, where the MCS needs about 11.0 dB; "
         "b was not found.",
     ),
     (

@@ -9,6 +9,7 @@ const CARRIER = [
   "first_common_resource_block",
   "slot_number",
   "carrier_frequency_hz",
+  "carrier.num_prb",
 ];
 const USER = ["aoa_deg", "angular_spread_deg"];
 // Tensors are too long to type, and the rest are the request's.
@@ -69,7 +70,7 @@ export function changed({ cell, slot }, changes) {
     ? { cell: { ...cell, users } }
     : { slot: { ...slot, carrier: { ...slot.carrier }, users } };
   for (const change of changes) {
-    const [outer, inner] = change.field.split(".");
+    const [outer, inner] = stepsTo(change.field);
     for (const holder of holders(copy, change)) {
       holder[outer] = inner ? { ...holder[outer], [inner]: change.value } : change.value;
     }
@@ -77,7 +78,8 @@ export function changed({ cell, slot }, changes) {
   return copy;
 }
 
-const read = (holder, field) => field.split(".").reduce((value, name) => value?.[name], holder);
+const stepsTo = (field) => field.replace(/^carrier\./, "").split(".");
+const read = (holder, field) => stepsTo(field).reduce((value, name) => value?.[name], holder);
 
 /** The carrier, the cell or the users that have this field. A stored cell is not at hand, and has none. */
 function holders({ cell, slot }, { field, ids }) {

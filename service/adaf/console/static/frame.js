@@ -7,6 +7,7 @@ import { runsOf, runsText, runText, shortened } from "./format.js";
 const TILES = { 1: "pilots", 2: "data", 3: "both" };
 const MARKS = {
   blocks_lost: "lost",
+  samples_lost: "lost",
   interference: "jammed",
   phase_step: "step",
   timing_step: "step",

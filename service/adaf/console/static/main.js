@@ -85,11 +85,14 @@ async function takeFiles({ cells, captures }, signal) {
     );
   }
   // Both are chosen before anything is awaited, so that a file that comes meanwhile finds them.
-  if (captures.length) useCapture(captures[0]);
+  const laidOut = captures.length && useCapture(captures[0]);
   if (cells.length) {
     useCellFile(cells[0]);
     useCell();
   }
+  showState("loading", "Preparing…");
+  await laidOut;
+  signal.throwIfAborted();
   if (hasCapture()) return run(signal);
   await readCell(signal);
   showNote(`${cells[0].name} is ready`, "Now drop its capture on this page, or choose it under Samples.");

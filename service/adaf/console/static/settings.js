@@ -6,6 +6,7 @@ import { dropChanges, readChanges } from "./changes.js";
 import { byId } from "./dom.js";
 import { checkFields, refusal, showFolds } from "./fields.js";
 import { PRESETS } from "./presets.js";
+import { isSameFile } from "./upload.js";
 
 export const form = byId("controls");
 const fields = form.elements;
@@ -15,14 +16,15 @@ let filled = {};
 
 export const hasCapture = () => !!capture;
 
-/** A layout describes one file. It stays for that file, and for the first, which it was typed ahead of. */
-export function useCapture(file) {
-  if (capture && capture.name !== file.name) {
-    for (const input of byId("layout").querySelectorAll("input, select")) input.value = "";
-  }
+/** Choose a capture at once. A layout stays only with its own file, or if it was typed ahead of the first. */
+export async function useCapture(file) {
+  const last = capture;
   capture = file;
   fields.source.value = "capture";
   byId("capture-name").textContent = file.name;
+  if (last && !(await isSameFile(last, file))) {
+    for (const input of byId("layout").querySelectorAll("input, select")) input.value = "";
+  }
   showFields();
 }
 

@@ -23,3 +23,16 @@ export async function upload(file, input) {
   });
   return { name: file.name, content: new Tensor("uint8", [bytes.byteLength], new Uint8Array(bytes)) };
 }
+
+/** A page sees no paths. Under the same name, a file is as it was, or the `last` has been written over. */
+export async function isSameFile(last, file) {
+  if (last.name !== file.name) return false;
+  if (last.size === file.size && last.lastModified === file.lastModified) return true;
+  return last
+    .slice(0, 1)
+    .arrayBuffer()
+    .then(
+      () => false,
+      () => true,
+    );
+}

@@ -8,6 +8,12 @@ const FAILURES = {
   not_detected: (many) => `${many ? "were" : "was"} not found`,
   cfo_out_of_range: (many) => `${many ? "have CFOs" : "has a CFO"} past the range searched`,
 };
+// Other codes read well enough as they are.
+const REASONS = {
+  crc_failed: "the constellation is clean, but the bits do not fit",
+  needs_combining: "this redundancy version cannot be decoded alone",
+  cause_unknown: "the cause is unknown",
+};
 // These say how the samples were read, and not that something is wrong.
 const REMARKS = ["start_found"];
 const MOST_NAMES = 6;
@@ -125,8 +131,8 @@ function reason(warning, users) {
     span(users.map((user) => user[name])),
   );
   if (code === "low_sinr" && measured && needed)
-    return `the SINR is ${measured} dB, and the MCS needs about ${needed} dB`;
-  return `${words(code)}${where(warning)}${fields.length ? ` (check ${listed(fields, "or")})` : ""}`;
+    return `the SINR is ${measured} dB, where the MCS needs about ${needed} dB`;
+  return `${REASONS[code] ?? words(code)}${where(warning)}${fields.length ? ` (check ${listed(fields, "or")})` : ""}`;
 }
 
 function span(values) {
