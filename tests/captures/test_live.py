@@ -122,6 +122,15 @@ def test_a_flood_drops_whole_slots_and_counts_them(air, monkeypatch):
     assert f"{200 - len(replies)} slot(s) were dropped" in result.stderr
 
 
+def test_a_search_skips_what_was_lost_and_a_schedule_is_joined_where_the_stream_is(air):
+    noise = np.random.default_rng(0).normal(0, 0.05, 4 * 90_000).astype("<f4").tobytes()
+    schedule = f"--schedule {air.options.split()[1].replace('slot.json', 'schedule.jsonl')}"
+    with sending(zmq.XPUB, [tagged(0, noise), tagged(10**12, noise + air.data)]) as address:
+        replies = pusch(f"{address} {air.options} {schedule} --start auto")
+    assert blocks(replies) == air.sent
+    assert replies[0]["start"] == pytest.approx(10**12 + 90_000, abs=2)
+
+
 def test_a_feed_holds_only_what_is_not_released(air):
     os.mkfifo("pipe")
     with open_feed(Path("pipe"), None, 2, Watch(print, bool)) as feed, ThreadPoolExecutor() as pool:

@@ -79,7 +79,7 @@ def test_links_lead_to_files_and_headings():
     assert not broken
 
 
-def code_places(node, diagnosing):
+def code_places(node):
     """Yield the expressions in `node` that may spell a code."""
     match node:
         case ast.Call(func=function, args=[first, *_]) if ast.unparse(function) in CODED:
@@ -90,28 +90,21 @@ def code_places(node, diagnosing):
             yield value
         case ast.Dict(keys=[ast.Constant(value="code"), *_], values=[value, *_]):
             yield value
-        # Tables of a code and its detail.
-        case ast.Tuple(elts=[first, ast.Constant() | ast.Name() | ast.Call(), *_]) if diagnosing:
-            yield first
-
-
-def codes_in(*folders):
-    found = set()
-    for path in (path for folder in folders for path in ROOT.glob(f"service/adaf/{folder}/**/*.py")):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            for place in code_places(node, "diagnosis" in path.parts):
-                options = [place.body, place.orelse] if isinstance(place, ast.IfExp) else [place]
-                found |= {each.value for each in options if isinstance(each, ast.Constant)}
-    return {code for code in found if re.fullmatch(r"[a-z]+(_[a-z]+)*", str(code))}
 
 
 def test_every_status_and_warning_is_listed_and_no_other():
-    section = (ROOT / "docs/api.md").read_text("utf-8").partition("## Statuses and warnings")[2]
+    section = (ROOT / "docs/warnings.md").read_text("utf-8").partition("## Statuses\n")[2]
     listed = {*re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|([^|]*)\|", section, re.M)))}
-    given = codes_in("phy", "nr", "analysis", "store", "captures", "cli", "api/routes")
-    # Refusals, which /predict and the file commands turn into a warning or a status.
-    passed_on = {"outside_validity", "too_large", "non_finite", "all_zeros", "pilots_not_found"}
-    assert listed == given | passed_on
+    given, spelt = set(), set()
+    for path in ROOT.glob("service/adaf/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            spelt |= {node.value} if isinstance(node, ast.Constant) else set()
+            for place in code_places(node) if path.parent.name != "api" else ():
+                options = [place.body, place.orelse] if isinstance(place, ast.IfExp) else [place]
+                given |= {each.value for each in options if isinstance(each, ast.Constant)}
+    assert not {code for code in given if re.fullmatch(r"[a-z]+(_[a-z]+)*", str(code))} - listed
+    # Some codes come from tables, or are refusals that a command passes on.
+    assert not listed - spelt
 
 
 def test_the_deployments_have_memory_for_the_default_limits():

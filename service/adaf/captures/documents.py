@@ -33,6 +33,8 @@ def load_document(path: Path) -> dict[str, Any]:
     text = read_text(path)
     if not text.strip():
         raise InputError("unreadable_file", f"{path} is empty; expected keys and their values")
+    if text.lstrip().startswith("```"):
+        raise InputError("unreadable_file", f"{path} has Markdown's ``` around its text; remove those lines")
     try:
         document = _parsed(parse, text)
     except (ValueError, yaml.YAMLError, RecursionError) as error:
@@ -147,6 +149,8 @@ def json_fault(error: json.JSONDecodeError) -> str:
         return "it has a comment, which JSON does not allow; remove it"
     if re.match(r",\s*[]}]", before[-1:] + rest) or re.match(r",\s*[]}]", rest):
         return "it has a trailing comma, which JSON does not allow; remove it"
+    if rest.startswith("```"):
+        return "it has Markdown's ```; remove those lines"
     if rest.startswith(("'", "“", "”", "‘")):
         return f'it quotes with {rest[0]}, where JSON needs "'
     if number := re.match(r"0[xX][\da-fA-F]+", before[-1:] + rest):

@@ -60,6 +60,10 @@ class Feed(Stream):
         return self._received // self._row if self._ended else MAX_INDEX
 
     @property
+    def first(self) -> int:
+        return self._released // self._row
+
+    @property
     def warnings(self) -> tuple[Notice, ...]:
         return self._warnings
 

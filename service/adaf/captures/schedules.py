@@ -151,6 +151,8 @@ def _read_json_lines(path: Path, lines: Iterable[tuple[int, str]], carrier: Carr
 
 def _entry(line: str) -> dict[str, Any]:
     expected = 'expected one {"slot": n, "users": [grants]} on each line'
+    if line.lstrip().startswith("["):
+        raise InputError("unreadable_file", f"it holds a list; {expected}, with no brackets around them")
     try:
         entry = parse_json(line.strip())
     except json.JSONDecodeError as error:

@@ -21,15 +21,19 @@ _REACH, _PASSBAND = 96, 0.96
 
 
 class Stream(ABC):
-    """A `live` one has the greatest length until it ends. `first` is the first sample that is described."""
+    """A `live` one has the greatest length until it ends."""
 
     name: str
     antennas: int
     live = False
-    first = 0
 
     @abstractmethod
     def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def first(self) -> int:
+        """A file's first sample that its metadata describe, or a live stream's first that is still held."""
 
     @property
     @abstractmethod
@@ -75,10 +79,14 @@ class Stream(ABC):
 class FileStream(Stream):
     def __init__(self, samples: Samples) -> None:
         self.name, (self._length, self.antennas) = samples.name, samples.shape
-        self._samples, self.first = samples, samples.described_from()
+        self._samples = samples
 
     def __len__(self) -> int:
         return self._length
+
+    @property
+    def first(self) -> int:
+        return self._samples.described_from()
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
@@ -143,7 +151,6 @@ class _Retuned(Stream):
     def __init__(self, source: Stream, tuning: Tuning) -> None:
         self._source, self._tuning, self._ratio = source, tuning, tuning.ratio
         self.name, self.antennas, self.live = source.name, source.antennas, source.live
-        self.first = math.ceil(source.first * self._ratio)
         self._soxr = need("soxr") if self._ratio != 1 else None
         self._reach = math.ceil(_REACH / min(self._ratio, Fraction(1))) if self._soxr else 0
         self._step = Fraction(-tuning.offset_hz) / Fraction(tuning.rate_hz)
@@ -151,6 +158,10 @@ class _Retuned(Stream):
 
     def __len__(self) -> int:
         return min(len(self._source) * self._ratio.numerator // self._ratio.denominator, MAX_INDEX)
+
+    @property
+    def first(self) -> int:
+        return math.ceil(self._source.first * self._ratio)
 
     @property
     def stored(self) -> Stream:

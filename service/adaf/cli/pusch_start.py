@@ -126,6 +126,8 @@ def _windows(
     )
     window = max(window, 2 * length)
     while first + length - decoder.slack <= min(stop, len(stream)):
+        # A search may be slower than the air, and must then skip what was dropped meanwhile.
+        first = max([first, *(gap.stop for gap in stream.missing(first, first + length) if stream.live)])
         samples = stream.read(first, min(first + window, stop), first + length)
         end = first + len(samples)
         if end >= len(stream):
@@ -213,7 +215,8 @@ class _Alignment:
                 self._origin + decoder.timeline.offset(slot - ahead),
                 decoder.timeline.length(slot),
             )
-            samples = decoder.read(start, length) if start >= -decoder.slack else None
+            earliest = decoder.stream.first * decoder.stream.live - decoder.slack
+            samples = decoder.read(start, length) if start >= earliest else None
             verdict = None
             if samples is not None and not any(decoder.stream.missing(start, start + length)):
                 users = decoder.alone(samples, decoder.timeline.carrier(slot), grants, diagnose=False).users

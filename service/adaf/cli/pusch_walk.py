@@ -53,9 +53,11 @@ class Walk:
             lost, position = 0, position + 1
 
     def _first(self) -> int:
-        """Return the position of the first slot of which most is in the stream."""
-        timeline = self._decoder.timeline
-        return self._decoder.schedule.position(timeline.slot_at(timeline.length(0) // 2 - self._origin))
+        """Return the position of the first slot of which a file has most, or a live stream still all."""
+        stream, timeline = self._decoder.stream, self._decoder.timeline
+        held = stream.first if stream.live else 0
+        within = held + timeline.length(0) if held else timeline.length(0) // 2
+        return self._decoder.schedule.position(timeline.slot_at(within - self._origin))
 
     def _lost_until(self, start: int, length: int) -> int | None:
         """A file's slot is tried if any of it was recorded. A live one is dropped whole."""
