@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,9 +14,10 @@ from adaf import simulate_pusch
 from adaf.captures.raw import write_raw
 from adaf.captures.sigmf_files import write_sigmf
 from adaf.captures.writing import BLOCK_WRITERS
-from adaf.cli import parallel, pusch_start
+from adaf.cli import pusch_start
 from adaf.cli.main import main
 from adaf_client import decode_tensor
+from tests.captures import slots
 from tests.nr.slots import carrier_with, grant_with, noise
 
 # At 120 kHz every fourth slot is longer, and slot 79 is the frame's last.
@@ -28,9 +30,9 @@ GRANTS = [
 ]
 
 
-def record(slots, **changes):
+def record(count, **changes):
     return simulate_pusch(
-        CARRIER, GRANTS, num_slots=slots, num_antennas=4, snr_db=25, cfo=[0.3, -0.1], **changes
+        CARRIER, GRANTS, num_slots=count, num_antennas=4, snr_db=25, cfo=[0.3, -0.1], **changes
     )
 
 
@@ -130,9 +132,16 @@ def test_lost_blocks_are_counted_and_saved(made):
     assert "file_exists" in run("holed.npy", "--out", "out.npz", code=1)
 
 
-def test_workers_give_the_same_blocks(made, monkeypatch):
-    monkeypatch.setattr(parallel, "WORTH_SECONDS", 0)
-    assert [reply["slot"] for reply in decoded(made, "rx.npy", "--jobs", "2")] == [0, 1, 2, 3]
+def test_a_service_combines_retransmissions(server):
+    sent = slots.simulate("x.npy --vary --num-slots 44 --seed 2")
+    words = "x.npy --slot x.slot.json --schedule x.schedule.jsonl"
+    assert '"new_data": false' in Path("x.schedule.jsonl").read_text()
+    assert {*slots.blocks(slots.pusch(f"{words} --url {server.url}")).values()} == {*sent.values()}
+
+
+def test_a_search_of_noise_finds_nothing():
+    np.save("noise.npy", noise(np.random.default_rng(0), (4, 9000), 1))
+    assert "no grant's DM-RS was found in 9000 of the 9000" in run("noise.npy", "--start", "auto", code=1)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +151,7 @@ def test_workers_give_the_same_blocks(made, monkeypatch):
         ("rnti: 5", "ptrs: true", [], "PT-RS"),
         ("num_prb: 5", "num_prb: 7", [], "slot.yaml: first_prb and num_prb of user 'b'"),
         ("fft_size: 128", "fft_size: 1024", [], "rx.npy has 7680 samples per antenna"),
-        ("dmrs_scrambling_id: 0", "dmrs_scrambling_id: 9", ["--start", "auto"], "pilots_not_found"),
+        ("dmrs_scrambling_id: 0", "dmrs_scrambling_id: 9", ["--start", "auto"], "0, and not with 9"),
         ("", "", ["--start", "7000"], "start is 7000"),
         ("", "", ["--antennas", "3"], "expected 3 antennas"),
         ("data_scrambling_id: 0", "data_scrambling_id: 1", ["--max-slots", "1"], "[2 crc_failed]"),

@@ -12,7 +12,6 @@ import pytest
 
 from adaf.cli import parallel, pusch_job
 from tests.captures.slots import CARRIER, LENGTH, USERS, adaf, blocks, lines, pusch, simulate, warned
-from tests.live import live_server
 
 RUN = "rx.npy --slot rx.slot.json --schedule rx.schedule.jsonl"
 FROZEN = Path(__file__).with_name("results")
@@ -67,13 +66,6 @@ def test_results_do_not_depend_on_the_workers(recorded, monkeypatch, where):
     }
     with pytest.importorskip("distributed").LocalCluster(**local) as cluster:
         assert pusch(f"{RUN} --dask {cluster.scheduler_address}") == recorded.replies
-
-
-def test_a_service_combines_too(recorded):
-    with live_server() as server:
-        got = blocks(pusch(f"{RUN} --url {server.url} --max-slots 30"))
-    last = recorded.replies[29]["slot"]
-    assert got == {key: block for key, block in blocks(recorded.replies).items() if key[0] <= last}
 
 
 def test_the_summary_the_saved_arrays_and_the_hex(recorded, schedule):

@@ -4,13 +4,15 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, zip_longest
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 import numpy as np
 
 from adaf.phy.numerics.arrays import Array
 from adaf_client import encode_tensor
+
+Key = TypeVar("Key")
 
 _COLUMNS = {
     "cfo": ("CFO", "+.5f"),
@@ -41,9 +43,9 @@ def as_json(reply: Mapping[str, Any]) -> str:
     return "".join(chain.from_iterable(zip(pieces, [*data, ""], strict=True)))
 
 
-def first_details(warnings: Iterable[tuple[str, str]]) -> dict[str, str]:
+def first_details(warnings: Iterable[tuple[Key, str]]) -> dict[Key, str]:
     """Return each code once, with the first of its details."""
-    details: dict[str, str] = {}
+    details: dict[Key, str] = {}
     for code, detail in warnings:
         details.setdefault(code, detail)
     return details

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import click
 
 from adaf.cli.file_reports import first_details
+from adaf.cli.pusch_decoding import SLOT_FAULTS
 from adaf.nr import Grant
 from adaf.nr.results import PuschUser
 from adaf.phy.errors import Notice
@@ -16,6 +17,8 @@ _MEANS = {
     "delay": ("delay", ".1f"),
     "sinr_db": ("SINR dB", ".1f"),
 }
+# For each code and its users: the first detail and slot, and a count.
+_Warnings = dict[tuple[str, ...], tuple[str, int, int]]
 
 
 class _User:
@@ -65,10 +68,10 @@ class Tally:
     def __init__(self, scheduled: bool) -> None:
         self._scheduled = scheduled
         self.slots = self.idle = self.with_uci = 0
-        self.diagnosed = False  # Whether a warning has found a field's right value.
+        self.diagnosed = False  # Whether a warning has named a cause.
         self._users = defaultdict[str, _User](_User)
-        # Each code's first detail and slot, and its count. Those of idle slots matter only if all are idle.
-        self._warnings: tuple[dict[str, tuple[str, int, int]], ...] = ({}, {})
+        # The warnings of idle slots are kept apart, and matter only if nothing is decoded.
+        self._warnings: tuple[_Warnings, _Warnings] = ({}, {})
 
     def add(
         self, slot: int, grants: Sequence[Grant], users: Sequence[PuschUser], warnings: Sequence[Notice]
@@ -76,15 +79,23 @@ class Tally:
         """Return the slot's blocks that are new."""
         idle = not self._scheduled and all(user.status == "not_detected" for user in users)
         self.slots, self.idle = self.slots + 1, self.idle + idle
-        self.diagnosed |= any(warning.values for warning in warnings)
-        kept = self._warnings[idle]
-        for code, detail in first_details((each.code, each.detail) for each in warnings).items():
-            detail, first, count = kept.get(code, (detail, slot, 0))
-            kept[code] = detail, first, count + 1
+        if warnings:
+            self._note(slot, users, warnings, self._warnings[idle])
         if idle:
             return []
         self.with_uci += any(user.harq_ack is not None or user.csi1 is not None for user in users)
         return [pair for pair in zip(grants, users, strict=True) if self._users[pair[0].user_id].add(*pair)]
+
+    def _note(
+        self, slot: int, users: Sequence[PuschUser], warnings: Sequence[Notice], kept: _Warnings
+    ) -> None:
+        causes = {user.status for user in users} - {*SLOT_FAULTS}
+        self.diagnosed |= any(each.values or each.code in causes for each in warnings)
+        for key, detail in first_details(
+            ((each.code, *each.user_ids), each.detail) for each in warnings
+        ).items():
+            detail, first, count = kept.get(key, (detail, slot, 0))
+            kept[key] = detail, first, count + 1
 
     def forget_blocks(self) -> None:
         for user in self._users.values():
@@ -124,8 +135,10 @@ class Tally:
             cells = (f"{user.decoded}/{user.blocks}", rates[0], *(rates[1], str(user.resent)) * harq, *means)
             row(name, *cells, last=_listed(+user.lost))
         warnings = self._warnings[0] if self.any_decoded else self._warnings[1] | self._warnings[0]
-        for code, (detail, first, count) in warnings.items():
+        for (code, *_), (detail, first, count) in warnings.items():
             click.echo(f"warning in {count} slot(s), first in slot {first}: {detail} [{code}]")
+        if self.diagnosed and self.slots > 3:
+            click.echo("Only a few slots are diagnosed, so a cause may hold for more than are counted.")
 
 
 def _listed(causes: Counter[str]) -> str:
