@@ -40,9 +40,3 @@ def invert(matrix: Array) -> float:
                 for j in range(size):
                     other[j] -= factor * row[j]
     return logarithm
-
-
-@kernel
-def deviations(ratio: float, count: float) -> float:
-    """Return how unusual a mean of `count` unit exponentials is, as a normal score (Wilson and Hilferty)."""
-    return float((max(ratio, 0.0) ** (1 / 3) - 1 + 1 / (9 * count)) * np.sqrt(9 * count))

@@ -4,19 +4,22 @@ A channel whose echoes span q cells of a patch's resolution all but lies among t
 functions. They are tabled for some values of q, and stretched to each patch.
 """
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 from numba import uint64 as u
 from scipy import linalg
 
-from adaf.nr.slot.records import COLUMN, FIRST, LEVEL, ORDERS, STREAM, WIDTH, Streams
+from adaf.nr.slot.records import COLUMN, FIRST, LEVEL, ORDERS, STREAM, WIDTH, Fit, Streams
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Integer, Real
 from adaf.phy.numerics.jit import kernel
 
 SPANS = np.array([0.5, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 48])
 _ORDERS = np.ceil(SPANS).astype(np.int64) + 3 + (SPANS > 8)
 _POINTS = 640
+_RUN = 1e8  # Products between two checkpoints.
 
 
 @cache
@@ -30,6 +33,16 @@ def prolates() -> Real:
         vectors = linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=wanted)[1]
         table[level, :count] = np.sqrt(_POINTS) * vectors.T[::-1]
     return table
+
+
+def runs_of_tiles(fit: Fit, symbols: int) -> Iterator[tuple[int, int]]:
+    """Yield the first and the last tile of runs so short that work on some `symbols` can be stopped in time."""
+    tiles = len(fit.starts) - 1
+    size = fit.taps.shape[1] / tiles + fit.taps.shape[2]
+    step = max(int(_RUN / (symbols * size**2 * (size + _POINTS))), 1)
+    for first in range(0, tiles, step):
+        checkpoint()
+        yield first, min(first + step, tiles)
 
 
 @kernel

@@ -10,15 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from adaf.nr.slot import offsets
-from adaf.nr.slot.basis import prolates
-from adaf.nr.slot.equalization import responses
+from adaf.nr.slot.group import ALL_SYMBOLS, Group
 from adaf.nr.slot.ofdm import Slot, demodulate, modulate
 from adaf.nr.slot.records import Belief, Reading, View
-from adaf.nr.slot.stages import ALL_SYMBOLS, Group, grid_of
 from adaf.nr.slot.views import holds
 
 _NEIGHBOURHOOD = 24  # Subcarriers.
 _LEAST_SPILL = 0.1  # Of the noise, on the nearest subcarrier.
+
+
+def left_out(group: Group, reading: Reading) -> float:
+    """Return about the leakage that the model leaves out for the worst user, over its noise."""
+    sync, size = reading.sync, group.timing.size
+    shares = 2 * np.sin(np.pi * (sync.cfos - reading.view.cfo)) ** 2 * sync.radii / size
+    return float((shares * reading.course.snrs).max())
 
 
 def cleaned(
@@ -40,7 +45,7 @@ def cleaned(
         samples = (
             slot.samples[:, : slot.start + timing.length + timing.size].copy() if samples is None else samples
         )
-        grid = grid_of(other, [belief.means for belief in beliefs])
+        grid = other.grid([belief.means for belief in beliefs])
         sent = offsets.turn(
             grid, ALL_SYMBOLS, streams, offsets.ramps(sync, replace(view, cfo=0.0), timing.middle)
         )
@@ -49,10 +54,10 @@ def cleaned(
             spectrum = np.zeros_like(view.spectrum)
             for stream in other.layout.places[user].streams.flat:
                 first, width = streams.firsts[stream], streams.widths[stream]
-                channel = responses(streams, reading.fit, reading.course, stream, ALL_SYMBOLS, prolates())
+                channel = other.channel(reading, stream)
                 spectrum[..., first : first + width] += channel * sent[stream, :, :width]
                 if heard is not None:
-                    modelled[..., first - band.start :][..., :width] += channel * heard[stream, :, :width]
+                    modelled[..., group.span(stream)] += channel * heard[stream, :, :width]
             modulate(slot, spectrum, view.advance, sync.cfos[user], round(sync.centres[user]), samples)
     if samples is None:
         return view

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import float32 as f32
 
-from adaf.nr.slot.records import Belief, Symbols
+from adaf.nr.slot.records import Belief, Place, Symbols
 from adaf.phy.numerics.arrays import Integer, Mask, Real
 from adaf.phy.numerics.jit import kernel
 
@@ -12,8 +12,9 @@ _MOST_ECHO = 0.9  # The share of a decision that may merely repeat the equaliser
 KNOWN = 1e-4  # The variance of a symbol that has passed a CRC, which leaves room for its channel's error.
 
 
-def calibrate(symbols: Symbols, offsets: Integer, levels: int) -> Symbols:
+def calibrate(symbols: Symbols, place: Place) -> Symbols:
     """Lower the precisions where the symbols fit the constellation worse than those say."""
+    offsets, levels = place.offsets, place.levels
     counts, scales = np.diff(offsets), np.ones(len(offsets) - 1)
     for _ in range(_ROUNDS):
         means, variances = _posteriors(
@@ -29,8 +30,9 @@ def calibrate(symbols: Symbols, offsets: Integer, levels: int) -> Symbols:
     return Symbols(symbols.values, symbols.precisions / np.repeat(scales, counts).astype(np.float32))
 
 
-def believe(symbols: Symbols, offsets: Integer, levels: int, sent: Real, known: Mask | None) -> Belief:
+def believe(symbols: Symbols, place: Place, sent: Real, known: Mask | None) -> Belief:
     """Decide softly on the symbols that are not `known` to be those `sent`. None means that all are."""
+    offsets, levels = place.offsets, place.levels
     if known is None:
         return Belief(sent, np.zeros(len(offsets) - 1), sent, np.full(len(offsets) - 1, KNOWN))
     means, variances = _posteriors(symbols.values, symbols.precisions, levels)

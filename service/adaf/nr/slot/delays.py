@@ -18,6 +18,7 @@ _TAPERED = 72  # Subcarriers. With fewer, a taper's main lobe would reach the ne
 _LOBE = (
     3 / 60**0.5
 )  # Blackman's main lobe is so many cells wide to each side, times the root of its fall in dB.
+_FEWEST_UNKNOWNS = 3  # With fewer, the other ports on the comb move the peak.
 _FLOOR_BINS = 64
 _FLOOR_DEVIATIONS = 3.0
 ALL_ECHOES, STRONG_ECHOES = 10**-4.5, 10**-1.3  # Of the strongest.
@@ -29,11 +30,12 @@ def resolves(width: int) -> bool:
     return width >= _TAPERED
 
 
-def fold(values: Complex) -> Complex:
-    """Mix the antennas of `values` [M, ...] down to a few, which show the delays as well."""
-    if len(values) <= _FOLDS:
+def fold(values: Complex, mixer: Complex | None = None) -> Complex:
+    """Mix the antennas of `values` [M, ...], by default down to a few, which show the delays as well."""
+    if mixer is None and len(values) <= _FOLDS:
         return np.ascontiguousarray(values)
-    folded: Complex = (_mixer(len(values)) @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    mixer = _mixer(len(values)) if mixer is None else mixer
+    folded: Complex = (mixer @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
     return folded
 
 
@@ -95,10 +97,10 @@ def _extents(spectra: Complex, streams: Streams, origins: Real, depth: float) ->
     out, powers = np.empty((3, len(origins))), np.empty(size, np.float32)
     for user, origin in enumerate(origins):
         powers.fill(0)
-        width = 0
+        width, freedom = 0, 0.0
         for stream in range(len(spectra)):
             if streams.users[stream] == user:
-                width = streams.widths[stream]
+                width, freedom = streams.widths[stream], streams.freedoms[stream]
                 rows = spectra[stream].reshape(-1, size)
                 for index in range(len(rows)):
                     row = rows[index].view(np.float32)
@@ -115,7 +117,9 @@ def _extents(spectra: Complex, streams: Streams, origins: Real, depth: float) ->
         bend = before - 2 * top + after
         centre = peak + (min(max((before - after) / (2 * bend), -0.5), 0.5) if bend < 0 else 0.0)
         radius, threshold = max(_PREFIX / 2 * size - cell, 0.0), max(_floor(powers), depth * top)
-        if width >= _TAPERED and top <= threshold:
+        if freedom * width < _FEWEST_UNKNOWNS:
+            centre = (_PREFIX / 8 - origin) * size
+        elif width >= _TAPERED and top <= threshold:
             centre = (_PREFIX / 4 - origin) * size
         elif width >= _TAPERED:
             low, high, total, moment = peak, peak, 0.0, 0.0

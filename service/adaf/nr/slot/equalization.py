@@ -8,16 +8,32 @@ import numpy as np
 from numba import float32 as f32
 from numba import uint64 as u
 
-from adaf.nr.slot.basis import functions_of
-from adaf.nr.slot.records import COLUMN, FIRST, ORDERS, STREAM, WIDTH, Course, Fit, Streams
+from adaf.nr.slot.basis import functions_of, prolates, runs_of_tiles
+from adaf.nr.slot.records import COLUMN, FIRST, ORDERS, STREAM, WIDTH, Course, Fit, Reading, Streams
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
 
 _TINY = np.float32(1e-12)
 
 
-@kernel
 def equalize(
+    reading: Reading, streams: Streams, rows: Integer, means: Complex, variances: Real
+) -> tuple[Complex, Real]:
+    """Return the unbiased estimates less their means [S, 14, W], and one over their variances.
+
+    Symbol s has `means[:, rows[s]]`, or none if that row is -1. `variances` are float32 [S, 14]. Nothing is
+    written where they are 0.
+    """
+    shape, fit = (*variances.shape, max(streams.widths.tolist())), reading.fit
+    out, precisions = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+    for tiles in runs_of_tiles(fit, len(rows)):
+        given = reading.view.spectrum, streams, fit, reading.course, rows, means, variances
+        _equalize_tiles(*given, prolates(), tiles, out, precisions)
+    return out, precisions
+
+
+@kernel
+def _equalize_tiles(
     spectrum: Complex,
     streams: Streams,
     fit: Fit,
@@ -26,15 +42,11 @@ def equalize(
     means: Complex,
     variances: Real,
     table: Real,
-) -> tuple[Complex, Real]:
-    """Return the unbiased estimates less their means [S, 14, W], and one over their variances.
-
-    Symbol s has `means[:, rows[s]]`, or none if that row is -1. `variances` are float32 [S, 14]. Nothing is
-    written where they are 0.
-    """
-    shape = (len(streams.users), len(rows), streams.widths.max())
-    out, precisions = np.empty(shape, np.complex64), np.empty(shape, np.float32)
-    for tile in range(len(fit.starts) - 1):
+    tiles: tuple[int, int],
+    out: Complex,
+    precisions: Real,
+) -> None:
+    for tile in range(tiles[0], tiles[1]):
         patches, first = fit.patches[fit.starts[tile] : fit.starts[tile + 1]], streams.tiles[tile]
         count, width = len(patches), streams.tiles[tile + 1] - first
         if not count:
@@ -95,7 +107,6 @@ def equalize(
                         target[u(2) * i], target[u(2) * i + u(1)] = real[i], imag[i]
                     for i in range(u(patches[k, WIDTH])):
                         kept[i] = given[i]
-    return out, precisions
 
 
 @kernel

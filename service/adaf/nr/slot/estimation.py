@@ -8,8 +8,8 @@ the prior Λ, with which they are solved again. So cover codes, shared ports and
 import numpy as np
 from numba import uint64 as u
 
-from adaf.nr.slot.algebra import deviations, invert
-from adaf.nr.slot.basis import SPANS, cut_patches, functions_of
+from adaf.nr.slot.algebra import invert
+from adaf.nr.slot.basis import SPANS, cut_patches, functions_of, prolates, runs_of_tiles
 from adaf.nr.slot.records import COLUMN, FIRST, LEVEL, ORDERS, STREAM, WIDTH, Fit, Streams
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
@@ -19,7 +19,6 @@ _FIRST_LOADING = 0.01  # Noise over signal, before either is known.
 _COLOURED = 6.0  # In deviations of a white covariance's distance from the identity.
 
 
-@kernel
 def fit_channels(
     spectrum: Complex,
     streams: Streams,
@@ -27,20 +26,27 @@ def fit_channels(
     known: Complex,
     slopes: Complex,
     radii: Real,
-    pilot_occasions: int,
-    table: Real,
+    whiten: bool,
 ) -> Fit:
     """Fit the `symbols` [R], in which the streams are heard to send `known` [S, R, W].
 
-    `slopes` are the derivatives of those in the users' CFOs, or empty. `radii` are in FFT lengths.
+    `slopes` are the derivatives of those in the users' CFOs, or empty. `radii` are in FFT lengths. Unless
+    asked to `whiten`, it takes all that is not fitted for white noise.
     """
+    fit = _new_fit(streams, symbols, radii, len(spectrum))
+    for first, last in runs_of_tiles(fit, len(symbols)):
+        _fit_tiles(spectrum, streams, symbols, known, slopes, whiten, prolates(), first, last, fit)
+    return fit
+
+
+@kernel
+def _new_fit(streams: Streams, symbols: Integer, radii: Real, antennas: int) -> Fit:
     patches, starts = cut_patches(streams, radii)
-    users, tiles, antennas = len(radii), len(starts) - 1, len(spectrum)
-    occasions = 0
+    users, tiles, occasions = len(radii), len(starts) - 1, 0
     for symbol in symbols:
         occasions = max(occasions, streams.occasions[symbol] + 1)
     shape = (occasions, patches[-1, COLUMN] + patches[-1, ORDERS], antennas)
-    fit = Fit(
+    return Fit(
         patches,
         starts,
         np.empty(shape, np.complex64),
@@ -49,14 +55,31 @@ def fit_channels(
         np.zeros((users, occasions)),
         np.zeros((users, occasions)),
         np.zeros((users, occasions)),
-        np.zeros(users),
+        np.zeros((users, 2)),
         np.zeros(users, np.complex128),
         np.zeros(users),
         np.zeros((users, users)),
         np.zeros(tiles),
+        np.zeros(tiles, np.bool_),
+        np.zeros(shape[1]),
     )
-    trials = np.zeros(users)
-    for tile in range(tiles):
+
+
+@kernel
+def _fit_tiles(
+    spectrum: Complex,
+    streams: Streams,
+    symbols: Integer,
+    known: Complex,
+    slopes: Complex,
+    whiten: bool,
+    table: Real,
+    first_tile: int,
+    last_tile: int,
+    fit: Fit,
+) -> None:
+    patches, starts, occasions, antennas = fit.patches, fit.starts, len(fit.taps), len(spectrum)
+    for tile in range(first_tile, last_tile):
         own, first = patches[starts[tile] : starts[tile + 1]], streams.tiles[tile]
         if not len(own):
             continue
@@ -65,19 +88,17 @@ def fit_channels(
         products, elements = np.zeros((occasions, size, size), np.complex128), 0.0
         for row, symbol in enumerate(symbols):
             occasion, usable = streams.occasions[symbol], np.ones(functions.shape[1], np.float32)
-            if occasion < pilot_occasions:
+            if occasion < streams.pilot_occasions:
                 for i in range(len(usable)):
                     usable[i] = streams.usable[symbol, first - streams.tiles[0] + i]
                     elements += usable[i]
             rows = np.zeros((2, size, len(usable)), np.float32)
-            _regressors(known, row, streams, own, first, functions, usable, rows, 0)
-            if len(slopes):
-                _regressors(slopes, row, streams, own, first, functions, usable, rows, len(functions))
+            for offset in range(0, size - antennas, len(functions)):
+                _regressors(
+                    slopes if offset else known, row, streams, own, first, functions, usable, rows, offset
+                )
             _add_products(spectrum, symbol, first, usable, rows, products[occasion])
-        _solve_tile(products, elements, pilot_occasions, streams, tile, functions, fit, trials)
-    for user in range(users):
-        fit.presence[user] = deviations(fit.presence[user] / trials[user], trials[user])
-    return fit
+        _solve_tile(products, elements, whiten, streams, tile, functions, fit)
 
 
 @kernel
@@ -229,12 +250,11 @@ def _inner(one: Complex, other: Complex) -> complex:
 def _solve_tile(
     products: Complex,
     elements: float,
-    pilot_occasions: int,
+    whiten: bool,
     streams: Streams,
     tile: int,
     functions: Real,
     fit: Fit,
-    trials: Real,
 ) -> None:
     patches, size, antennas = (
         fit.patches[fit.starts[tile] : fit.starts[tile + 1]],
@@ -249,10 +269,12 @@ def _solve_tile(
             )
             users[patch[COLUMN] - base + order] = streams.users[patch[STREAM]]
     taps, covariances = _solve(products, loading, antennas)
-    fit.noise[tile], inverse = _noise(products[:pilot_occasions], taps, covariances, loading, elements)
+    fit.noise[tile], inverse = _noise(
+        products[: streams.pilot_occasions], taps, covariances, loading, elements
+    )
+    fit.coloured[tile], inverse = len(inverse) > 0, inverse[: antennas * whiten]
     filters = _whitened(taps, fit.noise[tile], inverse)
-
-    _learn_prior(products, covariances, taps, filters, users, loading, fit.presence, trials)
+    _learn_prior(products, covariances, taps, filters, users, loading, fit.evidence)
     taps, covariances = _solve(products, loading, antennas)
     filters = _whitened(taps, fit.noise[tile], inverse)
     for occasion in range(len(products)):
@@ -261,7 +283,9 @@ def _solve_tile(
                 fit.taps[occasion, base + i, m] = taps[occasion, i, m]
                 fit.filters[occasion, base + i, m] = filters[occasion, i, m]
             variance = covariances[occasion, i, i].real
-            fit.errors[users[i], occasion] += antennas * variance * max(1 - loading[i] * variance, 0.0)
+            kept = max(1 - loading[i] * variance, 0.0)
+            fit.errors[users[i], occasion] += antennas * variance * kept
+            fit.shrinks[base + i] = max(fit.shrinks[base + i], kept)
             for other in range(len(products)):
                 fit.moments[tile, users[i], occasion, other] += _inner(filters[occasion, i], taps[other, i])
     for patch in patches:
@@ -269,7 +293,7 @@ def _solve_tile(
         for occasion in range(len(products)):
             fit.energies[users[first], occasion] += products[occasion, first, first].real
             fit.counts[users[first], occasion] += products[occasion, first, first].real > 0
-        fit.lags[users[first]] += _lag(functions, first, last, taps, filters, pilot_occasions)
+        fit.lags[users[first]] += _lag(functions, first, last, taps, filters, streams.pilot_occasions)
     if products.shape[1] > size + antennas:
         _add_slopes(products, covariances, taps, filters, users, fit.scores, fit.curvatures)
 
@@ -283,7 +307,6 @@ def _learn_prior(
     users: Integer,
     loading: Real,
     evidence: Real,
-    trials: Real,
 ) -> None:
     """Set each function's `loading` from the power that it alone explains, by Tipping's rule."""
     antennas = taps.shape[2]
@@ -297,8 +320,8 @@ def _learn_prior(
                 power += own / share**2
                 excess += own / (share * variance)
                 count += 1
-        evidence[users[i]] += excess * antennas
-        trials[users[i]] += count * antennas
+        evidence[users[i], 0] += excess * antennas
+        evidence[users[i], 1] += count * antennas
         # The power is a sum, not a mean, since the occasions are averaged afterwards.
         loading[i] = 1 / (power * max(1 - count / (excess + 1e-30), 0.05) + 1e-12)
 

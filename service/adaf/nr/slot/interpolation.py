@@ -19,7 +19,7 @@ _LEAST_TWIST = 0.1  # Across half of the band, in radians. The Wiener filter fol
 
 
 @kernel
-def interpolate(fit: Fit, streams: Streams, times: Real, pilot_occasions: int, size: int) -> Course:
+def interpolate(fit: Fit, streams: Streams, times: Real, size: int) -> Course:
     users, occasions = fit.errors.shape
     course = Course(
         np.zeros((users, len(times), occasions), np.complex64),
@@ -61,9 +61,7 @@ def interpolate(fit: Fit, streams: Streams, times: Real, pilot_occasions: int, s
         course.turns[user] = slope / (2 * np.pi)
         for hop, own in enumerate(hops):
             if len(own):
-                _smooth(
-                    fit, streams, user, hop, own, moments, middles, places, slope, pilot_occasions, course
-                )
+                _smooth(fit, streams, user, hop, own, moments, middles, places, slope, course)
         if len(hops[0]) > 1 and len(fit.moments) > 1:
             first, last = hops[0][0], hops[0][-1]
             twist = _twist(
@@ -128,7 +126,6 @@ def _smooth(
     middles: Real,
     places: Integer,
     slope: float,
-    pilot_occasions: int,
     course: Course,
 ) -> None:
     count, errors = len(own), fit.errors[user]
@@ -172,6 +169,6 @@ def _smooth(
             turn = -slope * middles[own[a]]
             course.weights[user, symbol, own[a]] = weight / gain * complex(np.cos(turn), np.sin(turn))
         course.errors[user, symbol] = max(left, 0.0) / unit
-        if occasion < pilot_occasions and fit.counts[user, occasion]:
+        if occasion < streams.pilot_occasions and fit.counts[user, occasion]:
             variance = (1 + error / power) / (2 * power * energy) + (change / power / 4 if level else 0.0)
             course.certainties[user, symbol] = 1 / variance / (1 + (places[occasion] & 1))

@@ -10,29 +10,14 @@ import numpy as np
 from adaf.nr.carrier import SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT, Carrier
 from adaf.nr.grant import Grant
 from adaf.nr.resources import resource_map
-from adaf.nr.slot.records import Streams
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
+from adaf.nr.slot.records import Place, Streams
+from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 # A tile's unknowns grow with its PRBs and its layers, and its cost with their cube.
 _TILE_PRBS, _TILE_LAYER_PRBS = 26, 128
 _PILOT_SHARE = 0.7  # Of the pilots, that a fit may spend on unknowns.
 _ALIKE = 0.99  # Pilots this well correlated differ by under -17 dB, which no fit can rely on.
 _CACHED_BYTES = 1 << 20  # Of a layout. A larger one is made in a small share of its slot's time.
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Place:
-    """Where one user's data lie.
-
-    Attributes:
-        streams: Its layers in each hop, [hops, layers].
-        data: As in its resource map, [14, its width].
-        offsets: Where each symbol starts in its codeword [15].
-    """
-
-    streams: Integer
-    data: Mask
-    offsets: Integer
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -122,7 +107,11 @@ def _lay_out(carrier: Carrier, grants: tuple[Grant, ...]) -> Layout:
         offsets = np.zeros(SYMBOLS_PER_SLOT + 1, np.int64)
         np.cumsum(counts * (grant.num_prb * layers), out=offsets[1:])
         indices = np.arange(stream, stream + len(each.hops) * layers).reshape(-1, layers)
-        places.append(Place(indices, each.data, offsets))
+        middle = sum(hop.first_subcarrier for hop in each.hops) / len(each.hops) + (width - 1) / 2
+        # The points of π/2-BPSK are among those of QPSK.
+        levels, precoded = 1 << max(grant.bits_per_symbol // 2, 1), bool(grant.transform_precoding)
+        middle -= carrier.num_subcarriers // 2
+        places.append(Place(k, indices, each.data, offsets, hops[k], middle, levels, precoded))
         for index, (first, span, own) in enumerate(each.hops):
             rows, band = slice(span.start, span.stop), slice(first - low, first - low + width)
             hops[k, rows], sent[rows, band] = index, True
@@ -138,7 +127,9 @@ def _lay_out(carrier: Carrier, grants: tuple[Grant, ...]) -> Layout:
     prbs = (high - low) // SUBCARRIERS_PER_PRB
     count = -(-prbs // max(min(_TILE_PRBS, _TILE_LAYER_PRBS // layers), 2))
     tiles = np.array([low + SUBCARRIERS_PER_PRB * (tile * prbs // count) for tile in range(count + 1)])
-    streams = Streams(users, firsts, widths, _freedoms(grants), tiles, hops, _occasions(grants), usable)
+    occasions = _occasions(grants)
+    count = int(occasions[symbols[-1]]) + 1
+    streams = Streams(users, firsts, widths, _freedoms(grants), tiles, hops, occasions, count, usable)
     return Layout(streams, tuple(places), np.array(symbols), dmrs, shares, bool(shares[:, symbols].any()))
 
 

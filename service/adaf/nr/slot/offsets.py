@@ -9,12 +9,14 @@ from numba import uint64 as u
 from scipy import fft
 
 from adaf.nr.slot.algebra import fill_phasors
-from adaf.nr.slot.records import Streams, Sync, View
-from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, phasors
+from adaf.nr.slot.records import Place, Reading, Streams, Sync, View
+from adaf.phy.numerics.arrays import Complex, Integer, Real, phasors, power
 from adaf.phy.numerics.jit import kernel
 
 LEAKAGE = np.pi**2 / 3  # The power that leaks, over the square of a small CFO.
 _LEAST_CFO = 1e-3  # Its leakage is 55 dB down.
+_NEGLIGIBLE = 0.1  # Of the noise.
+_OUTSTANDING = 6.0  # In deviations.
 _GUARD = 64
 
 
@@ -33,16 +35,47 @@ def impress(
     return leak(heard, rests[streams.users], view)
 
 
-def slopes_of(
-    heard: Complex, symbols: Integer, streams: Streams, view: View, rests: Real
+def with_slopes(
+    values: Complex, symbols: Integer, streams: Streams, sync: Sync, view: View, middle: int
 ) -> tuple[Complex, Complex]:
-    """Return `heard` [S, R, W] with the leakage of the users' CFOs, and its slope within each occasion."""
-    waves, times = _waves(heard, rests[streams.users], view)
+    """Return what `impress` does, and its derivative in each user's CFO within each occasion."""
+    heard = turn(values, symbols, streams, ramps(sync, view, middle))
+    waves, times = _waves(heard, (sync.cfos - view.cfo)[streams.users], view)
     occasions, middles = streams.occasions[symbols], view.times[symbols]
     middles = middles - (np.bincount(occasions, middles) / np.bincount(occasions))[occasions]
     both = np.stack([waves, waves * (2j * np.pi * (times + middles[:, None])).astype(np.complex64)])
     known, slopes = np.ascontiguousarray(fft.fft(both, overwrite_x=True)[..., : heard.shape[-1]])
     return known, slopes
+
+
+def rest_of(reading: Reading, user: int) -> float:
+    """Return the CFO that the view leaves to a user, or 0 if its leakage is lost in the noise."""
+    rest = float(reading.sync.cfos[user]) - reading.view.cfo
+    return rest if LEAKAGE * rest**2 * reading.course.snrs[user] > _NEGLIGIBLE else 0.0
+
+
+def mend(values: Real, sent: Real, place: Place) -> Real:
+    """Return a user's `values` [2, D] without the errors that removing its leakage has left.
+
+    Those lie in the few samples at a symbol's ends, and can be told from the data once these are known.
+    """
+    width, layers, values = place.data.shape[1], place.streams.shape[1], values.copy()
+    whole = np.diff(place.offsets) == width * layers
+    own = (
+        slice(None)
+        if whole.sum() * width * layers == len(sent[0])
+        else np.repeat(whole, np.diff(place.offsets))
+    )
+    errors = values[:, own] - sent[:, own]
+    if errors.size:
+        waves = fft.ifft((errors[0] + 1j * errors[1]).reshape(-1, width, layers), axis=1, overwrite_x=True)
+        levels = power(waves).sum(axis=(0, 2))
+        usual = np.partition(levels, width // 2)[width // 2]
+        waves *= (levels > usual * (1 + _OUTSTANDING / np.sqrt(waves.size / width)))[:, None]
+        found = fft.fft(waves, axis=1, overwrite_x=True).ravel()
+        values[0, own] -= found.real
+        values[1, own] -= found.imag
+    return values
 
 
 def leak(values: Complex, cfos: Real, view: View) -> Complex:
@@ -111,16 +144,10 @@ def turn(values: Complex, symbols: Integer, streams: Streams, ramps: Real) -> Co
 
 @kernel
 def gather(
-    values: Complex,
-    precisions: Real,
-    streams: Streams,
-    user: int,
-    own: Integer,
-    data: Mask,
-    offsets: Integer,
-    ramps: Real,
+    values: Complex, precisions: Real, firsts: Integer, place: Place, ramps: Real
 ) -> tuple[Real, Real]:
-    """Undo `turn` for one user, and list its data in the codeword's order. `own` is [hops, layers]."""
+    """Undo `turn` for one user, whose `ramps` are [14, 2], and list its data in the codeword's order."""
+    own, data, offsets = place.streams, place.data, place.offsets
     out, kept = np.empty((2, offsets[-1]), np.float32), np.empty(offsets[-1], np.float32)
     layers, width = own.shape[1], data.shape[1]
     factors, turned = np.empty((2, width), np.float32), np.empty((2, width), np.float32)
@@ -128,9 +155,9 @@ def gather(
     for symbol in range(len(data)):
         if offsets[symbol + 1] == offsets[symbol]:
             continue
-        chosen, at = own[streams.hops[user, symbol]], offsets[symbol]
-        angle, step = ramps[user, symbol, 0], ramps[user, symbol, 1]
-        fill_phasors(factors, 1.0, angle + step * streams.firsts[chosen[0]], step)
+        chosen, at = own[place.hops[symbol]], offsets[symbol]
+        angle, step = ramps[symbol, 0], ramps[symbol, 1]
+        fill_phasors(factors, 1.0, angle + step * firsts[chosen[0]], step)
         plain = layers == 1 and offsets[symbol + 1] - at == width
         real, imag = (out[0, at:], out[1, at:]) if plain else (turned[0, 0:], turned[1, 0:])
         for layer, stream in enumerate(chosen):
@@ -146,9 +173,9 @@ def gather(
                 for i in range(u(width)):
                     target[i] = given[i]
                 continue
-            place = u(at + layer)
+            to = u(at + layer)
             for i in range(u(width)):
                 if data[symbol, i]:
-                    out[0, place], out[1, place], kept[place] = real[i], imag[i], given[i]
-                    place += u(layers)
+                    out[0, to], out[1, to], kept[to] = real[i], imag[i], given[i]
+                    to += u(layers)
     return out, kept

@@ -7,25 +7,29 @@ import numpy as np
 
 from adaf.nr.carrier import Carrier
 from adaf.nr.grant import Grant
-from adaf.nr.slot.acquisition import acquire, starts
-from adaf.nr.slot.cancellation import cleaned
+from adaf.nr.slot.acquisition import Acquired, acquire, hides_user, reacquire, starts
+from adaf.nr.slot.cancellation import cleaned, left_out
+from adaf.nr.slot.channels import assume, estimate, find_delays, refine_delays, sharpen
+from adaf.nr.slot.group import Group
 from adaf.nr.slot.layout import find_groups, layout_of
 from adaf.nr.slot.measurement import cfo_of, disagree
 from adaf.nr.slot.ofdm import Slot
-from adaf.nr.slot.outcomes import Outcome, belief_of, hopeful, judge, measure
+from adaf.nr.slot.outcomes import Outcome, belief_of, conclude, hopeful, judge
 from adaf.nr.slot.records import Belief, Offset, Reading
-from adaf.nr.slot.stages import Group, assume, estimate, find_delays, refine_delays, separate
+from adaf.nr.slot.separation import separate
 from adaf.nr.slot.views import Views, advance_for, common_cfo
 from adaf.phy.interruption import checkpoint
-from adaf.phy.numerics.arrays import Real
+from adaf.phy.numerics.arrays import Mask, Real
 from adaf.phy.results import Stage
 
 _GUESSED = 0.1  # The deviation of a CFO that has not been measured within symbols.
 _SURE = 0.004  # A deviation of the prefixes' CFO that cannot pick a wrong turn.
 _ALIKE = 0.03  # If the prefixes show more, users are not taken to have one CFO.
 _WORTH_DECISIONS = 10**-0.7  # Of the SINR that the MCS needs.
+_HINDERED = 4.0  # An SNR so far above the SINR is not lost to noise.
 _PATIENCE, _MOST_ROUNDS = 3, 12
-_MISREAD = 0.25  # Of the error, that a better synchronisation would remove.
+_LEAKY = 10.0  # Over the noise.
+_MISREAD = 0.2  # Of the error, that a better synchronisation would remove.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,6 +47,18 @@ class Progress:
         return [user for user, outcome in enumerate(self.outcomes) if not outcome.complete]
 
     @property
+    def hindered(self) -> list[int]:
+        """The users who would pass if nothing but noise were in their way."""
+        snrs, outcomes = self.reading.course.snrs, self.outcomes
+        return [
+            user
+            for user in self.pending
+            if outcomes[user].detected
+            and snrs[user] > _HINDERED * outcomes[user].measured.sinr
+            and hopeful(self.group.grants[user], snrs[user], 1.0)
+        ]
+
+    @property
     def promising(self) -> list[int]:
         """The users whom decisions may help."""
         return [
@@ -50,13 +66,13 @@ class Progress:
             for user in (self.pending if self.idle < _PATIENCE else ())
             if self.outcomes[user].detected
             and (
-                hopeful(self.group, user, self.outcomes[user].measured.sinr, _WORTH_DECISIONS)
-                or (not self.idle and self.reading.course.snrs[user] > 4 * self.outcomes[user].measured.sinr)
+                hopeful(self.group.grants[user], self.outcomes[user].measured.sinr, _WORTH_DECISIONS)
+                or user in self.hindered
             )
         ]
 
     def beliefs(self) -> list[Belief]:
-        return [belief_of(self.group, user, outcome) for user, outcome in enumerate(self.outcomes)]
+        return list(map(belief_of, self.group.grants, self.group.layout.places, self.outcomes))
 
 
 def receive(
@@ -70,65 +86,75 @@ def receive(
     views, groups = Views(slot), []
     for indices in find_groups(grants):
         own = tuple(grants[index] for index in indices)
-        groups.append(
-            _synchronise(Group(indices, own, layout_of(carrier, own), slot.timing), views, max_cfo, highest)
-        )
+        group = Group(indices, own, layout_of(carrier, own), slot.timing)
+        groups.append(_synchronise(group, views, max_cfo, highest))
     for round_ in range(_MOST_ROUNDS if highest == "decision_directed" else 0):
         if not (waiting := [index for index, progress in enumerate(groups) if progress.promising]):
             break
         everyone = [(progress.group, progress.reading, progress.beliefs()) for progress in groups]
         for index in waiting:
             groups[index] = _decide(groups[index], views, everyone, everyone[index][2], round_)
-    outcomes = {
-        index: outcome
-        for progress in groups
-        for index, outcome in zip(progress.group.indices, _polish(progress, views), strict=True)
-    }
+    outcomes: dict[int, Outcome] = {}
+    for progress in groups:
+        outcomes.update(zip(progress.group.indices, _polish(progress, views), strict=True))
     return [outcomes[index] for index in range(len(grants))]
 
 
 def _synchronise(group: Group, views: Views, max_cfo: float, highest: Stage) -> Progress:
     """One pass from the hints, one from the prefixes' CFO, and then acquisition."""
-    slot, progress = views.slot, None
+    slot, hints, progress = views.slot, [grant.cfo_hint for grant in group.grants], None
     common = slot.cfo if slot.cfo_std < max(_SURE, abs(slot.cfo) / 4) else 0.0
     guess = common if abs(common) <= max_cfo else 0.0
-    hints = [grant.cfo_hint for grant in group.grants]
+    guesses = (
+        [[guess] * len(hints)] if len(hints) == 1 or abs(slot.cfo) < _ALIKE or highest == "one_pass" else []
+    )
     if any(hint is not None for hint in hints):
-        cfos = np.array([hint if hint is not None and abs(hint) <= max_cfo else guess for hint in hints])
-        progress = _one_pass(group, views, cfos, progress)
-    if progress is None or progress.pending:
-        if len(hints) == 1 or abs(slot.cfo) < _ALIKE or highest == "one_pass":
-            progress = _one_pass(group, views, np.full(len(hints), guess), progress)
-        for cfos in (
-            ()
-            if highest == "one_pass" or (progress and not progress.pending)
-            else starts(group, views, common, max_cfo)
-        ):
-            progress = _acquisition(group, views, cfos, max_cfo, progress)
-            if not progress.pending:
-                break
+        guesses.insert(0, [hint if hint is not None and abs(hint) <= max_cfo else guess for hint in hints])
+    for each in guesses:
+        progress = _one_pass(group, views, _settled(np.array(each, float), progress)[0], progress)
+        if not progress.pending:
+            return progress
+    for cfos in starts(group, views, common, max_cfo) if highest != "one_pass" else ():
+        progress = _read(group, acquire(group, views, *_settled(cfos, progress), max_cfo), progress)
+        if not progress.pending:
+            return progress
     assert progress is not None
+    while highest != "one_pass" and len(hints) > 1 and _may_be_misled(progress, max_cfo):
+        before, (cfos, free) = progress, _settled(progress.reading.sync.cfos, progress)
+        for found in reacquire(group, views, cfos, free, max_cfo):
+            if len((trial := _read(group, found, progress)).pending) < len(progress.pending):
+                progress = trial
+                break
+        if progress is before:
+            break
     return progress
 
 
+def _may_be_misled(progress: Progress, max_cfo: float) -> bool:
+    """A wrong CFO leaves a user with more error than noise, or with less signal than it has."""
+    if progress.hindered:
+        return True
+    failed = np.array([not outcome.complete for outcome in progress.outcomes])
+    if not failed.any() or failed.all() or not progress.reading.fit.coloured.any():
+        return False
+    return hides_user(progress.group, progress.reading, failed, max_cfo)
+
+
 def _one_pass(group: Group, views: Views, cfos: Real, earlier: Progress | None) -> Progress:
-    cfos, timing = _settled(cfos, earlier), group.timing
-    view = views.get(timing.advance, common_cfo(cfos, 0.0))
+    view = views.get(group.timing.advance, common_cfo(cfos, 0.0))
     sync = find_delays(group, view, assume(cfos, view))
-    view = views.get(advance_for(sync.centres, timing, view.advance), view.cfo)
-    reading = estimate(group, view, sync)
-    withins = [Offset(cfo, _GUESSED) for cfo in cfos.tolist()]
+    view = views.get(advance_for(sync.centres, group.timing, view.advance), view.cfo)
+    reading, withins = estimate(group, view, sync), [Offset(cfo, _GUESSED) for cfo in cfos.tolist()]
+    # A turn from one symbol to the next breaks a cover code in time.
+    if group.layout.streams.pilot_occasions < len(group.layout.dmrs_symbols):
+        reading = estimate(group, view, _agreed(reading, withins).sync)
     return _judge_all(group, reading, withins, "one_pass", earlier)
 
 
-def _acquisition(
-    group: Group, views: Views, cfos: Real, max_cfo: float, earlier: Progress | None
-) -> Progress:
-    free = np.array([not outcome.complete for outcome in earlier.outcomes] if earlier else [True] * len(cfos))
-    sync, stds, advance, common = acquire(group, views, _settled(cfos, earlier), free, max_cfo)
-    withins, view = list(map(Offset, sync.cfos.tolist(), stds.tolist())), views.get(advance, common)
-    reading = _agreed(estimate(group, view, sync), withins)
-    reading = estimate(group, view, refine_delays(group, reading))
+def _read(group: Group, found: Acquired, earlier: Progress | None) -> Progress:
+    withins = list(map(Offset, found.sync.cfos.tolist(), found.stds.tolist()))
+    reading = _agreed(estimate(group, found.view, found.sync), withins)
+    reading = sharpen(group, estimate(group, found.view, refine_delays(group, reading)))
     return _judge_all(group, reading, withins, "acquisition", earlier)
 
 
@@ -145,7 +171,8 @@ def _decide(
     advance = advance_for(sync.centres[users], group.timing, last.view.advance, round_)
     # A faint DC offset cannot be told from data, so every other round takes it to be there.
     view = views.get(advance, common_cfo(sync.cfos[users], last.view.cfo), centred=round_ % 2 == 1)
-    reading = estimate(group, cleaned(views.slot, view, group, everyone), sync, beliefs)
+    view = cleaned(views.slot, view, group, everyone)
+    reading = sharpen(group, estimate(group, view, sync, beliefs))
     progress = _judge_all(group, reading, earlier.withins, "decision_directed", earlier, beliefs)
     gained = any(
         new.decoded.passed.sum() > old.decoded.passed.sum() or new.symbols is not old.symbols
@@ -162,58 +189,58 @@ def _judge_all(
     earlier: Progress | None,
     beliefs: Sequence[Belief] = (),
 ) -> Progress:
-    checkpoint()
     outcomes, reading = dict(enumerate(earlier.outcomes if earlier else ())), _agreed(reading, withins)
     users = earlier.pending if earlier else range(len(group.grants))
-    for user, separated in separate(group, reading, users, beliefs).items():
-        outcomes[user], reading = judge(
-            group, reading, user, separated, withins[user], stage, outcomes.get(user)
-        )
+    for user, symbols in zip(users, separate(group, reading, users, beliefs), strict=True):
         checkpoint()
+        outcomes[user], reading = judge(
+            group, reading, user, symbols, withins[user], stage, outcomes.get(user)
+        )
     return Progress(group, reading, withins, tuple(outcomes.values()))
 
 
 def _polish(progress: Progress, views: Views) -> Sequence[Outcome]:
-    """Read a user again whose block passed in spite of poor synchronisation, so that its SINR is true."""
-    group, outcomes, sync = progress.group, list(progress.outcomes), progress.reading.sync
-    users = [
-        user
-        for user, outcome in enumerate(outcomes)
-        if outcome.complete and outcome.measured.misread > _MISREAD
-    ]
-    if not users:
+    """Read again the users whose blocks passed in spite of the receiver's own errors, for the link's SINR."""
+    group, outcomes, last = progress.group, list(progress.outcomes), progress.reading
+    misread = [user for user, outcome in enumerate(outcomes) if outcome.measured.misread > _MISREAD]
+    leaky = len(outcomes) > 1 and not progress.pending and left_out(group, last) > _LEAKY
+    if not (users := list(range(len(outcomes))) if leaky else misread):
         return outcomes
-    cfos, phases = sync.cfos.copy(), sync.phases.copy()
-    for user in users:
-        cfos[user], phases[user] = cfo_of(outcomes[user].measured).value, outcomes[user].measured.phases
-    view = views.get(progress.reading.view.advance, common_cfo(cfos[users], progress.reading.view.cfo))
-    reading = estimate(group, view, sync._replace(cfos=cfos, phases=phases))
-    for user, separated in separate(group, reading, users).items():
-        measured = measure(group, reading, user, separated, outcomes[user].decoded)
-        if measured.sinr > outcomes[user].measured.sinr:
-            outcomes[user] = replace(outcomes[user], symbols=separated[0], measured=measured)
+    cfos, phases = _settled(last.sync.cfos, progress)[0], last.sync.phases.copy()
+    for user, outcome in enumerate(outcomes):
+        phases[user] = outcome.measured.phases if outcome.complete else phases[user]
+    view, sync = (
+        views.get(last.view.advance, common_cfo(cfos[users], last.view.cfo)),
+        last.sync._replace(cfos=cfos, phases=phases),
+    )
+    reading = estimate(group, view, sync, beliefs := progress.beliefs() if leaky else ())
+    if leaky:
+        reading = estimate(
+            group, cleaned(views.slot, view, group, [(group, reading, beliefs)]), reading.sync, beliefs
+        )
+    for user, symbols in zip(users, separate(group, reading, users), strict=True):
+        old = outcomes[user]
+        new = conclude(
+            group.grants[user], group.layout.places[user], symbols, reading, old.stage, old.decoded
+        )
+        outcomes[user] = new if new.measured.sinr > old.measured.sinr else old
     return outcomes
 
 
 def _agreed(reading: Reading, withins: Sequence[Offset]) -> Reading:
     """The turn measures a CFO far better than the leakage does, wherever the two agree."""
-    sync = reading.sync
+    sync, dopplers = reading.sync, reading.course.dopplers.tolist()
     cfos = [
         within.value if disagree(within, Offset(turn, 0.0), doppler) else turn
-        for within, turn, doppler in zip(
-            withins, sync.turns.tolist(), reading.course.dopplers.tolist(), strict=True
-        )
+        for within, turn, doppler in zip(withins, sync.turns.tolist(), dopplers, strict=True)
     ]
     return Reading(reading.view, sync._replace(cfos=np.array(cfos)), reading.fit, reading.course)
 
 
-def _settled(cfos: Real, earlier: Progress | None) -> Real:
-    """Users whose blocks have passed keep the CFOs that those showed."""
-    if earlier is None:
-        return cfos
-    return np.array(
-        [
-            cfo_of(o.measured).value if o.complete else cfo
-            for o, cfo in zip(earlier.outcomes, cfos, strict=True)
-        ]
-    )
+def _settled(cfos: Real, earlier: Progress | None) -> tuple[Real, Mask]:
+    """Users whose blocks have passed keep the CFOs that those showed. Also return which are still free."""
+    cfos, free = cfos.copy(), np.ones(len(cfos), bool)
+    for user, outcome in enumerate(earlier.outcomes if earlier else ()):
+        if outcome.complete:
+            cfos[user], free[user] = cfo_of(outcome.measured).value, False
+    return cfos, free

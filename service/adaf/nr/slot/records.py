@@ -9,7 +9,9 @@ from the slot's start, delays in samples, and CFOs in subcarrier spacings.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from adaf.phy.numerics.arrays import Complex, Integer, Real
+import numpy as np
+
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 
 # The columns of a table of patches. A patch is the part of one stream that lies in one tile.
 STREAM, FIRST, WIDTH, LEVEL, ORDERS, COLUMN = range(6)
@@ -25,7 +27,7 @@ class Streams(NamedTuple):
         freedoms: The unknowns for each subcarrier that its pilots of one occasion can bear [S].
         tiles: The tiles' edges [T + 1].
         hops: Each user's hop in each symbol, or -1 where it is silent [U, 14].
-        occasions: Each symbol's occasion [14]. Those with DM-RS come first.
+        occasions: Each symbol's occasion [14]. The `pilot_occasions` come first.
         usable: 1 where an occasion with DM-RS holds pilots or nothing, float32 [14, the band].
     """
 
@@ -36,7 +38,30 @@ class Streams(NamedTuple):
     tiles: Integer
     hops: Integer
     occasions: Integer
+    pilot_occasions: int
     usable: Real
+
+
+class Place(NamedTuple):
+    """Where one user's data lie, and what they are.
+
+    Attributes:
+        streams: Its layers in each hop, [hops, layers].
+        data: As in its resource map, [14, its width].
+        offsets: Where each symbol starts in its codeword [15].
+        hops: Its row of `Streams.hops`.
+        middle: The FFT bin in the middle of its allocation.
+        levels: Of each axis of its constellation.
+    """
+
+    user: int
+    streams: Integer
+    data: Mask
+    offsets: Integer
+    hops: Integer
+    middle: float
+    levels: int
+    precoded: bool
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -81,11 +106,13 @@ class Fit(NamedTuple):
         errors: The noise in those [U, O].
         energies: The known symbols' energy, summed over a user's patches [U, O].
         counts: Those patches [U, O].
-        presence: The evidence of each user, in deviations of what noise would give [U].
+        evidence: The power that each user's taps alone explain, and what noise would give [U, 2].
         lags: The product of the channels on neighbouring subcarriers [U].
         scores: The log-likelihood's slope in each CFO within symbols [U], if it was asked for.
         curvatures: Its curvature [U, U].
         noise: Each tile's, for an antenna and a resource element [T].
+        coloured: Where it is not white [T].
+        shrinks: The Wiener factor that each column's taps were given.
     """
 
     patches: Integer
@@ -96,11 +123,22 @@ class Fit(NamedTuple):
     errors: Real
     energies: Real
     counts: Real
-    presence: Real
+    evidence: Real
     lags: Complex
     scores: Real
     curvatures: Real
     noise: Real
+    coloured: Mask
+    shrinks: Real
+
+    def presence(self, unevenness: float = 1.0) -> Real:
+        """Return each user's evidence as a normal score (Wilson and Hilferty).
+
+        The noise may be `unevenness` times as strong on its pilots as on the whole.
+        """
+        explained, trials = self.evidence.T
+        scores: Real = (np.cbrt(explained / trials / unevenness) - 1 + 1 / (9 * trials)) * np.sqrt(9 * trials)
+        return scores
 
 
 class Course(NamedTuple):
@@ -170,10 +208,11 @@ class Measurement:
     Attributes:
         within: The CFO as the leakage between subcarriers shows it.
         turn: The CFO as the phase from symbol to symbol shows it, if it does.
-        sinr: As a ratio, from the mean error of an LMMSE estimate.
+        sinr: As a ratio, from the mean of the `errors`.
         errors: The error power in each symbol [14], and NaN where there are no data.
         phases: The phase of each symbol [14].
         doppler: The largest Doppler shift.
+        walk: The deviation that phase noise gives to either CFO.
         misread: The share of the error that a better synchronisation would remove.
     """
 
@@ -185,4 +224,5 @@ class Measurement:
     errors: Real
     phases: Real
     doppler: float
+    walk: float = 0.0
     misread: float = 0.0

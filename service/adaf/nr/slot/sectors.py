@@ -8,7 +8,7 @@ from scipy import linalg
 from adaf.nr.carrier import Carrier
 from adaf.nr.grant import Grant
 from adaf.nr.slot.layout import find_twins
-from adaf.nr.slot.ofdm import open_slot
+from adaf.nr.slot.ofdm import Slot, open_slot
 from adaf.nr.slot.outcomes import Outcome
 from adaf.nr.slot.pipeline import receive
 from adaf.phy.errors import InputError
@@ -22,19 +22,17 @@ _LEAK = 1e-3  # Of a twin's power, that may be left in the directions that are k
 
 
 def receive_all(
-    samples: Complex,
+    slot: Slot,
     carrier: Carrier,
     grants: Sequence[Grant],
-    start: int,
     max_cfo: float,
     cell: Cell | None = None,
     highest: Stage = "decision_directed",
 ) -> list[Outcome]:
-    """Receive the slot that begins at `start` in `samples` [M, T]. Raises `InputError` on bad samples."""
+    """Return each grant's outcome. Raises `InputError` if two grants cannot be told apart."""
     ways, best = list(_split_twins(carrier, grants, cell)), dict[int, Outcome]()
-    slot = open_slot(samples, carrier, start)
     for beams, indices in ways:
-        heard = slot if beams is None else open_slot(beams @ samples, carrier, start)
+        heard = slot if beams is None else open_slot(beams @ slot.samples, carrier, slot.start)
         outcomes = receive(heard, carrier, [grants[k] for k in indices], max_cfo, highest)
         for k, outcome in zip(indices, outcomes, strict=True):
             best[k] = max(best.get(k, outcome), outcome, key=lambda o: (o.complete, o.measured.sinr))
