@@ -97,8 +97,8 @@ def _receive(reading: Reading, cell: Cell | None, include: Include) -> tuple[Slo
     if not 0 <= start <= len(stream) - carrier.num_samples:
         margin = carrier.fft_size
         stream, start = padded(stream, start - margin, carrier.num_samples + 2 * margin), margin
-    outcomes = receive_all(stream.T, carrier, reading.grants, start, reading.max_cfo, cell)
     slot, heard = open_slot(stream.T, carrier, start), {}
+    outcomes = receive_all(slot, carrier, reading.grants, reading.max_cfo, cell)
     for grant, outcome in zip(reading.grants, outcomes, strict=True):
         user, measured = _user(carrier, grant, outcome, reading.max_cfo, include), outcome.measured
         contradicts = disagree(measured.within, measured.turn, measured.doppler)

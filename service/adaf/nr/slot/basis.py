@@ -36,7 +36,7 @@ def prolates() -> Real:
 
 
 def runs_of_tiles(fit: Fit, symbols: int) -> Iterator[tuple[int, int]]:
-    """Yield the first and the last tile of runs so short that work on some `symbols` can be stopped in time."""
+    """Yield the edges of runs of tiles, so short that work on some `symbols` can be stopped in time."""
     tiles = len(fit.starts) - 1
     size = fit.taps.shape[1] / tiles + fit.taps.shape[2]
     step = max(int(_RUN / (symbols * size**2 * (size + _POINTS))), 1)

@@ -12,7 +12,7 @@ from adaf.nr.slot.records import Belief, Reading, Sync, View
 from adaf.phy.numerics.arrays import Real
 
 _LEAST_TRUST = 0.1
-_DOUBT = float(__import__("os").environ.get("DOUBT", 0))
+_DOUBT = 0.5  # So much of the decisions' variance is taken to be error in the channels that they give.
 _FAINT = 0.01  # A channel estimate with more error than this, for its power, is worth more work.
 
 

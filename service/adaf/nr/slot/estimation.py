@@ -323,7 +323,8 @@ def _learn_prior(
         evidence[users[i], 0] += excess * antennas
         evidence[users[i], 1] += count * antennas
         # The power is a sum, not a mean, since the occasions are averaged afterwards.
-        loading[i] = 1 / (power * max(1 - count / (excess + 1e-30), 0.05) + 1e-12)
+        chance = count + np.sqrt(count / antennas)
+        loading[i] = 1 / (power * max(1 - chance / (excess + 1e-30), 0.03) + 1e-12)
 
 
 @kernel

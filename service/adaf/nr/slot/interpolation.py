@@ -15,6 +15,7 @@ _DOPPLERS = np.array(
 _CORRELATIONS = special.j0(2 * np.pi * np.outer(_DOPPLERS, np.arange(27) / 2 * 15 / 14))
 _NEGLIGIBLE = 0.05  # Of the noise.
 _SIGNIFICANT = 4.0  # In deviations.
+_SCEPTICISM = 3.0
 _LEAST_TWIST = 0.1  # Across half of the band, in radians. The Wiener filter follows less than this.
 
 
@@ -57,7 +58,10 @@ def interpolate(fit: Fit, streams: Streams, times: Real, size: int) -> Course:
         for own in hops:
             more = _slope(moments, own, middles, fit.energies[user])
             along, across = along + more[0], across + more[1]
+        # A turn that noise could have made is mostly left alone.
         slope = along / across if across else 0.0
+        noise = fit.counts[user].max() / (2 * across + 1e-30)
+        slope *= slope**2 / (slope**2 + _SCEPTICISM * noise)
         course.turns[user] = slope / (2 * np.pi)
         for hop, own in enumerate(hops):
             if len(own):

@@ -153,8 +153,15 @@ def _one_pass(group: Group, views: Views, cfos: Real, earlier: Progress | None) 
 
 def _read(group: Group, found: Acquired, earlier: Progress | None) -> Progress:
     withins = list(map(Offset, found.sync.cfos.tolist(), found.stds.tolist()))
-    reading = _agreed(estimate(group, found.view, found.sync), withins)
-    reading = sharpen(group, estimate(group, found.view, refine_delays(group, reading)))
+    view, sync = found.view, found.sync
+    if earlier:
+        # A CFO that the search cannot tell from the last one is no reason to leave that.
+        last = earlier.reading
+        same = [abs(w.value - cfo) < 3 * w.std for w, cfo in zip(withins, last.sync.cfos, strict=True)]
+        view = last.view if all(same) and last.view.advance == view.advance else view
+        sync = assume(np.where(same, last.sync.cfos, sync.cfos), view, sync)
+    reading = _agreed(estimate(group, view, sync), withins)
+    reading = sharpen(group, estimate(group, view, refine_delays(group, reading)))
     return _judge_all(group, reading, withins, "acquisition", earlier)
 
 
@@ -167,18 +174,24 @@ def _decide(
 ) -> Progress:
     """Fit the channels to all that is believed, and equalise with the other users' share of it cancelled."""
     group, users, last = earlier.group, earlier.promising, earlier.reading
-    sync = refine_delays(group, last)
+    # Where the two CFOs disagree, the rounds take turns to trust each.
+    withins = [Offset(turn, _GUESSED) for turn in last.sync.turns.tolist()]
+    for user in users if round_ % 2 else ():
+        withins[user] = earlier.withins[user]
+    for user, outcome in enumerate(earlier.outcomes):
+        withins[user] = outcome.measured.within if outcome.complete else withins[user]
+    sync = refine_delays(group, last)._replace(cfos=_agreed(last, withins).sync.cfos)
     advance = advance_for(sync.centres[users], group.timing, last.view.advance, round_)
     # A faint DC offset cannot be told from data, so every other round takes it to be there.
     view = views.get(advance, common_cfo(sync.cfos[users], last.view.cfo), centred=round_ % 2 == 1)
     view = cleaned(views.slot, view, group, everyone)
     reading = sharpen(group, estimate(group, view, sync, beliefs))
-    progress = _judge_all(group, reading, earlier.withins, "decision_directed", earlier, beliefs)
+    progress = _judge_all(group, reading, withins, "decision_directed", earlier, beliefs)
     gained = any(
         new.decoded.passed.sum() > old.decoded.passed.sum() or new.symbols is not old.symbols
         for new, old in zip(progress.outcomes, earlier.outcomes, strict=True)
     )
-    return replace(progress, idle=0 if gained else earlier.idle + 1)
+    return replace(progress, withins=earlier.withins, idle=0 if gained else earlier.idle + 1)
 
 
 def _judge_all(
