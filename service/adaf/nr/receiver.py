@@ -20,7 +20,7 @@ from adaf.nr.samples import as_stream, check_length, find_slot
 from adaf.nr.slot.measurement import cfo_of, disagree
 from adaf.nr.slot.ofdm import Slot, open_slot
 from adaf.nr.slot.outcomes import Outcome
-from adaf.nr.slot.sectors import receive_all
+from adaf.nr.slot.sectors import receive_all, split_twins
 from adaf.phy.errors import InputError, Notice, check_integer, check_number, name_runs
 from adaf.phy.frame.cell import Cell
 
@@ -97,8 +97,9 @@ def _receive(reading: Reading, cell: Cell | None, include: Include) -> tuple[Slo
     if not 0 <= start <= len(stream) - carrier.num_samples:
         margin = carrier.fft_size
         stream, start = padded(stream, start - margin, carrier.num_samples + 2 * margin), margin
+    ways = list(split_twins(carrier, reading.grants, cell))
     slot, heard = open_slot(stream.T, carrier, start), {}
-    outcomes = receive_all(slot, carrier, reading.grants, reading.max_cfo, cell)
+    outcomes = receive_all(slot, carrier, reading.grants, reading.max_cfo, ways)
     for grant, outcome in zip(reading.grants, outcomes, strict=True):
         user, measured = _user(carrier, grant, outcome, reading.max_cfo, include), outcome.measured
         contradicts = disagree(measured.within, measured.turn, measured.doppler)

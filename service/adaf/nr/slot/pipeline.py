@@ -80,15 +80,14 @@ def receive(
     carrier: Carrier,
     grants: Sequence[Grant],
     max_cfo: float,
-    highest: Stage = "decision_directed",
 ) -> list[Outcome]:
-    """Return each grant's outcome, from the stages up to the `highest`."""
+    """Return each grant's outcome."""
     views, groups = Views(slot), []
     for indices in find_groups(grants):
         own = tuple(grants[index] for index in indices)
         group = Group(indices, own, layout_of(carrier, own), slot.timing)
-        groups.append(_synchronise(group, views, max_cfo, highest))
-    for round_ in range(_MOST_ROUNDS if highest == "decision_directed" else 0):
+        groups.append(_synchronise(group, views, max_cfo))
+    for round_ in range(_MOST_ROUNDS):
         if not (waiting := [index for index, progress in enumerate(groups) if progress.promising]):
             break
         everyone = [(progress.group, progress.reading, progress.beliefs()) for progress in groups]
@@ -100,26 +99,24 @@ def receive(
     return [outcomes[index] for index in range(len(grants))]
 
 
-def _synchronise(group: Group, views: Views, max_cfo: float, highest: Stage) -> Progress:
+def _synchronise(group: Group, views: Views, max_cfo: float) -> Progress:
     """One pass from the hints, one from the prefixes' CFO, and then acquisition."""
     slot, hints, progress = views.slot, [grant.cfo_hint for grant in group.grants], None
     common = slot.cfo if slot.cfo_std < max(_SURE, abs(slot.cfo) / 4) else 0.0
     guess = common if abs(common) <= max_cfo else 0.0
-    guesses = (
-        [[guess] * len(hints)] if len(hints) == 1 or abs(slot.cfo) < _ALIKE or highest == "one_pass" else []
-    )
+    guesses = [[guess] * len(hints)] if len(hints) == 1 or abs(slot.cfo) < _ALIKE else []
     if any(hint is not None for hint in hints):
         guesses.insert(0, [hint if hint is not None and abs(hint) <= max_cfo else guess for hint in hints])
     for each in guesses:
         progress = _one_pass(group, views, _settled(np.array(each, float), progress)[0], progress)
         if not progress.pending:
             return progress
-    for cfos in starts(group, views, common, max_cfo) if highest != "one_pass" else ():
+    for cfos in starts(group, views, common, max_cfo):
         progress = _read(group, acquire(group, views, *_settled(cfos, progress), max_cfo), progress)
         if not progress.pending:
             return progress
     assert progress is not None
-    while highest != "one_pass" and len(hints) > 1 and _may_be_misled(progress, max_cfo):
+    while len(hints) > 1 and _may_be_misled(progress, max_cfo):
         before, (cfos, free) = progress, _settled(progress.reading.sync.cfos, progress)
         for found in reacquire(group, views, cfos, free, max_cfo):
             if len((trial := _read(group, found, progress)).pending) < len(progress.pending):

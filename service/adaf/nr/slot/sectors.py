@@ -16,32 +16,26 @@ from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.geometry import sector_covariance
 from adaf.phy.frame.users import User
 from adaf.phy.numerics.arrays import Complex
-from adaf.phy.results import Stage
+
+Way = tuple[Complex | None, list[int]]
 
 _LEAK = 1e-3  # Of a twin's power, that may be left in the directions that are kept.
 
 
 def receive_all(
-    slot: Slot,
-    carrier: Carrier,
-    grants: Sequence[Grant],
-    max_cfo: float,
-    cell: Cell | None = None,
-    highest: Stage = "decision_directed",
+    slot: Slot, carrier: Carrier, grants: Sequence[Grant], max_cfo: float, ways: Sequence[Way]
 ) -> list[Outcome]:
-    """Return each grant's outcome. Raises `InputError` if two grants cannot be told apart."""
-    ways, best = list(_split_twins(carrier, grants, cell)), dict[int, Outcome]()
+    """Return each grant's best outcome in the `ways` of `split_twins`."""
+    best = dict[int, Outcome]()
     for beams, indices in ways:
         heard = slot if beams is None else open_slot(beams @ slot.samples, carrier, slot.start)
-        outcomes = receive(heard, carrier, [grants[k] for k in indices], max_cfo, highest)
+        outcomes = receive(heard, carrier, [grants[k] for k in indices], max_cfo)
         for k, outcome in zip(indices, outcomes, strict=True):
             best[k] = max(best.get(k, outcome), outcome, key=lambda o: (o.complete, o.measured.sinr))
     return [best[k] for k in range(len(grants))]
 
 
-def _split_twins(
-    carrier: Carrier, grants: Sequence[Grant], cell: Cell | None
-) -> Iterator[tuple[Complex | None, list[int]]]:
+def split_twins(carrier: Carrier, grants: Sequence[Grant], cell: Cell | None) -> Iterator[Way]:
     """Yield beams [Q, M], and the grants that can be decoded behind them. With no twins there are no beams.
 
     Raises `InputError` if two grants cannot be told apart.
