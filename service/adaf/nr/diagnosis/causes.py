@@ -14,7 +14,7 @@ from adaf.nr.diagnosis.records import Cure, Heard, Outcome, Reading, Receive
 from adaf.nr.diagnosis.scene import AFTER_SEARCH, Scene
 from adaf.nr.grant import Grant
 from adaf.nr.results import PuschUser
-from adaf.phy.errors import InputError, Notice
+from adaf.phy.errors import InputError, Notice, name_runs
 from adaf.phy.intake.faults import distortions
 from adaf.phy.monitor.budget import Budget, BudgetSpentError
 
@@ -252,6 +252,11 @@ def _unexplained(scene: Scene, grant: Grant) -> Notice:
         detail = "the grant's PRBs hold a signal that fits its DM-RS hardly or not at all"
         return Notice("cause_unknown", f"{detail}; the cause is unknown")
     notice, noise = coding.verdict(grant, sinr_db), f"alone would allow about {allowed:.0f} dB"
+    if degraded and (spoilt := heard.spoilt_symbols):
+        detail = f"the errors gather in {name_runs('symbol', spoilt)}, and the cause is unknown"
+        return Notice(
+            "cause_unknown", f"the SINR is {sinr_db:.1f} dB, where noise {noise}; {detail}", blocks=spoilt
+        )
     if degraded and notice.code == "low_sinr":
         return replace(notice, detail=f"{notice.detail}. Noise {noise}, and what else lowers it is unknown")
     # A constellation of which a part is spoilt can look good enough on average.

@@ -22,7 +22,7 @@ _MEASURED = 0.05  # A CFO with a larger deviation was assumed, and not measured.
 _SHIFTS = 3  # The shifts that are tried, of those that match.
 _STEPS_PER_SYMBOL = 512  # Of the turn from one symbol to the next.
 _DMRS_WEIGHT = 3.0  # A DM-RS shows its symbol's phase whole, and data only within a quarter turn.
-_ABOUT_BEST, _MOST_TURNS = 0.92, 16
+_ABOUT_BEST, _AS_GOOD, _MOST_TURNS = 0.92, 0.98, 16
 _MOST_DOUBT = 0.012  # Of the CFO within symbols. A turn further from it is tried, however unsure that is.
 _LEAST_SLIP = 0.004  # The two measures of a CFO differ by so much in any case.
 _STEP_ROUNDS = 8  # At 15 kHz an error of so many symbol rates makes a step of 20° in mid-slot.
@@ -119,9 +119,6 @@ def phase_terms(scene: Scene, grant: Grant) -> Iterator[Cure]:
     scene.budget.spend(SYMBOLS_PER_SLOT * errors.size)
     fits, doubt = fit(errors[..., None] * times), min(4 * heard.within_std + _LEAST_SLIP, _MOST_DOUBT)
     least, nearby = _ABOUT_BEST * fits.max(), np.linspace(-doubt, doubt, 15)[:, None] * times
-    # With one DM-RS symbol, a quarter turn from symbol to symbol fits as well as none.
-    if fit(nearby).max() >= least and not heard.contradicts and len(grant.dmrs_symbols) > len(grant.hops):
-        return
     for value in _usual_slips(stated):
         other = replace(carrier, carrier_frequency_hz=value)
         phases = np.angle(carrier.symbol_phases / other.symbol_phases) / (2 * np.pi)
@@ -131,7 +128,10 @@ def phase_terms(scene: Scene, grant: Grant) -> Iterator[Cure]:
                 replace(scene.reading, carrier=other),
                 Notice(WRONG_FREQUENCY, detail, (_FIELD,), {_FIELD: value}),
             )
-    peaks = (fits >= least) & (fits == ndimage.maximum_filter(fits, (5, 15), mode="wrap"))
+    # Quarter turns that the DM-RS symbols happen to miss fit as well as none.
+    peaks = (fits >= max(least, _AS_GOOD * fit(nearby).max())) & (
+        fits == ndimage.maximum_filter(fits, (5, 15), mode="wrap")
+    )
     for error in errors[peaks][np.argsort(-fits[peaks])][:_MOST_TURNS].tolist():
         if abs(error - rate * round(error / rate)) > doubt or abs(error) > _STEP_ROUNDS * rate:
             frequency = (stated or 0) + error * spacing

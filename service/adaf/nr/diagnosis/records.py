@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from adaf.nr.carrier import Carrier
 from adaf.nr.grant import Grant
 from adaf.nr.resources import check_fit
@@ -12,6 +14,7 @@ from adaf.nr.slot.records import Symbols
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Complex, Real
 
+_SPOILT = 2.5  # A symbol's errors, over the usual.
 _SLOTS_AHEAD = 4  # A slot that was sampled four times too fast is so long.
 _CARRIER_FIELDS = ("slot_number", "first_common_resource_block")
 
@@ -78,6 +81,13 @@ class Heard(NamedTuple):
         user = self.user
         carried = any(part is not None for part in (user.harq_ack, user.csi1, user.csi2))
         return carried if user.crc_ok is None else user.crc_ok
+
+    @property
+    def spoilt_symbols(self) -> tuple[int, ...]:
+        """The symbols whose errors stand far above those of the first few."""
+        errors = np.array([]) if self.errors is None else self.errors
+        sent = errors[np.isfinite(errors)]
+        return tuple(np.flatnonzero(errors > _SPOILT * np.median(sent[:3])).tolist()) if len(sent) else ()
 
     @property
     def settled(self) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from adaf.nr.diagnosis.causes import Finding
+from adaf.nr.diagnosis.frequency import WRONG_FREQUENCY
 from adaf.nr.diagnosis.records import Heard
 from adaf.nr.grant import Grant
 from adaf.nr.results import PuschUser
@@ -12,6 +13,7 @@ from adaf.phy.errors import Notice
 
 _DEVIATIONS, _LEAST_ERROR = 4, 1e-3  # A CFO this far from the cured one is wrong.
 _MUCH_BETTER_DB = 10.0
+_SHARED = ("cfo_out_of_range", WRONG_FREQUENCY)  # One value must serve all users.
 
 
 def is_elsewhere(findings: Sequence[Finding], *, placed: bool) -> bool:
@@ -27,16 +29,30 @@ def is_elsewhere(findings: Sequence[Finding], *, placed: bool) -> bool:
 
 
 def warnings_of(findings: Sequence[Finding], num_users: int) -> list[Notice]:
-    """Return one warning for all the users of whom the same was found."""
-    groups: dict[Notice, list[str]] = {}
+    """Return one warning for each cause, with the users whom it concerns."""
+    groups: dict[tuple[str, tuple[str, ...], str], list[Finding]] = {}
     for finding in findings:
-        groups.setdefault(finding.notice, []).append(finding.user_id)
-    return [
-        notice
-        if len(names) == num_users
-        else replace(notice, detail=f"users {names}: {notice.detail}", user_ids=tuple(names))
-        for notice, names in groups.items()
-    ]
+        code, fields, values = finding.notice.code, finding.notice.fields, finding.notice.values
+        groups.setdefault((code, fields, "" if code in _SHARED else repr(values)), []).append(finding)
+    return [_joined(group, num_users) for group in groups.values()]
+
+
+def _joined(group: Sequence[Finding], num_users: int) -> Notice:
+    notice = max((each.notice for each in group), key=lambda each: each.values.get("max_cfo", 0))
+    said: dict[str, list[str]] = {}
+    for finding in group:
+        said.setdefault((notice if notice.code == WRONG_FREQUENCY else finding.notice).detail, []).append(
+            finding.user_id
+        )
+    if len(said) == 1 and (len(group) == num_users or notice.code == WRONG_FREQUENCY):
+        return notice
+    detail = "; ".join(f"users {names}: {detail}" for detail, names in said.items())
+    if notice.code == "cfo_out_of_range":
+        detail = "; ".join(f"users {names}: {detail.partition(';')[0]}" for detail, names in said.items())
+        detail += ";" + notice.detail.partition(";")[2]
+    return replace(
+        notice, detail=detail, user_ids=tuple(each.user_id for each in group if len(group) < num_users)
+    )
 
 
 def standing(user: PuschUser, grant: Grant, findings: Sequence[Finding]) -> PuschUser:

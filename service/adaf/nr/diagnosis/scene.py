@@ -134,10 +134,14 @@ class Scene:
         delays = self.delays(width, length)
         taps = fft.ifft(received * (sent.conj() / np.abs(sent).max())[:, None], length)[..., delays]
         shares = power(taps).sum(axis=(0, 1, 3)) * length * width / pilots
-        shares /= power(received[..., comb]).sum(axis=(0, 2)) + 1e-30
         chance = min(len(sent) * len(delays) * width / (length * comb.sum()), 0.9)
-        std = math.sqrt(chance / (1 - chance) / (comb.sum() * len(places)))
-        return Match((shares - chance) / (1 - chance), std)
+        # Antennas count for as many as are independent on neighbouring subcarriers.
+        on_comb = received[..., comb]
+        levels = power(on_comb).sum(axis=0)
+        alike = power((on_comb[..., 2:] * on_comb[..., :-2].conj()).sum(axis=0)).sum()
+        alike /= (levels[:, 2:] * levels[:, :-2]).sum() + 1e-30
+        std = math.sqrt(max(alike, 1 / len(received)) * chance / (1 - chance) / levels.size)
+        return Match((shares / (levels.sum(axis=1) + 1e-30) - chance) / (1 - chance), std)
 
     def occupied(self, grant: Grant) -> Mask:
         """Mark the grant's resource elements, [14, N]."""

@@ -15,7 +15,7 @@ from adaf.nr.samples import Matcher, search_cfos
 from adaf.phy.errors import Notice
 from adaf.phy.monitor.causes import loss_notice
 from adaf.phy.numerics.arrays import Complex, Integer, Real, power
-from adaf.phy.sync.losses import Repeats, find_loss
+from adaf.phy.sync.losses import Loss, Repeats, find_loss
 from adaf.phy.sync.pilot_search import strongest_directions
 
 _DEVIATIONS = 6.0  # Of a match over the others. It is the best of some 100,000, and a trial follows.
@@ -49,7 +49,8 @@ def _off_time(scene: Scene, late: int) -> Notice:
 
 def losses(scene: Scene, grant: Grant) -> Iterator[Cure]:
     """Find lost samples by the prefixes, and by the distances at which the DM-RS symbols came."""
-    if not scene.outcome[grant.user_id].found and not scene.match(grant).shares.max() > 0.5:
+    heard = scene.outcome[grant.user_id]
+    if not heard.found and not scene.match(grant).shares.max() > 0.5:
         return
     reading, length = scene.reading, scene.carrier.num_samples
     places = [int(each[: 2 * length].argmax()) for each in _matches(scene, grant) if _stands_out(each)]
@@ -59,12 +60,15 @@ def losses(scene: Scene, grant: Grant) -> Iterator[Cure]:
     scene.budget.spend(40 * scene.components.size)
     loss = find_loss(scene.repeats, scene.bodies[sending], prefixes, scene.prefix // 2, counts)
     # Prefixes that are all out of place show only that the slot is.
-    if loss and (loss.block or loss.exact):
-        loss = loss._replace(
-            block=int(sending[loss.block]), sample=max(loss.sample + reading.start - scene.size, 0)
-        )
-        # The symbol that was torn stays so, and may keep the SINR as low as it was.
-        yield Cure(replace(reading, stream=loss.mend(reading.stream)), loss_notice(loss, "symbol"), 1.0)
+    tried = [loss._replace(block=int(sending[loss.block]))] if loss and (loss.block or loss.exact) else []
+    # A narrow signal's prefixes still repeat after the loss of a sample or two, but its errors show where.
+    if not tried and len(spoilt := heard.spoilt_symbols) and heard.found:
+        middle = int(scene.bodies[spoilt[0]]) + scene.size // 2
+        tried = [Loss(int(spoilt[0]), middle, count, False) for count in (1, 2, -1, -2)]
+    for each in tried:
+        stream = each._replace(sample=max(each.sample + reading.start - scene.size, 0)).mend(reading.stream)
+        # The symbol that was torn stays so, and may keep the SINR almost as low as it was.
+        yield Cure(replace(reading, stream=stream), loss_notice(each, "symbol"), 1.0 if loss else 3.0)
 
 
 def prefixes(scene: Scene, _: Grant) -> Iterator[Cure]:
