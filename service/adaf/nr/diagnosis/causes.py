@@ -3,18 +3,18 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from adaf.nr.codeword import required_sinr_db
 from adaf.nr.diagnosis import coding, dmrs, energy, frequency, radio, timing
 from adaf.nr.diagnosis.records import Cure, Heard, Outcome, Reading, Receive
 from adaf.nr.diagnosis.scene import AFTER_SEARCH, Scene
+from adaf.nr.diagnosis.verdicts import GARBLED_DB, is_noisy, unexplained
 from adaf.nr.grant import Grant
 from adaf.nr.results import PuschUser
-from adaf.phy.errors import InputError, Notice, name_runs
+from adaf.phy.errors import InputError, Notice
 from adaf.phy.intake.faults import distortions
 from adaf.phy.monitor.budget import Budget, BudgetSpentError
 
@@ -25,9 +25,6 @@ _TRIAL_CALL, _TRIAL_VALUE = 1 << 21, 20  # The work that a decoding is counted a
 _REMEMBERED = 4  # Trials, since users often suggest the same one.
 _THOROUGH_STARTS = 2  # Of those that the prefixes show. At the others only the quick searches run.
 _MOST_CAUSES = 3  # One upon another.
-# A SINR this near what the noise allows is the noise's doing, and one this far below is not.
-_NOISE_ALONE_DB, _FAR_BELOW_DB = 3.0, 10.0
-_GARBLED_DB = -4.0  # The DM-RS of another sequence can match so well.
 
 _QUICK: tuple[Suspect, ...] = (dmrs.sequences, dmrs.positions, radio.inversion, frequency.offsets)
 _SUSPECTS: tuple[Suspect, ...] = (
@@ -122,7 +119,7 @@ class Inquiry:
                 self.follow(cured, [each for each in cure.reading.grants if each.user_id in names], depth + 1)
         for name, grant in pending.items():
             if name not in partial and (scene.outcome[name].found or energy.is_sending(scene, grant)):
-                self.findings.append(Finding(name, _unexplained(scene, grant)))
+                self.findings.append(Finding(name, unexplained(scene, grant)))
 
     def follow(self, scene: Scene, grants: Sequence[Grant], depth: int = 1, *, quick: bool = False) -> None:
         """Examine those of the users who sent something. Where noise explains their SINR, little is tried."""
@@ -130,7 +127,7 @@ class Inquiry:
         with suppress(BudgetSpentError):
             for grant in grants:
                 heard = scene.outcome[grant.user_id]
-                if heard.found and not heard.passed and _is_noisy(scene, grant):
+                if heard.found and not heard.passed and is_noisy(scene, grant):
                     noisy.append(grant)
                 elif heard.found or not energy.is_silent(scene, grant):
                     others.append(grant)
@@ -218,7 +215,7 @@ def _merit(scene: Scene, grant: Grant, cure: Cure, now: Heard) -> float | None:
         return 0.0 if now.settled else None
     if now.passed:
         return 100 + now.user.sinr_db
-    if cure.gain_db is None or now.user.sinr_db < _GARBLED_DB:
+    if cure.gain_db is None or now.user.sinr_db < GARBLED_DB:
         return None
     if before.user.sinr_db is None:
         # A user who was not there may now have been found in another's DM-RS.
@@ -232,38 +229,6 @@ def _finding(scene: Scene, cure: Cure, now: Heard) -> Finding | None:
     return notice and Finding(
         now.user.user_id, notice, now.user, later * cure.mends, cure.mends and now.settled
     )
-
-
-def _is_noisy(scene: Scene, grant: Grant) -> bool:
-    """Say whether the user was received about as well as the noise allows, and that is not enough."""
-    sinr_db = scene.outcome[grant.user_id].user.sinr_db
-    enough = required_sinr_db(grant) + coding.MARGIN_DB
-    return sinr_db is not None and energy.snr_db(scene, grant) - _NOISE_ALONE_DB < sinr_db < enough
-
-
-def _unexplained(scene: Scene, grant: Grant) -> Notice:
-    heard, allowed = scene.outcome[grant.user_id], energy.snr_db(scene, grant)
-    if heard.passed:
-        detail = "the CFO within symbols disagrees with the turn between them, and the cause is unknown"
-        return Notice("cause_unknown", detail, ("carrier_frequency_hz",))
-    sinr_db = heard.user.sinr_db
-    degraded = sinr_db is not None and sinr_db < allowed - _FAR_BELOW_DB and not any(scene.beside(grant))
-    if sinr_db is None or (degraded and sinr_db < _GARBLED_DB):
-        detail = "the grant's PRBs hold a signal that fits its DM-RS hardly or not at all"
-        return Notice("cause_unknown", f"{detail}; the cause is unknown")
-    notice, noise = coding.verdict(grant, sinr_db), f"alone would allow about {allowed:.0f} dB"
-    if degraded and (spoilt := heard.spoilt_symbols):
-        detail = f"the errors gather in {name_runs('symbol', spoilt)}, and the cause is unknown"
-        return Notice(
-            "cause_unknown", f"the SINR is {sinr_db:.1f} dB, where noise {noise}; {detail}", blocks=spoilt
-        )
-    if degraded and notice.code == "low_sinr":
-        return replace(notice, detail=f"{notice.detail}. Noise {noise}, and what else lowers it is unknown")
-    # A constellation of which a part is spoilt can look good enough on average.
-    if degraded and notice.code == "crc_failed" and sinr_db < required_sinr_db(grant) + _FAR_BELOW_DB:
-        detail = f"the CRC failed at a SINR of {sinr_db:.1f} dB, where noise {noise}; the cause is unknown"
-        return Notice("cause_unknown", detail)
-    return notice
 
 
 def _faults(scene: Scene, grants: Sequence[Grant]) -> list[Finding]:

@@ -14,6 +14,7 @@ from adaf.nr.grant import Grant
 from adaf.phy.numerics.arrays import Mask, Real
 
 _DEVIATIONS = 5.0
+_EXTREMES = 7.0  # In deviations, between the loudest and the quietest of many bands of noise.
 _LEAKED = 0.1  # Of a user's power: what its CFO and late echoes can leave beside its DM-RS.
 _EDGE_PRBS = 2  # A user's leakage reaches so far past its allocation.
 
@@ -50,7 +51,7 @@ def is_silent(scene: Scene, grant: Grant) -> bool:
     free |= scene.occupied(grant).any(axis=0)
     loudest = ndimage.uniform_filter1d(levels.mean(axis=0) * free, span, mode="wrap").max()
     chance = math.sqrt((1 / span + 16 / scene.size) / (SYMBOLS_PER_SLOT * directions))
-    return bool(loudest < floor * (1 + _DEVIATIONS * chance))
+    return bool(loudest < floor * (1 + _EXTREMES * chance))
 
 
 def is_sending(scene: Scene, grant: Grant) -> bool:

@@ -23,6 +23,7 @@ _SHIFTS = 3  # The shifts that are tried, of those that match.
 _STEPS_PER_SYMBOL = 512  # Of the turn from one symbol to the next.
 _DMRS_WEIGHT = 3.0  # A DM-RS shows its symbol's phase whole, and data only within a quarter turn.
 _ABOUT_BEST, _AS_GOOD, _MOST_TURNS = 0.92, 0.98, 16
+_CLEAR_FIT = 0.7  # For each symbol. A channel that moves fits no one turn so well.
 _MOST_DOUBT = 0.012  # Of the CFO within symbols. A turn further from it is tried, however unsure that is.
 _LEAST_SLIP = 0.004  # The two measures of a CFO differ by so much in any case.
 _STEP_ROUNDS = 8  # At 15 kHz an error of so many symbol rates makes a step of 20° in mid-slot.
@@ -132,12 +133,15 @@ def phase_terms(scene: Scene, grant: Grant) -> Iterator[Cure]:
     peaks = (fits >= max(least, _AS_GOOD * fit(nearby).max())) & (
         fits == ndimage.maximum_filter(fits, (5, 15), mode="wrap")
     )
+    gain_db = None if scene.moves(grant) and fits.max() < _CLEAR_FIT * np.count_nonzero(sums) else 3.0
     for error in errors[peaks][np.argsort(-fits[peaks])][:_MOST_TURNS].tolist():
         if abs(error - rate * round(error / rate)) > doubt or abs(error) > _STEP_ROUNDS * rate:
             frequency = (stated or 0) + error * spacing
             frequency += rounds * rate * spacing * (frequency < 0)
             other = replace(carrier, carrier_frequency_hz=frequency)
-            yield Cure(replace(scene.reading, carrier=other), partial(_misstated, carrier, error, rate))
+            yield Cure(
+                replace(scene.reading, carrier=other), partial(_misstated, carrier, error, rate), gain_db
+            )
 
 
 def _misstated(carrier: Carrier, error: float, rate: float, cured: Heard) -> Notice | None:

@@ -22,6 +22,7 @@ _DIRECTIONS = 8  # The principal components that stand for the array.
 _DEVIATIONS = 4.0  # Chance passes this 3 times in 100,000, and then costs one trial.
 AFTER_SEARCH = 6.0  # The best of many must reach this, which chance does once in 1e9.
 _SURE_SHARE = 0.75  # On a PRB or two even a perfect match is short of those deviations.
+_MOVING = 0.004  # A Doppler spread, in subcarrier spacings, that turns a path by 20° in a slot.
 _CALL = 1 << 14  # The work that a small match is counted as.
 
 
@@ -149,6 +150,18 @@ class Scene:
         for first, symbols, _ in grant.hops:
             marks[symbols.start : symbols.stop, first : first + SUBCARRIERS_PER_PRB * grant.num_prb] = True
         return marks
+
+    def moves(self, grant: Grant) -> bool:
+        """Say whether the user's channel changes enough within the slot to spoil symbols by itself."""
+        spread = self.outcome[grant.user_id].user.doppler_spread_hz or 0
+        return spread > _MOVING * self.carrier.subcarrier_spacing_hz
+
+    def is_shared(self, grant: Grant) -> bool:
+        """Say whether another grant has some of its resource elements."""
+        own = self.occupied(grant)
+        return any(
+            self.occupied(each)[own].any() for each in self.reading.grants if each.user_id != grant.user_id
+        )
 
     def beside(self, grant: Grant) -> Iterator[Grant]:
         """Yield the other users who were found, and share some of the grant's resource elements."""

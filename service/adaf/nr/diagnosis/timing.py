@@ -29,7 +29,9 @@ def arrivals(scene: Scene, grant: Grant) -> Iterator[Cure]:
     match = _matches(scene, grant).sum(axis=0)[: 2 * length]
     late = int(match.argmax()) - length
     if _stands_out(match) and abs(late) > scene.prefix // 4:
-        yield Cure(replace(reading, start=reading.start + late), _off_time(scene, late), mends=True)
+        # Another port's DM-RS is this one's at a delay, and a neighbouring cell's may be.
+        gain_db = None if scene.is_shared(grant) else 10.0
+        yield Cure(replace(reading, start=reading.start + late), _off_time(scene, late), gain_db, mends=True)
 
 
 def _off_time(scene: Scene, late: int) -> Notice:
@@ -62,7 +64,7 @@ def losses(scene: Scene, grant: Grant) -> Iterator[Cure]:
     # Prefixes that are all out of place show only that the slot is.
     tried = [loss._replace(block=int(sending[loss.block]))] if loss and (loss.block or loss.exact) else []
     # A narrow signal's prefixes still repeat after the loss of a sample or two, but its errors show where.
-    if not tried and len(spoilt := heard.spoilt_symbols) and heard.found:
+    if not tried and len(spoilt := heard.spoilt_symbols) and heard.found and not scene.moves(grant):
         middle = int(scene.bodies[spoilt[0]]) + scene.size // 2
         tried = [Loss(int(spoilt[0]), middle, count, False) for count in (1, 2, -1, -2)]
     for each in tried:
