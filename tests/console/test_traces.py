@@ -57,6 +57,17 @@ def test_a_block_that_lost_samples_is_marked_and_has_no_phase():
         assert tuple(np.flatnonzero(np.isnan(user.trace.phase_deg))) == lost
 
 
+@pytest.mark.parametrize("count", [3, 25])
+def test_a_stream_that_lost_samples_has_the_warnings_of_detect_and_their_marks(count):
+    made, layout = simulate(PAIR, snr_db=25, num_blocks=12), Layout(start=0)
+    stream = np.pad(np.delete(made.stream, range(600, 600 + count), axis=0), ((0, count), (0, 0)))
+    found = inspect(Receiver(made.cell), stream, layout=layout)
+    assert found.warnings == Receiver(made.cell).detect(stream, layout=layout).warnings
+    named = {warning.code for warning in found.warnings if warning.blocks}
+    assert named
+    assert all(named <= {mark.code for mark in user.trace.marks} for user in found.users)
+
+
 def test_a_big_grid_is_drawn_in_few_tiles_and_no_pilot_is_left_out():
     pilots = np.zeros((300, 1024), np.complex64)
     pilots[0], pilots[200, 5] = 1, 1

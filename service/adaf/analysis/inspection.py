@@ -1,18 +1,18 @@
 """The data behind the console's plots: a method's results, with what a radio engineer would look at."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from adaf.analysis.cost_curves import CostCurve, cost_curve, decibels
-from adaf.analysis.frame_traces import Tiling, Trace, Tracer
+from adaf.analysis.frame_traces import Mark, Tiling, Trace, Tracer
 from adaf.phy.errors import Notice
 from adaf.phy.frame.geometry import spatial_frequency, steering
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.views import lone_view
-from adaf.phy.intake.framing import Framed, Layout, to_frame
+from adaf.phy.intake.framing import Layout, to_frame
 from adaf.phy.intake.screening import screen
 from adaf.phy.methods import DEFAULT_METHOD
 from adaf.phy.monitor.quality import Detected
@@ -81,7 +81,7 @@ class Inspection:
 
 def inspect(
     receiver: Receiver,
-    samples: ArrayLike | Framed,
+    samples: ArrayLike,
     *,
     method: str = DEFAULT_METHOD,
     user_ids: Sequence[str] | None = None,
@@ -89,24 +89,23 @@ def inspect(
     ignore_antennas: Sequence[int] = (),
     layout: Layout | None = None,
 ) -> Inspection:
-    """Run `method` on a block [N, M], a frame [B, N, M], a stream, or blocks that are already cut.
-
-    Raises `InputError` on bad input.
-    """
+    """Run `method` on a block [N, M], a frame [B, N, M] or a stream. Raises `InputError` on bad input."""
     receiver.cell.check_search(max_cfo)
-    if not isinstance(samples, Framed):
-        samples = to_frame(samples, receiver.cell, layout, field="frame", max_cfo=max_cfo)
-    framed = samples
+    framed = to_frame(samples, receiver.cell, layout, field="frame", max_cfo=max_cfo)
     cell, frame = receiver.cell, framed.frame
-    clean, layout = screen(frame, cell, ignore_antennas, field="frame"), Layout(num_blocks=len(frame))
+    clean = screen(frame, cell, ignore_antennas, field="frame")
     estimate = receiver.estimate(
         frame=frame, method=method, user_ids=user_ids, max_cfo=max_cfo, ignore_antennas=ignore_antennas
     )
     final: Estimate | Detection = estimate
-    detected = Detected()
+    detected, advance = Detected(), framed.advance
     if len(frame) > 1 or cell.grid.data[:, 0].any():
         include = Include(llrs=False, equalized=True, block_sinr=True)
-        final, detected = receiver._detect(frame, method, user_ids, max_cfo, include, ignore_antennas, layout)
+        # Not the blocks alone: the prefixes tell of lost samples, and of steps in phase.
+        final, detected = receiver._detect(
+            samples, method, user_ids, max_cfo, include, ignore_antennas, layout
+        )
+        advance = 0
     model, tracer = CellModel(cell, clean.dropped), Tracer(cell, len(frame), framed.advance)
     angles = scan_angles(cell.num_antennas * cell.antenna_spacing)
     waves = steering(model.antennas, spatial_frequency(angles, cell.antenna_spacing))
@@ -122,6 +121,10 @@ def inspect(
         data = last if isinstance(last, UserDetection) else UserDetection(last.user_id, last.status)
         if data.symbols is not None:
             trace = tracer.trace(index, data, detected.users[index], detected.troubles)
+            # A cause that diagnosis found is not among the detector's own marks.
+            own_codes = {trouble.code for trouble in detected.troubles}
+            causes = (warning for warning in final.warnings if warning.code not in own_codes)
+            trace = replace(trace, marks=trace.marks + marks_of(causes, last.user_id))
         return UserInspection(
             last.user_id,
             last.status,
@@ -131,7 +134,7 @@ def inspect(
             cfo=last.cfo,
             cfo_hz=last.cfo_hz,
             cfo_std=last.cfo_std,
-            delay=None if last.delay is None else last.delay - framed.advance,
+            delay=None if last.delay is None else last.delay - advance,
             clock_ppm=last.clock_ppm,
             doppler_spread_hz=last.doppler_spread_hz,
             sinr_db=last.sinr_db,
@@ -157,8 +160,13 @@ def inspect(
         angles_deg=angles.astype(np.float32),
         spectrum_db=angular_spectrum(waves, clean.frame),
         users=tuple(map(describe, cell.user_indices(user_ids), estimate.users, final.users)),
-        warnings=(*framed.warnings, *final.warnings),
+        warnings=tuple(dict.fromkeys((*framed.warnings, *final.warnings))),
     )
+
+
+def marks_of(warnings: Iterable[Notice], user_id: str) -> tuple[Mark, ...]:
+    own = (warning for warning in warnings if user_id in warning.user_ids or not warning.user_ids)
+    return tuple(Mark(warning.code, warning.blocks) for warning in own if warning.blocks)
 
 
 def phase_noise(trace: Trace | None, floor_deg: float = 0) -> float | None:

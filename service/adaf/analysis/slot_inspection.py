@@ -6,12 +6,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaf.analysis.frame_traces import DATA, MOST_TILES, PILOTS, Mark, Tiling, Trace
+from adaf.analysis.frame_traces import DATA, MOST_TILES, PILOTS, Tiling, Trace
 from adaf.analysis.inspection import (
     Inspection,
     UserInspection,
     angular_spectrum,
     beam_pattern,
+    marks_of,
     phase_noise,
     scan_angles,
 )
@@ -21,7 +22,6 @@ from adaf.nr.carrier import SYMBOLS_PER_SLOT
 from adaf.nr.grid import data_mask, dmrs_grid
 from adaf.nr.results import PuschUser
 from adaf.nr.samples import as_stream
-from adaf.phy.errors import Notice
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.geometry import spatial_frequency, steering
 from adaf.phy.methods import DEFAULT_METHOD
@@ -67,7 +67,7 @@ def inspect_slot(
                     None if grant.transform_precoding else evms,
                     channel.delays,
                     channel.delay_power_db,
-                    _marks(decoded.warnings, grant.user_id),
+                    marks_of(decoded.warnings, grant.user_id),
                 )
                 beam_db = beam_pattern(waves @ meter.whitener, channel.taps)
             grid = np.zeros((SYMBOLS_PER_SLOT, columns[-1] + 1), np.uint8)
@@ -117,11 +117,6 @@ def inspect_slot(
         users=tuple(layer for pair in zip(grants, decoded.users, strict=True) for layer in describe(*pair)),
         warnings=decoded.warnings,
     )
-
-
-def _marks(warnings: Sequence[Notice], user_id: str) -> tuple[Mark, ...]:
-    own = (warning for warning in warnings if user_id in warning.user_ids or not warning.user_ids)
-    return tuple(Mark(warning.code, warning.blocks) for warning in own if warning.blocks)
 
 
 def _means(values: Real, groups: Integer, count: int) -> Real:
