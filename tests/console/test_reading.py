@@ -178,6 +178,11 @@ VERDICTS = [
         [{"code": "wrong_dmrs", "fields": ["slot_number"], "values": {"slot_number": 7}}],
         "a was not found: the samples fit if slot_number is 7.",
     ),
+    (
+        [OK | {"crc_ok": None}] * 2,
+        [{"code": "low_sinr", "user_ids": ["b"]}],
+        "a decoded, and b had many errors; note low SINR.",
+    ),
     ([OK, ACK_ALONE], [], "a decoded; b lost UCI, and no warning says why."),
     ([ACK_ALONE | {"crc_ok": True}], [], "a decoded; a lost UCI."),
     ([ACK_ALONE | {"harq_ack": {"values": [1, 0]}}], [], "a decoded."),

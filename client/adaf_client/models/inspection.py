@@ -152,8 +152,8 @@ class UserInspection(TimedUser):
     trace: Trace | None = None
     """Null if the user was not found, or there is only a training block."""
     phase_noise_deg: float | None = None
-    """The RMS step of the trace's phase from one block to the next, away from the blocks that are marked. It
-    is 0 where noise hides it, and null for fewer than four steps."""
+    """The RMS step of the phase's random walk over one block. It is 0 where noise hides it, and null without
+    a trace."""
     grant_id: str | None = None
     """In a slot, each layer is a user, and this is the `user_id` of its grant."""
     crc_ok: bool | None = None

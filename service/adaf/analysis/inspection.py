@@ -21,7 +21,6 @@ from adaf.phy.receiver import Include, Receiver
 from adaf.phy.results import Detection, Estimate, Stage, UserDetection, UserEstimate
 
 MOST_ANGLES = 2881
-_FEWEST_STEPS = 4
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -146,7 +145,7 @@ def inspect(
             grid=tracer.tiles(index),
             trace=trace,
             stage=last.stage,
-            phase_noise_deg=phase_noise(trace),
+            phase_noise_deg=float(np.degrees(detected.users[index].phase_noise)) if trace else None,
         )
 
     return Inspection(
@@ -167,24 +166,6 @@ def inspect(
 def marks_of(warnings: Iterable[Notice], user_id: str) -> tuple[Mark, ...]:
     own = (warning for warning in warnings if user_id in warning.user_ids or not warning.user_ids)
     return tuple(Mark(warning.code, warning.blocks) for warning in own if warning.blocks)
-
-
-def phase_noise(trace: Trace | None, floor_deg: float = 0) -> float | None:
-    """Return the RMS step of the phase from one block to the next, away from the blocks that are marked.
-
-    Noise alone makes steps of `floor_deg`. That is taken off, and what chance could add to it reads as 0.
-    """
-    if trace is None:
-        return None
-    phases = trace.phase_deg.copy()
-    phases[[block for mark in trace.marks for block in mark.blocks]] = np.nan
-    steps = np.diff(phases)
-    steps = steps[np.isfinite(steps)]
-    if len(steps) < _FEWEST_STEPS:
-        return None
-    excess = float(steps.var(ddof=1)) - floor_deg**2
-    # The variance of n steps of white noise scatters by √(3/n) of itself.
-    return excess**0.5 if excess > 3 * floor_deg**2 * (3 / len(steps)) ** 0.5 else 0.0
 
 
 def scan_angles(aperture: float) -> Real:

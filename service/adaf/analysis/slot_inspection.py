@@ -13,10 +13,9 @@ from adaf.analysis.inspection import (
     angular_spectrum,
     beam_pattern,
     marks_of,
-    phase_noise,
     scan_angles,
 )
-from adaf.analysis.slot_traces import SlotMeter, decide, sinr_db
+from adaf.analysis.slot_traces import SlotMeter, decide, phase_noise, sinr_db
 from adaf.nr import Carrier, Grant, decode_pusch
 from adaf.nr.carrier import SYMBOLS_PER_SLOT
 from adaf.nr.grid import data_mask, dmrs_grid
@@ -95,7 +94,7 @@ def inspect_slot(
                 grid=grid,
                 trace=trace,
                 stage=user.stage,
-                phase_noise_deg=phase_noise(trace, channel.floor_deg if channel else 0),
+                phase_noise_deg=phase_noise(channel, trace.marks) if channel and trace else None,
                 grant_id=grant.user_id,
                 crc_ok=user.crc_ok,
                 required_sinr_db=user.required_sinr_db,

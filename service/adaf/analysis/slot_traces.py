@@ -1,5 +1,6 @@
 """A layer's curves, measured as a signal analyser would: by correlating a slot with what the layer sent."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from adaf.analysis.cost_curves import WIDEST, CostCurve, decibels
+from adaf.analysis.frame_traces import Mark
 from adaf.nr import Carrier, Grant
 from adaf.nr.carrier import SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT
 from adaf.nr.results import PuschUser
@@ -14,6 +16,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, power
 
 _LOADING = 0.1  # Of an antenna's power. With less, the noise in a measured channel would shape its beam.
 _BEAMS = 4
+_FEWEST_STEPS = 4
 _COST_POINTS, _COST_MARGIN = 161, 0.5
 _TABLE_DB, _TABLE_SYMBOLS = np.arange(-20.0, 61), 4096
 
@@ -128,6 +131,23 @@ class SlotMeter:
         """Correlate `spectra` [S, subcarriers, M] with what was `sent`, and return D `lags`: [S, D, M]."""
         taps: Complex = fft.ifft(spectra * sent.conj()[..., None], self._carrier.fft_size, axis=1)[:, :lags]
         return taps
+
+
+def phase_noise(channel: Channel, marks: Iterable[Mark]) -> float | None:
+    """Return the RMS step of the phase from symbol to symbol, away from the `marks`, less the noise's share.
+
+    What chance could make of that share reads as 0.
+    """
+    phases = channel.phase_deg.copy()
+    phases[[block for mark in marks for block in mark.blocks]] = np.nan
+    steps = np.diff(phases)
+    steps = steps[np.isfinite(steps)]
+    if len(steps) < _FEWEST_STEPS:
+        return None
+    floor = channel.floor_deg**2
+    excess = float(steps.var(ddof=1)) - floor
+    # The variance of n steps of white noise scatters by √(3/n) of itself.
+    return excess**0.5 if excess > 3 * floor * (3 / len(steps)) ** 0.5 else 0.0
 
 
 def decide(symbols: Complex, bits_per_symbol: int) -> Complex:

@@ -124,7 +124,9 @@ export function drawTable(view, inHertz) {
 function result(row) {
   const plain = row.status !== "ok" || row.grant_id === null;
   const what = row.crc_ok === null ? "UCI" : "CRC";
-  const [name, text] = hasFailed(row) ? ["failed", `${what} failed`] : ["passed", `${what} passed`];
+  const [name, text] = hasFailed(row)
+    ? ["failed", `${what} failed`]
+    : [plain ? "" : "passed", `${what} passed`];
   // A long status may break after each of its words.
   const status = row.status.split(/(?<=_)/).map((word) => [word, html("wbr")]);
   return plain ? html("span", { class: `${name} wraps` }, status) : html("span", { class: name }, text);

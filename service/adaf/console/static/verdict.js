@@ -16,6 +16,9 @@ const REASONS = {
 };
 // These say how the samples were read, and not that something is wrong.
 const REMARKS = ["start_found"];
+// Under these a user is `ok`, but its bits are not to be relied on.
+const SPOIL_ALL = ["low_sinr", "wrong_modulation"];
+const SPOIL_BLOCKS = ["blocks_lost", "samples_lost", "phase_ambiguous", "fell_silent"];
 const MOST_NAMES = 6;
 const MOST_CLAUSES = 3;
 // Smaller differences between two methods are left to chance.
@@ -69,17 +72,20 @@ function namesOf(users, total) {
 
 function successes(users, names, method, { decoded, truth }) {
   if (!decoded) return `${names(users)} ${users.length > 1 ? "were" : "was"} found`;
-  // A code may make up for lost blocks, and then its CRC says so.
-  const partly = users.filter(
-    (user) => !user.crc_ok && user.trace?.marks.some(({ code }) => code === "blocks_lost"),
-  );
-  const wholly = users.filter((user) => !partly.includes(user));
+  const manner = (user) => {
+    // A code may make up for anything, and then its CRC says so.
+    if (user.crc_ok) return "decoded";
+    const spoilt = ({ code, user_ids: ids }) =>
+      SPOIL_ALL.includes(code) && (!ids.length || ids.includes(idOf(user)));
+    if (method.warnings.some(spoilt)) return "had many errors";
+    return user.trace?.marks.some(({ code }) => SPOIL_BLOCKS.includes(code)) ? "decoded in part" : "decoded";
+  };
+  const clauses = ["decoded", "decoded in part", "had many errors"].flatMap((text) => {
+    const alike = users.filter((user) => manner(user) === text);
+    return alike.length ? `${names(alike)} ${text}` : [];
+  });
   const { wrong, sent } = errorCounts(users, method, truth);
-  const clauses = [
-    wholly.length && `${names(wholly)} decoded`,
-    partly.length && `${names(partly)} decoded in part`,
-  ];
-  return `${clauses.filter(Boolean).join(", and ")}${wrong ? `, with ${share(wrong / sent)} of symbols wrong` : ""}`;
+  return `${clauses.join(", and ")}${wrong ? `, with ${share(wrong / sent)} of all symbols wrong` : ""}`;
 }
 
 /** Returns a clause for each group of users who failed alike. */
