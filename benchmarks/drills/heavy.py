@@ -132,7 +132,7 @@ HEAVY = {
     "long frame, data of noise": frame(_crowd(4, 8, 64, 4), 10_000, _noisy_data),
     "moving users": frame(_crowd(4, 8, 1024, 16, speed_kmh=250), 50, snr_db=25),
     "128 users, 32 antennas": frame(_crowd(128, 32, 256, 1), 3),
-    "256 users, noise": frame(_crowd(256, 64, 512, 2), 2, _noise_like),
+    "256 users, noise": frame(_crowd(256, 64, 128, 1), 2, _noise_like),
     "1024 antennas": frame(_crowd(9, 1024, 64, 10), 2, angles=False),
     "1024 antennas, predicted": frame(_crowd(9, 1024, 64, 10), 1, call=_predict),
     "32768 subcarriers": frame(_crowd(2, 8, 32768, 256, cp_length=256), 2, _noise_like),

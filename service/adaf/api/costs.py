@@ -197,7 +197,8 @@ def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
     rows, points, unknowns = p * n, _points(size, max_cfo), min(k * taps, p * n)
     search = Cost(24 * k * points * rows * taps * m, 4 * k * points * rows + 64 * rows * m)
     if workload == "directions":
-        return search + Cost(0, 24 * unknowns**2 + 8 * k * m * (unknowns + 4 * m) + 64 * k * k * rows)
+        fit = unknowns * (24 * unknowns + 16 * rows + 8 * k * m)
+        return search + Cost(0, fit + 32 * k * m * m + 64 * k * k * rows)
     if workload == "dense":
         return search + Cost(4 * search.work, 24 * n * k * taps + 100 * n * (unknowns + k * m))
     return search + Cost(0, 24 * n * k * taps)
@@ -211,4 +212,4 @@ def _points(size: Size, max_cfo: float) -> float:
 def _samples(size: Size, blocks: Sequence[int]) -> Cost:
     """All the samples, and the copies made of one item's."""
     block = size.subcarriers * size.antennas
-    return Cost(200 * sum(blocks) * block, (8 * sum(blocks) + 24 * max(blocks)) * block)
+    return Cost(200 * sum(blocks) * block, (8 * sum(blocks) + 44 * max(blocks)) * block)
