@@ -27,6 +27,8 @@ def noise(*shape):
 def _frame(client, scenario, blocks=2, spoil=None, call=calls.detect, angles=True, snr_db=10, **options):
     made = simulate(scenario, snr_db=snr_db, num_blocks=min(blocks, 50))
     cell = cell_to_wire(made.cell)
+    for name in {"num_taps", "cp_length"} & {*options}:
+        setattr(cell, name, options.pop(name))
     for user in cell.users if not angles else ():
         user.aoa_deg = user.angular_spread_deg = None
     client.put_cell("heavy", cell)
@@ -124,6 +126,13 @@ HEAVY = {
     "5G frame, no angles, noise": frame(_5G, 3, _noise_like, angles=False),
     "5G frame, data of noise": frame(_5G, 14, _noisy_data),
     "5G frame, delays unstated": frame(replace(_5G, num_taps=None, delay_spread=20), 14, angles=False),
+    "5G frame, every delay filled": frame(
+        replace(_5G, num_taps=240, cp_length=240),
+        2,
+        lambda frame: np.roll(frame, -50, 1),
+        num_taps=None,
+        cp_length=144,
+    ),
     "5G frame, wide search": frame(_5G, 2, _noise_like, max_cfo=4),
     "5G frame, inspected": frame(_5G, 14, call=calls.inspect),
     "5G frame, training": frame(_5G, 1, call=_train, angles=False),
@@ -132,6 +141,8 @@ HEAVY = {
     "long frame, data of noise": frame(_crowd(4, 8, 64, 4), 10_000, _noisy_data),
     "moving users": frame(_crowd(4, 8, 1024, 16, speed_kmh=250), 50, snr_db=25),
     "128 users, 32 antennas": frame(_crowd(128, 32, 256, 1), 3),
+    "64 users of 64 taps": frame(_crowd(64, 32, 512, 64, cp_length=64), 2),
+    "16 users of 256 taps": frame(_crowd(16, 32, 512, 256, cp_length=256), 2),
     "256 users, noise": frame(_crowd(256, 64, 128, 1), 2, _noise_like),
     "1024 antennas": frame(_crowd(9, 1024, 64, 10), 2, angles=False),
     "1024 antennas, predicted": frame(_crowd(9, 1024, 64, 10), 1, call=_predict),

@@ -106,5 +106,7 @@ def test_the_defaults_leave_room_above_5g_sizes():
             size, MethodRequest(cell_id="a", method=method, max_cfo=4), [14], detecting=True
         )
         check_cost(Settings(), cost, "a slot")
+    unstated = size._replace(antennas=64, taps=504)
+    check_cost(Settings(), costs.reception(unstated, MethodRequest(cell_id="a"), [14], detecting=True), "it")
     with pytest.raises(HttpProblem, match="implied by a second"):
         check_cost(Settings(), costs.simulation(size, 28 * 14 * 5, Scenario(aoa_deg=[90] * 16)), "a second")

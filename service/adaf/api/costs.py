@@ -101,21 +101,24 @@ def building(size: Size) -> Cost:
 
 
 def cell(size: Size) -> Cost:
-    """A cell, and what is derived from it once: pilot bases, covariances and their eigenvectors."""
+    """A cell, and what is derived from it once: pilot bases, delay modes and covariances."""
     m, n, taps, k, p, _ = size
-    return building(size) + Cost(40 * k * m**3, 24 * p * n * k * taps + 64 * k * m * m)
+    return building(size) + Cost(40 * k * m**3, k * (12 * p * n * taps + 80 * taps**2 + 64 * m * m))
 
 
 def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, detecting: bool) -> Cost:
     """Estimating from, or detecting, items of so many `blocks` each."""
     m, n, _, k, _, _ = size
     fit = _fit(size, listing(request.method).workload, request.max_cfo)
-    cost = cell(size) + _samples(size, blocks) + Cost(len(blocks) * fit.work, fit.memory)
-    if not detecting:
+    if detecting:
+        symbols, channels = sum(blocks) * n * k, n * k * (m + k)
+        held, stage = Cost(symbols * (40 * m + 20_000), 96 * symbols), 32 * channels
+    else:
         weights = getattr(request, "include_weights", True) * len(blocks) * k * m * min(m, n / 2)
-        return cost + Cost(0, 30 * weights)
-    symbols, channels = sum(blocks) * n * k, n * k * (m + k)
-    return cost + Cost(symbols * (40 * m + 20_000), 96 * symbols + 32 * channels)
+        held, stage = Cost(0, 30 * weights), 0
+    # The stages take turns, and the first checks the samples for faults.
+    most = max(24 * max(blocks) * n * m, fit.memory, stage)
+    return cell(size) + _samples(size, blocks) + held + Cost(len(blocks) * fit.work, most)
 
 
 def training(size: Size, request: TrainRequest, blocks: Sequence[int]) -> Cost:
@@ -194,14 +197,14 @@ def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
         costs = [_fit(size, each, max_cfo) for each in get_args(Workload)]
         return Cost(max(cost.work for cost in costs), max(cost.memory for cost in costs))
     m, n, taps, k, p, _ = size
-    rows, points, unknowns = p * n, _points(size, max_cfo), min(k * taps, p * n)
+    rows, points, unknowns = p * n, _points(size, max_cfo), min(k * taps, 0.75 * p * n)
     search = Cost(24 * k * points * rows * taps * m, 4 * k * points * rows + 64 * rows * m)
     if workload == "directions":
-        fit = unknowns * (24 * unknowns + 16 * rows + 8 * k * m)
+        fit = unknowns * (16 * unknowns + 26 * rows + 8 * k * m)
         return search + Cost(0, fit + 32 * k * m * m + 64 * k * k * rows)
     if workload == "dense":
-        return search + Cost(4 * search.work, 24 * n * k * taps + 100 * n * (unknowns + k * m))
-    return search + Cost(0, 24 * n * k * taps)
+        return search + Cost(4 * search.work, 36 * n * k * taps + 100 * n * (min(k * taps, n) + k * m))
+    return search + Cost(0, 36 * n * k * taps)
 
 
 def _points(size: Size, max_cfo: float) -> float:
@@ -212,4 +215,4 @@ def _points(size: Size, max_cfo: float) -> float:
 def _samples(size: Size, blocks: Sequence[int]) -> Cost:
     """All the samples, and the copies made of one item's."""
     block = size.subcarriers * size.antennas
-    return Cost(200 * sum(blocks) * block, (8 * sum(blocks) + 44 * max(blocks)) * block)
+    return Cost(200 * sum(blocks) * block, (8 * sum(blocks) + 24 * max(blocks)) * block)
