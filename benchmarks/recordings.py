@@ -64,11 +64,13 @@ def cost(slots: int, runs: int) -> None:
         with recording(f"rx.fc32 --num-slots {slots} --antennas {antennas} --snr-db 35", ONE):
             words = f"pusch rx.fc32 --slot rx.slot.json --antennas {antennas} --jobs 1 --force"
             forms = {"summary": words, "--pcap": f"{words} --pcap rx.pcap", "--json": f"{words} --json"}
+            forms["a FIFO"] = words.replace("rx.fc32", "pipe")
+            os.mkfifo("pipe")
             library, times = _library(antennas, slots), {name: [] for name in ("library", *forms)}
             for _ in range(runs + 1):
                 times["library"].append(library())
                 for name, form in forms.items():
-                    times[name].append((run(form) - run(f"{form} --max-slots 20")) / (slots - 20))
+                    times[name].append((_fed(form) - _fed(f"{form} --max-slots 20")) / (slots - 20))
         click.echo(f"{antennas} antenna(s), where a slot lasts {SLOT_MS} ms:")
         for name, each in times.items():
             ratio = median(np.divide(each[1:], times["library"][1:]))
@@ -76,6 +78,13 @@ def cost(slots: int, runs: int) -> None:
             missed |= antennas == 4 and ratio > TARGET
     if missed:
         raise click.ClickException(f"the target with four antennas is {TARGET}")
+
+
+def _fed(words: str) -> float:
+    if " pipe " not in words:
+        return run(words)
+    with subprocess.Popen(["sh", "-c", "exec cat rx.fc32 > pipe"]):
+        return run(words)
 
 
 def _library(antennas: int, slots: int):
