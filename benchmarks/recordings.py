@@ -129,7 +129,8 @@ def lab(slots: int, seed: int) -> None:
 @click.option("--bin", "folder", type=Path, required=True, help="The folder of GNU Radio's grcc and python3.")
 @click.option("--slots", default=2000, show_default=True)
 @click.option("--pace", default=5e5, show_default=True, help="Samples a second that GNU Radio sends.")
-def gnuradio(folder: Path, slots: int, pace: float) -> None:
+@click.option("--push", is_flag=True, help="Use a PUSH sink, which waits for the receiver, in place of PUB.")
+def gnuradio(folder: Path, slots: int, pace: float, push: bool) -> None:
     """Stream that recording from the example's flowgraph, over ZeroMQ on loopback."""
     with recording(f"rx.fc32 {LAB} --num-slots {slots} --seed 1", TWO), socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
@@ -138,8 +139,13 @@ def gnuradio(folder: Path, slots: int, pace: float) -> None:
         with open("air.fc32", "wb") as file, open("rx.fc32", "rb") as slots_file:
             file.write(np.random.default_rng(0).normal(0, 0.05, 8 * round(pace)).astype("<f4").tobytes())
             file.writelines(iter(lambda: slots_file.read(1 << 24), b""))
+            # GNU Radio throws away what is still queued when it ends.
+            file.truncate(file.tell() + (1 << 30))
+        Path("to_adaf.grc").write_text(FLOWGRAPH.read_text().replace("_pub_", "_push_" if push else "_pub_"))
         plain = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        subprocess.run([folder / "grcc", "-o", ".", FLOWGRAPH], check=True, env=plain, capture_output=True)
+        subprocess.run(
+            [folder / "grcc", "-o", ".", "to_adaf.grc"], check=True, env=plain, capture_output=True
+        )
         words = (
             f"pusch zmq+{address} --antennas 4 --rate 25e6 --center 3498.8e6 --slot rx.slot.json --schedule "
             "rx.schedule.jsonl --start auto --json --timeout 120"
@@ -152,8 +158,9 @@ def gnuradio(folder: Path, slots: int, pace: float) -> None:
             next(line for line in receiver.stderr if line.startswith("No samples"))
             spare.close()
             options = ["--path", "air.fc32", "--rate", str(pace), "--address", address]
-            subprocess.run([folder / "python3", "to_adaf.py", *options], check=True, env=plain)
-            click.echo(receiver.stderr.read(), nl=False)
+            with subprocess.Popen([folder / "python3", "to_adaf.py", *options], env=plain) as sender:
+                click.echo(receiver.stderr.read(), nl=False)
+                sender.kill()
         sent, got = _compare("live.jsonl")
     click.echo(f"{got} of {sent} blocks")
     if got != sent:

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from adaf.cli import parallel, pusch_job
+from adaf.cli import parallel, pusch_job, pusch_start
 from tests.captures.slots import CARRIER, LENGTH, USERS, adaf, blocks, lines, pusch, simulate, warned
 
 RUN = "rx.npy --slot rx.slot.json --schedule rx.schedule.jsonl"
@@ -124,8 +124,9 @@ def test_wireshark_shows_each_blocks_rnti_slot_process_and_subheaders(recorded, 
     assert [row.split() for row in shown.splitlines()] == expected
 
 
-@pytest.mark.parametrize("lead", [5000, -20 * LENGTH - 700])
-def test_the_start_is_found_even_where_the_recording_lacks_the_first_slots(recorded, lead):
+@pytest.mark.parametrize("lead", [130_000, -20 * LENGTH - 700])
+def test_the_start_is_found_even_where_the_recording_lacks_the_first_slots(recorded, lead, monkeypatch):
+    monkeypatch.setattr(pusch_start, "_SEARCH_VALUES", 1)
     samples = np.load("rx.npy")
     noise = 0.05 * np.random.default_rng(0).normal(size=(max(lead, 0), 8)).view(complex)
     np.save("rx.npy", np.concatenate([noise, samples[max(-lead, 0) :]]))

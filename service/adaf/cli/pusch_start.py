@@ -15,9 +15,8 @@ from adaf.nr.samples import search_length
 from adaf.phy.errors import InputError, Notice
 from adaf.phy.numerics.arrays import Complex
 
-# Values, over all antennas: in one search, which may be sent to a service, and in all of them.
+# Values, over all antennas: in one search, which may be sent to a service, and in all that find nothing.
 _WINDOW_VALUES, _SEARCH_VALUES = 1 << 22, 1 << 26
-_LIVE_PATIENCE = 50  # Frames, after which the search of a live stream says that it finds nothing.
 _ANCHORS = 3  # The slots of a schedule whose DM-RS are searched for.
 # A place in the schedule is judged by so many slots with grants on either side, within so many slots.
 _WITNESSES, _REACH, _LIVE_REACH = 16, 128, 20
@@ -46,14 +45,16 @@ def search(decoder: Decoder, slots: Sequence[int], first: int, stop: int) -> Fou
 
 
 def find_start(decoder: Decoder, watch: Watch) -> Lock:
-    """Search a live stream to its end, and a file for two frames at least: a slot comes once in each."""
+    """Search for two frames at least, as a slot's number comes once in each.
+
+    A schedule's first grant, or a live sender's, may come at any time. So those are searched for to the end.
+    """
     stream, timeline, searched = decoder.stream, decoder.timeline, 0
-    most = max(_SEARCH_VALUES // stream.antennas, 2 * timeline.frame)
-    anchors, loudest, told = _anchors(decoder), (0.0, 0, np.zeros(0, np.complex64)), False
-    parts = stretches(stream, stream.first, timeline.length(0))
-    for found, first, samples in chain.from_iterable(
-        _windows(decoder, anchors, rows.start, rows.stop) for rows in parts
-    ):
+    patience = max(_SEARCH_VALUES // stream.antennas, 2 * timeline.frame)
+    anchors, loudest = _anchors(decoder), (0.0, 0, np.zeros(0, np.complex64))
+    parts, diagnosis = stretches(stream, stream.first, timeline.length(0)), None
+    windows = chain.from_iterable(_windows(decoder, anchors, rows.start, rows.stop) for rows in parts)
+    for found, first, samples in windows:
         if found and decoder.schedule.is_regular:
             return Lock(found.start, 0 if found.passed else None)
         if found:
@@ -62,13 +63,11 @@ def find_start(decoder: Decoder, watch: Watch) -> Lock:
             loudest = power, first, samples
         searched += len(samples) - (timeline.length(0) - 1) * bool(searched)
         stream.release(first - timeline.frame)
-        if watch.stopped() or (searched >= most and not stream.live):
+        if watch.stopped() or (searched >= patience and decoder.schedule.is_regular and not stream.live):
             break
-        if stream.live and not told and searched >= _LIVE_PATIENCE * timeline.frame:
-            told = True
-            watch.tell(
-                f"No DM-RS has been found in {stream.name} so far: {_diagnose(decoder, loudest[2])[1]}"
-            )
+        if searched >= patience and not diagnosis:
+            diagnosis = _diagnose(decoder, loudest[2])
+            watch.tell(f"No DM-RS has been found in {stream.name} so far: {diagnosis[1]}. Ctrl-C stops.")
     start, why = _diagnose(decoder, loudest[2])
     if start is not None and not stream.live:
         return Lock(loudest[1] + start - timeline.offset(anchors[0]))
