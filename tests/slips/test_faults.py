@@ -94,15 +94,22 @@ def test_a_q_that_copies_i_is_named_alone(made):
     assert set(codes(detection)) <= {"real_samples", "blocks_lost", "phase_ambiguous"}
 
 
-@pytest.mark.parametrize(("count", "sample"), [(10, 40), (23, 20), (37, 30), (-12, 50), (100, 30)])
+@pytest.mark.parametrize(("count", "sample"), [(10, 0), (10, 40), (23, 20), (37, 30), (-12, 50), (100, 30)])
 def test_lost_samples_are_placed_at_their_own_block(count, sample):
     made, at = simulate("fig4", snr_db=15, num_blocks=10, seed=abs(count)), 3 * 80 + sample
     stream = np.concatenate([made.stream[:at], made.stream[at + count :]])
     detection = Receiver(made.cell).detect(stream, layout=Layout(start=0, num_blocks=8))
     (named,) = [warning for warning in detection.warnings if warning.code == "samples_lost"]
     assert named.blocks == (3,)
-    assert (f"{abs(count)} sample(s) were" in named.detail) == (count < 64)
+    assert (f"{abs(count)} sample(s) were" in named.detail) == (count < 64 and sample > 0)
     assert set(codes(detection)) <= {"samples_lost", "blocks_lost", "phase_ambiguous"}
+
+
+@pytest.mark.parametrize("late", [12, 20])
+def test_a_late_frame_has_lost_no_samples(late):
+    made = simulate("fig4", snr_db=15, num_blocks=8)
+    detection = Receiver(made.cell).detect(np.roll(made.stream, late, 0), layout=Layout(start=0))
+    assert codes(detection) == ["timing_offset"]
 
 
 def test_ignored_antennas_may_hold_anything_and_get_no_weight(made):

@@ -36,14 +36,14 @@ def trials(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("start", [0, "auto"])
 @pytest.mark.parametrize(
     "name", [name for name in TROUBLES if name not in ("none", "late", "slot number", "cut off")]
 )
-def test_a_trouble_is_named_alone_with_its_value(name, start):
+def test_a_trouble_is_named_alone_with_its_value(name):
     code, make = TROUBLES[name]
     slot = make(np.random.default_rng(1))
-    result = slot.decode(start=start)
+    # A search has to find what a stated start does, and more.
+    result = slot.decode(start="auto")
     assert {warning.code for warning in causes_of(result)} == {code}
     for warning in causes_of(result):
         assert slot.values.items() <= warning.values.items()

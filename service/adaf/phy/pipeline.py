@@ -20,7 +20,7 @@ from adaf.phy.intake.screening import Screened
 from adaf.phy.interruption import checkpoint
 from adaf.phy.methods import METHODS, build_method
 from adaf.phy.methods.protocol import Fit, Method, Search
-from adaf.phy.monitor.causes import Case, diagnose
+from adaf.phy.monitor.causes import DAMAGE, Case, diagnose
 from adaf.phy.monitor.notices import summarise
 from adaf.phy.monitor.quality import Detected
 from adaf.phy.numerics.arrays import Complex
@@ -121,7 +121,7 @@ class Pipeline:
         return (
             fit.suspect
             or any(user.status == "not_detected" for user in fit.users)
-            or any(warning.code == "blocks_lost" for warning in reception.warnings)
+            or any(warning.code in DAMAGE for warning in reception.warnings)
             or self._undecodable(reception)
         )
 

@@ -226,9 +226,9 @@ def _merit(scene: Scene, grant: Grant, cure: Cure, now: Heard) -> float | None:
 def _finding(scene: Scene, cure: Cure, now: Heard) -> Finding | None:
     notice = cure.notice if isinstance(cure.notice, Notice) else cure.notice(now)
     later = cure.reading.start - scene.reading.start
-    return notice and Finding(
-        now.user.user_id, notice, now.user, later * cure.mends, cure.mends and now.settled
-    )
+    if notice is None:
+        return None
+    return Finding(now.user.user_id, notice, now.user, later * cure.mends, cure.mends and now.settled)
 
 
 def _faults(scene: Scene, grants: Sequence[Grant]) -> list[Finding]:

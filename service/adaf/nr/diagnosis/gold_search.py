@@ -72,7 +72,7 @@ def _turns(scene: Scene, grant: Grant) -> Iterator[tuple[int, int, int, Complex]
 def _seeds(slot: Integer | int, symbol: int, identity: Integer | int, n_scid: Integer | int) -> Integer:
     """TS 38.211 section 6.4.1.1.1.1."""
     count = SYMBOLS_PER_SLOT * slot + symbol + 1
-    return np.asarray(((count * (2 * identity + 1) << 17) + 2 * identity + n_scid) & 0x7FFFFFFF)
+    return np.asarray((count * (2 * identity + 1) << 17) + 2 * identity + n_scid, np.int64) & 0x7FFFFFFF
 
 
 def _tables(first: int, count: int) -> tuple[Integer, Integer]:

@@ -62,13 +62,13 @@ def losses(scene: Scene, grant: Grant) -> Iterator[Cure]:
     scene.budget.spend(40 * scene.components.size)
     loss = find_loss(scene.repeats, scene.bodies[sending], prefixes, scene.prefix // 2, counts)
     # Prefixes that are all out of place show only that the slot is.
-    tried = [loss._replace(block=int(sending[loss.block]))] if loss and (loss.block or loss.exact) else []
+    tried = [replace(loss, block=int(sending[loss.block]))] if loss and (loss.block or loss.exact) else []
     # A narrow signal's prefixes still repeat after the loss of a sample or two, but its errors show where.
     if not tried and len(spoilt := heard.spoilt_symbols) and heard.found and not scene.moves(grant):
         middle = int(scene.bodies[spoilt[0]]) + scene.size // 2
         tried = [Loss(int(spoilt[0]), middle, count, False) for count in (1, 2, -1, -2)]
     for each in tried:
-        stream = each._replace(sample=max(each.sample + reading.start - scene.size, 0)).mend(reading.stream)
+        stream = replace(each, sample=max(each.sample + reading.start - scene.size, 0)).mend(reading.stream)
         # The symbol that was torn stays so, and may keep the SINR almost as low as it was.
         yield Cure(replace(reading, stream=stream), loss_notice(each, "symbol"), 1.0 if loss else 3.0)
 

@@ -163,17 +163,23 @@ def distortions(rows: Complex, antennas: Integer) -> list[Notice]:
         how = "Q copies I" if rows.imag.any() and rows.real.any() else "I or Q is zero throughout"
         return [Notice("real_samples", f"{how}, so each user meets its own mirror image")]
     # A noiseless signal of constant modulus also returns to its extremes again and again.
-    varying = size.std(axis=0) > _CONSTANT_MODULUS * size.mean(axis=0)
-    clipped = sum(np.maximum(_at_limit(side, 0), _at_limit(side, None)) for side in (values, -values))
+    varying: Mask = size.std(axis=0) > _CONSTANT_MODULUS * size.mean(axis=0)
+    clipped = _piled(values, values) + _piled(-values, -values)
     counts = clipped * (varying | (np.abs(values).std(axis=0) < _CONSTANT_MODULUS))
     share, what = counts.sum() / (len(values) * max(np.count_nonzero(counts), 1)), "I and Q values"
     if not counts.any():
         # A later mixer turns the axes, but leaves the modulus of a sample that was clipped on both.
         own, shared = (np.ceil(_MODULUS_LEVELS * (size / (size.max(axis) + 1e-30))) for axis in (0, None))
-        counts = np.maximum(_at_limit(own, 0), _at_limit(shared, None)) * varying
+        counts = _piled(own, shared) * varying
         share, what = counts.sum() / (len(rows) * max(np.count_nonzero(counts), 1)), "moduli"
     detail = f"{100 * share:.2g}% of the {what} of {name_runs('antenna', antennas[counts > 0])} are clipped"
     return [Notice("clipping", f"{detail}; lower the receive gain")] if counts.any() else []
+
+
+def _piled(own: Real, shared: Real) -> Integer:
+    """Count the values at an antenna's own limit, or at one that the antennas share."""
+    counts: Integer = np.maximum(_at_limit(own, 0), _at_limit(shared, None))
+    return counts
 
 
 def _at_limit(values: Real, axis: int | None) -> Integer:

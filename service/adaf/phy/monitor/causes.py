@@ -27,6 +27,7 @@ _MOST_SAMPLES = 1 << 16  # Of a long frame, around its first lost block.
 _FOLLOWED = 8  # The detector follows a step of this part of a block, and has then named it.
 _EXPLAINED = 0.85  # Pilots that explain this share of a block leave no room for a cause common to all.
 
+DAMAGE = ("blocks_lost", "wrong_modulation")  # What the detector makes of lost samples.
 # Warnings that say only what was seen; and those that the detector may give for any damage to the samples.
 _SYMPTOMS = {"blocks_lost", "unexplained_signal", "no_pilots_found"}
 _SIDE_EFFECTS = {"unexplained_signal", "not_converged", "low_sinr", "interference", "cfo_inconsistent"}
@@ -97,7 +98,7 @@ def _standing(case: Case, causes: set[str], withdrawn: Mapping[int, str]) -> Ite
 def _lost_samples(case: Case) -> list[Notice]:
     """Put samples back where the detector lost the frame, and see whether the prefixes repeat again."""
     cell, (count, size, antennas) = case.model.cell, case.frame.shape
-    lost = [min(each.blocks, default=0) for each in case.warnings if each.code == "blocks_lost"]
+    lost = [min(each.blocks, default=0) for each in case.warnings if each.code in DAMAGE]
     lost += [0] * all(user.cfo is None for user in case.fit.users)
     if not lost or count < 2 or not cell.cp_length or (case.prefixes is None and not max(lost)):
         return []
@@ -110,15 +111,17 @@ def _lost_samples(case: Case) -> list[Notice]:
         stream[body : body + size] = case.frame[block]
         if case.prefixes is not None and block and prefix:
             stream[body - prefix : body] = case.prefixes[block - 1, -prefix:]
-    slack = cell.cp_length // 2 * (case.prefixes is not None)
+    slack = cell.cp_length * (case.prefixes is not None)
     loss = find_loss(Repeats(stream, size, cell.cp_length), bodies, prefixes, slack)
     # Prefixes that are out of place from the start show only that the frame is late.
-    if loss is None or not (loss.exact or min(lost) or (slack and loss.block > 1)):
+    if loss is None or not (loss.exact or (blocks[loss.block] if slack else max(lost)) > 1):
         return []
     if abs(loss.count) <= size // _FOLLOWED and any(each.code == "timing_step" for each in case.warnings):
         return []
-    block = int(blocks[loss.block]) if loss.exact or slack else max(lost)
-    return [loss_notice(loss._replace(block=block), "block")]
+    block = int(blocks[loss.block])
+    if not loss.exact and (not slack or abs(block - max(lost)) == 1):
+        block = max(lost)
+    return [loss_notice(replace(loss, block=block), "block")]
 
 
 def loss_notice(loss: Loss, noun: str) -> Notice:

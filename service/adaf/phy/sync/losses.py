@@ -5,7 +5,7 @@ straddles the loss lies only N - d apart, which gives the block and the exact co
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, signal
@@ -19,7 +19,8 @@ _DEVIATIONS = 5.0  # Chance reaches this once in 3 million, and some thousands o
 _REACH = 3  # Samples by which echoes can blur a step of the prefixes.
 
 
-class Loss(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Loss:
     """`count` samples are missing before `sample`, in `block`, or have been added there if it is negative.
 
     Unless it is `exact`, the count may be out by a sample or two, or by whole blocks.
@@ -117,8 +118,10 @@ def find_loss(
     changed = len(moved) * min(abs(count) / repeats.prefix, 1) + len(torn) + 1
     if gain < _DEVIATIONS * np.sqrt(changed) or restored < _DEVIATIONS * np.sqrt(len(moved) + len(torn) + 1):
         return None
-    block = max(int(np.searchsorted(bodies - prefixes, sample, "right")) - 1, 0)
-    return Loss(block, sample, count, bool(straddling > _DEVIATIONS * np.sqrt(len(torn) + 1)))
+    exact = bool(straddling > _DEVIATIONS * np.sqrt(len(torn) + 1))
+    # With no pair torn, a place at a block's very end is the start of the next, which echoes have blurred.
+    block = np.searchsorted(bodies - prefixes, sample + (not exact) * repeats.prefix // 2, "right") - 1
+    return Loss(max(int(block), 0), sample, count, exact)
 
 
 def _shortened(repeats: Repeats, body: int) -> int:
