@@ -103,7 +103,7 @@ def building(size: Size) -> Cost:
 def cell(size: Size) -> Cost:
     """A cell, and what is derived from it once: pilot bases, delay modes and covariances."""
     m, n, taps, k, p, _ = size
-    return building(size) + Cost(40 * k * m**3, k * (12 * p * n * taps + 80 * taps**2 + 64 * m * m))
+    return building(size) + Cost(40 * k * m**3, k * (14 * p * n * taps + 80 * taps**2 + 64 * m * m))
 
 
 def reception(size: Size, request: MethodRequest, blocks: Sequence[int], *, detecting: bool) -> Cost:
@@ -197,10 +197,10 @@ def _fit(size: Size, workload: Workload | None, max_cfo: float) -> Cost:
         costs = [_fit(size, each, max_cfo) for each in get_args(Workload)]
         return Cost(max(cost.work for cost in costs), max(cost.memory for cost in costs))
     m, n, taps, k, p, _ = size
-    rows, points, unknowns = p * n, _points(size, max_cfo), min(k * taps, 0.75 * p * n)
+    rows, points, unknowns = p * n, _points(size, max_cfo), min(k * taps, 0.75 * n)
     search = Cost(24 * k * points * rows * taps * m, 4 * k * points * rows + 64 * rows * m)
     if workload == "directions":
-        fit = unknowns * (16 * unknowns + 26 * rows + 8 * k * m)
+        fit = unknowns * (16 * unknowns + 22 * rows + 8 * k * m)
         return search + Cost(0, fit + 32 * k * m * m + 64 * k * k * rows)
     if workload == "dense":
         return search + Cost(4 * search.work, 36 * n * k * taps + 100 * n * (min(k * taps, n) + k * m))
