@@ -1,6 +1,7 @@
 """The spatial priors that a cell's angles and training give."""
 
 from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import linalg
@@ -26,17 +27,19 @@ class Directions:
         self.aperture, self.stated = stated_priors(model)
         self.subspaces = {k: found for k in self.stated if (found := user_subspace(model, k))}
         self.rows = {k: subspace.rows.astype(np.complex64) for k, subspace in self.subspaces.items()}
+        self._all_rows = np.concatenate(
+            [np.empty((0, len(model.antennas)), np.complex64), *self.rows.values()]
+        )
         # Only direction tells apart users who share a pilot, so none of them can be looked for blindly.
         self.sharing = {user for pair in model.cell.lookalikes for user in pair}
         self.together, self._users = lru_cache(maxsize=3)(PriorSet), range(len(model.cell.users))
 
     def towards(self, samples: Complex) -> list[Complex]:
         """Return `samples` [S, M] in each user's directions, if it has any, with contiguous columns."""
-        views = {}
-        if self.rows:
-            ends = np.cumsum([len(rows) for rows in self.rows.values()])
-            signals = np.split(np.concatenate(list(self.rows.values())) @ samples.T, ends[:-1])
-            views = {user: rows.T for user, rows in zip(self.rows, signals, strict=True)}
+        signals, edges = self._all_rows @ samples.T, accumulate(map(len, self.rows.values()), initial=0)
+        views = {
+            user: signals[low:high].T for user, (low, high) in zip(self.rows, pairwise(edges), strict=True)
+        }
         whole = samples if len(views) == len(self._users) else np.asfortranarray(samples)
         return [views.get(user, whole) for user in self._users]
 
