@@ -14,9 +14,6 @@ from adaf.phy.numerics.small_products import FULL, write_product
 from adaf.phy.numerics.vectors import add_scaled, add_times, dot, floats
 
 _MAX_STEPS = 40
-# The problem changes between rounds, so a round ends at this share of its first error: before there is a
-# signal to turn, and after.
-_COLD_SHARE, _WARM_SHARE = 1e-3, 3e-4
 
 
 @kernel
@@ -34,13 +31,12 @@ def step(
     for row in range(len(damping)):
         for i in range(damping.shape[1]):
             scaling[row, i] = np.float32(1) / (np.float32(1) + damping[row, i])
-    previous, first, share = np.inf, 0.0, _WARM_SHARE if len(model.tangents) else _COLD_SHARE
+    previous = np.inf
     for count in range(_MAX_STEPS):
         norm = preconditioned_norm(gradient.x, damping)
         for k in range(users):
             norm += gradient.cfos[k] ** 2 / curvatures[k, k]
-        first = max(first, norm)
-        if not norm > 0 or (count > 1 and norm < max(tolerance, share * first)):
+        if not norm > 0 or (count > 1 and norm < tolerance):
             break
         add_times(heading, heading, norm / previous - 1)
         add_scaled(heading, gradient.x, scaling, 1.0)

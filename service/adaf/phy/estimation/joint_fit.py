@@ -2,20 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import fft
 
 from adaf.phy.estimation.effort import Effort, round_cost
 from adaf.phy.estimation.kernel_records import Estimates, Signals
+from adaf.phy.estimation.linearisation import lone_gram
 from adaf.phy.estimation.pilot_set import PilotSet
 from adaf.phy.estimation.prior_set import PriorSet
 from adaf.phy.estimation.priors import Aperture, Prior
 from adaf.phy.estimation.refinement import refine
 from adaf.phy.frame.model import CellModel
-from adaf.phy.numerics.arrays import Complex, Real, phasors
+from adaf.phy.numerics.arrays import Complex, Real, phasors, power
+from adaf.phy.numerics.interference import NOISE_FLOOR
 
 _FIRST_NOISE = 0.02  # A block has unit power, and the fit works down from this guess.
+_LISTENING = 4  # Antennas.
 _FEWEST_ROUNDS, _ROUNDS = 4, 25  # What a fit may take however little effort is left, and at most.
 _MOST_EFFORT = 0.25  # Of what is left. A fit that settles slowly is more often mended by the next step.
 
@@ -35,29 +39,45 @@ class JointFit:
     effort: Effort
     known: Estimates
     signals: Signals
-    noise: float = _FIRST_NOISE
+    noise: float
     settled: bool = False
     nulled: int = 0
 
     @classmethod
     def of(
-        cls, block: Complex, pilots: PilotSet, priors: PriorSet, effort: Effort, cfos: Real, energies: Real
+        cls,
+        block: Complex,
+        pilots: PilotSet,
+        priors: PriorSet,
+        effort: Effort,
+        cfos: Real,
+        energies: Real,
+        *,
+        hasty: bool,
     ) -> "JointFit":
         """Fit the `block` from rough `cfos` and `energies`, and no channels."""
         channels = np.zeros((len(pilots.record.powers), block.shape[1]), np.complex64)
         known, signals = _unknown(cfos, energies, priors), _unfitted(channels, block, len(cfos))
-        return cls(block, pilots, priors, effort, known, signals).refined()
+        noise = _first_noise(pilots, block) if hasty else _FIRST_NOISE
+        return cls(block, pilots, priors, effort, known, signals, noise).refined(hasty=hasty)
 
-    def refined(self, rounds: int | None = None) -> "JointFit":
-        """Go on from here until the fit settles, for at most so many `rounds`."""
+    def refined(self, rounds: int | None = None, *, hasty: bool = False) -> "JointFit":
+        """Go on from here until the fit settles, for at most so many `rounds`.
+
+        A `hasty` fit need only be good enough to equalise with, since data will tell the CFOs far better.
+        """
         pilots, priors, cost = self.pilots, self.priors, round_cost(len(self.signals.channels), *self.shape)
         rounds = min(rounds or _ROUNDS, max(int(_MOST_EFFORT * self.effort.left / cost), _FEWEST_ROUNDS))
         known = _unknown(self.cfos * pilots.spans, self.known.energies, priors)
         signals = _unfitted(self.signals.channels.copy(), self.received, len(self.users))
+        panels, gram = pilots.panels(self.cfos), np.empty((0, 0), np.complex64)
+        if hasty and len(panels) == 1 and self.model.lone_block:
+            gram = lone_gram(pilots.record, known.cfos)
         noise, settled, rounds = refine(
             self.block,
             pilots.record,
-            pilots.panels(self.cfos),
+            panels,
+            gram,
             priors.spatial,
             known,
             signals,
@@ -142,6 +162,21 @@ class JointFit:
         """Return a user's pilot basis [L, S] at a CFO."""
         user, rank = self.users[index], np.count_nonzero(self.pilots.used[index])
         return self.model.single_vectors[user, :rank] * phasors(cfo * self.model.times[user])
+
+
+def _first_noise(pilots: PilotSet, block: Complex) -> float:
+    """Read the noise off a few antennas' guard bands, where a step from there may be the only one."""
+    model, size = pilots.model, pilots.model.cell.num_subcarriers
+    if pilots.record.crowded or len(model.guards) < size // 8:
+        return _FIRST_NOISE
+    # Unwindowed, the CFOs would spill the users into them.
+    spectra = fft.fft(block[:size, :: -(-block.shape[1] // _LISTENING)].T * _window(size), norm="ortho")
+    return max(float(power(spectra[:, model.guards]).mean()), NOISE_FLOOR)
+
+
+@lru_cache(maxsize=4)
+def _window(size: int) -> Real:
+    return (np.hanning(size) * np.sqrt(8 / 3)).astype(np.float32)
 
 
 def _unknown(cfos: Real, energies: Real, priors: PriorSet) -> Estimates:

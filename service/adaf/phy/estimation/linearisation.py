@@ -1,6 +1,7 @@
 """Evaluates the signal model of Eq. (4), and its derivatives in the CFOs, about the present fit."""
 
 import numpy as np
+from scipy.linalg import blas
 
 from adaf.phy.estimation.gauss_newton import couple, expand
 from adaf.phy.estimation.kernel_records import Basis, Pilots, Signals
@@ -99,6 +100,16 @@ def grams(pilots: Pilots, turned: Complex, panels: Integer) -> tuple[Complex, Co
                 slope[i, j] = scale * (both[i, j] - gram[i, j]) + offset * gram[i, j]
             gram[j, j] += _RIDGE
     return gram, slope
+
+
+def lone_gram(pilots: Pilots, cfos: Real) -> Complex:
+    """Return the first of `grams` alone, which takes half as long."""
+    turned: Complex = np.empty((len(pilots.powers), pilots.times.shape[1]), np.complex64)
+    turn_pilots(pilots, cfos, turned)
+    lower = blas.cherk(1, turned.T, trans=2).T
+    gram: Complex = lower + lower.conj().T
+    np.fill_diagonal(gram, 1 + _RIDGE)
+    return np.ascontiguousarray(gram)
 
 
 @kernel

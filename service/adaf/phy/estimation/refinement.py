@@ -31,6 +31,12 @@ _SHRINK, _GROW = 0.01, 4.0  # Limits on one step in a user's energy.
 # Noise leaves an error of one noise power for each unknown. Against that, the steps aim for the first share,
 # and a fit has settled at the second, if its last step was short and each CFO is within 0.45 deviations.
 _AIM, _SETTLED, _SHORT_STEP, _SETTLED_CFO = 0.006, 0.072, 0.03, 0.1
+# The problem changes between rounds, so each aims no lower than this share of its first error: before there
+# is a signal to turn, and after.
+_COLD, _WARM = 1e-3, 3e-4
+# One step is enough if it leaves the channels within the first share, and Newton's step then takes off each
+# CFO less than the noise along its channel, with the second rise of that noise at most. It errs by the third.
+_ONE_STEP, _ONE_STEP_RISE, _NEWTON_ERROR = 0.25, 2.5, 0.2
 
 
 @kernel
@@ -38,6 +44,7 @@ def refine(
     block: Complex,
     pilots: Pilots,
     panels: Integer,
+    gram: Complex,
     spatial: Spatial,
     known: Estimates,
     signals: Signals,
@@ -47,6 +54,7 @@ def refine(
     """Improve what is `known` and the channels in place, and fill in the other `signals`.
 
     Returns the noise, whether the fit settled, and the rounds that it took. `panels` are as in `grams`.
+    Given the `gram` at the first CFOs, the fit ends after one step if that will do for equalising.
     """
     users, channels = len(known.cfos), signals.channels
     shape = len(channels), spatial.powers.shape[1]
@@ -58,7 +66,7 @@ def refine(
     project(channels, basis, x)
     # From a cold start there is no fitted signal yet, and the first round leaves the CFOs alone.
     fitted = dot(floats(x), floats(x)) > 0
-    gram = slope = np.empty((0, 0), np.complex64)
+    slope, hasty = np.empty((0, 0), np.complex64), len(gram) > 0
     settled, last_step, moved = False, np.inf, np.inf
     for count in range(rounds + 1):
         turn_pilots(pilots, known.cfos, turned)
@@ -80,21 +88,36 @@ def refine(
         gemm(turned, N, signals.residual if fitted else block, N, signals.leftovers, 1.0, 0.0)
         project(signals.leftovers, basis, gradient.x)
         add_scaled(gradient.x, x, damping, -1.0)
-        settled = (
-            last_step < _SHORT_STEP and preconditioned_norm(gradient.x, damping) < _SETTLED * freedom * noise
+        error = preconditioned_norm(gradient.x, damping) / (freedom * noise)
+        settled, enough = (
+            last_step < _SHORT_STEP and error < _SETTLED,
+            hasty and count == 1 and error < _ONE_STEP,
         )
+        misfits = 0.0
         for k in range(users):
             curvatures[k, k] += noise / _LONGEST_STEP**2
-            settled = settled and gradient.cfos[k] ** 2 < _SETTLED_CFO * noise * curvatures[k, k]
-        for k in range(users if settled else 0):
-            known.cfos[k] += gradient.cfos[k] / curvatures[k, k]
+            misfit = gradient.cfos[k] ** 2 / (noise * curvatures[k, k])
+            settled, misfits = settled and misfit < _SETTLED_CFO, misfits + misfit / freedom
+            enough = enough and misfit < pilots.dimensions and known.noise_rise[k] < _ONE_STEP_RISE
+        for k in range(users if settled or enough else 0):
+            # Refitted channels would take up part of the step, which has to be longer by as much.
+            kept = (1 - (pilots.starts[k + 1] - pilots.starts[k]) / pilots.dimensions) / known.noise_rise[k]
+            change = gradient.cfos[k] / (curvatures[k, k] * (1.0 if settled else kept))
+            known.cfos[k] += change
+            known.information[k] /= 1 + (_NEWTON_ERROR * change) ** 2 * known.information[k]
+        settled = settled or enough
         if settled or count == rounds:
             break
-        if moved > (0.0 if pilots.crowded else _GRAM_REACH):
+        if moved > (0.0 if pilots.crowded else _GRAM_REACH) and (fitted or not hasty):
             (gram, slope), moved = grams(pilots, turned, panels), 0.0
         tangents = tangents_of(slope, x, basis) if fitted else np.empty((0, 0, 0), np.complex64)
         steps = Unknowns(x, np.zeros(users))
-        step(Linearised(gram, tangents, curvatures), basis, damping, gradient, _AIM * freedom * noise, steps)
+        aim = (
+            0.2 * _ONE_STEP
+            if hasty and not fitted
+            else max(_AIM, (_WARM if fitted else _COLD) * (error + misfits))
+        )
+        step(Linearised(gram, tangents, curvatures), basis, damping, gradient, aim * freedom * noise, steps)
         fitted, last_step = True, 0.0
         for k in range(users):
             known.cfos[k] += min(max(steps.cfos[k], -_LONGEST_STEP), _LONGEST_STEP)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
 
 from adaf.phy.frame.cell import Cell, most_taps
 from adaf.phy.numerics.arrays import Array, Complex, Integer, Real, Selection, power, stack_padded
@@ -75,7 +75,16 @@ class CellModel:
     def with_profiles(self, profiles: DelayProfiles) -> "CellModel":
         """Return the model at other delays. It shares what does not depend on them."""
         model = CellModel(self.cell, self.dropped, profiles)
-        shared = ["pilots", "beside_data", "origins", "times", "spans", "shifted_lags", "pilot_overlaps"]
+        shared = [
+            "pilots",
+            "beside_data",
+            "origins",
+            "times",
+            "spans",
+            "shifted_lags",
+            "pilot_overlaps",
+            "guards",
+        ]
         shared += ["_active", "_signals", "_lags", "_known_lags"]
         vars(model).update({name: getattr(self, name) for name in shared})
         return model
@@ -84,6 +93,12 @@ class CellModel:
     def pilots(self) -> Complex:
         """The users' pilots [K, P, A] in the cell's `pilot_blocks`."""
         return self.cell.grid.pilots[:, self.cell.pilot_blocks]
+
+    @cached_property
+    def guards(self) -> Integer:
+        """The FFT bins that are at least three from any active one."""
+        active = self.place(np.ones(len(self.cell.bins)))
+        return np.flatnonzero(ndimage.maximum_filter1d(active, 5, mode="wrap") == 0)
 
     @cached_property
     def beside_data(self) -> bool:

@@ -113,6 +113,7 @@ def _fitted(task: Task, members: Arrivals) -> JointFit:
         task.effort,
         np.array([members[user].peak.cfo for user in users]),
         np.array([members[user].peak.energy for user in users]),
+        hasty=task.refit,
     )
 
 
