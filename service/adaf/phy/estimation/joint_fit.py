@@ -19,7 +19,7 @@ from adaf.phy.numerics.arrays import Complex, Real, phasors, power
 from adaf.phy.numerics.interference import NOISE_FLOOR
 
 _FIRST_NOISE = 0.02  # A block has unit power, and the fit works down from this guess.
-_LISTENING = 4  # Antennas.
+_LISTENING = 4  # So many antennas, and at least as many guard bins, give a first noise.
 _FEWEST_ROUNDS, _ROUNDS = 4, 25  # What a fit may take however little effort is left, and at most.
 _MOST_EFFORT = 0.25  # Of what is left. A fit that settles slowly is more often mended by the next step.
 
@@ -30,7 +30,7 @@ class JointFit:
 
     `received` is all the pilot blocks, stacked. The `signals` are as seen through the aperture of the
     `priors`, which has `nulled` so many directions. Users are in the cell's order, and an `index` is a place
-    among them.
+    among them. A `hasty` fit ended after one step.
     """
 
     received: Complex
@@ -42,6 +42,7 @@ class JointFit:
     noise: float
     settled: bool = False
     nulled: int = 0
+    hasty: bool = False
 
     @classmethod
     def of(
@@ -86,7 +87,9 @@ class JointFit:
         )
         self.effort.charge(rounds * cost)
         known.cfos[:] /= pilots.spans
-        return replace(self, known=known, signals=signals, noise=noise, settled=settled)
+        return replace(
+            self, known=known, signals=signals, noise=noise, settled=settled, hasty=hasty and rounds == 1
+        )
 
     def through(
         self, aperture: Aperture, priors: Sequence[Prior] | None = None, channels: Complex | None = None
@@ -167,7 +170,7 @@ class JointFit:
 def _first_noise(pilots: PilotSet, block: Complex) -> float:
     """Read the noise off a few antennas' guard bands, where a step from there may be the only one."""
     model, size = pilots.model, pilots.model.cell.num_subcarriers
-    if pilots.record.crowded or len(model.guards) < size // 8:
+    if pilots.record.crowded or len(model.guards) < max(size // 8, _LISTENING):
         return _FIRST_NOISE
     # Unwindowed, the CFOs would spill the users into them.
     spectra = fft.fft(block[:size, :: -(-block.shape[1] // _LISTENING)].T * _window(size), norm="ortho")

@@ -47,16 +47,15 @@ def within_blocks(fit: JointFit) -> WithinBlocks:
     weights = energies @ shapes**2 + 1e-30
     surprises = 2 * (turns @ shapes) ** 2 / (weights * fit.noise)
     counts = len(_HARMONICS) * np.count_nonzero(energies.any(axis=2), axis=1)
-    excess = surprises.sum(axis=(1, 2)) - counts
-    # A unit walk adds so much to each surprise. Once it stands clear of the noise, all harmonics count alike.
-    slopes = 2 * weights / (fit.noise * (np.pi * _HARMONICS) ** 2)
-    walks = np.maximum(excess, 0) / slopes.sum(axis=(1, 2))
-    shares = slopes / (1 + walks[:, None, None] * slopes) ** 2
-    walks = np.maximum((shares * (surprises - 1)).sum(axis=(1, 2)), 0) / (shares * slopes).sum(axis=(1, 2))
-    # Judged from so few harmonics, the tilt has Student's distribution and its variance.
-    walks *= (excess + counts > special.chdtri(np.maximum(counts, 1), _FALSE_ALARM)) * counts / (counts - 2)
-
-    offsets = pulls_within(fit) if blocks > 1 else 0
-    return WithinBlocks(
-        fit.cfos + offsets, np.sqrt((fit.cfo_stds() * fit.pilots.spans) ** 2 + CFO_PER_WALK * walks)
-    )
+    totals, variances = surprises.sum(axis=(1, 2)), (fit.cfo_stds() * fit.pilots.spans) ** 2
+    if (wandering := special.chdtrc(np.maximum(counts, 1), totals) < _FALSE_ALARM).any():
+        # A unit walk adds so much to each surprise. Once it is clear of the noise, all harmonics count alike.
+        slopes = 2 * weights / (fit.noise * (np.pi * _HARMONICS) ** 2)
+        walks = np.maximum(totals - counts, 0) / slopes.sum(axis=(1, 2))
+        shares = slopes / (1 + walks[:, None, None] * slopes) ** 2
+        walks = np.maximum((shares * (surprises - 1)).sum(axis=(1, 2)), 0) / (shares * slopes).sum(
+            axis=(1, 2)
+        )
+        # Judged from so few harmonics, the tilt has Student's distribution and its variance.
+        variances += CFO_PER_WALK * walks * wandering * counts / (counts - 2)
+    return WithinBlocks(fit.cfos + (pulls_within(fit) if blocks > 1 else 0), np.sqrt(variances))

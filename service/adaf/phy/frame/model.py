@@ -105,12 +105,12 @@ class CellModel:
         """Whether the pilot blocks hold data too."""
         return bool(self.cell.grid.data[:, self.cell.pilot_blocks].any())
 
-    @property
+    @cached_property
     def lone_block(self) -> bool:
         """Whether the pilots are one training block, as in the paper."""
         return len(self.cell.pilot_blocks) == 1 and not self.beside_data
 
-    @property
+    @cached_property
     def dimensions(self) -> int:
         """The places in the pilot blocks that users can fill."""
         return len(self.cell.pilot_blocks) * len(self.cell.bins)

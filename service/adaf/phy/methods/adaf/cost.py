@@ -6,7 +6,7 @@ G = tr (I - C Cᴴ)⁻¹ needs no N × N projector. Cᴴ gives the same G but fo
 has fewer rows is used. The "evidence" is the log-likelihood ratio a sample, -log det (I - C Cᴴ).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,9 @@ _LOADING = 1e-9  # Keeps a noiseless block invertible; it is 90 dB down, so it m
 # Added to I - C Cᴴ, to outweigh the rounding of C in the best precision at hand.
 _DOUBLE_FLOOR, _SINGLE_FLOOR = 1e-13, 2e-6
 TINY = 1e-30  # Keeps the results for an empty beam finite.
+# Arguments as NumPy scalars, since Numba compiles a kernel again for each Python constant that it is given.
+C_ALONE, WITH_DERIVATIVES = cast("list[int]", [*np.array([1, 3])])
+NO, YES = cast("list[bool]", [*np.array([False, True])])
 
 
 class Signals(NamedTuple):
@@ -92,7 +95,7 @@ def _correlate(white: Complex, cfo: float, basis: Complex, turned: Complex, out:
 
 @kernel
 def evidence_at(signals: Signals, cfo: float) -> float:
-    correlation = correlate(signals, cfo, 1, True)
+    correlation = correlate(signals, cfo, C_ALONE, YES)
     return -whiten(_residual_gram(signals, product(correlation, N, correlation, H), len(correlation)))
 
 

@@ -7,7 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.methods.adaf.cost import TINY, Signals, correlate, cost_of, evidence_at
+from adaf.phy.methods.adaf.cost import (
+    NO,
+    TINY,
+    WITH_DERIVATIVES,
+    YES,
+    Signals,
+    correlate,
+    cost_of,
+    evidence_at,
+)
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.numerics.blas import H, N, unit_phasor
 from adaf.phy.numerics.jit import kernel
@@ -90,12 +99,12 @@ def climb(signals: Signals, cfo: float, goal: Goal, on_evidence: bool) -> tuple[
 
     The steps are taken on 1/G, which is close to a parabola however narrow the peak of G is.
     """
-    correlations, rank = correlate(signals, cfo, 3, False), len(signals.single)
+    correlations, rank = correlate(signals, cfo, WITH_DERIVATIVES, NO), len(signals.single)
     size, low, high, step = len(correlations) // 3, -np.inf, np.inf, 0.0
     precise, extrapolated, stale = len(signals.double) == 0, False, False
     for _ in range(_MAX_STEPS):
         if stale:
-            correlations, extrapolated = correlate(signals, cfo, 3, precise), False
+            correlations, extrapolated = correlate(signals, cfo, WITH_DERIVATIVES, precise), False
         cost = cost_of(signals, correlations)
         too_high = not precise and not cost.height < _SINGLE_HEIGHT
         if too_high or (extrapolated and not cost.height * abs(step * step * step) < _SERIES_ERROR):
@@ -153,13 +162,13 @@ def grid_search(signals: Signals, goal: Goal) -> tuple[Maximum, Complex]:
     for i in range(points):
         if levels[i] < max(levels[max(i - 1, 0)], levels[min(i + 1, points - 1)], least):
             continue
-        peak = climb(signals, (i + 0.5) * step - goal.limit, rough, True)[0]
+        peak = climb(signals, (i + 0.5) * step - goal.limit, rough, YES)[0]
         if abs(peak.cfo - cfo) > 2 * _GRID_STEP:
             rival = max(rival, min(peak.evidence, evidence))
         if peak.evidence > evidence:
             cfo, evidence = peak.cfo, peak.evidence
-    peak, correlation = climb(signals, cfo, goal, False)
+    peak, correlation = climb(signals, cfo, goal, NO)
     if not peak.curvature > 0 or not abs(peak.cfo - cfo) < _GRID_STEP:
         # G has no peak here, as when a pilot trades CFO for delay; the evidence does.
-        peak, correlation = climb(signals, cfo, rough, True)
+        peak, correlation = climb(signals, cfo, rough, YES)
     return Maximum(peak.cfo, evidence, peak.curvature, peak.offset, rival, 0.0), correlation

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaf.phy.methods.adaf.cost import Signals, correlate, whitener
+from adaf.phy.methods.adaf.cost import C_ALONE, NO, YES, Signals, correlate, whitener
 from adaf.phy.methods.adaf.newton import Goal, Maximum, climb, coarse, grid_search
 from adaf.phy.methods.adaf.statistics import Assessment, Statistics, assess
 from adaf.phy.numerics.arrays import Complex, Integer, Real
@@ -72,12 +72,12 @@ def _maximum(signals: Signals, beams: Complex, goal: Goal, convincing: float) ->
     convinced = False
     if convincing < np.inf:
         start, explained = coarse(narrowed(beams, 1.0), signals.single, goal.limit)
-        peak, correlation = climb(signals, start, goal, False)
+        peak, correlation = climb(signals, start, goal, NO)
         convinced = peak.evidence > convincing and abs(peak.cfo) < goal.limit and peak.curvature > 0
     # A strong neighbour can mislead JSFA, and a wide search can hold several peaks.
     if not convinced:
         peak, correlation = grid_search(signals, goal)
-        explained = energy(correlate(Signals(beams, signals.single, signals.double), peak.cfo, 1, True))
+        explained = energy(correlate(Signals(beams, signals.single, signals.double), peak.cfo, C_ALONE, YES))
     return Maximum(peak.cfo, peak.evidence, peak.curvature, peak.offset, peak.rival, explained), correlation
 
 

@@ -228,8 +228,11 @@ def _priors_fail(task: Task, found: Acquired) -> bool:
 
 
 def _with_priors_adapted(task: Task, found: Acquired) -> Acquired | None:
-    if not (_may_adapt(task) and _priors_fail(task, found)):
+    if not ((found.fit.hasty or _may_adapt(task)) and _priors_fail(task, found)):
         return None
+    if found.fit.hasty:
+        # The residual may only be its own.
+        return replace(found, fit=found.fit.refined())
     fit, foreign = adapted(found.fit, np.array([found.peaks[user].cfo for user in found.fit.users]))
     return replace(found, fit=fit, adapted=True, foreign=foreign)
 

@@ -57,7 +57,12 @@ def report(
     doubts, left_over = _doubts(found, shares)
     warnings = status_notices(model.cell, search, users) + doubts
     guessed = [k for k in search.users if k not in directions.stated]
-    if guessed and own and model.lone_block and all(each.code != "untrained" for each in warnings):
+    if (
+        guessed
+        and model.lone_block
+        and not detector.roomy
+        and all(each.code != "untrained" for each in warnings)
+    ):
         warnings += (users_notice(model.cell, "untrained", guessed, _GUESSED, "aoa_deg"),)
     suspect = (
         bool(doubts)
