@@ -122,10 +122,10 @@ class Tally:
         )
 
 
-def run(point: Point, frames: int) -> Iterator[str]:
+def run(point: Point, frames: int, first_seed: int) -> Iterator[str]:
     tallies = {(snr_db, method): Tally() for snr_db in point.snrs_db for method in METHODS}
     angles = Tally()
-    for seed in range(FIRST_SEED, FIRST_SEED + max(frames // point.thinning, 1)):
+    for seed in range(first_seed, first_seed + max(frames // point.thinning, 1)):
         receiver = None
         for snr_db in point.snrs_db:
             made = simulate(point.scenario, snr_db=snr_db, num_blocks=point.blocks, seed=seed)
@@ -147,20 +147,21 @@ def run(point: Point, frames: int) -> Iterator[str]:
         yield f"{point.name:22} angle error {np.sqrt(np.mean(angles.values['error'])):.2f} deg RMS"
 
 
-def report(point: Point, frames: int) -> str:
+def report(point: Point, frames: int, first_seed: int) -> str:
     prepare_process()
-    return "\n".join(run(point, frames))
+    return "\n".join(run(point, frames, first_seed))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)}; all by default")
     parser.add_argument("--frames", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     points = [point for group in arguments.groups or GROUPS for point in GROUPS[group]]
     for lines in Parallel(arguments.jobs, return_as="generator")(
-        delayed(report)(point, arguments.frames) for point in points
+        delayed(report)(point, arguments.frames, arguments.first_seed) for point in points
     ):
         print(lines, flush=True)
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg, special
 
 from adaf.phy.frame.model import CellModel
+from adaf.phy.interruption import checkpoint
 from adaf.phy.methods.adaf.beams import most_branches, user_subspace
 from adaf.phy.numerics.arrays import Complex, Real
 
@@ -52,6 +53,7 @@ def cost_curve(
     weights: Complex | None,
 ) -> CostCurve:
     """Trace the cost over a block [N, M], given the `cfo` and `weights` that `method` found, if it did."""
+    checkpoint()
     kind, signals = _signals(model, block.astype(np.complex128), user, method, weights)
     reach = min(max_cfo + _MARGIN, model.cell.num_subcarriers / 2)
     centre = 0.0 if reach <= WIDEST else cfo or 0.0

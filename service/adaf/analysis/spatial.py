@@ -5,6 +5,7 @@ import numpy as np
 from adaf.phy.errors import InputError
 from adaf.phy.frame.geometry import sector_rays, steering
 from adaf.phy.frame.model import CellModel
+from adaf.phy.interruption import checkpoint
 from adaf.phy.methods.adaf.beams import Subspace, sector_explains, trained_covariance, user_subspace
 from adaf.phy.numerics.arrays import Complex
 
@@ -24,6 +25,7 @@ def channel_modes(model: CellModel, index: int) -> Complex:
 
     FᴴF is the sector's R of Eq. (59), or the trained covariance where the sector does not explain that.
     """
+    checkpoint()
     cell, user = model.cell, model.cell.users[index]
     if user.sector is not None and sector_explains(model, user):
         frequencies, weights = sector_rays(cell.num_antennas, cell.antenna_spacing, *user.sector)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from adaf.phy.errors import InputError, Notice, check_number
+from adaf.phy.estimation.angles import fit_sector
 from adaf.phy.frame.cell import Cell
 from adaf.phy.frame.model import CellModel
 from adaf.phy.frame.users import Training, User
@@ -23,7 +24,6 @@ from adaf.phy.methods.protocol import Search
 from adaf.phy.monitor.causes import Case, diagnose
 from adaf.phy.numerics.arrays import Complex
 from adaf.phy.records import Diagnosis
-from adaf.phy.training.angles import fit_sector
 from adaf.phy.training.channels import covariance_of, from_frame, from_sounding
 
 DEFAULT_FORGETTING = 0.8

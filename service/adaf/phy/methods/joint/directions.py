@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import linalg
 
+from adaf.phy.estimation.angles import strongest_cluster
 from adaf.phy.estimation.calibration import estimate_gains, tapered_spectrum
 from adaf.phy.estimation.prior_set import PriorSet
 from adaf.phy.estimation.priors import Aperture, Prior
@@ -13,7 +14,6 @@ from adaf.phy.frame.geometry import sector_rays, steering
 from adaf.phy.frame.model import CellModel
 from adaf.phy.methods.adaf.beams import trained_covariance, user_subspace
 from adaf.phy.numerics.arrays import Complex, Real
-from adaf.phy.training.angles import strongest_cluster
 
 _WEAKEST_TRAINED = 1e-4  # Of the strongest trained direction's power.
 # Training shows a cluster if at most the first share of all directions holds the second of its power.

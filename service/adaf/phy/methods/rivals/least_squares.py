@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from adaf.phy.frame.model import CellModel
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Complex, Real
 
 # CFOs are in subcarrier spacings, in which a pilot's main lobe is ±1 wide.
@@ -79,6 +80,7 @@ class Solution:
     @cached_property
     def slopes(self) -> Complex:
         """What each CFO does to the fitted block, less what the taps can absorb: [K, N, Q]."""
+        checkpoint()
         slopes: Complex = self._raw_slopes - self.columns @ self._absorbed
         return slopes
 
@@ -92,6 +94,7 @@ class Solution:
         pull = (ramp * self.columns).conj().T @ self.residual
         hessian = gauss - np.diag((raw @ (ramp * self.residual.conj()).ravel()).real)
         for i, mine in enumerate(self.spans):
+            checkpoint()
             cross = (self._absorbed[:, mine].reshape(count, -1) @ pull[mine].conj().ravel()).real
             hessian[i] += cross
             hessian[:, i] += cross
