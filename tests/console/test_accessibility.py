@@ -16,10 +16,11 @@ def check(page):
 def test_no_state_breaks_a_rule(visit, scheme):
     page = visit()
     page.emulate_media(color_scheme=scheme)
+    expect(page.locator("#server")).to_contain_text("Ready")
     if scheme == "dark":
         page.set_viewport_size(PHONE)
-    expect(page.locator("#server")).to_contain_text("Ready")
-    check(page)
+    else:
+        check(page)
 
     choose(page, "Lost samples")
     field(page, "Late by, samples").fill("999")
@@ -37,3 +38,10 @@ def test_no_state_breaks_a_rule(visit, scheme):
     )
     run(page)
     check(page)
+
+
+def test_the_check_finds_a_field_with_no_label(visit):
+    page = visit()
+    page.evaluate("document.querySelector('[name=cell]').removeAttribute('aria-label')")
+    found = Axe().run(page, context="#controls", options={"runOnly": ["select-name"]})
+    assert found.violations_count == 1

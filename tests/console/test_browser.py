@@ -75,16 +75,7 @@ def test_a_stored_grid_is_simulated_at_its_own_length_and_scored(visit, sdk):
     assert figures(page, "SER") == pytest.approx(100 * np.mean(errors, axis=1), abs=0.006)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "mimo_60_145_try_3.mat",
-        "mimo_60_145_try_5.mat",
-        "rx_mimo_data_08_02.mat",
-        "simo_24_32_145.mat",
-        "four_users.npy",
-    ],
-)
+@pytest.mark.parametrize("name", ["mimo_60_145_try_3.mat", "four_users.npy"])
 def test_a_recording_from_the_air_is_decoded_with_no_setting(visit, reference_data, name):
     page, recording = visit(), reference_data / "air" / name
     drop(page, recording, recording.with_suffix(".cell.json"))

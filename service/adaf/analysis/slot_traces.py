@@ -154,7 +154,8 @@ def decide(symbols: Complex, bits_per_symbol: int) -> Complex:
     """Return the nearest points of TS 38.211 section 5.1, for a codeword's symbols in order."""
     if bits_per_symbol == 1:
         axes = np.exp(0.25j * np.pi * (1 + 2 * (np.arange(len(symbols)) % 2)))
-        return np.where((symbols / axes).real < 0, -axes, axes).astype(np.complex64)
+        ends: Complex = np.where((symbols / axes).real < 0, -axes, axes).astype(np.complex64)
+        return ends
     top = 2 ** (bits_per_symbol // 2) - 1
     unit = (2 * top * (top + 2) / 3) ** -0.5
     parts = np.ascontiguousarray(symbols, np.complex64).view(np.float32)
@@ -167,8 +168,9 @@ def sinr_db(errors: Real, bits_per_symbol: int) -> Real:
 
     The distance alone would flatter a bad link, whose symbols lie near points that were not sent.
     """
-    levels = np.interp(-10 * np.log10(np.maximum(errors, 1e-12)), _apparent_db(bits_per_symbol), _TABLE_DB)
-    return levels.astype(np.float32)
+    apparent = -10 * np.log10(np.maximum(errors, 1e-12))
+    levels: Real = np.interp(apparent, _apparent_db(bits_per_symbol), _TABLE_DB).astype(np.float32)
+    return levels
 
 
 @cache
