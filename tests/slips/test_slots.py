@@ -129,6 +129,12 @@ def test_one_users_slip_leaves_the_other_alone():
     assert result.users[1].crc_ok
 
 
+def test_a_dead_antenna_is_named_and_is_not_taken_for_clipping():
+    slot = small().with_stream(lambda y: np.hstack([y, 0 * y[:, :1]]))
+    assert codes(slot.decode()) == ["dead_antennas"]
+    assert codes(slot.with_stream(np.conj).decode()) == ["dead_antennas", "spectrum_inverted"]
+
+
 def test_noise_is_not_searched(trials):
     slot = small().with_stream(lambda y: noise(*y.shape))
     result = slot.decode()

@@ -24,6 +24,7 @@ _WORK, _LEAST_TRIALS = 1 << 28, 8  # About two seconds, or so many decodings if 
 _TRIAL_CALL, _TRIAL_VALUE = 1 << 21, 20  # The work that a decoding is counted as: once, and for each sample.
 _REMEMBERED = 4  # Trials, since users often suggest the same one.
 _THOROUGH_STARTS = 2  # Of those that the prefixes show. At the others only the quick searches run.
+_FEWEST_PILOT_PRBS = 4  # Over all DM-RS symbols. Fewer fit some cure by chance, so only a CRC counts.
 _MOST_CAUSES = 3  # One upon another.
 
 _QUICK: tuple[Suspect, ...] = (dmrs.sequences, dmrs.positions, radio.inversion, frequency.offsets)
@@ -215,7 +216,8 @@ def _merit(scene: Scene, grant: Grant, cure: Cure, now: Heard) -> float | None:
         return 0.0 if now.settled else None
     if now.passed:
         return 100 + now.user.sinr_db
-    if cure.gain_db is None or now.user.sinr_db < GARBLED_DB:
+    few = grant.num_prb * len(grant.dmrs_symbols) < _FEWEST_PILOT_PRBS
+    if cure.gain_db is None or few or now.user.sinr_db < GARBLED_DB:
         return None
     if before.user.sinr_db is None:
         # A user who was not there may now have been found in another's DM-RS.

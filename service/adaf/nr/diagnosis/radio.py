@@ -18,7 +18,7 @@ from adaf.phy.sync.pilot_search import strongest_directions
 _DEVIATIONS = 6.0
 _LEAST_IMAGE = 0.01  # In amplitude: a mirror image 40 dB down harms no MCS.
 _GAUSSIAN = 0.95  # Clipping that leaves the power this spread costs under 1 dB at the highest MCS.
-_AT_LIMIT = 0.98
+_AT_LIMIT, _SILENT = 0.98, 1e-10  # Of an antenna's highest power, and of the antennas' mean.
 _LAGS, _PARTS = 24, 137  # The lags that are looked at closely, and the parts of a symbol.
 _RATIO = 4  # The sample rate may be out by this factor either way.
 _INVERTED = Notice(
@@ -58,9 +58,10 @@ def clipping(scene: Scene, grant: Grant) -> Iterator[Cure]:
     first, last = min(each.first_symbol for each in grants), max(each.hops[-1].symbols[-1] for each in grants)
     rows = slice(scene.bodies[first] - scene.prefix, scene.bodies[last] + scene.size)
     levels = power(scene.samples[rows])
-    means = levels.mean(axis=0) + 1e-30
+    means = levels.mean(axis=0)
+    spreads = (levels[:, means > _SILENT] / means[means > _SILENT]).var(axis=0)
     # The spread is 1 for a Gaussian signal, and a little less for few subcarriers.
-    if (levels.var(axis=0) / means**2)[means > 1e-20].mean() > _GAUSSIAN - 0.1 / grant.num_prb:
+    if not spreads.size or spreads.mean() > _GAUSSIAN - 0.1 / grant.num_prb:
         return
     scene.budget.spend(10 * levels.size)
     due = -np.log1p(-(levels.argsort(axis=0).argsort(axis=0) + 0.5) / len(levels))

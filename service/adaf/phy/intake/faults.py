@@ -158,6 +158,9 @@ def _offset(frame: Complex, cell: Cell) -> tuple[Complex, bool]:
 
 def distortions(rows: Complex, antennas: Integer) -> list[Notice]:
     """Look in samples [T, M] for an I and a Q that are one signal, and for values that pile up at a limit."""
+    if not (live := (rows != rows[0]).any(axis=0)).any():
+        return []
+    rows, antennas = rows[:, live], antennas[live]
     values, size, varied = np.concatenate([rows.real, rows.imag]), np.abs(rows), rows - rows.mean(axis=0)
     if np.abs((varied * varied).sum(axis=0)).sum() > _REAL * power(varied).sum():
         how = "Q copies I" if rows.imag.any() and rows.real.any() else "I or Q is zero throughout"
