@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from adaf.nr import Carrier, Grant, decode_pusch
+from adaf.nr.coding.uci_format import Uci
 from adaf.phy.methods import METHODS
 from adaf.phy.receiver import Receiver
 from adaf.simulation.pusch import simulate_pusch
@@ -33,9 +34,14 @@ def _slots() -> None:
     carrier = Carrier(subcarrier_spacing_hz=30e3, fft_size=128, num_prb=4)
     for precoded in (False, True):
         grant = Grant(user_id="a", rnti=1, num_prb=4, mcs_index=9, transform_precoding=precoded)
-        grants = [grant, replace(grant, user_id="b", rnti=2, dmrs_ports=[1])]
-        slot = simulate_pusch(carrier, grants, num_antennas=4, snr_db=15)
-        decode_pusch(slot.samples, carrier, grants, start="auto", include_llrs=True)
+        other = replace(grant, user_id="b", rnti=2, dmrs_ports=[1], uci=Uci(harq_ack_bits=2, csi1_bits=20))
+        slot = simulate_pusch(carrier, [grant, other], num_antennas=4, snr_db=15, cfo=(0.3, -0.3))
+        decode_pusch(slot.samples, carrier, [grant, other], start="auto", include_llrs=True)
+        # A block that fails goes through every later stage, and leaves a soft buffer to combine.
+        wrong = replace(grant, rnti=3)
+        failed = decode_pusch(slot.samples, carrier, [wrong, other], include_soft_buffer=True).users[0]
+        again = replace(wrong, new_data=False, soft_buffer=failed.soft_buffer)
+        decode_pusch(slot.samples, carrier, [again, other], include_equalized=True)
 
 
 def _hard_frames() -> None:
