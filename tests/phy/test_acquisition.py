@@ -223,3 +223,12 @@ def test_each_further_search_saves_a_frame(make, without, tolerance, monkeypatch
     assert worst_error(fit(made.cell, made.frame), made.truth) < tolerance
     monkeypatch.setattr(*without)
     assert worst_error(fit(made.cell, made.frame), made.truth) > tolerance
+
+
+@pytest.mark.parametrize("snr_db", [-5, 0, 10])
+def test_channels_for_detection_are_shrunk_as_their_noise_asks(snr_db):
+    made = simulate("fig4", snr_db=snr_db, num_blocks=1)
+    taps = outcome(made.cell, made.frame).fit.taps() * np.sqrt(np.mean(np.abs(made.frame) ** 2))
+    # An LMMSE estimate is orthogonal to its error.
+    gains = np.abs(np.sum(taps.conj() * made.truth.channels, axis=(1, 2))) / np.sum(np.abs(taps) ** 2, (1, 2))
+    assert gains.mean() == pytest.approx(1, abs=0.025)

@@ -66,7 +66,7 @@ def refine(
     project(channels, basis, x)
     # From a cold start there is no fitted signal yet, and the first round leaves the CFOs alone.
     fitted = dot(floats(x), floats(x)) > 0
-    slope, hasty = np.empty((0, 0), np.complex64), len(gram) > 0
+    slope, hasty, guess = np.empty((0, 0), np.complex64), len(gram) > 0, noise
     settled, last_step, moved = False, np.inf, np.inf
     for count in range(rounds + 1):
         turn_pilots(pilots, known.cfos, turned)
@@ -89,10 +89,9 @@ def refine(
         project(signals.leftovers, basis, gradient.x)
         add_scaled(gradient.x, x, damping, -1.0)
         error = preconditioned_norm(gradient.x, damping) / (freedom * noise)
-        settled, enough = (
-            last_step < _SHORT_STEP and error < _SETTLED,
-            hasty and count == 1 and error < _ONE_STEP,
-        )
+        settled = last_step < _SHORT_STEP and error < _SETTLED
+        # A step that expected too little noise has shrunk the channels too little, which biases the symbols.
+        enough = hasty and count == 1 and error < _ONE_STEP and noise < 2 * guess
         misfits = 0.0
         for k in range(users):
             curvatures[k, k] += noise / _LONGEST_STEP**2
