@@ -96,10 +96,10 @@ def test_the_blocks_that_are_tracked_grow_as_the_frame_does(speed_kmh, monkeypat
     assert totals[1] < 4 * totals[0]
 
 
-@pytest.mark.parametrize("lost", [5, 10, 23, 50, 100])
-def test_lost_samples_cost_only_the_blocks_from_their_own(lost):
-    made = simulate("fig4", num_blocks=16)
-    stream = np.delete(made.stream, np.s_[270 : 270 + lost], 0)
+@pytest.mark.parametrize(("lost", "at"), [(5, 270), (10, 240), (10, 270), (23, 270), (50, 270), (100, 270)])
+def test_lost_samples_cost_only_the_blocks_from_their_own(lost, at):
+    made = simulate("fig4", snr_db=15, num_blocks=15 + (lost > 80), seed=2)
+    stream = np.delete(made.stream, np.s_[at : at + lost], 0)
     detection = Receiver(made.cell).detect(stream, layout=Layout(start=0, num_blocks=14), include_llrs=True)
     assert min(block for each in detection.warnings for block in each.blocks) == 3
     for user, sent in zip(detection.users, made.truth.bits, strict=True):

@@ -1,6 +1,7 @@
 """What the users of one channel estimate send in some blocks of a frame, and when."""
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -58,12 +59,26 @@ class Allocation:
     def mean(self, values: Real, chosen: Mask | bool = True) -> Real:
         """Average the blocks' `values` [K, S] over each user's data, in the `chosen` blocks."""
         counts = self.counts * chosen
-        means: Real = np.vecdot(counts, values) / np.maximum(counts.sum(axis=1), 1)
+        means: Real = np.vecdot(counts, values) / (counts.sum(axis=1) + 1e-30)
         return means
 
 
-def allocate(cell: Cell, grid: Grid, users: list[int], *, with_data: bool) -> Allocation:
-    """Describe some `users` in the whole frame. Unless `with_data`, only blocks with pilots count."""
+_KEPT = 1 << 16  # An allocation of up to so many places is kept for the cell's next frame.
+_latest: WeakKeyDictionary[Cell, tuple[object, Allocation]] = WeakKeyDictionary()
+
+
+def allocate(cell: Cell, blocks: int, users: list[int], *, with_data: bool) -> Allocation:
+    """Describe some `users` in a frame of so many `blocks`. Without data, only those with pilots count."""
+    key, latest = (blocks, tuple(users), with_data), _latest.get(cell)
+    if latest and latest[0] == key:
+        return latest[1]
+    allocation = _allocate(cell, cell.grid_of(blocks), users, with_data)
+    if allocation.data.size <= _KEPT:
+        _latest[cell] = key, allocation
+    return allocation
+
+
+def _allocate(cell: Cell, grid: Grid, users: list[int], with_data: bool) -> Allocation:
     own = slice(None) if users == list(range(len(grid.data))) else users
     data, has_pilot = grid.data[own], grid.has_pilot[own]
     occupied = data | has_pilot

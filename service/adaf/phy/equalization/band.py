@@ -1,6 +1,6 @@
 """The part of the spectrum in which the equaliser works, and how delays and CFOs carry symbols to it."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,20 +37,17 @@ class Band:
     def __init__(self, model: CellModel, cfos: Real, taps: Complex) -> None:
         self.model, self.size = model, model.cell.num_subcarriers
         self.common_cfo = float(cfos.max() + cfos.min()) / 2
-        active = np.zeros(self.size, bool)
-        active[model.cell.bins] = True
-        reach = _MARGIN + round(float(cfos.max()) - self.common_cfo)
-        self.bins = np.flatnonzero(ndimage.maximum_filter1d(active, 2 * reach + 1, mode="wrap"))
-        self._selection, self.width = Selection(self.bins, self.size), -(-len(self.bins) // LANES) * LANES
         self.profiles: Real = np.vecdot(taps, taps).real
         self.centres = np.rint(self.profiles @ model.delays / (self.profiles.sum(axis=1) + 1e-30)).astype(int)
         self.lags = model.delays - self.centres[:, None]
         self.turns = phasors(2 * np.pi / self.size * (cfos[:, None] - self.common_cfo) * self.lags)
         self._first = min(int(self.lags.min()), int(model.delays[0]), 0)
-        delays = np.arange(self._first, max(self.lags.max(), model.delays[-1], 0) + 1)
-        roots = phasors(-2 * np.pi / self.size * np.arange(self.size))
-        self._responses = np.zeros((len(delays), self.width), np.complex64)
-        self._responses[:, : len(self.bins)] = roots.take(np.outer(delays, self.bins) % self.size)
+        reach = _MARGIN + round(float(cfos.max()) - self.common_cfo)
+        delays = range(self._first, max(int(self.lags.max()), int(model.delays[-1]), 0) + 1)
+        self.bins, self._selection, self._responses = _layout(
+            self.size, model.cell.bins.astype(int).tobytes(), reach, delays
+        )
+        self.width = self._responses.shape[1]
 
     def responses(self, first: int, count: int) -> Complex:
         """Return the responses [count, n] of the delays from the `first` on."""
@@ -90,6 +87,19 @@ class Band:
     def rows(self, spectra: Complex) -> Complex:
         """Return `spectra` [S, M, n] as one row [M] for each bin and block."""
         return spectra[..., : len(self.bins)].transpose(2, 0, 1).reshape(-1, spectra.shape[1])
+
+
+@lru_cache(maxsize=4)
+def _layout(size: int, subcarriers: bytes, reach: int, delays: range) -> tuple[Integer, Selection, Complex]:
+    """Return the bins within `reach` of some `subcarriers`, and the responses there of some `delays`."""
+    active = np.zeros(size, bool)
+    active[np.frombuffer(subcarriers, int)] = True
+    bins = np.flatnonzero(ndimage.maximum_filter1d(active, 2 * reach + 1, mode="wrap"))
+    responses = np.zeros((len(delays), -(-len(bins) // LANES) * LANES), np.complex64)
+    responses[:, : len(bins)] = phasors(-2 * np.pi / size * np.arange(size)).take(
+        np.outer(delays, bins) % size
+    )
+    return bins, Selection(bins, size), responses
 
 
 class Rotation:
@@ -133,9 +143,9 @@ class Rotation:
 
     @cached_property
     def _shares(self) -> Complex:
-        shares: Complex = fft.rfft(power(self.leaks).astype(np.float64))[:, None]
+        shares: Complex = fft.rfft(power(self.leaks))[:, None]
         return shares
 
     def _convolve(self, powers: Real, shares: Complex) -> Real:
-        leaked: Real = fft.irfft(fft.rfft(powers.astype(np.float64)) * shares, self._band.size)
-        return np.maximum(leaked, 0, dtype=np.float32)
+        leaked: Real = fft.irfft(fft.rfft(powers) * shares, self._band.size)
+        return np.maximum(leaked, 0, out=leaked)

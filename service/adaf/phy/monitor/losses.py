@@ -8,7 +8,6 @@ from adaf.phy.numerics.arrays import Mask, Real
 from adaf.phy.tracking.alignment import FROM_DATA, FROM_PILOTS, PHASE, TIMING
 from adaf.phy.tracking.decisions import JUMP, UNEXPECTED
 from adaf.phy.tracking.observations import usual_scales
-from adaf.phy.tracking.offsets import pool, with_pilots
 from adaf.phy.tracking.outcome import Outcome
 from adaf.phy.tracking.steps import ANY_TURN, shared_doubts
 
@@ -69,7 +68,7 @@ def turn_chances(outcome: Outcome) -> Real:
     measured = np.isfinite(track.variances[PHASE])
     # A step inside the only pilots passes for their CFO, and leaves no phase to count the turns from.
     # Samples lost there put the data at another timing, and leave the pilots noisy or between the two.
-    (within, spreads), pilots = pool(with_pilots(track.offsets, link)), measured[..., FROM_PILOTS]
+    (within, spreads), pilots = track.within, measured[..., FROM_PILOTS]
     shifts = track.alignments[TIMING, np.arange(len(within)), measured[..., FROM_DATA].argmax(axis=1)]
     blended = (link.noise[0] > _NOISIER * outcome.quietest) | (np.abs(shifts - np.rint(shifts)) > _WHOLE)
     tilted = np.abs(within - link.within_cfos) > _TILTED + _DEVIATIONS * np.sqrt(spreads)

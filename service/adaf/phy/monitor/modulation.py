@@ -47,10 +47,14 @@ def other_modulations(allocation: Allocation, symbols: Symbols) -> dict[int, str
 
 def _unsure(allocation: Allocation, symbols: Symbols) -> Mask:
     """Mark the users whose decisions are in doubt, or keep to a part of the constellation."""
-    verdicts, counts = symbols.verdicts, np.vecdot(allocation.counts, ~symbols.silent)
+    # Blocks that are lost later take nothing from those that fitted before.
+    verdicts, heard = symbols.verdicts, ~symbols.silent & (allocation.counts > 0)
+    leading = heard & ~np.logical_or.accumulate(verdicts.lost & heard, axis=1)
+    chosen = np.where(leading.any(axis=1, keepdims=True), leading, heard)
+    counts = np.vecdot(allocation.counts, chosen)
     # Within blocks, since a step of gain can move all symbols from one ring to another.
     shown = np.stack([verdicts.uncertainty, verdicts.energy, verdicts.squares - verdicts.energy**2])
-    uncertainty, energy, spread = allocation.mean(shown, ~symbols.silent)
+    uncertainty, energy, spread = allocation.mean(shown, chosen)
     unsure = (uncertainty > UNSURE * allocation.gaps) | (
         (allocation.alphabets.sizes > 2) & (spread < _ONE_RING)
     )

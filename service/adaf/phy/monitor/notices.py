@@ -11,9 +11,9 @@ from adaf.phy.monitor.losses import TIMING_STEP
 from adaf.phy.numerics.arrays import Mask, Real
 from adaf.phy.tracking.outcome import Outcome
 from adaf.phy.tracking.steps import DOUBTFUL
+from adaf.phy.tracking.track import PHASE_STEP
 
-# Steps worth a warning: in radians, and in nepers (a compressing amplifier gives under 2 dB).
-_PHASE_STEP, _GAIN_STEP = np.pi / 8, 0.2
+_GAIN_STEP = 0.2  # In nepers, for a warning. A compressing amplifier gives under 2 dB.
 _MANY_ERRORS = 0.1  # As a symbol error rate.
 
 _ENDINGS = {
@@ -52,7 +52,8 @@ class Findings(NamedTuple):
 
 
 def list_troubles(outcome: Outcome, findings: Findings) -> Iterator[Trouble]:
-    steps = np.any([each.steps for each in outcome.track.lines], axis=0)
+    phase, timing, gain = outcome.track.lines
+    steps = (phase.steps != 0) | (timing.steps != 0) | (gain.steps != 0)
     marked = findings.lost | outcome.symbols.silent | (findings.turns > DOUBTFUL) | steps | outcome.interfered
     troubled = marked.any(axis=1) | (findings.rates > _MANY_ERRORS) | (outcome.track.spacing is not None)
     for k in np.flatnonzero(troubled).tolist():
@@ -106,13 +107,13 @@ def _troubles(outcome: Outcome, findings: Findings, k: int) -> Iterator[tuple[st
             else "is too faint or unsteady to follow"
         )
         yield "phase_ambiguous", f"the phase {how}, which leaves {{}} in doubt", turned
-    elif (jumps := _blocks(np.abs(phase) > _PHASE_STEP)) and not timing.any():
+    elif (jumps := _blocks(np.abs(phase) > PHASE_STEP)) and not timing.any():
         degrees = np.degrees(np.angle(np.exp(1j * phase[jumps[0]])))
         yield "phase_step", f"the phase steps by {10 * round(degrees / 10):+d}° at {{}}", jumps[:1]
     for block in _blocks(np.abs(timing) > TIMING_STEP):
         way = "later" if timing[block] > 0 else "earlier"
         yield "timing_step", f"from {{}} the signal comes {abs(timing[block]):.0f} sample(s) {way}", [block]
-    for block in _blocks((np.abs(gain) > _GAIN_STEP) & ~lost):
+    for block in _blocks((np.abs(gain) > _GAIN_STEP) & np.logical_or.accumulate(~lost[::-1])[::-1]):
         yield "gain_step", f"the gain changes by {20 * gain[block] / np.log(10):+.0f} dB at {{}}", [block]
     if track.spacing is not None:
         apart = f"about {track.spacing * allocation.period:.0f} samples apart, and not {allocation.period}"

@@ -1,5 +1,6 @@
 """What a frame has shown of each user, and how far that can be trusted."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ from adaf.phy.demapping import SoftSymbols, symbol_error_rate
 from adaf.phy.monitor.losses import lost_blocks, turn_chances
 from adaf.phy.monitor.notices import Findings, Trouble, list_troubles
 from adaf.phy.monitor.subcarriers import calibrated_variances
-from adaf.phy.numerics.arrays import Integer, Mask, Real, power
+from adaf.phy.numerics.arrays import Integer, Mask, Real, any_along
 from adaf.phy.tracking.alignment import PHASE, TIMING
 from adaf.phy.tracking.motions import CRYSTAL
 from adaf.phy.tracking.outcome import Outcome
@@ -63,67 +64,70 @@ def assess(outcome: Outcome, modulations: Mapping[int, str]) -> Detected:
     link, allocation, symbols, track = outcome.link, outcome.allocation, outcome.symbols, outcome.track
     silent, counts, turns = symbols.silent, allocation.counts, turn_chances(outcome)
     sending, lost = (counts > 0) & ~silent, lost_blocks(outcome)
-    lost[[*modulations]] = sending[[*modulations]]
+    for k in modulations:
+        lost[k] = sending[k]
+    sound = sending & ~lost
     # A half turn spoils every bit, which counts twice. And the chance rests on a guess at how often radios
     # step, so one that is worth a warning leaves no bit worth having.
     turned = np.minimum(2 * turns + (turns / DOUBTFUL) ** 2, 1)
     erasures = np.where(lost | silent, 1.0, turned * (turned > _NO_DOUBT))
     # A symbol that says nothing is as far from the one sent as another drawn at random.
     errors = symbols.verdicts.error + 2 * erasures * (erasures > _NOTABLE_DOUBT)
-    means = np.where(sending.any(axis=1), allocation.mean(errors, sending), np.nan)
-    variances, sound = calibrated_variances(outcome, sending & ~lost), sending & ~lost
+    means, variances = allocation.mean(errors, sending), calibrated_variances(outcome, sound)
     rates = np.zeros(len(means))
-    for k in np.flatnonzero(allocation.mean(symbols.verdicts.error, sound) > _ERRORLESS * allocation.gaps):
+    for k in np.flatnonzero(
+        allocation.mean(symbols.verdicts.error, sound) > _ERRORLESS * allocation.gaps
+    ).tolist():
         rates[k] = symbol_error_rate(
             variances[k][allocation.data[k] & sound[k, :, None]], allocation.modulations[k]
         )
 
-    statuses = np.full(len(means), "ok", object)
-    statuses[(means > _USELESS) & (rates > 1 / 2)] = "low_sinr"
-    hopeless = ~(sound & (turns < 1 / 2)).any(axis=1) & ~np.isin(np.arange(len(means)), [*modulations])
-    statuses[hopeless & silent.any(axis=1)] = "not_detected"
-    statuses[hopeless & lost.any(axis=1)] = "blocks_lost"
-    # Pilots that most of the data do not bear out may have been hit themselves, and then their errors add up.
-    cell, unconfirmed = link.model.cell, allocation.mean(erasures, sending) > 1 / 2
-    stds = np.hypot(track.cfo_stds, unconfirmed * link.within_stds * np.sqrt(len(cell.bins)) / 2)
-    stds *= _TROUBLED if lost.any() else 1
-    per_radian = cell.num_subcarriers / (2 * np.pi * allocation.period)
-    shifts, spreads = outcome.doppler or (0, None)
-    cfos, heard = track.cfos + shifts * per_radian, (sending | allocation.piloted)
-    drifts = np.vecdot(track.alignments[TIMING], heard) / heard.sum(axis=1)
-    profiles, shown = (
-        power(link.taps).sum(axis=2),
-        np.isfinite(track.variances[PHASE]).any(axis=2).sum(axis=1) > 1,
-    )
-    clocks, errors = _clocks(outcome, profiles), np.where(counts > 0, errors, np.nan)
-    users = {
-        user: Followed(
-            status=statuses[k],
+    cfos, stds, spreads = _frequencies(outcome, lost, allocation.mean(erasures, sending))
+    heard, profiles = sending | allocation.piloted, np.vecdot(link.taps, link.taps).real
+    drifts = (np.vecdot(track.alignments[TIMING], heard) / heard.sum(axis=1)).tolist()
+    standing, clocks = any_along(sound & (turns < 1 / 2), 1).tolist(), _clocks(outcome, profiles)
+    errors, gone, users = np.where(counts > 0, errors, np.nan), lost | silent, {}
+    for k, (user, data) in enumerate(zip(link.users, allocation.data, strict=True)):
+        status = "low_sinr" if means[k] > _USELESS and rates[k] > 1 / 2 else "ok"
+        if not standing[k] and k not in modulations and gone[k].any():
+            status = "blocks_lost" if lost[k].any() else "not_detected"
+        marks = erasures[k].repeat(counts[k]), silent[k].repeat(counts[k])
+        users[user] = Followed(
+            status=status,
             climbed=outcome.climbed,
-            cfo=float(cfos[k]),
-            cfo_std=float(stds[k]),
-            data=SoftSymbols(
-                symbols.values[k][own],
-                variances[k][own],
-                erasures[k].repeat(counts[k]),
-                silent[k].repeat(counts[k]),
-            ),
-            variance=float(means[k]),
+            cfo=cfos[k],
+            cfo_std=stds[k],
+            data=SoftSymbols(symbols.values[k][data], variances[k][data], *marks),
+            variance=float(means[k]) or np.nan,
             block_variances=errors[k],
-            lost=lost[k] | silent[k],
+            lost=gone[k],
             phases=track.alignments[PHASE, k],
-            phase_noise=float(np.sqrt(track.walks[k])),
+            phase_noise=math.sqrt(track.walks[k]),
             delays=link.model.delays,
             delay_powers=profiles[k],
-            drift=float(drifts[k]),
+            drift=drifts[k],
             clock_ppm=clocks[k],
-            doppler_spread_hz=float(spreads[k] * per_radian * cell.subcarrier_spacing_hz)
-            if spreads is not None and shown[k]
-            else None,
+            doppler_spread_hz=spreads[k],
         )
-        for k, (user, own) in enumerate(zip(link.users, allocation.data, strict=True))
-    }
     return Detected(users, tuple(list_troubles(outcome, Findings(lost, turns, rates, modulations))))
+
+
+def _frequencies(
+    outcome: Outcome, lost: Mask, erased: Real
+) -> tuple[list[float], list[float], list[float | None]]:
+    """Return the users' CFOs, their deviations and the Doppler spreads, given the shares `erased`."""
+    link, track, cell = outcome.link, outcome.track, outcome.link.model.cell
+    # Pilots that most of the data do not bear out may have been hit themselves, and then their errors add up.
+    stds = np.hypot(track.cfo_stds, (erased > 1 / 2) * link.within_stds * math.sqrt(len(cell.bins)) / 2)
+    stds *= _TROUBLED if lost.any() else 1
+    if outcome.doppler is None:
+        return track.cfos.tolist(), stds.tolist(), [None] * len(stds)
+    shifts, spreads = (
+        each * cell.num_subcarriers / (2 * np.pi * outcome.allocation.period) for each in outcome.doppler
+    )
+    shown = (track.variances[PHASE].min(axis=2) < np.inf).sum(axis=1) > 1
+    hertz = zip((spreads * cell.subcarrier_spacing_hz).tolist(), shown.tolist(), strict=True)
+    return (track.cfos + shifts).tolist(), stds.tolist(), [each if known else None for each, known in hertz]
 
 
 def _clocks(outcome: Outcome, profiles: Real) -> list[float | None]:

@@ -33,7 +33,7 @@ def detect(
 
     `prefixes` are as in `Framed`.
     """
-    allocation = allocate(cell, cell.grid_of(len(frame)), link.users, with_data=with_data)
+    allocation = allocate(cell, len(frame), link.users, with_data=with_data)
     scene = Scene(link, allocation, frame)
     sweep = hold(scene) if link.prior is None else refine(advance(scene))
     checkpoint()

@@ -29,7 +29,8 @@ _ATTEMPTS = 4
 _FINAL = SURE / 10  # As an uncertainty: that of a symbol error rate of about 5e-5.
 _WORTHWHILE = 2.0  # Such decisions get a later pass only if it may cut their errors by this factor.
 _LEVEL = 0.03  # In a still frame, the noise changes by no more than this share and chance.
-_BLUR = 0.15  # Movement within an interval may add this share to the noise.
+# Movement within an interval may add this share to the noise, or the second while decisions are sure.
+_BLUR, _SURE_BLUR = 0.15, 0.4
 _MOVED = 0.4  # A residual of which errors of the channels explain this share is no interferer.
 # Movement does not raise the noise so many times from one interval to the next, or leave this share of the
 # users' power unexplained beside their pilots.
@@ -66,10 +67,11 @@ def advance(scene: Scene) -> Sweep:
         times = scene.allocation.times[blocks]
         extent = np.maximum.accumulate(times) - np.minimum.accumulate(times)
         rate = sweep.sounding.modes.powers @ sweep.track.doppler**2 / 12 if sweep.sounding else 0
-        noise = sweep.intervals[-1].noise if sweep.intervals else scene.noise
-        blocks = blocks[
-            : max(np.sum((extent < span) & (rate * extent * (extent + 2) <= _BLUR * max(noise, STILL))), 1)
-        ]
+        last = sweep.intervals[-1] if sweep.intervals else None
+        blur = (_SURE_BLUR if last and last.final else _BLUR) * max(
+            last.noise if last else scene.noise, STILL
+        )
+        blocks = blocks[: max(np.sum((extent < span) & (rate * extent * (extent + 2) <= blur)), 1)]
         sweep = _extended(sweep, blocks, scene.window(done))
         count = len(sweep.intervals[-1].decisions.part.blocks)
         done, span = done + count, min(2 * span, LONGEST) if count == len(blocks) else count
@@ -98,7 +100,8 @@ def _extended(sweep: Sweep, blocks: Integer, window: Integer | slice) -> Sweep:
     if not last and _too_alike(scene, found):
         interval = Interval(found.decisions, channel.taps, found.noise, final=_is_final(found))
         return replace(sweep, held=True).with_interval(index, interval, found.track)
-    if (count := _unchanged(found)) < len(found.levels):
+    followed = found.track.doppler.any() and _is_final(found)
+    if not followed and (count := _unchanged(found)) < len(found.levels):
         found = first_pass(scene, channel, blocks[:count], track, window)
     sweep = _explained(sweep, found, coefficients, interference, window)
     interval = sweep.intervals[index]
@@ -121,7 +124,7 @@ def _explained(
     )
     for attempt in range(_ATTEMPTS):
         channel, decisions, evidence = found.equalizer.channel, found.decisions, sweep.evidence(found)
-        measurement = sweep.measurement(coefficients, evidence, found.track)
+        measurement = sweep.measurement(coefficients, evidence)
         interval = Interval(decisions, channel.taps, found.noise, interference, measurement, _is_final(found))
         sweep, sure = sweep.with_interval(index, interval, found.track), decisions.uncertainty < SURE
         if attempt == _ATTEMPTS - 1 or decisions.verdicts.lost.all() or (sure and interference is None):
@@ -164,12 +167,14 @@ def _accepted(scene: Scene, found: Pass) -> bool:
 
 
 def _is_final(found: Pass) -> bool:
-    """Say whether decisions are sure, and their errors near those that noise alone would leave."""
+    """Say whether decisions are sure, and their errors near those of the noise, or else of movement."""
     decisions = found.decisions
     if decisions.uncertainty > _FINAL or not found.linear or found.track.spacing is not None:
         return False
     scales = decisions.part.mean(decisions.verdicts.scales, ~decisions.silent)
-    return bool((scales * found.equalizer.channel.enhancement).max() < _WORTHWHILE)
+    return bool(
+        ((scales * found.equalizer.channel.enhancement < _WORTHWHILE) | (found.track.doppler > 0)).all()
+    )
 
 
 def _has_moved(sweep: Sweep, found: Pass, evidence: Evidence) -> bool:

@@ -36,6 +36,7 @@ _UNEVEN, _DEVIATIONS = (
     4,
 )  # An interval's noise may vary by this share, and so many deviations of chance.
 _WRAPPED = 3  # The wrapped samples' share of a block's power varies by about this factor.
+_NEAR = 0.2  # In radians, samples or nepers: alignments that give sure symbols the same names.
 _UNFORESEEN = 0.5  # The share of a channel's movement that its prediction may miss.
 _TRIES, _DISTORTION_ROUNDS, _PROPAGATIONS, _SEARCHES = 3, 2, 6, 2
 _STALLED = 0.02  # It ends once a step changes the uncertainty by less than this share.
@@ -49,6 +50,7 @@ class Pass:
     """The `decisions` on some blocks' `spectra`, and the `track` that has taken them in.
 
     `levels` [S] is the noise that no symbols explain. A `linear` pass has not gone past the `equalizer`.
+    If `rough` decisions were as good, it keeps their residual and their alignments.
     """
 
     spectra: Complex
@@ -56,6 +58,7 @@ class Pass:
     decisions: Decisions
     track: Track
     levels: Real
+    rough: tuple[Residual, Real] | None = None
     linear: bool = True
 
     @property
@@ -64,7 +67,16 @@ class Pass:
 
     @cached_property
     def residual(self) -> Residual:
-        return self.equalizer.channel.residual(self.spectra, self.decisions.sent)
+        return (
+            self.rough[0]
+            if self.rough
+            else self.equalizer.channel.residual(self.spectra, self.decisions.sent)
+        )
+
+    @property
+    def alignments(self) -> Real:
+        """Those of the `residual`'s symbols."""
+        return self.rough[1] if self.rough else self.decisions.alignments
 
     @cached_property
     def left(self) -> float:
@@ -98,7 +110,7 @@ def first_pass(
     if cut and (count := steady(levels, freedom)) < len(blocks):
         return first_pass(scene, channel, blocks[:count], track, window)
     for left in range(_TRIES - 1, -1, -1):
-        found = _unwrapped(scene, equalizer, part, spectra, found, track)
+        found, rough = _unwrapped(equalizer, part, spectra, found, track)
         misjudged = max(float(found.noise[0]), QUIETEST) / equalizer.noise
         if not left or 1 / MISJUDGED < misjudged < MISJUDGED:
             break
@@ -106,7 +118,9 @@ def first_pass(
         found = equalizer.glance(spectra)
     unforeseen = _SHORT_CUT * part.gaps.min() + _UNFORESEEN * track.movement[:, None]
     decisions, track = track_and_decide(scene, part, found, track, window, channel.rotation.cfos, unforeseen)
-    return _separated(scene, Pass(spectra, equalizer, decisions, track, found.noise))
+    alike = rough and np.abs(rough[1] - decisions.alignments).max() < _NEAR
+    rough = rough if alike and decisions.uncertainty < SURE and not decisions.distortion else None
+    return _separated(scene, Pass(spectra, equalizer, decisions, track, found.noise, rough))
 
 
 def later_pass(
@@ -167,33 +181,35 @@ def steady(levels: Real, freedom: int, share: float = _UNEVEN) -> int:
 
 
 def _unwrapped(
-    scene: Scene, equalizer: Equalizer, part: Allocation, spectra: Complex, glance: Equalized, track: Track
-) -> Equalized:
+    equalizer: Equalizer, part: Allocation, spectra: Complex, glance: Equalized, track: Track
+) -> tuple[Equalized, tuple[Residual, Real] | None]:
     """Take off the samples that wrap around the block, if they matter.
 
     Rough decisions show them for the cost of one more equalising. The exact solution costs several.
+    If they were sure, their residual and their alignments are returned too.
     """
     allowed, accuracy = _NEGLIGIBLE * float(equalizer.errors.mean()), _SHORT_CUT * float(part.gaps.min())
     if equalizer.carried < allowed:
-        return glance
-    guess = None
+        return glance, None
     if equalizer.carried * _GATHERED < MISJUDGED:
         glance, expected = audible(glance), track.alignments[:, :, part.blocks]
-        silent = silences(part, glance, expected[GAIN], track.silent, scene.noise)
+        silent = np.zeros(part.counts.shape, bool)
         own, variances = align(part, glance, expected, silent, 0)
         own = np.where(np.isfinite(variances[..., FROM_DATA]), own[..., FROM_DATA], own[..., FROM_PILOTS])
         rough = decide(part, glance, own, silent)
         if equalizer.carried * _GATHERED * rough.uncertainty * part.gaps.max() < max(allowed, accuracy):
-            guess = rough.sent
-    guess = equalizer.estimate(spectra, accuracy) if guess is None else guess
-    return equalizer.equalize(equalizer.channel.residual(spectra, guess))
+            residual = equalizer.channel.residual(spectra, rough.sent)
+            return equalizer.equalize(residual), (residual, own) if rough.uncertainty < SURE else None
+    return equalizer.equalize(
+        equalizer.channel.residual(spectra, equalizer.estimate(spectra, accuracy))
+    ), None
 
 
 def _undistorted(
     scene: Scene, decisions: Decisions, found: Equalized, track: Track, unforeseen: Real | float
 ) -> Decisions:
     for _ in range(0 if scene.link.prior is None else _DISTORTION_ROUNDS):
-        if (better := undistorted(scene.link.model, decisions, found, track.walks, unforeseen)) is None:
+        if (better := undistorted(scene.link.model, decisions, found, track, unforeseen)) is None:
             break
         decisions = better
     return decisions

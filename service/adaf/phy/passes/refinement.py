@@ -40,8 +40,6 @@ def _revisited(sweep: Sweep, index: int, start: int, *, last: bool) -> Sweep:
     if found.decisions.worse_than(earlier):
         return sweep.with_interval(index, replace(interval, final=True), sweep.track)
     final = last or sweep.held or not SURE < found.decisions.uncertainty < _PROGRESS * earlier.uncertainty
-    measurement = (
-        interval.measurement if final else sweep.measurement(coefficients, sweep.evidence(found), found.track)
-    )
+    measurement = interval.measurement if final else sweep.measurement(coefficients, sweep.evidence(found))
     interval = Interval(found.decisions, channel.taps, found.noise, interval.interference, measurement, final)
     return sweep.with_interval(index, interval, found.track)

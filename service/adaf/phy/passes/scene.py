@@ -52,7 +52,7 @@ class Scene:
         """Whether each user is detected behind beamformers of its own."""
         return self.link.combiner is not None and self.link.combiner.ndim == 3
 
-    @property
+    @cached_property
     def longest(self) -> int:
         (users, _, branches), (_, size, antennas) = self.link.taps.shape, self.frame.shape
         return min(
@@ -107,5 +107,17 @@ class Scene:
         return self.frame[first : first + len(blocks)] if consecutive else self.frame[blocks]
 
     def spectra(self, blocks: Integer) -> Complex:
+        """Return those [S, M, n] of some `blocks`, which must not be written to."""
+        (places,) = np.nonzero(self.order[: self.longest] == blocks[0])
+        if len(places) and np.array_equal(self.order[: self.longest][places[0] :][: len(blocks)], blocks):
+            return self._leading[places[0] : places[0] + len(blocks)]
+        return self._transform(blocks)
+
+    @cached_property
+    def _leading(self) -> Complex:
+        """A short frame's spectra are worked out only once."""
+        return self._transform(self.order[: self.longest])
+
+    def _transform(self, blocks: Integer) -> Complex:
         combiner, samples = self.link.combiner, self.samples(blocks)
         return self.band.spectra(samples if combiner is None else samples @ combiner)

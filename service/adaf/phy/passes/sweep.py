@@ -11,9 +11,11 @@ from adaf.phy.numerics.interference import Interference
 from adaf.phy.passes.interval import Pass
 from adaf.phy.passes.scene import Scene
 from adaf.phy.tracking import fading
+from adaf.phy.tracking.alignment import GAIN
 from adaf.phy.tracking.decisions import Decisions
 from adaf.phy.tracking.fading import Evidence, Measurement, Prediction, Window
-from adaf.phy.tracking.sounding import Sounding, data_evidence
+from adaf.phy.tracking.observations import sound_blocks
+from adaf.phy.tracking.sounding import Sounding
 from adaf.phy.tracking.track import Track
 
 
@@ -93,16 +95,24 @@ class Sweep:
         return replace(self.track, movement=(self.track.doppler * (times.max() - times.min() + 1)) ** 2)
 
     def evidence(self, found: Pass) -> Evidence:
-        noise = max(found.left / (found.spectra[..., 0].size * len(self.scene.band.bins)), found.noise)
-        return data_evidence(
-            self.sounded, found.equalizer.channel, found.residual, found.decisions, found.track, noise
+        """Return what a pass's residual says of the channels."""
+        decisions, part, (left, sent, _) = found.decisions, found.decisions.part, found.residual
+        sound = sound_blocks(found.track, decisions)
+        sums = found.equalizer.channel.correlate(found.residual, sound, self.sounded.paths)
+        energies = np.vecdot(sent, sent).real.astype(np.float64) * sound
+        unknown = np.vecdot(
+            decisions.verdicts.uncertainty * part.counts * sound, np.exp(2 * found.alignments[GAIN])
         )
+        level = max(found.left / (left[..., 0].size * len(self.scene.band.bins)), found.noise)
+        # A transmitter's own errors all arrive along its channel.
+        noise = level + decisions.excess * self.sounded.modes.powers * left.shape[1]
+        return Evidence(part.blocks, sums, energies, unknown, noise, found.alignments)
 
-    def measurement(self, used: Complex | None, evidence: Evidence, track: Track) -> Measurement:
+    def measurement(self, used: Complex | None, evidence: Evidence) -> Measurement:
         """Measure the channels by the `evidence` that the `used` coefficients have left."""
-        modes, times = self.sounded.modes, self.scene.allocation.times
+        modes = self.sounded.modes
         return fading.measure_channel(
-            modes, modes.start if used is None else used, evidence, times, track.alignments
+            modes, modes.start if used is None else used, evidence, self.scene.allocation.times
         )
 
     def doppler(self) -> tuple[Real, Real]:
@@ -112,7 +122,9 @@ class Sweep:
             return spreads, spreads
         for index, interval in enumerate(self.intervals):
             checkpoint()
-            found = self.predict(self.nearest(index, interval.time), interval.time).coefficients
+            if not index or len(self.intervals) >= fading.WINDOW:
+                nearby = self.nearest(index, interval.time)
+            found = self.predict(nearby, interval.time).coefficients
             channels.append(
                 np.take_along_axis(found.reshape(len(found), -1), self.sounded.modes.strongest, 1)
             )

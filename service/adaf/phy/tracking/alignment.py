@@ -11,7 +11,7 @@ import numpy as np
 
 from adaf.phy.numerics.arrays import Complex, Mask, Real, Single
 from adaf.phy.numerics.jit import kernel
-from adaf.phy.numerics.slicing import Alphabets, nearest_level
+from adaf.phy.numerics.slicing import Alphabets, decay, look_up, nearest_level
 
 PHASE, TIMING, GAIN = range(3)
 FROM_DATA, FROM_PILOTS = range(2)
@@ -25,6 +25,8 @@ _BETTER = 0.85  # A jump must cut the misfit to this share.
 _POWER_VARIANCE = 0.4  # Of the densest constellation's symbols.
 _LEAST_SIGNAL = 0.1  # Of a block's power, however much noise was expected.
 _MISJUDGED, _DEVIATIONS = 0.2, 3.0  # The noise is known to this share, and so many deviations of chance.
+# Soft decisions serve up to these errors, over those predicted and in squared half gaps, in so many steps.
+_UNEXPECTED, _SOFTEST, _SOFT_ROUNDS = 3.0, 2.0, 3
 _JUMP_STEP = 0.2  # In radians RMS over the band, which keeps a trial inside the fourth power's main lobe.
 # A descent stops once a step gains this share of the error, or half of it if locked.
 _ROUNDS, _SETTLED = 6, 0.01
@@ -118,7 +120,7 @@ def _measure(heard: Heard, sent: Sent, alphabets: Alphabets, reach: float, measu
     rows, scratch = np.empty((4, values.shape[2]), np.float32), np.empty((2, values.shape[2]), np.float32)
     for k in range(len(values)):
         levels, frequencies = alphabets.levels[k, : alphabets.sizes[k]], sent.frequencies[k]
-        carried = (0.0, 0.0, 0.0)
+        carried, table = (0.0, 0.0, 0.0), (alphabets.log_misfits[k], alphabets.log_variances[k])
         for s in range(values.shape[1]):
             own, errors, data, count = values[k, s], variances[k, s], sent.data[k, s], 0
             guess = (expected[PHASE, k, s], expected[TIMING, k, s], expected[GAIN, k, s])
@@ -130,7 +132,7 @@ def _measure(heard: Heard, sent: Sent, alphabets: Alphabets, reach: float, measu
             alignment, spread = (guess[0] + carried[0], guess[1] + carried[1], guess[2] + carried[2]), unknown
             if count >= _FEWEST_SYMBOLS:
                 symbols = Symbols(rows[0, :count], rows[1, :count], rows[2, :count], rows[3, :count], scratch)
-                alignment, spread, locked = _from_data(symbols, levels, alignment, reach)
+                alignment, spread, locked = _from_data(symbols, levels, table, alignment, reach)
                 if locked:
                     carried = (alignment[0] - guess[0], alignment[1] - guess[1], alignment[2] - guess[2])
             known, known_spread = guess, unknown
@@ -177,7 +179,7 @@ def _from_pilots(
 
 @kernel
 def _from_data(
-    symbols: Symbols, levels: Real, start: Alignment, reach: float
+    symbols: Symbols, levels: Real, table: tuple[Real, Real], start: Alignment, reach: float
 ) -> tuple[Alignment, Alignment, bool]:
     """Return the alignment, its variances, and whether decisions were good enough to give it."""
     alignment, spread, misfit = _by_decisions(symbols, levels, start)
@@ -220,9 +222,53 @@ def _from_data(
             if misfit < _LOCKED:
                 break
     # A fit to few symbols, or to noisy ones, can look better than it is.
-    if misfit * (1 + _FEWEST_SYMBOLS / count) < _USABLE and noise / signal < _USABLE / _RANDOM * half_gap**2:
-        return alignment, spread, True
-    return blind, (blind_spread[PHASE], blind_spread[TIMING], gain_spread), False
+    errors = noise / signal
+    usable = misfit * (1 + _FEWEST_SYMBOLS / count) < _USABLE and errors < _USABLE / _RANDOM * half_gap**2
+    if not usable:
+        alignment, spread = blind, (blind_spread[PHASE], blind_spread[TIMING], gain_spread)
+    # Through noise that is much as predicted, soft decisions show the phase better than either.
+    shown = max(look_up(misfit * half_gap**2, *table), errors)
+    if misfit > _LOCKED and shown < min(_UNEXPECTED * errors, _SOFTEST * half_gap**2):
+        phase, variance = _by_posteriors(
+            symbols,
+            levels,
+            (alignment[PHASE], start[TIMING] if not usable else alignment[TIMING], gain),
+            noise / shown,
+        )
+        alignment, spread = (
+            (phase, alignment[TIMING], alignment[GAIN]),
+            (variance, spread[TIMING], spread[GAIN]),
+        )
+    return alignment, spread, usable
+
+
+@kernel
+def _by_posteriors(symbols: Symbols, levels: Real, start: Alignment, scale: float) -> tuple[float, float]:
+    """Climb the phase's likelihood, with the weights times `scale`. Return it, and its variance."""
+    phase, information, f = start[PHASE], 0.0, np.float32
+    count, half_gap = f(len(levels)), f((levels[1] - levels[0]) / 2)
+    for _ in range(_SOFT_ROUNDS):
+        real, imag = _turn(symbols, (phase, start[TIMING], start[GAIN]))
+        score = information = 1e-30
+        for a in range(len(real)):
+            weight = f(scale) * symbols.weights[a]
+            x, y = (
+                _soft_level(real[a], weight, count, half_gap),
+                _soft_level(imag[a], weight, count, half_gap),
+            )
+            own = 2 * weight * (imag[a] * x - real[a] * y)
+            score, information = score + own, information + own * own
+        phase += score / information
+    return phase, 1 / information
+
+
+@kernel
+def _soft_level(value: Single, precision: Single, count: Single, half_gap: Single) -> Single:
+    """Return the posterior mean over the nearest level and the next."""
+    near, f = nearest_level(value, count, half_gap), np.float32
+    step = nearest_level(near + (f(2) if value > near else f(-2)) * half_gap, count, half_gap) - near
+    odds = decay(step * (step - f(2) * (value - near)) * precision)
+    return near + step * odds / (f(1) + odds)
 
 
 @kernel

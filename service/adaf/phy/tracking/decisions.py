@@ -23,6 +23,7 @@ from adaf.phy.tracking.alignment import (
     measure,
 )
 from adaf.phy.tracking.distortion import Distortion, fit_distortion
+from adaf.phy.tracking.track import Track
 
 JUMP = 0.7  # In samples: the least change of timing that counts as a jump.
 UNEXPECTED = 1.5  # Errors this many times the predicted are more than the prediction's own.
@@ -126,30 +127,26 @@ def audible(found: Equalized) -> Equalized:
 
 
 def undistorted(
-    model: CellModel, decisions: Decisions, found: Equalized, walks: Real, unforeseen: Real | float
+    model: CellModel, decisions: Decisions, found: Equalized, track: Track, unforeseen: Real | float
 ) -> Decisions | None:
-    """Fit the distortion of users whose errors exceed the predicted by more than the `unforeseen` [K, 1]."""
-    part, (soft, verdicts), before = (
-        decisions.part,
-        (decisions.soft, decisions.verdicts),
-        decisions.distortion,
-    )
-    worse = (
-        (verdicts.scales - unforeseen / verdicts.expected > UNEXPECTED)
-        & (part.counts > 0)
-        & ~decisions.silent
-    )
-    users = worse.any(axis=1) | (before is not None and before.added.any(axis=(1, 2)))
-    if not users.any():
+    """Fit the distortion of users who have shown some, or errors past the predicted and the `unforeseen`."""
+    part, soft, verdicts, before = decisions.part, decisions.soft, decisions.verdicts, decisions.distortion
+    worse = (verdicts.scales - unforeseen / verdicts.expected > UNEXPECTED) | track.distortion[
+        :, :1, 0
+    ].astype(bool)
+    users = (worse & (part.counts > 0) & ~decisions.silent).any(axis=1)
+    if not (users := users | (before is not None and before.added.any(axis=(1, 2)))).any():
         return None
+    whole = Distortion(*np.zeros((2, *soft.values.shape), np.complex64), np.zeros_like(track.distortion))
+    known = Distortion(
+        (before or whole).added[users], (before or whole).wobbles[users], track.distortion[users]
+    )
     # A lost block's values are better than none, if distortion is what lost it.
     lost, data, values = verdicts.lost[users, :, None], part.data[users], soft.values[users]
     sent = np.where(lost, values * data, soft.means[users]) + part.pilots[users]
-    added, wobbles = (0, 0) if before is None else (before.added[users], before.wobbles[users])
     weights = (data & ~lost) / soft.variances[users]
-    fitted = fit_distortion(model, sent, values + added - sent, weights, walks[users], wobbles)
+    fitted = fit_distortion(model, sent, values + known.added - sent, weights, track.walks[users], known)
     if fitted is None:
         return None
-    distortion = Distortion(*np.zeros((2, *soft.values.shape), np.complex64))
-    distortion.added[users], distortion.wobbles[users] = fitted
-    return decide(part, found, decisions.alignments, decisions.silent, distortion)
+    whole.added[users], whole.wobbles[users], whole.equations[users] = fitted
+    return decide(part, found, decisions.alignments, decisions.silent, whole)

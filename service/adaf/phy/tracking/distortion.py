@@ -19,26 +19,30 @@ _KNEE, _ORDERS = 3.0, np.array([1, 2])
 _POWERS, _WEIGHTS = special.roots_genlaguerre(24, 1)
 _MEAN_GAINS = (_WEIGHTS @ (1 + _POWERS[:, None] / _KNEE) ** -_ORDERS).astype(np.float32)
 _HARMONICS = np.arange(1, 5)
-_TERMS = len(_ORDERS) + 1
-# Distortion is believed once it explains this many times the noise of one symbol; chance gives _TERMS.
+TERMS = len(_ORDERS) + 1
+# Distortion is believed once it explains this many times the noise of one symbol; chance gives TERMS.
 _SIGNIFICANT = 25.0
 _MOST = 0.25  # Of a symbol's power.
 
 
 class Distortion(NamedTuple):
-    """What each transmitter is thought to have `added` [K, S, A], and its phase's part in that, `wobbles`."""
+    """What each transmitter is thought to have `added` [K, S, A], and its phase's part in that, `wobbles`.
+
+    `equations` [K, TERMS, TERMS + 1] are the normal equations of the rest, as these blocks have shown them.
+    """
 
     added: Complex
     wobbles: Complex
+    equations: Complex
 
 
 def fit_distortion(
-    model: CellModel, sent: Complex, errors: Complex, weights: Real, walks: Real, wobbles: Complex | int
+    model: CellModel, sent: Complex, errors: Complex, weights: Real, walks: Real, known: Distortion
 ) -> Distortion | None:
     """Explain the `errors` about the `sent` symbols, all [K, S, A], if that is significant.
 
-    `walks` [K] is the variance that each user's phase gains over a block, and `wobbles` what an earlier fit
-    put down to that.
+    `walks` [K] is the variance that each user's phase gains over a block. `known` holds an earlier fit's
+    wobbles, and the equations of other blocks.
     """
     signals = model.time_signal(sent)
     powers = power(signals)
@@ -49,10 +53,11 @@ def fit_distortion(
     ]
     terms = model.subcarriers(np.stack([*compressed, signals.conj()], axis=2))
     weighted = terms.conj() * weights[:, :, None]
-    grams = (weighted @ terms.mT).sum(axis=1, dtype=np.complex128)
-    sums = (weighted @ (errors - wobbles)[..., None]).sum(axis=1, dtype=np.complex128)
+    targets = np.concatenate([terms, (errors - known.wobbles)[:, :, None]], axis=2)
+    equations = (weighted @ targets.mT).sum(axis=1, dtype=np.complex128)
+    grams, sums = np.split(equations + known.equations, [TERMS], axis=2)
     # No transmitter adds more than it sends, which is the unit prior.
-    amounts = np.linalg.solve(grams + np.eye(_TERMS), sums)
+    amounts = np.linalg.solve(grams + np.eye(TERMS), sums)
     found = (amounts.conj().mT @ sums).real > _SIGNIFICANT
     if not (found.any() or walks.any()):
         return None
@@ -70,4 +75,4 @@ def fit_distortion(
     added += turned
     # A fit that claims more has fitted its own errors, and they would feed on each other.
     credible = power(added).mean(axis=2, keepdims=True) < _MOST
-    return Distortion(added * credible, turned * credible)
+    return Distortion(added * credible, turned * credible, equations * found)

@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
     """The `sums` [K, R, M] that correlate a residual with symbols of some `energies` [K, S] in `blocks` [S].
 
     `unknown` [K] is the symbols' posterior variance in all, and `noise` [K] the residual's level for each.
+    The symbols had the `alignments` [3, K, S].
     """
 
     blocks: Integer
@@ -40,6 +41,7 @@ class Evidence(NamedTuple):
     energies: Real
     unknown: Real
     noise: Real
+    alignments: Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,23 +78,19 @@ class Prediction(NamedTuple):
     leverages: Real
 
 
-def measure_channel(
-    modes: Modes, used: Complex, evidence: Evidence, times: Real, alignments: Real
-) -> Measurement:
+def measure_channel(modes: Modes, used: Complex, evidence: Evidence, times: Real) -> Measurement:
     """The residual is that of the `used` coefficients, towards which uncertain decisions lean.
 
-    `times` [B] and `alignments` [3, K, B] are the whole frame's.
+    `times` [B] are the whole frame's.
     """
-    blocks, sums, energies, unknown, noise = evidence
+    blocks, sums, energies, unknown, noise, alignments = evidence
     steps = modes.project(sums) - unknown.astype(np.float32)[:, None, None] * used
     totals = energies.sum(axis=1)
     known = totals > _LEAST_KNOWN * unknown + 1e-30
     steps *= (known / (totals + ~known)).astype(np.float32)[:, None, None]
     shares = (energies + ~known[:, None]) / (totals + len(blocks) * ~known)[:, None]
     precisions = totals * known / noise
-    return Measurement(
-        used + steps, precisions, shares @ times[blocks], blocks, shares, alignments[:, :, blocks]
-    )
+    return Measurement(used + steps, precisions, shares @ times[blocks], blocks, shares, alignments)
 
 
 def explained(modes: Modes, sums: Complex, energies: Real, places: int) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from adaf.phy.tracking.alignment import GAIN, PHASE, TIMING
 
 _WEAKEST_MODE = 1e-6  # Of the strongest's power.
 _STRONGEST = 96  # The coefficients from which movement is learned.
-_STEP = 0.2  # In radians, at the edge of the band.
+_STEP, _LINEAR = 0.2, 0.02  # In radians, at the edge of the band.
 
 
 class _DelayBasis(NamedTuple):
@@ -65,7 +65,7 @@ class Modes:
         sounded = power(model.pilots[link.users]).sum(axis=(1, 2))[:, None]
         hidden = link.noise[0] * prior.directions.shape[1] / sounded
         shares *= power(fitted).sum(axis=(1, 2))[:, None]
-        floors = np.where(rows.any(axis=2), 0.5 * hidden * shares / (hidden + shares), -1)
+        floors = np.where(rows.any(axis=2), hidden * shares / (hidden + shares), -1)
         strengths, mixtures = np.linalg.eigh(
             fitted @ fitted.conj().mT + floors[:, None] * np.eye(rows.shape[1])
         )
@@ -90,14 +90,15 @@ class Modes:
 
     def realigned(self, coefficients: Complex, changes: Real) -> Complex:
         """Return the channels turned, delayed and scaled by `changes` [3, K] of alignment."""
-        # The exponential's series, in steps over which three terms are right to -80 dB.
-        steps = math.ceil(np.pi * np.abs(changes[TIMING]).max() / _STEP)
+        # The exponential's series, in steps over which three terms, or one, are right to about -80 dB.
+        angle = np.pi * np.abs(changes[TIMING]).max()
+        steps = math.ceil(angle / _STEP)
         for _ in range(steps):
             turns, moved = (
                 (-1j / steps * changes[TIMING]).astype(np.complex64)[:, None, None] * self._tilting,
                 coefficients,
             )
-            for order in (3, 2, 1):
+            for order in (3, 2, 1) if angle > _LINEAR else (1,):
                 moved = coefficients + turns @ moved * np.float32(1 / order)
             coefficients = moved
         turned: Complex = (

@@ -46,6 +46,8 @@ def note_verdicts(track: Track, decisions: Decisions, window: Integer | slice, a
         decisions.part.counts.any(axis=1), decisions.silent[np.arange(len(last)), last], track.silent
     )
     track = replace(track, scales=_with_blocks(track.scales, blocks, shown), silent=silent)
+    if decisions.distortion:
+        track = replace(track, distortion=track.distortion + decisions.distortion.equations)
     if not (lost.any() or scales.max() > _DISTURBED or track.disturbances[:, blocks].any()):
         return track
     disturbed = (lost | (scales > _DISTURBED * usual_scales(track.scales[:, window]))) & sending

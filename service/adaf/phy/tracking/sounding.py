@@ -1,4 +1,4 @@
-"""Measures the channels: in the pilot blocks that the method has fitted, and then by decisions."""
+"""The first measurements of the channels: those in the pilot blocks that the method has fitted."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from adaf.phy.equalization.channel import Channel, Residual, inner
 from adaf.phy.equalization.linear import QUIETEST
 from adaf.phy.numerics.arrays import Complex, Real, any_along, power
 from adaf.phy.records import ChannelEstimate
-from adaf.phy.tracking.alignment import GAIN, TIMING, factors
+from adaf.phy.tracking.alignment import TIMING, factors
 from adaf.phy.tracking.decisions import Decisions
 from adaf.phy.tracking.fading import (
     Evidence,
@@ -22,7 +22,6 @@ from adaf.phy.tracking.fading import (
     predict,
 )
 from adaf.phy.tracking.modes import Modes
-from adaf.phy.tracking.observations import sound_blocks
 from adaf.phy.tracking.track import Track
 
 # A fit that has held a channel still while it turned by this many radians is redone, block by block.
@@ -63,18 +62,15 @@ def sound(
                 ).coefficients
                 channel = Channel(band, paths, modes.gains(coefficients), link.cfos, noise=fitted.noise)
             blocks, chosen = link.blocks[used], nth[:, used]
-            sent = allocation.pilots[:, blocks] * factors(
-                track.alignments.take(blocks, 2), allocation.frequencies
-            )
+            aligned = track.alignments.take(blocks, axis=2)
+            sent = allocation.pilots[:, blocks] * factors(aligned, allocation.frequencies)
             residual = channel.residual(spectra[used], sent)
             sums = channel.correlate(residual, chosen, paths)
             energies = np.vecdot(sent, sent).real.astype(np.float64) * chosen
             levels = _levels(link, modes, band, residual, (sums, energies))[chosen.argmax(axis=1)]
             sums *= fitted.enhancement[:, None, None].astype(np.float32)
-            evidence = Evidence(blocks, sums, energies, 0 * levels, levels * fitted.enhancement)
-            measurements.append(
-                measure_channel(modes, coefficients, evidence, allocation.times, track.alignments)
-            )
+            evidence = Evidence(blocks, sums, energies, 0 * levels, levels * fitted.enhancement, aligned)
+            measurements.append(measure_channel(modes, coefficients, evidence, allocation.times))
         earlier = measurements
         if len(earlier) > 1:
             window = nearest(modes, earlier, times[0], track.alignments)
@@ -86,22 +82,6 @@ def sound(
         measured[TIMING:, moved] = alignments[TIMING:, moved] = 0
         track = replace(track, measured=measured, alignments=alignments)
     return Sounding(modes, paths, tuple(earlier)), track
-
-
-def data_evidence(
-    sounding: Sounding, channel: Channel, residual: Residual, decisions: Decisions, track: Track, noise: float
-) -> Evidence:
-    """Return what the `residual` of some `decisions` says of the channels, in at least so much `noise`."""
-    part, sound = decisions.part, sound_blocks(track, decisions)
-    energies = np.vecdot(residual.symbols, residual.symbols).real.astype(np.float64) * sound
-    unknown = np.vecdot(
-        decisions.verdicts.uncertainty * part.counts * sound, np.exp(2 * decisions.alignments[GAIN])
-    )
-    # A transmitter's own errors all arrive along its channel.
-    levels = noise + decisions.excess * sounding.modes.powers * residual.left.shape[1]
-    return Evidence(
-        part.blocks, channel.correlate(residual, sound, sounding.paths), energies, unknown, levels
-    )
 
 
 def distrusted(sounding: Sounding, decisions: Decisions) -> Sounding:

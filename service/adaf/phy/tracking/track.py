@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adaf.phy.allocation import Allocation
-from adaf.phy.numerics.arrays import Integer, Mask, Real, any_along
+from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real, any_along
 from adaf.phy.records import CFO_PER_WALK, ChannelEstimate
 from adaf.phy.tracking.alignment import FROM_DATA, FROM_PILOTS, GAIN, PHASE, TIMING
+from adaf.phy.tracking.distortion import TERMS
 from adaf.phy.tracking.lines import STEP_COST, Lines, Series, follow
 from adaf.phy.tracking.motions import level_motions, phase_motions, pooled_costs
 from adaf.phy.tracking.offsets import Offsets, pool, reconcile, scatter_costs, with_pilots
 from adaf.phy.tracking.steps import carried, share_steps, step_costs, torn_blocks
 
+PHASE_STEP = np.pi / 8  # A smaller step is part of the phase noise.
 MOVING = 1e-4  # The least movement that counts.
 # Its share in each quantity. That in the phase is taken to be less, so that phase noise still shows.
 _SHARES_OF_MOVEMENT = np.array([1 / 40, 1 / 8, 1 / 8])[:, None, None]
@@ -22,6 +24,7 @@ _PHASE_PER_CFO = np.pi / np.sqrt(
     3
 )  # One block's phase has this standard deviation for each unit of its CFO's.
 _LOPSIDED = 0.3  # How far a channel's power may lie off the middle of its band, over the band's RMS width.
+_GAIN_BIAS = 8  # A fit to noisy pilots is shrunk or swollen, which multiplies the variance of their gain.
 _BARRED = 1e6  # A cost that no evidence outweighs.
 _MOST_GAIN = 20.0  # In nepers, which keeps powers inside single precision.
 _EXACT = 1e-14  # No measurement in single precision has a smaller variance.
@@ -37,10 +40,12 @@ class Track:
         scales: Each block's errors over those that were predicted [K, B], or NaN if it has shown none.
         disturbances: The error variance of a block that is far worse than its user's others [K, B], or 0.
         silent: The users [K] of whom nothing was heard in the latest block.
+        distortion: The sum of the `Distortion.equations` so far.
         doppler: The spread of each user's channel [K], in radians a block.
         movement: The share by which that changes from one measurement of it to the next [K].
         alignments: The best guess at every block, measured or not, [3, K, B].
         lines: The last fit of the phase, the timing and the gain, over the blocks that it took in.
+        within: The CFOs [K] that blocks show by themselves, and their variances.
         walks: The variance that phase noise adds to each user's phase over a block [K].
         torn: The blocks of that fit inside which the phase has stepped.
         spacing: The blocks' true spacing over the stated one, if it shows. The `cfos` are then those within.
@@ -52,11 +57,13 @@ class Track:
     scales: Real
     disturbances: Real
     silent: Mask
+    distortion: Complex
     doppler: Real
     movement: Real
     alignments: Real
     cfos: Real
     cfo_stds: Real
+    within: tuple[Real, Real]
     walks: Real
     lines: tuple[Lines, ...] = ()
     torn: Mask | bool = False
@@ -74,6 +81,7 @@ def start_track(link: ChannelEstimate, allocation: Allocation) -> Track:
     variances[..., FROM_PILOTS][:, :, link.blocks] = np.where(
         own, spreads[:, None] * _units(allocation), np.inf
     )
+    variances[GAIN] *= _GAIN_BIAS
     return Track(
         measured=np.repeat(alignments[..., None], 2, axis=3),
         variances=variances,
@@ -81,11 +89,13 @@ def start_track(link: ChannelEstimate, allocation: Allocation) -> Track:
         scales=np.full(shape, np.nan),
         disturbances=np.zeros(shape),
         silent=np.zeros(users, bool),
+        distortion=np.zeros((users, TERMS, TERMS + 1), complex),
         doppler=np.zeros(users),
         movement=np.zeros(users),
         alignments=alignments,
         cfos=link.cfos,
         cfo_stds=link.within_stds,
+        within=(link.within_cfos, link.within_stds**2),
         walks=np.zeros(users),
     )
 
@@ -160,6 +170,7 @@ def refit(
         alignments=alignments,
         cfos=cfos,
         cfo_stds=stds,
+        within=(within, spreads),
         walks=walks,
         lines=lines,
         torn=torn,
@@ -192,7 +203,7 @@ def _slopes(phase: Lines, series: Series) -> Real:
     times = (series.times - middles[:, None]) * measured
     inertia = np.vecdot(times, times)
     slopes = np.vecdot(times, phase.levels) / (inertia + 1e-30)
-    return np.where((inertia > 0) & ~phase.steps.any(axis=1), slopes, phase.rates)
+    return np.where((inertia > 0) & (np.abs(phase.steps) < PHASE_STEP).all(axis=1), slopes, phase.rates)
 
 
 def _turn(link: ChannelEstimate, allocation: Allocation) -> float:
