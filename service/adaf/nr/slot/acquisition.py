@@ -35,9 +35,9 @@ class Acquired(NamedTuple):
     misfit: float
 
 
-def starts(group: Group, views: Views, common: float, max_cfo: float) -> Iterator[Real]:
-    """Yield CFOs [U] to start from, the likeliest first. The prefixes show `common`, modulo 1."""
-    users = len(group.grants)
+def starts(group: Group, views: Views, max_cfo: float) -> Iterator[Real]:
+    """Yield CFOs [U] to start from, the likeliest first."""
+    users, common = len(group.grants), views.slot.cfo
     if users > 1 and max_cfo <= _REACH:
         yield np.zeros(users)
         return

@@ -11,11 +11,11 @@ import numpy as np
 
 from adaf.nr.slot import offsets
 from adaf.nr.slot.group import ALL_SYMBOLS, Group
+from adaf.nr.slot.layout import NEIGHBOURHOOD
 from adaf.nr.slot.ofdm import Slot, demodulate, modulate
 from adaf.nr.slot.records import Belief, Reading, View
 from adaf.nr.slot.views import holds
 
-_NEIGHBOURHOOD = 24  # Subcarriers.
 _LEAST_SPILL = 0.1  # Of the noise, on the nearest subcarrier.
 
 
@@ -32,7 +32,7 @@ def cleaned(
     """Return the view for `group`, given each group's last reading and what is believed of its data."""
     samples, modelled, band = None, np.zeros_like(view.spectrum[..., group.band]), group.band
     for other, reading, beliefs in everyone:
-        if other.band.start > band.stop + _NEIGHBOURHOOD or other.band.stop < band.start - _NEIGHBOURHOOD:
+        if other.band.start > band.stop + NEIGHBOURHOOD or other.band.stop < band.start - NEIGHBOURHOOD:
             continue
         streams, sync, timing = other.layout.streams, reading.sync, other.timing
         users = [

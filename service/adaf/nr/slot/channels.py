@@ -72,7 +72,7 @@ def estimate(group: Group, view: View, sync: Sync, beliefs: Sequence[Belief] = (
             doubts[:, group.layout.streams.occasions] = [belief.variances for belief in beliefs]
             fit = fit._replace(errors=fit.errors + _DOUBT * doubts * powers)
         course = interpolate(fit, group.layout.streams, view.times, group.timing.size)
-        if not (again and course.drifts.any()):
+        if not (again and any(course.drifts.tolist())):
             break
         sync = sync._replace(drifts=sync.drifts + course.drifts)
     phases = sync.phases + course.turns[:, None] * (2 * np.pi * view.times)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from adaf.nr.slot.algebra import invert
-from adaf.nr.slot.records import Course, Fit, Streams
+from adaf.nr.slot.records import STREAM, WIDTH, Course, Fit, Streams
 from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
 
@@ -71,7 +71,9 @@ def interpolate(fit: Fit, streams: Streams, times: Real, size: int) -> Course:
             twist = _twist(
                 fit.moments[:, user, first, last], fit.energies[user, first] / fit.counts[user, first]
             )
-            spacing = (streams.tiles[-1] - streams.tiles[0]) / len(fit.moments)
+            spacing = 0.0
+            for patch in fit.patches:
+                spacing = max(spacing, patch[WIDTH] * (streams.users[patch[STREAM]] == user))
             course.drifts[user] = -twist * size / (2 * np.pi * spacing * (middles[last] - middles[first]))
     return course
 

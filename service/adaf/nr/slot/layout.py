@@ -15,6 +15,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real
 
 # A tile's unknowns grow with its PRBs and its layers, and its cost with their cube.
 _TILE_PRBS, _TILE_LAYER_PRBS = 26, 128
+NEIGHBOURHOOD = 24  # Subcarriers.
 _PILOT_SHARE = 0.7  # Of the pilots, that a fit may spend on unknowns.
 _ALIKE = 0.99  # Pilots this well correlated differ by under -17 dB, which no fit can rely on.
 _CACHED_BYTES = 1 << 20  # Of a layout. A larger one is made in a small share of its slot's time.
@@ -41,6 +42,8 @@ class Layout:
 
 def find_groups(grants: Sequence[Grant]) -> list[list[int]]:
     """Return the indices of the grants, in groups between which no resource element is shared."""
+    if len(grants) == 1:
+        return [[0]]
     boxes = sorted(
         (hop.first_subcarrier, SUBCARRIERS_PER_PRB * grant.num_prb, hop.symbols.start, hop.symbols.stop, k)
         for k, grant in enumerate(grants)
@@ -56,6 +59,27 @@ def find_groups(grants: Sequence[Grant]) -> list[list[int]]:
                 for member in merged:
                     groups[member] = merged
     return [group for k, group in enumerate(groups) if group[0] == k]
+
+
+def find_batch(grants: Sequence[Grant], groups: Sequence[list[int]]) -> list[int]:
+    """Return the lone users who each fill one tile, if there are several to share the overheads."""
+    alone = [k for k, *others in groups if not others and grants[k].num_prb <= _TILE_PRBS]
+    alone = [k for k in alone if len(grants[k].hops) == 1 and grants[k].dmrs_length == 1]
+    # Users who take turns in time would share a tile.
+    first = grants[alone[0]].hops[0].symbols if alone else None
+    batch = [k for k in alone if grants[k].hops[0].symbols == first]
+    return batch if len(batch) > 1 else []
+
+
+def adjoin(one: Grant, other: Grant) -> bool:
+    """Tell whether a CFO could spill much of one grant into the other."""
+    return any(
+        -SUBCARRIERS_PER_PRB * one.num_prb - NEIGHBOURHOOD
+        <= own.first_subcarrier - hop.first_subcarrier
+        <= SUBCARRIERS_PER_PRB * other.num_prb + NEIGHBOURHOOD
+        for own in one.hops
+        for hop in other.hops
+    )
 
 
 def find_twins(carrier: Carrier, grants: Sequence[Grant]) -> list[tuple[int, int]]:
@@ -123,17 +147,30 @@ def _lay_out(carrier: Carrier, grants: tuple[Grant, ...]) -> Layout:
                 pilots[symbol, band] |= row.real.any(axis=0) | row.imag.any(axis=0)
             stream += layers
     usable = (pilots | (sent & ~data)).astype(np.float32)
-    layers = max(sum(f <= first < f + w for _, f, w in table) for _, first, _ in table)
-    prbs = (high - low) // SUBCARRIERS_PER_PRB
-    count = -(-prbs // max(min(_TILE_PRBS, _TILE_LAYER_PRBS // layers), 2))
-    tiles = np.array([low + SUBCARRIERS_PER_PRB * (tile * prbs // count) for tile in range(count + 1)])
     occasions = _occasions(grants)
     count = int(occasions[symbols[-1]]) + 1
-    streams = Streams(users, firsts, widths, _freedoms(grants), tiles, hops, occasions, count, usable)
+    streams = Streams(users, firsts, widths, _freedoms(grants), _tiles(table), hops, occasions, count, usable)
     return Layout(streams, tuple(places), np.array(symbols), dmrs, shares, bool(shares[:, symbols].any()))
 
 
 _cached_layout = lru_cache(maxsize=64)(_lay_out)
+
+
+def _tiles(table: Sequence[tuple[int, int, int]]) -> Integer:
+    """Cut the band wherever no stream crosses, and then evenly."""
+    runs: list[list[int]] = []
+    for _, first, width in sorted(table, key=lambda row: row[1]):
+        if runs and first < max(runs[-1][1:]):
+            runs[-1].append(first + width)
+            runs[-1][0] = max(runs[-1][0], sum(end > first for end in runs[-1][2:]))
+        else:
+            runs.append([1, first, first + width])
+    edges = set()
+    for layers, low, *ends in runs:
+        prbs = (max(ends) - low) // SUBCARRIERS_PER_PRB
+        count = -(-prbs // max(min(_TILE_PRBS, _TILE_LAYER_PRBS // layers), 2))
+        edges.update(low + SUBCARRIERS_PER_PRB * (tile * prbs // count) for tile in range(count + 1))
+    return np.array(sorted(edges))
 
 
 def _freedoms(grants: Sequence[Grant]) -> Real:

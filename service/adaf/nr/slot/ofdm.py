@@ -17,6 +17,7 @@ from adaf.phy.numerics.jit import kernel
 _SAFE_POWER = (1e-24, 1e24)  # That single precision sums safely.
 _AMPLITUDES = (1e-30, 1e30)
 _CONSTANT = 13.4  # One antenna's data pass this F test for a DC offset once in 10,000 slots.
+_SURE = 0.004  # A deviation of the prefixes' CFO that cannot pick a wrong turn.
 _ADVANCE_PARTS = 8  # The usual window opens an eighth of a prefix early.
 
 
@@ -41,7 +42,8 @@ class Slot:
     Attributes:
         gain: Brings them to unit power.
         means: Each antenna's mean [M], which is a DC offset if it is `constant` from symbol to symbol.
-        cfo: The turn from the prefixes to the symbols' ends, which all users share in.
+        cfo: The turn from the prefixes to the symbols' ends, which all users share in. It is 0 if it is
+            not clear.
     """
 
     samples: Complex
@@ -51,7 +53,6 @@ class Slot:
     means: Complex
     constant: bool
     cfo: float
-    cfo_std: float
 
 
 @lru_cache(maxsize=256)
@@ -85,7 +86,8 @@ def open_slot(samples: Complex, carrier: Carrier, start: int) -> Slot:
         if attempt or _SAFE_POWER[0] < power < _SAFE_POWER[1]:
             break
         samples = samples / np.float64(_peak(samples[:, start - first :][:, : timing.length], start))
-    return Slot(single, start - first, timing, power**-0.5, means, ratio > _CONSTANT, cfo, std)
+    cfo = cfo if std < max(_SURE, abs(cfo) / 4) else 0.0
+    return Slot(single, start - first, timing, power**-0.5, means, ratio > _CONSTANT, cfo)
 
 
 def demodulate(slot: Slot, advance: int, cfo: float, centred: bool) -> View:

@@ -30,7 +30,7 @@ def impress(
 ) -> Complex:
     """Return the streams' `values` [S, R, W] in some `symbols` [R], as they are heard but for the channel."""
     heard, rests = turn(values, symbols, streams, ramps(sync, view, middle)), sync.cfos - view.cfo
-    if np.abs(rests).max() < _LEAST_CFO:
+    if max(map(abs, rests.tolist())) < _LEAST_CFO:
         return heard
     return leak(heard, rests[streams.users], view)
 

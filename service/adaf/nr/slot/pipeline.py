@@ -11,19 +11,18 @@ from adaf.nr.slot.acquisition import Acquired, acquire, hides_user, reacquire, s
 from adaf.nr.slot.cancellation import cleaned, left_out
 from adaf.nr.slot.channels import assume, estimate, find_delays, refine_delays, sharpen
 from adaf.nr.slot.group import Group
-from adaf.nr.slot.layout import find_groups, layout_of
+from adaf.nr.slot.layout import adjoin, find_batch, find_groups, layout_of
 from adaf.nr.slot.measurement import cfo_of, disagree
 from adaf.nr.slot.ofdm import Slot
 from adaf.nr.slot.outcomes import Outcome, belief_of, conclude, hopeful, judge
 from adaf.nr.slot.records import Belief, Offset, Reading
 from adaf.nr.slot.separation import separate
-from adaf.nr.slot.views import Views, advance_for, common_cfo
+from adaf.nr.slot.views import Views, advance_for, common_cfo, suits
 from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Mask, Real
 from adaf.phy.results import Stage
 
 _GUESSED = 0.1  # The deviation of a CFO that has not been measured within symbols.
-_SURE = 0.004  # A deviation of the prefixes' CFO that cannot pick a wrong turn.
 _ALIKE = 0.03  # If the prefixes show more, users are not taken to have one CFO.
 _WORTH_DECISIONS = 10**-0.7  # Of the SINR that the MCS needs.
 _HINDERED = 4.0  # An SNR so far above the SINR is not lost to noise.
@@ -82,41 +81,64 @@ def receive(
     max_cfo: float,
 ) -> list[Outcome]:
     """Return each grant's outcome."""
-    views, groups = Views(slot), []
-    for indices in find_groups(grants):
+    views, members = Views(slot), find_groups(grants)
+
+    def group_of(indices: list[int]) -> Group:
         own = tuple(grants[index] for index in indices)
-        group = Group(indices, own, layout_of(carrier, own), slot.timing)
-        groups.append(_synchronise(group, views, max_cfo))
+        return Group(indices, own, layout_of(carrier, own), slot.timing)
+
+    outcomes = _batch(group_of(batch), views, max_cfo) if (batch := find_batch(grants, members)) else {}
+    # A neighbour's spill can be cancelled only if that has a reading of its own.
+    left = [grants[k] for k in range(len(grants)) if k not in outcomes] if outcomes else ()
+    outcomes = {
+        k: outcome for k, outcome in outcomes.items() if not any(adjoin(grants[k], other) for other in left)
+    }
+    groups = [_synchronise(group_of(each), views, max_cfo) for each in members if each[0] not in outcomes]
     for round_ in range(_MOST_ROUNDS):
         if not (waiting := [index for index, progress in enumerate(groups) if progress.promising]):
             break
         everyone = [(progress.group, progress.reading, progress.beliefs()) for progress in groups]
         for index in waiting:
             groups[index] = _decide(groups[index], views, everyone, everyone[index][2], round_)
-    outcomes: dict[int, Outcome] = {}
     for progress in groups:
         outcomes.update(zip(progress.group.indices, _polish(progress, views), strict=True))
     return [outcomes[index] for index in range(len(grants))]
 
 
+def _batch(group: Group, views: Views, max_cfo: float) -> dict[int, Outcome]:
+    """Give many small groups their first pass at once. Return those that need no more."""
+    progress = _one_pass(group, views, _guesses(group, views.slot, max_cfo, alike=True)[0], None)
+    return {
+        index: outcome
+        for user, (index, outcome) in enumerate(zip(group.indices, progress.outcomes, strict=True))
+        if outcome.complete
+        and outcome.measured.misread <= _MISREAD
+        and suits(progress.reading, user, group.timing)
+    }
+
+
+def _guesses(group: Group, slot: Slot, max_cfo: float, *, alike: bool) -> list[Real]:
+    """Return the hints if there are any, and the prefixes' CFO if the users may be taken to be `alike`."""
+    guess, hints = slot.cfo if abs(slot.cfo) <= max_cfo else 0.0, [grant.cfo_hint for grant in group.grants]
+    hinted = [guess if hint is None or abs(hint) > max_cfo else hint for hint in hints]
+    return [np.array(hinted, float)] * any(hint is not None for hint in hints) + [
+        np.full(len(hints), guess)
+    ] * alike
+
+
 def _synchronise(group: Group, views: Views, max_cfo: float) -> Progress:
     """One pass from the hints, one from the prefixes' CFO, and then acquisition."""
-    slot, hints, progress = views.slot, [grant.cfo_hint for grant in group.grants], None
-    common = slot.cfo if slot.cfo_std < max(_SURE, abs(slot.cfo) / 4) else 0.0
-    guess = common if abs(common) <= max_cfo else 0.0
-    guesses = [[guess] * len(hints)] if len(hints) == 1 or abs(slot.cfo) < _ALIKE else []
-    if any(hint is not None for hint in hints):
-        guesses.insert(0, [hint if hint is not None and abs(hint) <= max_cfo else guess for hint in hints])
-    for each in guesses:
-        progress = _one_pass(group, views, _settled(np.array(each, float), progress)[0], progress)
+    progress, several = None, len(group.grants) > 1
+    for cfos in _guesses(group, views.slot, max_cfo, alike=not several or abs(views.slot.cfo) < _ALIKE):
+        progress = _one_pass(group, views, _settled(cfos, progress)[0], progress)
         if not progress.pending:
             return progress
-    for cfos in starts(group, views, common, max_cfo):
+    for cfos in starts(group, views, max_cfo):
         progress = _read(group, acquire(group, views, *_settled(cfos, progress), max_cfo), progress)
         if not progress.pending:
             return progress
     assert progress is not None
-    while len(hints) > 1 and _may_be_misled(progress, max_cfo):
+    while several and _may_be_misled(progress, max_cfo):
         before, (cfos, free) = progress, _settled(progress.reading.sync.cfos, progress)
         for found in reacquire(group, views, cfos, free, max_cfo):
             if len((trial := _read(group, found, progress)).pending) < len(progress.pending):

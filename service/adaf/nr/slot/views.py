@@ -2,10 +2,8 @@
 
 from collections import deque
 
-import numpy as np
-
 from adaf.nr.slot.ofdm import Slot, Timing, demodulate
-from adaf.nr.slot.records import View
+from adaf.nr.slot.records import Reading, View
 from adaf.phy.numerics.arrays import Real
 
 _NEAR = 0.05  # Leakage of a smaller CFO is removed as well after the FFT as before it.
@@ -50,4 +48,10 @@ def advance_for(centres: Real, timing: Timing, present: int, favoured: int = 0) 
 
 
 def holds(view: View, centre: float, timing: Timing) -> bool:
-    return bool(np.clip(place := (centre + view.advance) / timing.prefix, *_ROOM) == place)
+    return bool(_ROOM[0] <= (centre + view.advance) / timing.prefix <= _ROOM[1])
+
+
+def suits(reading: Reading, user: int, timing: Timing) -> bool:
+    """Tell whether a user would have been given the view of this reading, had it been alone."""
+    view, sync = reading.view, reading.sync
+    return holds(view, sync.centres[user], timing) and abs(sync.cfos[user] - view.cfo) <= _NEAR
