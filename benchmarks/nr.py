@@ -1,4 +1,4 @@
-"""NR PUSCH: block error rates beside another receiver's, false blocks, and scores on outside slots.
+"""NR PUSCH: block error rates beside another receiver's, false blocks, error bars, and outside slots.
 
 An outside slot is a folder with samples.npy, request.json (the body of /pusch, less its samples) and
 truth.npz (`cfo`, and `transport_block_<user_id>`).
@@ -6,6 +6,7 @@ truth.npz (`cfo`, and `transport_block_<user_id>`).
 
 import csv
 import json
+import runpy
 import time
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -18,6 +19,7 @@ import numpy as np
 
 from adaf import simulate_pusch
 from adaf.nr import Carrier, Grant, decode_pusch
+from adaf.nr.codeword import required_sinr_db
 from adaf.phy.numerics.runtime import prepare_process
 from adaf.simulation.channels import complex_noise
 
@@ -39,6 +41,7 @@ LINES = {
     "adaf": {"label": "adaf", "color": "#0072B2", "marker": "o"},
 }
 TARGET_BLER = 0.1
+STAGES = ("one_pass", "acquisition", "decision_directed")
 
 jobs_option = click.option("--jobs", "-j", default=-1, help="Processes.  [default: one per core]")
 
@@ -83,7 +86,7 @@ def score(folder: Path, out: Path | None, jobs: int) -> None:
         passed, errors, seconds = (np.hstack(column) for column in zip(*scores, strict=True))
         rms = f"{np.sqrt(np.nanmean(errors**2)):.1e}"
         row = {"case": case, "sent": len(passed), "decoded": passed.sum(), "cfo_rms": rms}
-        rows.append(row | {"median_cpu_s": f"{np.median(seconds):.2f}"})
+        rows.append(row | {"median_cpu_ms": f"{1e3 * np.median(seconds):.1f}"})
     report(rows, out)
 
 
@@ -182,6 +185,69 @@ def false_blocks(tries: int, out: Path | None, jobs: int) -> None:
     report([{"input": name, **count} for name, count in totals.items()], out)
     if totals["noise alone"]["blocks"] or totals["wrong RNTI"]["blocks"]:
         raise click.ClickException("a block came out that was never sent")
+
+
+@main.command()
+@click.argument("folder", type=FOLDER)
+@click.option("--seed", default=1, show_default=True)
+@click.option("--slots", default=100, show_default=True, help="Of each link.")
+def links(folder: Path, seed: int, slots: int) -> None:
+    """Count the blocks decoded on the LINKS of FOLDER/ordinary.py, by the stage that answered."""
+    prepare_process()
+    source, rows = runpy.run_path(str(folder / "ordinary.py")), []
+    for name, link in source["LINKS"].items():
+        rng, stages = np.random.default_rng(seed), Counter()
+        for _ in range(slots):
+            carrier, grants, samples, (block,) = source["slot"](rng, **link)
+            (user,) = decode_pusch(samples, carrier, grants, diagnose=False).users
+            stages[user.stage] += np.array_equal(user.transport_block, block)
+        rows.append({"link": name[:17], "decoded": stages.total()} | {s[:13]: stages[s] for s in STAGES})
+    report(rows, None)
+
+
+def score_cfos(seed: int) -> list[tuple[str, float]]:
+    """Return each user's stage, and its CFO's error over `cfo_std`, in a random slot on still channels."""
+    prepare_process()
+    rng = np.random.default_rng(seed)
+    carrier, count = Carrier(subcarrier_spacing_hz=30e3, fft_size=512, num_prb=24), int(rng.integers(1, 5))
+    fields = {"num_prb": int(rng.choice([4, 12, 24])), "mcs_index": int(rng.integers(2, 25))}
+    fields |= {"dmrs_additional_position": int(rng.integers(3))}
+    grants = [Grant(user_id=f"u{k}", rnti=1 + k, dmrs_ports=[k], **fields) for k in range(count)]
+    antennas = count * int(rng.choice([2, 4, 8]))
+    # Half of the slots are near the SNR at which they fail, where the later stages answer.
+    margin = rng.uniform(0, 2.5) if seed % 2 else rng.uniform(3, 15)
+    snr_db = required_sinr_db(grants[0]) + margin - 10 * np.log10(antennas - count + 1)
+    changes = {"num_antennas": antennas, "max_cfo": rng.choice([0.02, 0.4]), "angular_spread_deg": 40}
+    made = simulate_pusch(carrier, grants, snr_db=snr_db, seed=seed, **changes)
+    users = decode_pusch(made.samples, carrier, grants, diagnose=False).users
+    return [
+        (user.stage if user.crc_ok else "CRC failed", (user.cfo - sent.cfo) / user.cfo_std)
+        for user, sent in zip(users, made.truth.users, strict=True)
+        if user.cfo is not None
+    ]
+
+
+@main.command()
+@click.option("--seed", default=0, show_default=True, help="The first slot's.")
+@click.option("--slots", default=2000, show_default=True)
+@jobs_option
+def deviations(seed: int, slots: int, jobs: int) -> None:
+    """Hold `cfo_std` against the CFOs' errors, by the stage that answered."""
+    scores = defaultdict(list)
+    for stage, score in chain(*in_parallel(score_cfos, range(seed, seed + slots), jobs)):
+        scores[stage].append(abs(score))
+    report(
+        [
+            {
+                "stage": stage,
+                "users": len(own),
+                "within two": f"{np.mean(np.less(own, 2)):.1%}",
+                "past six": np.sum(np.greater(own, 6)),
+            }
+            for stage, own in sorted(scores.items())
+        ],
+        None,
+    )
 
 
 def report(rows: list[dict], out: Path | None) -> None:

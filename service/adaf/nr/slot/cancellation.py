@@ -52,7 +52,7 @@ def cleaned(
         heard = other.hear(grid, ALL_SYMBOLS, sync, view) if other is group else None
         for user in users:
             spectrum = np.zeros_like(view.spectrum)
-            for stream in other.layout.places[user].streams.flat:
+            for stream in other.layout.places[user].streams.ravel().tolist():
                 first, width = streams.firsts[stream], streams.widths[stream]
                 channel = other.channel(reading, stream)
                 spectrum[..., first : first + width] += channel * sent[stream, :, :width]

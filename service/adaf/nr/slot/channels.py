@@ -34,8 +34,11 @@ def find_delays(group: Group, view: View, sync: Sync, depth: float = delays.ALL_
     return sync._replace(centres=found[0], radii=found[1])
 
 
-def refine_delays(group: Group, reading: Reading) -> Sync:
-    """Look again, with the other users taken away. Delays that cannot be resolved move to their mean."""
+def refine_delays(group: Group, reading: Reading, *, nulling: bool = True) -> Sync:
+    """Look again, with the other users taken away, and an interferer too if `nulling`.
+
+    Delays that cannot be resolved move to their mean.
+    """
     layout, view, sync, size = group.layout, reading.view, reading.sync, group.timing.size
     streams, symbols = layout.streams, layout.dmrs_symbols
     known, rest = group.hear(layout.dmrs, symbols, sync, view), view.spectrum[:, symbols, group.band]
@@ -43,7 +46,7 @@ def refine_delays(group: Group, reading: Reading) -> Sync:
     for stream, channel in enumerate(channels):
         rest[..., group.span(stream)] -= channel * known[stream, :, : channel.shape[2]]
     rest *= streams.usable[symbols]
-    mixer = spatial.whitener(rest) if _faint(reading) or reading.fit.coloured.any() else None
+    mixer = spatial.whitener(rest) if _faint(reading) or (nulling and reading.fit.coloured.any()) else None
     rest = delays.fold(rest, mixer)
     fitted = np.zeros((len(known), *rest.shape[:2], known.shape[2]), np.complex64)
     for own, channel in zip(fitted, channels, strict=True):

@@ -15,11 +15,10 @@ KNOWN = 1e-4  # The variance of a symbol that has passed a CRC, which leaves roo
 def calibrate(symbols: Symbols, place: Place) -> Symbols:
     """Lower the precisions where the symbols fit the constellation worse than those say."""
     offsets, levels = place.offsets, place.levels
-    counts, scales = np.diff(offsets), np.ones(len(offsets) - 1)
+    counts = np.diff(offsets)
+    lowered = symbols.precisions
     for _ in range(_ROUNDS):
-        means, variances = _posteriors(
-            symbols.values, symbols.precisions / np.repeat(scales, counts).astype(np.float32), levels
-        )
+        means, variances = _posteriors(symbols.values, lowered, levels)
         errors = by_symbol(
             symbols.precisions * (((symbols.values - means) ** 2).sum(axis=0) + variances), offsets
         )
@@ -27,7 +26,8 @@ def calibrate(symbols: Symbols, place: Place) -> Symbols:
         scales = np.where(errors > usual * (1 + 3 / np.sqrt(np.maximum(counts, 1))), errors, usual)
         if scales.max() < 1.1:
             return symbols
-    return Symbols(symbols.values, symbols.precisions / np.repeat(scales, counts).astype(np.float32))
+        lowered = (symbols.precisions / np.repeat(scales, counts)).astype(np.float32)
+    return Symbols(symbols.values, lowered)
 
 
 def believe(symbols: Symbols, place: Place, sent: Real, known: Mask | None) -> Belief:

@@ -150,7 +150,7 @@ def _floor(powers: Real) -> float:
             rank += some[i] < value
         low = max(low, value) if rank < _FLOOR_BINS // 6 else low
         middle = max(middle, value) if rank < _FLOOR_BINS // 2 else middle
-    return float(middle * min(middle / low, 2.0) ** _FLOOR_DEVIATIONS * 1.3)
+    return float(middle) * min(float(middle / low), 2.0) ** _FLOOR_DEVIATIONS * 1.3
 
 
 @kernel

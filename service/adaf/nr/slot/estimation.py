@@ -337,7 +337,7 @@ def _lag(functions: Real, first: int, last: int, taps: Complex, filters: Complex
             for f in range(u(len(lower) - 1)):
                 overlap += lower[f] * upper[f + u(1)]
             for occasion in range(occasions):
-                total += overlap * _inner(filters[occasion, i], taps[occasion, j])
+                total += float(overlap) * _inner(filters[occasion, i], taps[occasion, j])
     return total
 
 

@@ -83,7 +83,7 @@ class Group:
         layout = self.layout
         levels = power(view.spectrum[:, layout.dmrs_symbols, self.band]).sum(axis=0)
         own = np.zeros(levels.shape, bool)
-        for stream in layout.places[user].streams.flat:
+        for stream in layout.places[user].streams.ravel().tolist():
             own[:, self.span(stream)] |= layout.dmrs[stream, :, : layout.streams.widths[stream]] != 0
         whole = levels[layout.streams.usable[layout.dmrs_symbols] > 0].mean()
         return float(np.clip(levels[own].mean() / (whole + 1e-30), 1, self.grants[user].num_cdm_groups))

@@ -165,7 +165,7 @@ def _tiles(table: Sequence[tuple[int, int, int]]) -> Integer:
             runs[-1][0] = max(runs[-1][0], sum(end > first for end in runs[-1][2:]))
         else:
             runs.append([1, first, first + width])
-    edges = set()
+    edges = set[int]()
     for layers, low, *ends in runs:
         prbs = (max(ends) - low) // SUBCARRIERS_PER_PRB
         count = -(-prbs // max(min(_TILE_PRBS, _TILE_LAYER_PRBS // layers), 2))

@@ -78,7 +78,7 @@ def open_slot(samples: Complex, carrier: Carrier, start: int) -> Slot:
         samples = samples[:, first : start + timing.length + timing.size]
     for attempt in range(2):
         with np.errstate(all="ignore"):
-            single = np.require(samples, np.complex64, "CA").view()
+            single = np.require(samples, np.complex64, ("C", "A")).view()
         # Requests arrive read-only. Treating all input so keeps the kernels to one signature.
         single.flags.writeable = False
         means = np.empty(len(single), np.complex64)
@@ -159,7 +159,11 @@ def _survey(
                 x, y = part[u(2) * i], part[u(2) * i + u(1)]
                 real, imag, energy = real + x, imag + y, energy + x * x + y * y
             mean = complex(real, imag) * (2 / len(part))
-            total, squares, power = total + mean, squares + abs(mean) ** 2, power + energy * 2 / len(part)
+            total, squares, power = (
+                total + mean,
+                squares + abs(mean) ** 2,
+                power + float(energy) * 2 / len(part),
+            )
         mean = total * (1 / count)
         means[antenna], steady = mean, steady + abs(mean) ** 2
         scatter += (squares - count * abs(mean) ** 2) / (count * (count - 1))

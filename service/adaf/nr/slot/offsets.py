@@ -105,7 +105,8 @@ def blur(precisions: Real, cfo: float, variances: Real) -> Real:
         * (1 / np.maximum(room + cfo, 0.1) + 1 / np.maximum(room[::-1] - cfo, 0.1))
     )
     total += np.outer(variances, np.minimum(lost, 1)).astype(np.float32)
-    return np.minimum(1 / total, 100 * precisions)
+    left: Real = np.minimum(1 / total, 100 * precisions)
+    return left
 
 
 def _waves(values: Complex, cfos: Real, view: View) -> tuple[Complex, Real]:

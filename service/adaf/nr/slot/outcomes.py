@@ -46,7 +46,7 @@ class Outcome:
         decoded = self.decoded
         if self.presence > _PRESENT and self.measured.sinr > _FAINTEST:
             return True
-        return decoded.passed.any() or any(
+        return bool(decoded.passed.any()) or any(
             x is not None for x in (decoded.harq_ack, decoded.csi1, decoded.csi2)
         )
 

@@ -180,7 +180,9 @@ def _read(group: Group, found: Acquired, earlier: Progress | None) -> Progress:
         view = last.view if all(same) and last.view.advance == view.advance else view
         sync = assume(np.where(same, last.sync.cfos, sync.cfos), view, sync)
     reading = _agreed(estimate(group, view, sync), withins)
-    reading = sharpen(group, estimate(group, view, refine_delays(group, reading)))
+    reading = sharpen(
+        group, estimate(group, view, refine_delays(group, reading, nulling=earlier is not None))
+    )
     return _judge_all(group, reading, withins, "acquisition", earlier)
 
 

@@ -46,7 +46,7 @@ def track(symbols: Symbols, place: Place, times: Real, certainties: Real, within
         symbols = Symbols(symbols.values / scales, symbols.precisions * np.minimum(scales, 1) ** 2)
     fits = _fits(*symbols, place.offsets, place.levels)
     spans, steady, plain = _steady(fits, place.hops, times, certainties, *within)
-    tracks, tried = [], [] if stepped else [np.zeros(len(times))]
+    tracks, tried = list[Track](), list[Real]([] if stepped else [np.zeros(len(times))])
     paths = [(*_path(fits, place.hops, spans, certainties, turn), turn) for turn in (steady, within.value)]
     for total, phases, turn in sorted(paths, key=lambda path: _prior(path[2], *within) - path[0]):
         if all(np.abs(phases - other).max() > _LEAST_PHASE * (1 + 10 * len(tracks)) for other in tried):

@@ -38,7 +38,8 @@ def common_cfo(cfos: Real, present: float) -> float:
 
 def advance_for(centres: Real, timing: Timing, present: int, favoured: int = 0) -> int:
     """Return a window that holds all the users' echoes within the prefix, or else the `favoured` user's."""
-    low, high = min(values := centres.tolist()), max(values)
+    values: list[float] = centres.tolist()
+    low, high = min(values), max(values)
     if high - low > (_ROOM[1] - _ROOM[0]) * timing.prefix:
         low = high = values[favoured % len(values)]
     for advance in (present, timing.advance):
