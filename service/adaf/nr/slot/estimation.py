@@ -262,8 +262,10 @@ def _solve_tile(
         fit.taps.shape[2],
     )
     loading, users, base = np.empty(size), np.empty(size, np.int64), patches[0, COLUMN]
+    widths = np.empty(size)
     for patch in patches:
         for order in range(patch[ORDERS]):
+            widths[patch[COLUMN] - base + order] = patch[WIDTH] - 1
             loading[patch[COLUMN] - base + order] = _FIRST_LOADING * 2.0 ** max(
                 order - SPANS[patch[LEVEL]], 0.0
             )
@@ -285,6 +287,8 @@ def _solve_tile(
             variance = covariances[occasion, i, i].real
             kept = max(1 - loading[i] * variance, 0.0)
             fit.errors[users[i], occasion] += antennas * variance * kept
+            if occasion < streams.pilot_occasions:
+                fit.lags[users[i]] -= antennas * variance * kept * widths[i]
             fit.shrinks[base + i] = max(fit.shrinks[base + i], kept)
             for other in range(len(products)):
                 fit.moments[tile, users[i], occasion, other] += _inner(filters[occasion, i], taps[other, i])

@@ -11,6 +11,7 @@ from adaf.phy.numerics.arrays import Mask, Real
 
 _SIGNIFICANT = 5.0  # In deviations.
 _ALWAYS_ALIKE = 0.003  # Echoes and the sender's own errors part the two measures of a CFO by less than this.
+_UNCONFIRMED = 2.5  # Users can mislead each other's fit, and one that fails is the likeliest to have been.
 _SHIFT_SCATTER = 0.4  # How far one slot's mean Doppler shift strays, over the largest shift.
 
 
@@ -50,6 +51,7 @@ def from_known(
 
 def from_pilots(reading: Reading, place: Place, symbols: Symbols, within: Offset) -> Measurement:
     evm, _, errors = quality(*symbols, place)
+    within = Offset(within.value, within.std * (_UNCONFIRMED if len(reading.sync.cfos) > 1 else 1))
     phases, weights = reading.sync.phases[place.user], reading.course.certainties[place.user]
     turn = Offset(*line(phases, weights, place.hops, reading.view.times)[:2])
     # The DM-RS give the turn but for whole cycles, among which the CFO within symbols must choose.
@@ -64,7 +66,7 @@ def from_pilots(reading: Reading, place: Place, symbols: Symbols, within: Offset
 def mean_delay(reading: Reading, user: int) -> float:
     """Return the mean arrival in the middle of the slot."""
     sync, view, lag = reading.sync, reading.view, complex(reading.fit.lags[user])
-    rest = -math.atan2(lag.imag, lag.real) * view.spectrum.shape[2] / (2 * math.pi)
+    rest = -math.atan2(lag.imag, max(lag.real, abs(lag.imag))) * view.spectrum.shape[2] / (2 * math.pi)
     return float(sync.centres[user] + sync.drifts[user] * view.times[-1] / 2 + rest)
 
 

@@ -107,7 +107,7 @@ class Fit(NamedTuple):
         energies: The known symbols' energy, summed over a user's patches [U, O].
         counts: Those patches [U, O].
         evidence: The power that each user's taps alone explain, and what noise would give [U, 2].
-        lags: The product of the channels on neighbouring subcarriers [U].
+        lags: The product of the channels on neighbouring subcarriers, less the noise's [U].
         scores: The log-likelihood's slope in each CFO within symbols [U], if it was asked for.
         curvatures: Its curvature [U, U].
         noise: Each tile's, for an antenna and a resource element [T].
