@@ -10,6 +10,7 @@ import numpy as np
 
 from adaf.phy.errors import check_integer, check_number
 from adaf.phy.frame.cell import Cell
+from adaf.phy.interruption import checkpoint
 from adaf.phy.numerics.arrays import Complex, Integer, Mask, Real
 from adaf.simulation.channels import Rays, complex_noise, draw_calibration, draw_profile, draw_rays
 from adaf.simulation.scenario import Scenario
@@ -139,6 +140,7 @@ class Link:
         orders = np.arange(terms)[:, None, None]
         series = rays.gains * (1j * speeds * span) ** orders / np.maximum(orders, 1).cumprod(axis=0)
         for begin in range(0, len(times), span):
+            checkpoint()
             part = slice(begin, begin + span)
             middle = times[part].mean()
             if fastest or not begin:
@@ -161,6 +163,7 @@ class Link:
         keys = list(zip((delays - whole).round(9), cyclic, strict=True))
         signals = {}
         for key in set(keys):
+            checkpoint()
             signal = waveform.sampled(*key, first=int(times[0]) - latest, count=len(times) + reach)
             signals[key] = signal + self._tx_images[user] * signal.conj() + leak
         return [signals[key][latest - lag :][: len(times)] for key, lag in zip(keys, whole, strict=True)]
