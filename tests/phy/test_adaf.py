@@ -158,3 +158,13 @@ def test_users_are_estimated_independently_and_listed_in_the_cells_order():
         ("u8", "untrained", None),
     ]
     assert codes(some) == {"untrained"}
+
+
+def test_symbols_are_unbiased_though_the_weights_were_fitted_to_a_noisy_block():
+    gains = []
+    for seed in range(4):
+        made = simulate("fig4", snr_db=-5, num_blocks=2, seed=seed)
+        users = Receiver(made.cell).detect(made.frame, method="adaf", include_equalized=True).users
+        for user, sent in zip(users, made.truth.symbols, strict=True):
+            gains.append(abs(np.vdot(sent, user.equalized)) / np.vdot(sent, sent).real)
+    assert np.mean(gains) == pytest.approx(1, abs=0.02)

@@ -14,17 +14,21 @@ _LEAST_SHRINKAGE = 0.25  # A weak user's taps are shrunk no further, since the n
 
 
 class Branches(NamedTuple):
-    """A user's CFO, and beamformers [M, Q] whose outputs have equal noise."""
+    """A user's CFO, and beamformers [M, Q] whose outputs have equal noise.
+
+    They are the strongest of so many that were `adapted` to the block, if any were.
+    """
 
     user: int
     cfo: float
     cfo_std: float
     weights: Complex
+    adapted: int = 0
 
 
 def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> ChannelEstimate:
     """Estimate the branches' taps from the training block [N, M], by least squares after compensation."""
-    users, cfos, stds, weights = zip(*found, strict=True)
+    users, cfos, stds, weights, adapted = zip(*found, strict=True)
     bases = [model.pilot_bases[user] for user in users]
     # Rows from here on: a user's branches [Q, M], padded with zeros to the most that any has.
     rows = stack_padded([each.T for each in weights], np.complex64)
@@ -38,10 +42,10 @@ def branch_link(model: CellModel, block: Complex, found: Sequence[Branches]) -> 
     explained = power(coefficients).sum(axis=(1, 2), dtype=np.float64)
     left = np.maximum(power(signals).sum(axis=(1, 2), dtype=np.float64) - explained, _ROUNDING * explained)
     noise = left / ((len(block) - ranks) * counts)
-    # The estimate's own noise adds to its power, but not to what it collects from the data.
-    coefficients *= np.maximum(1 - noise * ranks * counts / explained, _LEAST_SHRINKAGE).astype(np.float32)[
-        :, None, None
-    ]
+    # The estimate's own noise adds to its power, but not to what it collects from the data. Adapting gathers
+    # that of all branches in the strongest, and leaves less in the residual than there is.
+    chance = left / counts * ranks * np.maximum(counts, adapted) / (len(block) - ranks - np.array(adapted))
+    coefficients *= np.maximum(1 - chance / explained, _LEAST_SHRINKAGE).astype(np.float32)[:, None, None]
     to_taps = stack_padded([basis.to_taps.T for basis in bases], np.complex64).transpose(0, 2, 1)
     return ChannelEstimate(
         model=model,

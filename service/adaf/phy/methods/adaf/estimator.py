@@ -34,7 +34,13 @@ class Adaf:
         block = frame[0]
         peaks = self._find(block, search)
         found = [
-            Branches(user, peak.cfo, peak.cfo_std, peak.weights[:, : len(self._model.delays)])
+            Branches(
+                user,
+                peak.cfo,
+                peak.cfo_std,
+                peak.weights[:, : len(self._model.delays)],
+                peak.weights.shape[1],
+            )
             for user, peak in (peaks.items() if search.detecting else ())
             if peak.status == "ok" and peak.weights is not None
         ]
