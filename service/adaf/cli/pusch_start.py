@@ -169,7 +169,12 @@ class _Alignment:
     def settle(self) -> Lock:
         decoder, schedule, timeline = self._decoder, self._decoder.schedule, self._decoder.timeline
         for heard in range(self._anchor.slot, self._anchor.slot + _MOST_SLOTS):
-            scores = {slot - heard: self._score(slot, slot - heard) for slot in self._fitting(heard)}
+            scores: dict[int, float] = {}
+            for slot in self._fitting(heard):
+                scores[slot - heard] = self._score(slot, slot - heard)
+                # A live source does not wait while the other frames are tried.
+                if decoder.stream.live and not schedule.is_log and scores[slot - heard] >= _WITNESSES / 2:
+                    break
             if (best := max(scores.values(), default=0)) > 0:
                 ahead, *others = (each for each, score in scores.items() if score == best)
                 start = self._origin + timeline.offset(heard)
