@@ -201,15 +201,17 @@ def _scheme(fields: dict[str, Any], width: int, size: int, settings: dict[str, s
         for index, (bits, rate) in enumerate(mcs.schemes(table, precoded, halved))
         if bits == width and rate
     ]
+    plain: dict[str, Any] = {"uci": None, "base_graph": None}
+    unsized: dict[str, Any] = plain | {"tb_size": None}
     if "tcr" in settings:
         wanted = float(settings["tcr"])
     else:
-        wanted = size / Grant(**fields | schemes[0][0] | {"uci": None, "base_graph": None}).num_coded_bits
+        wanted = size / Grant(**fields | schemes[0][0] | plain).num_coded_bits
     nearest = [scheme for scheme, _ in sorted(schemes, key=lambda each: abs(each[1] - wanted))]
     # Sizes are rounded, so the nearest rate may lie across the line between the base graphs.
     for scheme in nearest[:4] if "tcr" not in settings else ():
         try:
-            if Grant(**fields | scheme | {"uci": None, "tb_size": None}).transport_block_size == size:
+            if Grant(**fields | scheme | unsized).transport_block_size == size:
                 return scheme
         except InputError:
             continue

@@ -172,7 +172,9 @@ class _Air:
         send = partial(simulate_pusch, carrier, grants, seed=int(self._rng.integers(2**63)))
         for position, grant in enumerate(grants):
             if (slot, grant.user_id) in self._faded:
-                others = {"silent_users": [other for other in range(len(grants)) if other != position]}
+                others: dict[str, Any] = {
+                    "silent_users": [other for other in range(len(grants)) if other != position]
+                }
                 alone = send(snr_db=None, **self._changes | own | others).samples
                 elements = SUBCARRIERS_PER_PRB * grant.num_prb * grant.num_symbols * grant.num_layers
                 sinr_db = (self._snr_db or 0) + 10 * math.log10(np.sum(np.abs(alone) ** 2) / elements)
