@@ -34,7 +34,7 @@ _ONE_SIDED = 0.3  # Data with a mean this large are not random, and may fit anyt
 
 def other_modulations(allocation: Allocation, symbols: Symbols) -> dict[int, str]:
     """Return the constellation that each user's data fit far better than the stated one, if there is one."""
-    found, unsure = {}, _unsure(allocation, symbols)
+    found, unsure = dict[int, str](), _unsure(allocation, symbols)
     for stated in dict.fromkeys(allocation.modulations):
         # Users that share a modulation are judged together, unless one fits it beyond doubt.
         sharing = [k for k, own in enumerate(allocation.modulations) if own == stated]

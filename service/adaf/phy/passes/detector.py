@@ -55,7 +55,7 @@ def detect(
         track=track,
         interfered=_interfered(sweep),
         quietest=min((each.noise for each in sweep.intervals), default=np.inf),
-        doppler=link.prior and replace(sweep, track=track).doppler(),
+        doppler=replace(sweep, track=track).doppler() if link.prior else None,
         climbed=sweep.climbed,
     )
     return assess(outcome, modulations)

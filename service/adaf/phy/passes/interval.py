@@ -154,7 +154,11 @@ def track_and_decide(
 ) -> tuple[Decisions, Track]:
     """Take blocks that were equalised at `cfos` into the track's `window`, and decide them under its fit."""
     link, blocks, found = scene.link, part.blocks, audible(found)
-    expected, distortion, clean = track.alignments[:, :, blocks], earlier and earlier.distortion, found
+    expected, distortion, clean = (
+        track.alignments[:, :, blocks],
+        earlier.distortion if earlier else None,
+        found,
+    )
     if distortion:
         clean = found._replace(values=found.values - distortion.added * factors(expected, part.frequencies))
     silent = earlier.silent if earlier else silences(part, found, expected[GAIN], track.silent, scene.noise)

@@ -89,7 +89,7 @@ class Scene:
     def fitted_at(self, cfos: Real, noise: float, weighting: Complex | None = None) -> Channel:
         taps, enhancement = (
             self.link.taps.astype(np.complex64, copy=False),
-            self.link.prior and self.link.prior.crowding,
+            self.link.prior.crowding if self.link.prior else None,
         )
         return Channel(
             self.band,

@@ -84,7 +84,7 @@ class Sweep:
         self, coefficients: Complex | None, noise: float, interference: Interference | None
     ) -> Channel:
         """Return the channel of some predicted `coefficients`, or else the one that the method found."""
-        weighting, cfos = interference and interference.weighting(1), self.track.cfos
+        weighting, cfos = interference.weighting(1) if interference else None, self.track.cfos
         if coefficients is None:
             return self.scene.fitted_at(cfos, noise, weighting)
         gains = self.sounded.modes.gains(coefficients)

@@ -137,7 +137,7 @@ def undistorted(
     users = (worse & (part.counts > 0) & ~decisions.silent).any(axis=1)
     if not (users := users | (before is not None and before.added.any(axis=(1, 2)))).any():
         return None
-    whole = Distortion(*np.zeros((2, *soft.values.shape), np.complex64), np.zeros_like(track.distortion))
+    whole = Distortion(*map(np.zeros_like, (soft.values, soft.values, track.distortion)))
     known = Distortion(
         (before or whole).added[users], (before or whole).wobbles[users], track.distortion[users]
     )

@@ -111,7 +111,7 @@ def nearest(modes: Modes, measurements: Sequence[Measurement], time: float, alig
         distances = np.where(usable, np.abs(times - time), np.inf)
         usable &= distances.argsort(axis=1, kind="stable").argsort(axis=1) < WINDOW
     chosen = np.flatnonzero(any_along(usable, 0) | (not usable.any()))
-    kept = [measurements[index] for index in chosen]
+    kept = [measurements[index] for index in chosen.tolist()]
     coefficients = np.stack(
         [_realigned(modes, each, alignments).reshape(len(times), -1) for each in kept], axis=1
     )

@@ -13,6 +13,7 @@ from adaf.phy.records import ChannelEstimate, ChannelPrior
 from adaf.phy.tracking.alignment import GAIN, PHASE, TIMING
 
 _WEAKEST_MODE = 1e-6  # Of the strongest's power.
+_HIDDEN = 6  # The fit shrinks a weak mode, so one of this many times its noise may not show.
 _STRONGEST = 96  # The coefficients from which movement is learned.
 _STEP, _LINEAR = 0.2, 0.02  # In radians, at the edge of the band.
 
@@ -63,7 +64,7 @@ class Modes:
         fitted = duals @ link.taps
         # The pilots have shown which mixtures of delays matter, but not those hidden in their noise.
         sounded = power(model.pilots[link.users]).sum(axis=(1, 2))[:, None]
-        hidden = link.noise[0] * prior.directions.shape[1] / sounded
+        hidden = _HIDDEN * link.noise[0] * prior.directions.shape[1] / sounded
         shares *= power(fitted).sum(axis=(1, 2))[:, None]
         floors = np.where(rows.any(axis=2), hidden * shares / (hidden + shares), -1)
         strengths, mixtures = np.linalg.eigh(

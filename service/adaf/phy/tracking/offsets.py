@@ -47,7 +47,8 @@ def cfo_ramps(model: CellModel, profiles: Real) -> Complex:
     slopes = np.ones((len(profiles), size))
     slopes[:, -model.delays % size] -= size * (profiles + 1e-30) / (profiles + 1e-30).sum(axis=1)[:, None]
     ramps = slopes.cumsum(axis=1)
-    return (2j * np.pi / size * (ramps - ramps.mean(axis=1, keepdims=True))).astype(np.complex64)
+    centred: Complex = 2j * np.pi / size * (ramps - ramps.mean(axis=1, keepdims=True))
+    return centred.astype(np.complex64)
 
 
 def fit_offsets(cfos: Real, errors: Complex, slopes: Complex, weights: Real, leaning: Real) -> Offsets:

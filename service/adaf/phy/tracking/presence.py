@@ -36,4 +36,5 @@ def silences(part: Allocation, found: Equalized, gains: Real, before: Mask, floo
     state = excess < 0
     for block in range(heard.shape[1] - 1, -1, -1):
         state = silent[:, block] = np.where(np.abs(costs[:, block]) > STEP_COST, costs[:, block] < 0, state)
-    return silent & (part.counts > 0)
+    silent &= part.counts > 0
+    return silent

@@ -58,7 +58,7 @@ def sound(
             if earlier:
                 window = nearest(modes, earlier, middle := times[used].mean(), track.alignments)
                 coefficients = predict(
-                    modes, window, track.doppler, middle, np.ptp(allocation.times)
+                    modes, window, track.doppler, middle, float(np.ptp(allocation.times))
                 ).coefficients
                 channel = Channel(band, paths, modes.gains(coefficients), link.cfos, noise=fitted.noise)
             blocks, chosen = link.blocks[used], nth[:, used]

@@ -213,4 +213,5 @@ def _turn(link: ChannelEstimate, allocation: Allocation) -> float:
 
 def _units(allocation: Allocation) -> Real:
     """Return what turns a variance in radians squared into that of each quantity, [3, K, 1]."""
-    return (allocation.widths ** np.array([[0], [-1], [0]]))[..., None]
+    units: Real = allocation.widths ** np.array([[0], [-1], [0]])
+    return units[..., None]
