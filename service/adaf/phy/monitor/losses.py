@@ -1,7 +1,6 @@
 """Which blocks cannot be trusted: those that the rest of the frame speaks against, or that may be turned."""
 
 import numpy as np
-from scipy import ndimage
 
 from adaf.phy.monitor.shifts import shifted_blocks
 from adaf.phy.numerics.arrays import Mask, Real
@@ -16,7 +15,6 @@ TIMING_STEP = 0.5  # In samples. A smaller one loses none.
 _TORN = 2.0  # Times the errors of the block on the other side of a step.
 # A trouble is the receiver's if it starts for this share of users, and so many.
 _SUDDEN, _TOGETHER = 1 / 3, 2
-_STRAYS = 3  # So many blocks in a row may fit a constellation by chance.
 _UNLOCKED = np.radians(15)  # The deviation of a phase that data have hardly shown.
 # Pilots whose CFO is this far from the data's, and so many deviations, have been hit by a step of some 20°.
 _TILTED, _DEVIATIONS = 0.06, 3
@@ -46,13 +44,6 @@ def lost_blocks(outcome: Outcome) -> Mask:
         )
         worse = verdicts.scales > UNEXPECTED * usual
         lost = lost | (sending & ((struck & (worse | unlocked)) | (worse & unlocked) | (sudden & unsure)))
-        fitting = ~lost & ~unlocked & (verdicts.scales < UNEXPECTED)
-        for own, used, sure, fits in zip(lost, sending, ~unsure, fitting, strict=True):
-            # Where most blocks fit no constellation, a few unsure strays that do have done so by chance. But
-            # later blocks take nothing from the first.
-            if 2 * own[used].sum() > used.sum() > _STRAYS:
-                strays = ~ndimage.binary_opening(~own[used], np.ones(_STRAYS + 1, bool), border_value=0)
-                own[used] |= strays & ~sure[used] & ~np.logical_and.accumulate(fits[used])
     # A block inside which samples were lost is partly at either timing. Its errors gather on few symbols.
     errors = verdicts.scales * verdicts.expected
     for k, after in np.argwhere(np.abs(track.lines[TIMING].steps) > TIMING_STEP).tolist():

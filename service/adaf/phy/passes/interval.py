@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from adaf.phy.allocation import Allocation
-from adaf.phy.equalization.channel import Channel, Residual, inner
+from adaf.phy.equalization.channel import Channel, Residual
 from adaf.phy.equalization.linear import QUIETEST, Equalized, Equalizer, Prior
 from adaf.phy.equalization.tree_search import search_trees
 from adaf.phy.interruption import checkpoint
@@ -24,9 +24,7 @@ from adaf.phy.tracking.track import Track, refit
 
 # Decisions are sure once their mean posterior variance is under this share of a squared half gap.
 SURE = 2e-3
-MISJUDGED = (
-    3  # Blocks are equalised again if their noise, or their power, is this factor from what was assumed.
-)
+MISJUDGED = 3  # Blocks are equalised again if their noise is this factor from what was assumed.
 STILL = 1e-4  # Changes under this share of the frame's power harm no constellation.
 _SHORT_CUT = 0.02  # The error variance that a first pass may leave, in squared half gaps.
 _NEGLIGIBLE = 0.25  # Wrapped samples are ignored while their bound is this share of the errors.
@@ -97,12 +95,6 @@ def first_pass(
     part, spectra = scene.allocation.of(blocks), scene.spectra(blocks)
     expected, noise = track.alignments[:, :, blocks], channel.noise
     equalizer = Equalizer(channel, blind_prior(part, expected), noise)
-    # Data far louder than their pilots would otherwise be taken for noise.
-    heard = inner(spectra[:1], spectra[:1])[0] / (spectra.shape[1] * len(scene.band.bins))
-    if heard > MISJUDGED * (equalizer.power + noise):
-        equalizer = Equalizer(
-            channel, blind_prior(part, expected, float(heard) / (equalizer.power + noise)), noise
-        )
     found = equalizer.glance(spectra)
     # What no symbols explain shows most changes before anything is decided. Wrapped samples blur it.
     levels = found.noise + _WRAPPED * channel.wrapped_share * equalizer.power

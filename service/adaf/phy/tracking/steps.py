@@ -34,15 +34,6 @@ def step_costs(disturbed: Mask, variances: Real, timing_steps: Real, gain_steps:
     return costs
 
 
-def share_steps(steps: Real, costs: Real) -> Real | None:
-    """One user's step may be the receiver's, and so everyone's. Return lower `costs`, if any change."""
-    if not steps.any():
-        return None
-    unheeded = steps.any(axis=0) & (costs > _POSSIBLE) & (steps == 0)
-    lowered = IN_TROUBLE if (steps != 0).mean(axis=0).max() > _SHARED else _POSSIBLE
-    return np.where(unheeded, lowered, costs) if unheeded.any() else None
-
-
 def shared_doubts(lines: Lines) -> Real:
     """A step that leaves several users in doubt is the receiver's, for all who show any sign of it."""
     doubtful = lines.doubts > DOUBTFUL

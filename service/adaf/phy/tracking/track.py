@@ -12,7 +12,7 @@ from adaf.phy.tracking.distortion import TERMS
 from adaf.phy.tracking.lines import STEP_COST, Lines, Series, follow
 from adaf.phy.tracking.motions import level_motions, phase_motions, pooled_costs
 from adaf.phy.tracking.offsets import Offsets, pool, reconcile, scatter_costs, with_pilots
-from adaf.phy.tracking.steps import carried, share_steps, step_costs, torn_blocks
+from adaf.phy.tracking.steps import carried, step_costs, torn_blocks
 
 PHASE_STEP = np.pi / 8  # A smaller step is part of the phase noise.
 MOVING = 1e-4  # The least movement that counts.
@@ -144,8 +144,6 @@ def refit(
     evidence = np.zeros((*costs.shape, 1)) if step_evidence is None else step_evidence
     series = Series(times, measured[PHASE] - known[..., None], variances[PHASE], _TURNS, costs, evidence)
     phase = follow(series, rates, motions)
-    if (shared := share_steps(phase.steps, costs)) is not None:
-        phase = follow(series._replace(step_costs=shared), rates, motions)
 
     alignments = track.alignments.copy()
     alignments[:, :, window] = phase.levels + known, timing.levels, gain.levels.clip(-_MOST_GAIN, _MOST_GAIN)
