@@ -27,14 +27,18 @@ def _known_grant(text: str) -> Grant:
     return Grant(**json.loads(text))
 
 
+def _grant(user: wire.Grant) -> Grant:
+    if user.soft_buffer is None:
+        return _known_grant(user.model_dump_json(exclude_unset=True))
+    fields = user.model_dump()
+    # A stream's message is read-only, and the decoder's kernels are compiled for writable arrays.
+    fields["soft_buffer"] = user.soft_buffer.copy()
+    return Grant(**fields)
+
+
 def grants_of(settings: Settings, users: list[wire.Grant]) -> list[Grant]:
     check_limit(settings, "max_users", "the number of users", len(users))
-    return [
-        _known_grant(user.model_dump_json(exclude_unset=True))
-        if user.soft_buffer is None
-        else Grant(**user.model_dump() | {"soft_buffer": user.soft_buffer.copy()})
-        for user in users
-    ]
+    return [*map(_grant, users)]
 
 
 def allocation_of(settings: Settings, slot: wire.Slot) -> Allocation:
