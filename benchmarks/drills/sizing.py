@@ -14,7 +14,7 @@ from adaf.api.launch import local_server
 from adaf.store.cache import footprint
 from adaf.store.cells import CellStore
 from adaf_client import Client
-from benchmarks.drills.common import cpu_seconds, database, report, store_option
+from benchmarks.drills.common import cpu_seconds, database, report, store_option, wait_until_warm
 
 LARGE = {
     "num_antennas": 64,
@@ -61,6 +61,7 @@ def freshness_check_us(store, cell_id):
 def main(seconds, stores):
     for kind in stores:
         with database(kind) as (url, _), local_server(url) as server, Client(server.url) as client:
+            wait_until_warm(server)
             process = psutil.Process(server.process.pid)
             report(f"{kind} idle MiB", process.memory_info().rss // 2**20)
             for name, scenario in (("fig4", {}), ("large", LARGE)):
