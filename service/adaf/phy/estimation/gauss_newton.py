@@ -41,7 +41,7 @@ def step(
         add_times(heading, heading, norm / previous - 1)
         add_scaled(heading, gradient.x, scaling, 1.0)
         expand(heading, basis, basis.spatial.overlaps, spread)
-        couple(model.gram, spread, np.int64(0), len(spread), basis, response)
+        couple(model.gram, spread, basis.starts[0], basis.starts[-1], basis, response)
         add_scaled(response, heading, damping, 1.0)
         for k in range(users):
             cfo_heading[k] = gradient.cfos[k] / curvatures[k, k] + norm / previous * cfo_heading[k]

@@ -179,7 +179,8 @@ def _first_noise(pilots: PilotSet, block: Complex) -> float:
 
 @lru_cache(maxsize=4)
 def _window(size: int) -> Real:
-    return (np.hanning(size) * np.sqrt(8 / 3)).astype(np.float32)
+    window: Real = (np.hanning(size) * np.sqrt(8 / 3)).astype(np.float32)
+    return window
 
 
 def _unknown(cfos: Real, energies: Real, priors: PriorSet) -> Estimates:

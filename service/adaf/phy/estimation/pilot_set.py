@@ -67,4 +67,5 @@ class PilotSet:
         if self.record.crowded or (coupled := self.coupled(cfos)).all():
             return np.array([[0, starts[-1], 0, starts[-1]]])
         rows, edges = np.nonzero(np.diff(coupled, prepend=False, append=False))
-        return starts[np.column_stack([rows[::2], rows[::2] + 1, edges[::2], edges[1::2]])]
+        panels: Integer = starts[np.column_stack([rows[::2], rows[::2] + 1, edges[::2], edges[1::2]])]
+        return panels

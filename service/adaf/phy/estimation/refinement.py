@@ -61,7 +61,8 @@ def refine(
     x, gradient = np.zeros(shape, np.complex64), Unknowns(np.zeros(shape, np.complex64), np.zeros(users))
     prior, damping = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     turned, rises = np.empty((len(x), len(block)), np.complex64), np.ones(spatial.powers.shape)
-    basis, curvatures = Basis(spatial, pilots.starts, np.zeros(users, np.int64)), np.zeros((users, users))
+    basis = Basis(spatial, pilots.starts, np.zeros(users, np.int64))
+    curvatures: Real = np.zeros((users, users))
     _set_prior(pilots, spatial.powers, known.energies, noise, basis.ranks, prior, damping)
     project(channels, basis, x)
     # From a cold start there is no fitted signal yet, and the first round leaves the CFOs alone.

@@ -88,7 +88,8 @@ class Rival(ABC):
         )
 
     def fit(self, frame: Complex, search: Search) -> Fit:
-        cell, warnings, links, suspect = self._model.cell, [], [], False
+        cell, warnings, suspect = self._model.cell, [], False
+        links: list[ChannelEstimate] = []
         found: dict[int, UserFit] = {}
         for group in self._groups:
             if set(group.users).isdisjoint(search.users):
