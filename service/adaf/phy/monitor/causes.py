@@ -69,6 +69,8 @@ def diagnose(case: Case) -> Diagnosis:
             for notice, spoiled in _pilot_causes(case):
                 found.append(notice)
                 withdrawn |= dict.fromkeys(spoiled, notice.code)
+    if len(withdrawn) == len(case.search.users):  # The frame was misread from its start.
+        found = [notice for notice in found if notice.code != "samples_lost"]
     found = list({(notice.code, notice.detail): notice for notice in found}.values())
     causes = {notice.code for notice in found} | (known & {"real_samples", "clipping"})
     return Diagnosis((*found, *_standing(case, causes, withdrawn)), withdrawn)
