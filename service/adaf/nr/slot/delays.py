@@ -49,6 +49,8 @@ def scan(
     `depth` times the strongest.
     """
     size = max(1 << (5 * known.shape[2] // 4).bit_length(), 128)
+    # The kernel checks no index.
+    origins = np.array([origin if abs(origin) < 0.5 else 0.0 for origin in origins.tolist()])
     spectra = fft.ifft(_matched(heard, known, fitted, streams, size), overwrite_x=True)
     return _extents(spectra, streams, origins, depth)
 

@@ -15,6 +15,7 @@ from adaf.phy.numerics.arrays import Complex, Integer, Real
 from adaf.phy.numerics.jit import kernel
 
 _SAFE_POWER = (1e-24, 1e24)  # That single precision sums safely.
+_WILD = 1e4  # Times the slot's RMS.
 _AMPLITUDES = (1e-30, 1e30)
 _CONSTANT = 13.4  # One antenna's data pass this F test for a DC offset once in 10,000 slots.
 _SURE = 0.004  # A deviation of the prefixes' CFO that cannot pick a wrong turn.
@@ -98,7 +99,8 @@ def demodulate(slot: Slot, advance: int, cfo: float, centred: bool) -> View:
     angles = -timing.phases - 2 * np.pi * cfo / timing.size * firsts
     step, gain = 2 * np.pi * (timing.middle - cfo) / timing.size, slot.gain / timing.size**0.5
     blocks = np.empty((len(slot.samples), len(firsts), timing.size), np.complex64)
-    _cut(slot.samples, firsts + slot.start, slot.means * centred, gain, angles, step, blocks)
+    samples, start = (slot.samples, slot.start) if 0 <= advance <= timing.prefix else _surroundings(slot)
+    _cut(samples, firsts + start, slot.means * centred, gain, angles, step, blocks)
     return View(fft.fft(blocks, overwrite_x=True), advance, cfo, centred, times)
 
 
@@ -119,6 +121,16 @@ def modulate(slot: Slot, spectrum: Complex, advance: int, cfo: float, arrival: i
         out[:, first + own.start : first + own.stop] -= (
             bodies[:, symbol].take(places[own], 1, mode="wrap") * turned
         )
+
+
+def _surroundings(slot: Slot) -> tuple[Complex, int]:
+    """Return the samples about a slot, and its start in them. Those outside it have not been checked."""
+    first = max(slot.start - slot.timing.size, 0)
+    samples = slot.samples[:, first : slot.start + slot.timing.length + slot.timing.size].copy()
+    with np.errstate(all="ignore"):
+        samples[~(np.abs(samples) * slot.gain < _WILD)] = 0
+    samples.flags.writeable = False
+    return samples, slot.start - first
 
 
 def _peak(samples: Complex, start: int) -> float:
