@@ -169,12 +169,12 @@ def distortions(rows: Complex, antennas: Integer) -> list[Notice]:
     varying: Mask = size.std(axis=0) > _CONSTANT_MODULUS * size.mean(axis=0)
     clipped = _piled(values, values) + _piled(-values, -values)
     counts = clipped * (varying | (np.abs(values).std(axis=0) < _CONSTANT_MODULUS))
-    share, what = counts.sum() / (len(values) * max(np.count_nonzero(counts), 1)), "I and Q values"
+    share, what = counts.sum() / (len(values) * max(int(np.count_nonzero(counts)), 1)), "I and Q values"
     if not counts.any():
         # A later mixer turns the axes, but leaves the modulus of a sample that was clipped on both.
         own, shared = (np.ceil(_MODULUS_LEVELS * (size / (size.max(axis) + 1e-30))) for axis in (0, None))
         counts = _piled(own, shared) * varying
-        share, what = counts.sum() / (len(rows) * max(np.count_nonzero(counts), 1)), "moduli"
+        share, what = counts.sum() / (len(rows) * max(int(np.count_nonzero(counts)), 1)), "moduli"
     detail = f"{100 * share:.2g}% of the {what} of {name_runs('antenna', antennas[counts > 0])} are clipped"
     return [Notice("clipping", f"{detail}; lower the receive gain")] if counts.any() else []
 
