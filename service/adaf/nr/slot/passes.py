@@ -43,9 +43,7 @@ def read_acquired(group: Group, found: Acquired, earlier: Progress | None) -> Pr
     if earlier:
         # A CFO that the search cannot tell from the last one is no reason to leave that.
         last = earlier.reading
-        same = [
-            abs(w.value - cfo) < _DISTINCT * w.std for w, cfo in zip(withins, last.sync.cfos, strict=True)
-        ]
+        same = np.abs(sync.cfos - last.sync.cfos) < _DISTINCT * found.stds
         view = last.view if all(same) and last.view.advance == view.advance else view
         sync = assume(np.where(same, last.sync.cfos, sync.cfos), view, sync)
     reading = _agreed(estimate(group, view, sync), withins)
