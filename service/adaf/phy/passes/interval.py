@@ -166,6 +166,7 @@ def track_and_decide(
         # The alignments of disturbed blocks may have misled their neighbours'.
         track = refit(link, scene.allocation, track, window)
         decisions = decide(part, found, track.alignments[:, :, blocks], silent, decisions.distortion)
+        track = note_verdicts(track, decisions, window, link.blocks)
     return decisions, note_offsets(link.model, scene.ramps, track, decisions, found, cfos)
 
 
