@@ -20,7 +20,7 @@ _LOBE = (
 )  # Blackman's main lobe is so many cells wide to each side, times the root of its fall in dB.
 _FEWEST_UNKNOWNS = 3  # With fewer, the other ports on the comb move the peak.
 _FLOOR_BINS = 64
-_FLOOR_DEVIATIONS = 3.0
+_FLOOR_DEVIATIONS, _FLOOR_MARGIN = 3.0, 1.3
 ALL_ECHOES, STRONG_ECHOES = 10**-4.5, 10**-1.3  # Of the strongest.
 NOT_FITTED = np.empty((0, 0, 0, 0), np.complex64)
 
@@ -152,7 +152,7 @@ def _floor(powers: Real) -> float:
             rank += some[i] < value
         low = max(low, value) if rank < _FLOOR_BINS // 6 else low
         middle = max(middle, value) if rank < _FLOOR_BINS // 2 else middle
-    return float(middle) * min(float(middle / low), 2.0) ** _FLOOR_DEVIATIONS * 1.3
+    return float(float(middle) * min(float(middle / low), 2.0) ** _FLOOR_DEVIATIONS * _FLOOR_MARGIN)
 
 
 @kernel

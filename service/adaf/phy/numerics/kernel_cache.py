@@ -76,7 +76,8 @@ def _scratch(root: Path) -> str | None:
         for old in own.iterdir():
             if time.time() - old.stat().st_mtime > _ABANDONED_SECONDS:
                 shutil.rmtree(old, ignore_errors=True)
-    for parent in (lambda: str(own), tempfile.gettempdir, lambda: "/dev/shm"):
+    parents: list[Callable[[], str]] = [lambda: str(own), tempfile.gettempdir, lambda: "/dev/shm"]
+    for parent in parents:
         with suppress(OSError):
             if shutil.disk_usage(parent()).free >= _SCRATCH_BYTES:
                 folder = tempfile.mkdtemp(prefix="adaf-kernels-", dir=parent())
