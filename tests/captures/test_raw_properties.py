@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from adaf import InputError
@@ -13,6 +13,17 @@ from adaf.captures.reading import open_capture
 
 CODES = {"fc32": "f", "fc64": "d", "sc16": "h", "sc8": "b", "cu16": "H", "cu8": "B"}
 ZEROS = {"cu16": 32768 + 32768j, "cu8": 128 + 128j}
+MARKS = (
+    b"\x93NUMPY",
+    b"PK\3\4",
+    b"MATLAB",
+    b"\x89HDF",
+    b"\7\7",
+    b"\x09\7",
+    b"version ",
+    b"# Created",
+    b"Octave",
+)
 VALUES = {
     "fc32": st.floats(width=32, allow_nan=False),
     "fc64": st.floats(allow_nan=False),
@@ -59,6 +70,8 @@ def test_any_slice_of_any_arrangement_has_the_values_written(folder, recording, 
 
 @given(st.sampled_from([*CODES]), st.integers(1, 4), st.binary(max_size=100))
 def test_any_bytes_give_their_whole_samples_and_name_a_ragged_end(folder, kind, antennas, data):
+    # Hypothesis also draws the source's own constants, and a file that begins as another format is refused.
+    assume(not data.startswith(MARKS))
     (folder / "any").write_bytes(data)
     rows, rest = divmod(len(data), struct.calcsize(f"<{2 * antennas}{CODES[kind]}"))
     opened = open_capture([folder / "any"], num_antennas=antennas, file_format=kind)

@@ -100,7 +100,8 @@ class Pipeline:
         fits = dict(zip(search.users, fit.users, strict=True))
         found = [k for k, user in fits.items() if user.cfo is not None]
         statuses = {k: user.status for k, user in fits.items()}
-        statuses |= {k: detected.users[k].status for k in found if search.with_data}
+        judged = {k: detected.users[k].status for k in found if search.with_data and k in detected.users}
+        statuses |= {k: status for k, status in judged.items() if status != "ok"}
         stages = dict.fromkeys(fits, fit.stage)
         stages |= {k: "decision_directed" for k in found if k in detected.users and detected.users[k].climbed}
         notices = summarise(self.cell, [each for each in detected.troubles if each.user in found])

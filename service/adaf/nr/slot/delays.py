@@ -93,7 +93,7 @@ def _matched(heard: Complex, known: Complex, fitted: Complex, streams: Streams, 
     return out
 
 
-@kernel
+@kernel(nogil=False)
 def _extents(spectra: Complex, streams: Streams, origins: Real, depth: float) -> Real:
     size = spectra.shape[3]
     out, powers = np.empty((3, len(origins))), np.empty(size, np.float32)

@@ -34,7 +34,7 @@ def fit_channels(
     return fit
 
 
-@kernel
+@kernel(nogil=False)
 def _new_fit(streams: Streams, symbols: Integer, radii: Real, antennas: int) -> Fit:
     patches, starts = cut_patches(streams, radii)
     users, tiles, occasions = len(radii), len(starts) - 1, 0

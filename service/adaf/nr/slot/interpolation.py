@@ -19,7 +19,7 @@ _SCEPTICISM = 3.0
 _LEAST_TWIST = 0.1  # Across half of the band, in radians. The Wiener filter follows less than this.
 
 
-@kernel
+@kernel(nogil=False)
 def interpolate(fit: Fit, streams: Streams, times: Real, size: int) -> Course:
     users, occasions = fit.errors.shape
     course = Course(

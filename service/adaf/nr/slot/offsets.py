@@ -116,7 +116,7 @@ def _waves(values: Complex, cfos: Real, view: View) -> tuple[Complex, Real]:
     return waves, times
 
 
-@kernel
+@kernel(nogil=False)
 def _ramps(sync: Sync, times: Real, cfo: float, advance: int, middle: int, size: int) -> Real:
     out = np.empty((len(sync.cfos), len(times), 2))
     for user in range(len(out)):
@@ -127,7 +127,7 @@ def _ramps(sync: Sync, times: Real, cfo: float, advance: int, middle: int, size:
     return out
 
 
-@kernel
+@kernel(nogil=False)
 def turn(values: Complex, symbols: Integer, streams: Streams, ramps: Real) -> Complex:
     """Return `values` [S, R, W] with each user's delay and phases."""
     out, factors = np.empty_like(values), np.empty((2, values.shape[2]), np.float32)

@@ -10,6 +10,7 @@ from adaf.phy.tracking.lines import STEP_COST
 # A silent user's symbols hold the noise, which is known to this factor, and this share of the others' power.
 _MISJUDGED, _LEAKED = 1.2, 0.005
 _AUDIBLE = 2.0  # A user that sends has at least this many times that, or all that it should have.
+_CLEAR = 1.5  # The promised power is enough, once it is this many times the noise.
 _INDEPENDENT = 32  # The noise is not known so well that more symbols of a block would tell more.
 
 
@@ -25,6 +26,8 @@ def silences(part: Allocation, found: Equalized, gains: Real, before: Mask, floo
     promised = np.exp(2 * gains)
     quiet = _MISJUDGED * noise + _LEAKED * promised
     loud = np.minimum(_AUDIBLE * quiet, noise * np.minimum(floor / found.noise, 1) + promised)
+    # Among alike users the estimates shrink, and their predicted noise is mostly the others' signal.
+    loud = np.minimum(loud, np.maximum(promised, _CLEAR * noise))
     if not before.any() and ((heard > loud) | (part.counts == 0)).all():
         return np.zeros(heard.shape, bool)
     # Either's likeliest mean power, over the power that was heard, gives the cost of silence in nats.
