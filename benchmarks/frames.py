@@ -52,11 +52,12 @@ def tracked(row: str, frames: int) -> str:
                 1 if user.symbols is None else np.mean(np.abs(user.symbols - made.truth.symbols[k]) > 1e-3)
             )
             spreads.append((user.doppler_spread_hz or 0, made.truth.doppler_spread_hz[k]))
-            clocks.append(np.nan if user.clock_ppm is None else user.clock_ppm - made.truth.clock_ppm[k])
+            clocks += [] if user.clock_ppm is None else [user.clock_ppm - made.truth.clock_ppm[k]]
     seen, true = np.mean(spreads, axis=0)
+    clock = f"clock error {np.sqrt(np.mean(np.square(clocks))):.1f} ppm" if clocks else "no clock"
     return (
         f"{row:15}SER {np.mean(rates):.1e}, Doppler spread {seen:.0f} Hz of {true:.0f}, "
-        f"clock error {np.sqrt(np.nanmean(np.square(clocks))):.1f} ppm, warnings {dict(codes)}"
+        f"{clock}, warnings {dict(codes)}"
     )
 
 
